@@ -1,0 +1,1 @@
+"""Modular-variable cooling of a trapped ion for ARTIQ."""

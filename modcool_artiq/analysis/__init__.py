@@ -1,0 +1,1 @@
+"""Fits, readers and plots."""

@@ -1,0 +1,1 @@
+"""Host-side planning: theory, schedules, pulses and stored calibrations."""

@@ -1,0 +1,5 @@
+"""Entry point for tools that call setup.py; pyproject.toml holds the metadata."""
+
+from setuptools import setup
+
+setup()
