@@ -1,0 +1,58 @@
+"""One round on a thermal state, in closed form: Eqs. 4 to 6 of de Neeve et al.
+
+Energies are in units of ħω and include the zero-point energy, so a thermal state has n̄ + ½.
+"""
+
+import math
+
+from modcool_artiq.limits import check_number
+
+# Above anything that a valid schedule can heat to.
+_MAX_NBAR = 1e12
+
+
+def thermal_variance(nbar: float) -> float:
+    """Return s², the variance of q = (a + a†)/2 in a thermal state."""
+    return (check_number("nbar", nbar, 0, _MAX_NBAR) + 0.5) / 2
+
+
+def classical_energy(nbar: float, alpha: float, epsilon: float) -> float:
+    """Return the energy after a round that has no measurement back-action (Eq. 4)."""
+    s2 = thermal_variance(nbar)
+    return 2 * (alpha**2 + s2 * (1 - 8 * alpha * epsilon * math.exp(-8 * epsilon**2 * s2)))
+
+
+def quantum_energy(nbar: float, alpha: float, epsilon: float) -> float:
+    """Return the exact energy after a round (Eq. 5, written as a parabola in α)."""
+    correction = alpha * (alpha - 2 * best_alpha(nbar, epsilon))
+    return 2 * (thermal_variance(nbar) + epsilon**2 + correction)
+
+
+def best_alpha(nbar: float, epsilon: float) -> float:
+    """Return the α that minimises the quantum energy at this ε (Eq. 6)."""
+    s2, u = thermal_variance(nbar), 4 * epsilon**2
+    return epsilon / 2 * math.exp(-2 * u * s2) * (4 * s2 * (1 + math.cos(u)) + math.sin(u))
+
+
+def best_epsilon(nbar: float) -> float:
+    """Return the ε that, with its best α, minimises the quantum energy; 0 in the ground state."""
+    s2 = thermal_variance(nbar)
+    if nbar == 0:
+        return 0.0
+    # The minimum is too flat near the ground state to be found from the energy itself, so bisect
+    # on its slope, which changes sign once below √2 times the classical optimum 1/(4s).
+    low, high = 0.0, 1 / math.sqrt(8 * s2)
+    while low < (middle := (low + high) / 2) < high:
+        if best_alpha(nbar, middle) * _best_alpha_slope(s2, middle) > middle:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+def _best_alpha_slope(s2: float, epsilon: float) -> float:
+    """Return dα/dε of Eq. 6. At the best α, the energy is 2(s² + ε² − α²)."""
+    u = 4 * epsilon**2
+    bracket = 4 * s2 * (1 + math.cos(u)) + math.sin(u)
+    bracket_slope = math.cos(u) - 4 * s2 * math.sin(u)
+    return math.exp(-2 * u * s2) * ((0.5 - 2 * u * s2) * bracket + u * bracket_slope)
