@@ -1,15 +1,20 @@
 """Maximum-likelihood fits of a bright probability to binomial counts."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from modcool_artiq.analysis.deviance import Array, Deviance
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_number
 
-Array = NDArray[np.float64]
+_RISE_95 = NormalDist().inv_cdf(0.975) ** 2  # of the deviance, at the ends of a 95 % interval
+_FALSE_ALARM = 1e-3  # how often noise may pass for a signal
+_REFINED_STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -57,3 +62,134 @@ class Fit:
         numbers["goodness"] = self.goodness
         finite = {key: float(x) if np.isfinite(x) else None for key, x in numbers.items()}
         return {**finite, "ok": self.ok, "reason": self.reason}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The range of a fitted parameter.
+
+    An end is closed where the truth may lie on it, as n̄ = 0 may. It is open where only the search
+    stops there, as at the edge of a scan: a fit whose interval reaches an open end is not ok.
+    """
+
+    low: float
+    high: float
+    open_low: bool = False
+    open_high: bool = False
+
+    def __post_init__(self) -> None:
+        if not -math.inf < self.low < self.high < math.inf:
+            raise InputError(f"a range must be finite and rising, not {self.low} to {self.high}")
+
+
+def binomial_interval(
+    bright: ArrayLike, shots: ArrayLike, confidence: float = 0.6827
+) -> tuple[Array, Array]:
+    """Return the ends of Wilson's interval of the bright probability; 0 and 1 without shots."""
+    z = NormalDist().inv_cdf((1 + check_number("confidence", confidence, 1e-6, 1 - 1e-9)) / 2)
+    k, n = _counts(bright, shots)
+    fraction = k / np.where(n > 0, n, 1)
+    centre = (k + z**2 / 2) / (n + z**2)
+    half = z * np.sqrt(k * (1 - fraction) + z**2 / 4) / (n + z**2)
+    # Rounding must not put the measured fraction outside its own error bar.
+    return np.clip(centre - half, 0, fraction), np.clip(centre + half, fraction, 1)
+
+
+def fit_binomial(
+    model: Callable[[Array, Array], Array],
+    x: ArrayLike,
+    bright: ArrayLike,
+    shots: ArrayLike,
+    *,
+    parameters: Mapping[str, Parameter],
+    starts: ArrayLike,
+    detection: Detection = Detection(),
+) -> Fit:
+    """Fit `model(x, values)`, the probability of being bright, to `bright` counts out of `shots`.
+
+    `x` and `bright` have shape (points,); `shots` has too, or is one number. Counts may be
+    fractional, and points without shots are ignored. `values` is in the order of `parameters`, as
+    is each row of `starts`, shape (candidates, parameters), of which the likeliest are refined.
+    Poor data give a Fit that is not ok. Only malformed data raise InputError.
+    """
+    from scipy.special import chdtri
+
+    x, k, n = _scan(x, bright, shots)
+    unknown = dict.fromkeys(parameters, math.nan)
+
+    def no_fit(reason: str) -> Fit:
+        intervals = dict.fromkeys(parameters, (math.nan, math.nan))
+        return Fit(False, reason, unknown, dict(unknown), intervals)
+
+    if x.size <= len(parameters):
+        return no_fit(f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed")
+    low, high = np.array([(p.low, p.high) for p in parameters.values()], dtype=np.float64).T
+    deviance = Deviance(lambda values: detection.observed(model(x, values)), k, n, low, high)
+    candidates = np.clip(np.asarray(starts, dtype=np.float64).reshape(-1, low.size), low, high)
+    minima = [deviance.minimise(c) for c in sorted(candidates, key=deviance)[:_REFINED_STARTS]]
+    best, least = min(minima, key=lambda minimum: minimum[1])
+    if not math.isfinite(least):
+        return no_fit("the model is not finite at any starting value")
+
+    # The fit must beat a constant by more than the scatter about it explains. Every point is a
+    # place where noise could have looked like a feature, so each gets a share of the false alarms.
+    goodness, dispersion = deviance.goodness(best)
+    needed = chdtri(low.size, _FALSE_ALARM / x.size) * max(dispersion, 1)
+    if deviance.of_constant() - least < needed:
+        return no_fit("no signal: the model describes the data no better than a constant does")
+
+    # An interval spans every minimum that is nearly as likely as the best.
+    rivals = np.array([values for values, level in minima if level < least + _RISE_95])
+    errors, intervals, reasons = {}, {}, []
+    for i, (name, error) in enumerate(zip(parameters, deviance.errors(best), strict=True)):
+        step = min(2 * error, (high[i] - low[i]) / 10)
+        below = deviance.crossing(rivals[rivals[:, i].argmin()], i, -step, least, _RISE_95)
+        above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, _RISE_95)
+        intervals[name] = (below, above)
+        # Where the model is flat in a parameter, only the interval tells how well it is known.
+        errors[name] = float(error) if error < above - below else (above - below) / 2
+        if parameters[name].open_low and below <= low[i]:
+            reasons.append(f"{name} may lie below {low[i]:g}, where the fit's range ends")
+        if parameters[name].open_high and above >= high[i]:
+            reasons.append(f"{name} may lie above {high[i]:g}, where the fit's range ends")
+
+    def curve(at: Array) -> Array:
+        return detection.observed(model(np.asarray(at, dtype=np.float64), best))
+
+    values = dict(zip(parameters, best.tolist(), strict=True))
+    return Fit(not reasons, "; ".join(reasons), values, errors, intervals, goodness, curve)
+
+
+def _numbers(name: str, values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _counts(bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array]:
+    """Return checked counts and shots of one shape, with no counts where there are no shots."""
+    k, n = _numbers("bright", bright), _numbers("shots", shots)
+    if n.ndim and n.shape != k.shape:
+        raise InputError(f"shots must be one number or have shape {k.shape}, not {n.shape}")
+    n = np.broadcast_to(n, k.shape)
+    if (bad := ~(np.isfinite(n) & (n >= 0))).any():
+        raise InputError(f"shots must be finite and 0 or more, not {n[bad][0]:g}")
+    k = np.where(n > 0, k, 0.0)
+    if (bad := ~((k >= 0) & (k <= n))).any():
+        raise InputError(f"bright must be from 0 to the {n[bad][0]:g} shots, not {k[bad][0]:g}")
+    return k, n
+
+
+def _scan(x: ArrayLike, bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array, Array]:
+    """Return the checked scan values, counts and shots of the points that have shots."""
+    at = _numbers("the scan values", x)
+    k, n = _counts(bright, shots)
+    if at.ndim != 1 or at.shape != k.shape:
+        raise InputError(
+            f"the scan values and bright must be 1-D and equally long, not {at.shape} and {k.shape}"
+        )
+    at, k, n = at[n > 0], k[n > 0], n[n > 0]
+    if (bad := ~np.isfinite(at)).any():
+        raise InputError(f"the scan values must be finite, not {at[bad][0]}")
+    return at, k, n

@@ -1,0 +1,161 @@
+"""The numerics of a binomial fit: its deviance, minimum, curvature and profile."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+_TOLERANCE = 1e-5  # of the deviance at a minimum: 0.003 standard deviations
+_MAX_STEPS = 200
+
+
+def _terms(bright: Array, shots: Array, probability: Array) -> Array:
+    """Return each point's deviance, for probabilities strictly between 0 and 1."""
+    dark = shots - bright
+    ratio = np.where(bright > 0, bright / (shots * probability), 1)
+    dark_ratio = np.where(dark > 0, dark / (shots * (1 - probability)), 1)
+    return 2 * (bright * np.log(ratio) + dark * np.log(dark_ratio))
+
+
+class Deviance:
+    """−2 log(likelihood / that of a perfect fit), as a function of bounded parameter values.
+
+    `predict` maps values, shape (parameters,), to each point's probability of reading bright.
+    """
+
+    def __init__(
+        self,
+        predict: Callable[[Array], Array],
+        bright: Array,
+        shots: Array,
+        low: Array,
+        high: Array,
+    ) -> None:
+        self._predict, self._bright, self._shots = predict, bright, shots
+        self._low, self._high = low, high
+        # No outcome is impossible, so that one stray count cannot decide a fit. The floor is a
+        # small part of one count, and so biases nothing at any number of shots.
+        self._floor = np.clip(0.05 / shots, 1e-14, 1e-4)
+
+    def __call__(self, values: Array) -> float:
+        """Return the deviance, which is infinite where the model is NaN."""
+        total = float(_terms(self._bright, self._shots, self._probability(values)).sum())
+        return math.inf if math.isnan(total) else total
+
+    def of_constant(self) -> float:
+        """Return the deviance of the best constant probability."""
+        mean = np.clip(self._bright.sum() / self._shots.sum(), self._floor, 1 - self._floor)
+        return float(_terms(self._bright, self._shots, mean).sum())
+
+    def minimise(self, values: Array, fixed: int | None = None) -> tuple[Array, float]:
+        """Return the nearest minimum and its deviance, by damped Fisher scoring within bounds."""
+        level, damping = self(values), 1e-4
+        varied = np.array([i for i in range(values.size) if i != fixed], dtype=int)
+        for _ in range(_MAX_STEPS if varied.size else 0):
+            score, information = self._score(values, varied)
+            scale = np.sqrt(information.diagonal())
+            blocked = np.where(
+                score > 0, (values >= self._high)[varied], (values <= self._low)[varied]
+            )
+            free = ~blocked & (scale > 0)
+            if not free.any():
+                break
+            scale = scale[free]
+            matrix = information[free][:, free] / np.outer(scale, scale)
+            while True:
+                step = np.linalg.solve(matrix + damping * np.eye(scale.size), score[free] / scale)
+                if not step @ (score[free] / scale) > _TOLERANCE:
+                    return values, level
+                trial = values.copy()
+                trial[varied[free]] += step / scale
+                trial = np.clip(trial, self._low, self._high)
+                if (trial_level := self(trial)) < level:
+                    break
+                damping *= 10
+            values, level, damping = trial, trial_level, max(damping / 10, 1e-9)
+        return values, level
+
+    def errors(self, values: Array) -> Array:
+        """Return standard deviations from the Fisher information; infinite where there is none."""
+        information = self._score(values, np.arange(values.size))[1]
+        scale = np.sqrt(information.diagonal())
+        known = scale > 0
+        matrix = information[known][:, known] / np.outer(scale[known], scale[known])
+        errors = np.full(values.size, np.inf)
+        variances = np.linalg.inv(matrix + 1e-12 * np.eye(len(matrix))).diagonal()
+        errors[known] = np.sqrt(variances) / scale[known]
+        return errors
+
+    def crossing(self, values: Array, index: int, step: float, least: float, rise: float) -> float:
+        """Return where one parameter's profile has risen by `rise` above `least`, or its bound.
+
+        The search leaves `values` in the direction of `step`, its first stride.
+        """
+        from scipy.optimize import brentq
+
+        known: dict[float, float] = {}
+
+        def excess(value: float) -> float:
+            nonlocal values
+            if value not in known:
+                trial = values.copy()
+                trial[index] = value
+                trial, level = self.minimise(trial, fixed=index)
+                if level < least + rise:
+                    values = trial  # follow the valley, but only from inside the interval
+                # The root of the rise is nearly linear in the parameter.
+                known[value] = math.sqrt(min(max(level - least, 0), 1e12)) - math.sqrt(rise)
+            return known[value]
+
+        inner = float(values[index])
+        excess(inner)
+        while True:
+            outer = float(np.clip(inner + step, self._low[index], self._high[index]))
+            if excess(outer) > 0:
+                return float(brentq(excess, inner, outer, xtol=1e-3 * abs(outer - inner)))
+            if outer == (self._high if step > 0 else self._low)[index]:
+                return outer
+            inner, step = outer, 2 * step
+
+    def goodness(self, values: Array) -> tuple[float, float]:
+        """Return the p-value of the deviance at a minimum, and its ratio to the expected one.
+
+        A point's deviance follows χ² only if both outcomes are frequent. Elsewhere its mean and
+        variance are summed exactly, and the total is compared with a χ² scaled to match.
+        """
+        from scipy.special import binom, chdtrc
+
+        probability = self._probability(values)
+        rarer = np.minimum(probability, 1 - probability)
+        sparse = self._shots * rarer < 15
+        p, n = rarer[sparse, None], np.ceil(self._shots[sparse, None])
+        counts = np.arange(50.0)
+        k = np.minimum(counts, n)
+        weight = (counts <= n) * binom(n, k) * p**k * (1 - p) ** (n - k)
+        terms = _terms(k, n, p)
+        means = (weight * terms).sum(axis=1)
+        mean = means.sum() + (~sparse).sum()
+        variance = (weight * (terms - means[:, None]) ** 2).sum() + 2 * (~sparse).sum()
+        # The fit takes up one point's share of both for each parameter.
+        share = 1 - values.size / probability.size
+        ratio = max(self(values), 0) / (share * mean)
+        freedom = 2 * share * mean**2 / max(variance, 1e-12)
+        return float(chdtrc(freedom, freedom * ratio)), float(ratio)
+
+    def _probability(self, values: Array) -> Array:
+        return self._floor + (1 - 2 * self._floor) * np.clip(self._predict(values), 0, 1)
+
+    def _score(self, values: Array, varied: NDArray[np.int_]) -> tuple[Array, Array]:
+        """Return the log-likelihood's gradient and the Fisher information, for `varied` only."""
+        p = self._probability(values)
+        slopes = np.empty((varied.size, p.size))
+        for row, i in enumerate(varied):
+            step = max(1e-8 * (self._high[i] - self._low[i]), 4 * abs(np.spacing(values[i])))
+            shifted = values.copy()
+            shifted[i] += step if values[i] + step <= self._high[i] else -step
+            slopes[row] = (self._probability(shifted) - p) / (shifted[i] - values[i])
+        weighted = slopes / (p * (1 - p))
+        return weighted @ (self._bright - self._shots * p), (weighted * self._shots) @ slopes.T
