@@ -116,6 +116,12 @@ def test_goodness_is_uniform_when_the_model_is_right(shots):
     assert stats.kstest([fit.goodness for fit in fits], "uniform").pvalue > 0.01
 
 
+def test_nearly_exact_data_give_exact_values():
+    fit = fit_flop(1e9 * flop(TIMES, [310e3, 4e4]), 1e9)
+    assert fit.values == pytest.approx({"rabi": 310e3, "decay": 4e4}, rel=1e-6)
+    assert fit.goodness > 0.99
+
+
 def test_points_without_shots_are_ignored():
     shots = np.where(np.arange(41) % 5, 100, 0)
     bright = shots * flop(TIMES, [310e3, 4e4])

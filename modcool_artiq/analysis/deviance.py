@@ -126,7 +126,7 @@ class Deviance:
         A point's deviance follows χ² only if both outcomes are frequent. Elsewhere its mean and
         variance are summed exactly, and the total is compared with a χ² scaled to match.
         """
-        from scipy.special import binom, chdtrc
+        from scipy.special import betaln, chdtrc
 
         probability = self._probability(values)
         rarer = np.minimum(probability, 1 - probability)
@@ -134,7 +134,8 @@ class Deviance:
         p, n = rarer[sparse, None], np.ceil(self._shots[sparse, None])
         counts = np.arange(50.0)
         k = np.minimum(counts, n)
-        weight = (counts <= n) * binom(n, k) * p**k * (1 - p) ** (n - k)
+        log_weight = k * np.log(p) + (n - k) * np.log1p(-p) - betaln(k + 1, n - k + 1)
+        weight = (counts <= n) * np.exp(log_weight) / (n + 1)
         terms = _terms(k, n, p)
         means = (weight * terms).sum(axis=1)
         mean = means.sum() + (~sparse).sum()
