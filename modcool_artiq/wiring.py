@@ -1,0 +1,141 @@
+"""The `modcool` entry of a device database: which channel drives which beam, and its limits."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.limits import check_integer, check_number
+
+DEVICE = "modcool"
+TONES = ("red", "blue")
+BEAMS = {
+    "red": "729 nm red tone",
+    "blue": "729 nm blue tone",
+    "common": "729 nm common AOM",
+    "doppler": "397 nm cooling and detection",
+    "pump": "397 nm σ+ optical pumping",
+    "repump_866": "866 nm",
+    "repump_854": "854 nm",
+}
+OPTIONAL_BEAMS = ("common", "repump_866")
+
+
+@dataclass(frozen=True)
+class Beam:
+    """One beam's channel. A beam on a plain TTL needs only `device`.
+
+    `frequency` (Hz), `amplitude` (of DDS full scale) and `attenuation` (dB) are the RF of the
+    beam's normal setting, which is level 1. For a 729 nm AOM, `frequency` hits the carrier.
+    """
+
+    device: str
+    switch: str | None = None
+    frequency: float = 0.0
+    amplitude: float = 0.0
+    attenuation: float = 31.5
+    order: int = 1
+    passes: int = 1
+    max_amplitude: float = 0.0
+    frequency_range: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def multiplier(self) -> int:
+        """Optical frequency and phase per RF frequency and phase."""
+        return self.order * self.passes
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The arguments of the `modcool` device."""
+
+    beams: Mapping[str, Beam]
+    pmt: str
+    trigger: str | None = None
+    exclusive_cards: bool = False
+    calibration: Mapping[str, float] = field(default_factory=dict)
+
+
+def _known_keys(what: str, given: object, kind: type, required: tuple[str, ...]) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{what} must be a dict, not {given!r}")
+    allowed = [entry.name for entry in dataclasses.fields(kind)]
+    for key in given:
+        if key not in allowed:
+            raise unknown(f"key of {what}", key, allowed)
+    for key in required:
+        if key not in given:
+            raise InputError(f"{what} needs the key {key!r}")
+    return dict(given)
+
+
+def _beam(role: str, entry: object) -> Beam:
+    what = f"beam {role!r}"
+    if isinstance(entry, str):
+        return Beam(entry)
+    given = _known_keys(what, entry, Beam, ("device",))
+    if given.keys() <= {"device", "switch"}:
+        return Beam(**given)
+    beam = Beam(**_known_keys(what, given, Beam, ("frequency", "amplitude", "attenuation")))
+    frequency = check_number(f"{what}: frequency (Hz)", beam.frequency, 1e6, 450e6)
+    limit = given.get("max_amplitude", beam.amplitude)
+    check_number(f"{what}: amplitude", beam.amplitude, 1e-3, 1.0)
+    check_number(f"{what}: max_amplitude", limit, beam.amplitude, 1.0)
+    check_number(f"{what}: attenuation (dB)", beam.attenuation, 0.0, 31.5)
+    check_integer(f"{what}: passes", beam.passes, 1, 4)
+    if beam.order not in (1, -1):
+        raise InputError(f"{what}: order must be 1 or -1, not {beam.order!r}")
+    span = given.get("frequency_range", (0.8 * frequency, 1.2 * frequency))
+    if not isinstance(span, tuple | list) or len(span) != 2:
+        raise InputError(f"{what}: frequency_range must be (lowest, highest), not {span!r}")
+    low = check_number(f"{what}: lowest frequency (Hz)", span[0], 0.0, frequency)
+    high = check_number(f"{what}: highest frequency (Hz)", span[1], frequency, 600e6)
+    return dataclasses.replace(beam, max_amplitude=limit, frequency_range=(low, high))
+
+
+def parse_wiring(arguments: object) -> Wiring:
+    """Return the wiring that the `modcool` device's arguments describe, or raise InputError."""
+    given = _known_keys(f"the arguments of {DEVICE!r}", arguments, Wiring, ("beams", "pmt"))
+    for key in ("beams", "calibration"):
+        if not isinstance(given.get(key, {}), Mapping):
+            raise InputError(f"{key!r} of {DEVICE!r} must be a dict, not {given[key]!r}")
+    for role in given["beams"]:
+        if role not in BEAMS:
+            raise unknown("beam", role, BEAMS)
+    for role, purpose in BEAMS.items():
+        if role not in given["beams"] and role not in OPTIONAL_BEAMS:
+            raise InputError(f"'beams' of {DEVICE!r} lacks {role!r} ({purpose})")
+    given["beams"] = {role: _beam(role, entry) for role, entry in given["beams"].items()}
+    red, blue = (given["beams"][tone] for tone in TONES)
+    if red.multiplier * red.frequency != blue.multiplier * blue.frequency:
+        raise InputError(
+            "order × passes × frequency differs between 'red' and 'blue': give both the RF "
+            "frequency that would hit the carrier, not that of their sideband"
+        )
+    return Wiring(**given)
+
+
+def resolve(device_db: Mapping[str, Any], name: object) -> tuple[str, dict[str, Any]]:
+    """Follow aliases from `name`; return the final name and its entry."""
+    chain = [name]
+    while True:
+        if not isinstance(name, str) or name not in device_db:
+            route = " → ".join(map(repr, chain))
+            raise InputError(f"the device database has no device {route}")
+        entry = device_db[name]
+        if isinstance(entry, dict):
+            return name, entry
+        if entry in chain:
+            raise InputError(f"the aliases {' → '.join(map(repr, [*chain, entry]))} form a loop")
+        chain.append(name := entry)
+
+
+def read_wiring(device_db: Mapping[str, Any]) -> Wiring:
+    """Return the wiring of a device database."""
+    if DEVICE not in device_db:
+        raise InputError(
+            f"the device database has no {DEVICE!r} entry: copy the one that `modcool init` "
+            "writes, and name your channels in it"
+        )
+    return parse_wiring(resolve(device_db, DEVICE)[1].get("arguments", {}))
