@@ -1,0 +1,63 @@
+"""What a 729 nm drive level does to the ion, as far as the calibration knows."""
+
+import math
+from dataclasses import dataclass
+
+from modcool_artiq.calibration.values import Calibration
+
+
+@dataclass(frozen=True)
+class Drive:
+    """Tones at one `level`: the red, the blue or both, balanced to give equal fields."""
+
+    calibration: Calibration
+    tones: tuple[str, ...]
+    level: float
+
+    def tone_level(self, tone: str) -> float:
+        """Return the level that one tone's DDS is set to."""
+        if tone not in self.tones:
+            return 0.0
+        return self.level * self.calibration.tone_balance ** (0.5 if tone == "red" else -0.5)
+
+    @property
+    def field(self) -> float:
+        """Each tone's field at the ion, relative to that of one tone at level 1."""
+        compression = self.calibration.aom_compression
+        power = sum(self.tone_level(tone) ** 2 for tone in self.tones)
+        return self.level * (1 - compression * power) / (1 - compression)
+
+    @property
+    def rabi_frequency(self) -> float:
+        """Each tone's carrier Rabi frequency in Hz."""
+        return self.calibration.rabi_frequency * self.field
+
+    @property
+    def sideband_frequency(self) -> float:
+        """Each tone's Rabi frequency between n = 0 and 1, in Hz; |γ| grows at π times this."""
+        known = self.calibration
+        swing_squared = 2 * len(self.tones) * (self.rabi_frequency / known.axial_frequency) ** 2
+        bessel = 1 - swing_squared / 8 + swing_squared**2 / 192  # J0 + J2
+        return known.eta * self.rabi_frequency * (1 - known.off_resonant_carrier * (1 - bessel))
+
+    @property
+    def stark_shift(self) -> float:
+        """The carrier's shift in Hz by far-detuned transitions."""
+        return self.calibration.stark_shift * len(self.tones) * self.field**2 / 2
+
+    @property
+    def sideband_offset(self) -> float:
+        """The distance in Hz from the carrier to a sideband; a lone tone pulls it inward."""
+        known = self.calibration
+        pull = known.off_resonant_carrier * self.rabi_frequency**2 if len(self.tones) == 1 else 0
+        return math.sqrt(max(known.axial_frequency**2 - pull, 0.0))
+
+    def with_sideband_frequency(self, frequency: float) -> "Drive":
+        """Return the drive, no stronger than this one, with the given sideband frequency."""
+        drive = self
+        for _ in range(100):
+            ratio = frequency / drive.sideband_frequency
+            if abs(ratio - 1) < 1e-6:
+                break
+            drive = Drive(self.calibration, self.tones, min(drive.level * ratio, self.level))
+        return drive

@@ -1,0 +1,85 @@
+"""What the lab believes about its apparatus: each value declared once, with unit and bounds."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from modcool_artiq.errors import unknown
+from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The declaration of one calibration value."""
+
+    unit: str
+    low: float
+    high: float
+    meaning: str
+
+
+def _value(default: float, unit: str, low: float, high: float, meaning: str) -> Any:
+    return dataclasses.field(default=default, metadata={"": Quantity(unit, low, high, meaning)})
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Calibration values in SI units. A level is a field amplitude; 1 is the wiring's setting."""
+
+    carrier_frequency: float = _value(
+        0.0, "Hz", -100e6, 100e6, "729 nm resonance in weak light, from the wiring's frequencies"
+    )
+    axial_frequency: float = _value(1.7e6, "Hz", 1e5, 1e7, "frequency of the cooled mode")
+    rabi_frequency: float = _value(
+        300e3, "Hz", 1e3, 2e6, "one tone's carrier Rabi frequency at level 1, axial ground state"
+    )
+    eta: float = _value(0.05, "", 0.005, 0.3, "Lamb-Dicke parameter; the force is eta × Rabi")
+    tone_balance: float = _value(1.0, "", 0.5, 2.0, "blue over red field at equal drive")
+    stark_shift: float = _value(0.0, "Hz", -1e5, 1e5, "carrier shift with both tones at level 1")
+    aom_compression: float = _value(
+        0.0, "", -0.05, 0.14, "c in the tone AOM's gain (1 − c Σ level²)/(1 − c)"
+    )
+    beat_phase: float = _value(
+        0.0, "turns", -0.5, 0.5, "half the phase by which the blue tone lags the red at the ion"
+    )
+    off_resonant_carrier: float = _value(
+        1.0, "", 0.0, 1.0, "1 corrects for the off-resonant carrier, as every real ion needs"
+    )
+    radial_frequency_1: float = _value(2.4e6, "Hz", 1e5, 2e7, "first radial mode")
+    radial_frequency_2: float = _value(3.2e6, "Hz", 1e5, 2e7, "second radial mode")
+    radial_eta_1: float = _value(0.02, "", 0.0, 0.2, "Lamb-Dicke parameter of the first")
+    radial_eta_2: float = _value(0.03, "", 0.0, 0.2, "Lamb-Dicke parameter of the second")
+    lamb_dicke_orders: float = _value(
+        1.0, "", 0.0, 1.0, "1 allows for couplings beyond first order, as every real ion needs"
+    )
+    doppler_nbar: float = _value(20.0, "", 0.0, MAX_PLAN_NBAR, "axial n̄ after Doppler cooling")
+    doppler_time: float = _value(2e-3, "s", 2e-4, 1.0, "Doppler cooling before each shot")
+    doppler_detuning: float = _value(0.0, "Hz", -2e8, 2e8, "397 nm offset for cooling")
+    doppler_level: float = _value(1.0, "", 0.0, 10.0, "397 nm level for cooling")
+    detection_time: float = _value(200e-6, "s", 1e-6, 0.1, "length of the PMT gate")
+    detection_detuning: float = _value(0.0, "Hz", -2e8, 2e8, "397 nm offset for detection")
+    detection_level: float = _value(1.0, "", 0.0, 10.0, "397 nm level for detection")
+    threshold: float = _value(5.0, "", 1.0, 1e6, "fewest counts that mean bright")
+    bright_error: float = _value(0.0, "", 0.0, 0.4, "chance that a bright ion reads dark")
+    dark_error: float = _value(0.0, "", 0.0, 0.4, "chance that a dark ion reads bright")
+    pump_time: float = _value(20e-6, "s", 1e-6, 0.01, "optical pumping after Doppler cooling")
+    repump_time: float = _value(10e-6, "s", 1e-7, 0.01, "854 and 397 nm repump within a round")
+    min_pulse_time: float = _value(3e-6, "s", 1e-6, 1e-3, "shortest bichromatic pulse")
+
+    def __post_init__(self) -> None:
+        for name, quantity in QUANTITIES.items():
+            label = f"calibration {name}" + (f" ({quantity.unit})" if quantity.unit else "")
+            value = check_number(label, getattr(self, name), quantity.low, quantity.high)
+            object.__setattr__(self, name, value)
+
+    def replace(self, **changes: float) -> "Calibration":
+        """Return a copy with some values changed."""
+        for name in changes:
+            if name not in QUANTITIES:
+                raise unknown("calibration value", name, QUANTITIES)
+        return dataclasses.replace(self, **changes) if changes else self
+
+
+QUANTITIES: dict[str, Quantity] = {
+    entry.name: entry.metadata[""] for entry in dataclasses.fields(Calibration)
+}
