@@ -1,0 +1,94 @@
+"""Kernels for the PMT and the mains trigger."""
+
+from typing import Any
+
+from modcool_artiq.channels import Survey
+from modcool_artiq.errors import InputError
+from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+
+TRIGGER_TIMEOUT = 0.1
+# From the mains edge until the trigger input is closed, and from then until the sequence.
+_TRIGGER_CLOSE_MU = 50_000
+_TRIGGER_SLACK_MU = 150_000
+
+
+class MissingTrigger(Exception):
+    """No mains edge came within the time-out."""
+
+
+class _Input:
+    kernel_invariants = {"core", "device"}
+
+    def __init__(self, core: Any, device: Any) -> None:
+        self.core, self.device = core, device
+
+
+class _EdgeCounterPmt(_Input):
+    @kernel
+    def configure(self) -> None:
+        pass
+
+    @kernel
+    def count(self, gate_end_mu: int64) -> int32:
+        return self.device.fetch_count()
+
+
+class _TtlPmt(_Input):
+    @kernel
+    def configure(self) -> None:
+        self.device.input()
+
+    @kernel
+    def count(self, gate_end_mu: int64) -> int32:
+        return self.device.count(gate_end_mu)
+
+
+def pmt(environment: HasEnvironment, survey: Survey) -> Any:
+    """Return the PMT: `device` opens its gates, and `count(gate_end_mu)` reads one."""
+    entry = survey.inputs["pmt"]
+    kind = _EdgeCounterPmt if entry.kind == "EdgeCounter" else _TtlPmt
+    return kind(environment.get_device("core"), environment.get_device(entry.name))
+
+
+class _NoTrigger:
+    kernel_invariants = {"core"}
+
+    def __init__(self, core: Any) -> None:
+        self.core = core
+
+    @kernel
+    def configure(self) -> None:
+        pass
+
+    @kernel
+    def wait(self) -> None:
+        pass
+
+
+class _MainsTrigger(_Input):
+    @kernel
+    def configure(self) -> None:
+        self.device.input()
+
+    @kernel
+    def wait(self) -> None:
+        # A gate would queue its closing event at the time-out, ahead of the whole sequence,
+        # and so block an RTIO lane. Watching has no closing event until the edge has come.
+        self.device.watch_stay_off()
+        deadline_mu = now_mu() + self.core.seconds_to_mu(TRIGGER_TIMEOUT)
+        edge_mu = self.device.timestamp_mu(deadline_mu)
+        at_mu((edge_mu if edge_mu >= 0 else deadline_mu) + _TRIGGER_CLOSE_MU)
+        self.device.watch_done()
+        if edge_mu < 0:
+            raise MissingTrigger("no edge on the mains trigger input")
+        delay_mu(_TRIGGER_SLACK_MU)
+
+
+def trigger(environment: HasEnvironment, survey: Survey, wanted: bool) -> Any:
+    """Return the trigger, whose `wait()` moves the cursor to just after the next mains edge."""
+    core = environment.get_device("core")
+    if not wanted:
+        return _NoTrigger(core)
+    if "trigger" not in survey.inputs:
+        raise InputError("mains_trigger needs a TTLInOut named as 'trigger' in the modcool device")
+    return _MainsTrigger(core, environment.get_device(survey.inputs["trigger"].name))

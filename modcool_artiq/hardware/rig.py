@@ -1,0 +1,67 @@
+"""The kernels that every shot shares: set-up, DMA recording, Doppler cooling, the safe state."""
+
+from modcool_artiq.channels import Survey
+from modcool_artiq.hardware import inputs
+from modcool_artiq.hardware.outputs import Outputs
+from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+
+# ARTIQ's DMA handle: epoch, duration, address, and whether the trace is distributed.
+Handle = tuple[int32, int64, int32, bool]
+
+IDLE_TRACE = "modcool_idle"
+CLEAR_TRACE = "modcool_clear"
+LEAD_TRACE = "modcool_lead"
+PROBE_TRACE = "modcool_probe"
+# On top of break_realtime's slack, for a program that the CPU itself plays.
+_CPU_SLACK_MU = 200_000
+
+
+class Rig:
+    """The devices of one wiring. A kernel may hold only one."""
+
+    kernel_invariants = {"core", "dma", "outputs", "pmt", "trigger"}
+
+    def __init__(self, environment: HasEnvironment, survey: Survey, mains_trigger: bool) -> None:
+        self.core = environment.get_device("core")
+        self.dma = environment.get_device("core_dma")
+        self.outputs = Outputs(environment, survey)
+        self.pmt = inputs.pmt(environment, survey)
+        self.trigger = inputs.trigger(environment, survey, mains_trigger)
+
+    @kernel
+    def setup(self, idle: list[int32], idle_mu: int32) -> None:
+        """Take over our channels, leave them idle, and record the idle program."""
+        # Idle first, so that 729 nm is off before an attenuator opens; and again afterwards,
+        # when the DDS modes are known.
+        self.rest(idle, idle_mu)
+        self.outputs.configure()
+        self.core.break_realtime()
+        self.pmt.configure()
+        self.trigger.configure()
+        self.rest(idle, idle_mu)
+        self.record(IDLE_TRACE, idle, idle_mu)
+
+    @kernel
+    def record(self, name: str, words: list[int32], duration_mu: int32) -> None:
+        """Record a program for DMA. This invalidates every DMA handle."""
+        with self.dma.record(name):
+            self.outputs.play(words, duration_mu)
+
+    @kernel
+    def doppler_cool(self, idle: Handle, duration_mu: int32) -> None:
+        """Doppler cool, await the mains if asked to, and align the cursor for DMA."""
+        self.core.break_realtime()
+        # Playback off the coarse clock would shift DDS phases by a SYNC_CLK period.
+        at_mu((now_mu() + 7) & ~7)
+        self.dma.playback_handle(idle)
+        delay_mu(int64(duration_mu))
+        self.trigger.wait()
+        at_mu((now_mu() + 7) & ~7)
+
+    @kernel
+    def rest(self, idle: list[int32], idle_mu: int32) -> None:
+        """Turn 729 nm off and Doppler cooling on without DMA, and wait until that has happened."""
+        self.core.break_realtime()
+        delay_mu(_CPU_SLACK_MU)
+        self.outputs.play(idle, idle_mu)
+        self.core.wait_until_mu(now_mu())
