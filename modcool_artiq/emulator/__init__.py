@@ -1,0 +1,8 @@
+"""An emulated crate and ion, on which the same kernels run as on hardware."""
+
+from modcool_artiq.emulator.database import emulate
+from modcool_artiq.emulator.errors import CutoffError, LoggedRTIOError, NotEmulated
+from modcool_artiq.emulator.ion.files import load_ion
+from modcool_artiq.emulator.ion.parameters import IonParameters
+
+__all__ = ["CutoffError", "IonParameters", "LoggedRTIOError", "NotEmulated", "emulate", "load_ion"]

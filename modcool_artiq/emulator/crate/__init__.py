@@ -1,0 +1,1 @@
+"""The emulated Sinara crate: timeline, RTIO queues, Urukul cards, and their drivers."""

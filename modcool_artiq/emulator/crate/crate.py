@@ -1,0 +1,187 @@
+"""The core device: its counter, what the CPU's work costs, DMA, and faults to inject."""
+
+import heapq
+import itertools
+import logging
+from collections.abc import Callable
+
+from modcool_artiq.emulator.crate.bench import Bench, Recording
+from modcool_artiq.emulator.crate.events import Burst, Event, Speeds
+from modcool_artiq.emulator.crate.inputs import SENSITIVITY, Gates, Photons
+from modcool_artiq.emulator.crate.lanes import Lanes, Outcome
+from modcool_artiq.emulator.crate.timeline import Timeline
+from modcool_artiq.emulator.crate.topology import Topology
+from modcool_artiq.emulator.errors import LoggedRTIOError
+from modcool_artiq.emulator.ion.ion import Ion
+from modcool_artiq.language import DMAError, RTIOUnderflow
+
+logger = logging.getLogger(__name__)
+_MOST_QUEUED = 4096
+
+
+class Crate:
+    """Everything in the crate that outlives an experiment, with the ion behind it.
+
+    `counter_mu` is the RTIO counter as the CPU has reached it. `age` is that of the apparatus,
+    in seconds, when the counter was zero. `sync` is called whenever the host gets a turn.
+    """
+
+    def __init__(
+        self, topology: Topology, ion: Ion, speeds: Speeds | None = None, age: float = 0.0
+    ) -> None:
+        self.topology, self.ion, self.speeds = topology, ion, speeds or Speeds()
+        self.ref_period = topology.ref_period
+        self.timeline = Timeline(self.ref_period)
+        self.counter_mu = 0
+        self.min_slack_mu = float("inf")
+        self.mains_connected = True
+        self.sync: Callable[[], None] = lambda: None
+        self.traces: dict[str, tuple[Burst, int]] = {}
+        self.dma_buffer: list[Event] | None = None
+        self.errors: list[str] = []
+        self.bench = Bench(topology, ion, self.errors)
+        self.photons = Photons(ion, self.ref_period)
+        self._age = age
+        self._gates: dict[int, Gates] = {}
+        self._controls: dict[Burst, list[Event]] = {}
+        self._lanes = Lanes()
+        self._stalls = {"output": 0, "input": 0}
+        self._actions: list[tuple[int, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+        self._event_mu = self.mu(self.speeds.event)
+
+    def mu(self, seconds: float) -> int:
+        """Convert to machine units."""
+        return round(seconds / self.ref_period)
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds of timeline since the crate was made."""
+        return self.counter_mu * self.ref_period
+
+    @property
+    def age(self) -> float:
+        """The apparatus's age in seconds."""
+        return self._age + self.elapsed
+
+    def spend(self, seconds: float) -> None:
+        """Let time pass while the CPU is busy or the host has the turn."""
+        self.wait_until(self.counter_mu + self.mu(seconds))
+        self.catch_up()
+        self.ion.grow_to(self.age)
+        self.sync()
+
+    def wait_until(self, time_mu: int) -> None:
+        """Block the CPU until the counter has reached `time_mu`."""
+        while self._actions and self._actions[0][0] <= time_mu:
+            due_mu, _, action = heapq.heappop(self._actions)
+            self.bench.run_until(due_mu)
+            action()
+        if time_mu > self.counter_mu:
+            self.counter_mu = (time_mu + 7) & ~7
+
+    def catch_up(self) -> None:
+        """Bring the light and the ion up to the counter."""
+        self.bench.run_until(self.counter_mu)
+
+    def drain(self) -> None:
+        """Let every queued event fire, and fail on errors that hardware would only have logged."""
+        ends = (start_mu + events.last_mu + 1 for start_mu, events in self.bench.queue)
+        self.wait_until(max(ends, default=0))
+        self.catch_up()
+        self.raise_logged_errors()
+
+    def after(self, seconds: float, action: Callable[[], None]) -> None:
+        """Call `action` when that much more timeline has passed, for instance to inject a fault."""
+        due_mu = self.counter_mu + self.mu(seconds)
+        heapq.heappush(self._actions, (due_mu, next(self._order), action))
+
+    def stall(self, seconds: float, before: str = "output") -> None:
+        """Hold the CPU up once, just before its next "output" or "input"."""
+        self._stalls[before] += self.mu(seconds)
+
+    def serve_stall(self, before: str) -> None:
+        """Spend any stall that is due."""
+        self.counter_mu += self._stalls[before]
+        self._stalls[before] = 0
+
+    def record(self) -> Recording:
+        """Return a recording that fills with all events and light from now on."""
+        self.catch_up()
+        self.bench.recording = Recording()
+        return self.bench.recording
+
+    def gates(self, channel: int) -> Gates:
+        """Return the gates of an input channel."""
+        if channel not in self._gates:
+            self._gates[channel] = Gates(channel in self.topology.counters)
+        return self._gates[channel]
+
+    def output(self, events: Burst, start_mu: int, event_cost_mu: int = 0) -> None:
+        """Submit events from the CPU, or add them to the DMA trace that is being recorded."""
+        if self.dma_buffer is None:
+            self.submit(events, start_mu, event_cost_mu or self._event_mu)
+        else:
+            self.dma_buffer += [(start_mu + t, target, data) for t, target, data in events.events]
+
+    def submit(self, events: Burst, start_mu: int, event_cost_mu: int) -> None:
+        """Write events into the output queues; raise RTIOUnderflow at the first that is late."""
+        if self._stalls["output"]:
+            self.serve_stall("output")
+        outcome = self._lanes.submit(events, start_mu, self.counter_mu, event_cost_mu)
+        self.counter_mu += outcome.elapsed_mu
+        queued = outcome.queued
+        self.bench.queue.append((start_mu, queued))
+        controls = self._controls.get(queued)
+        if controls is None:
+            controls = self._find_controls(queued)
+        for time_mu, target, data in controls:
+            self.gates(target >> 8).control(start_mu + time_mu, target & 0xFF, data)
+        if queued is not events:
+            self._report(outcome, start_mu)
+        if outcome.min_slack_mu < self.min_slack_mu:
+            self.min_slack_mu = outcome.min_slack_mu
+        if len(self.bench.queue) > _MOST_QUEUED:
+            self.catch_up()
+
+    def _find_controls(self, events: Burst) -> list[Event]:
+        """Return the events that open or close an input gate."""
+        if len(self._controls) > _MOST_QUEUED:
+            self._controls.clear()
+        counters = self.topology.counters
+        found = [e for e in events.events if e[1] >> 8 in counters or e[1] & 0xFF >= SENSITIVITY]
+        self._controls[events] = found
+        return found
+
+    def _report(self, outcome: Outcome, start_mu: int) -> None:
+        for time_mu, target, _ in outcome.out_of_sequence:
+            where = self.topology.name(target >> 8)
+            self.errors.append(f"sequence error on {where} at {start_mu + time_mu} mu")
+        if outcome.late:
+            time_mu = start_mu + outcome.late[0]
+            raise RTIOUnderflow(
+                f"RTIO underflow on {self.topology.name(outcome.late[1] >> 8)} at {time_mu} mu, "
+                f"slack {time_mu - self.counter_mu} mu"
+            )
+
+    def reset(self) -> None:
+        """Empty all FIFOs: events that have not fired never will."""
+        self.catch_up()
+        self.bench.reset()
+        self._lanes.clear()
+        self._gates.clear()
+
+    def trace(self, name: str) -> tuple[Burst, int]:
+        """Return a DMA trace and its duration."""
+        if name not in self.traces:
+            raise DMAError(f"DMA trace {name!r} not found")
+        self.counter_mu += self.mu(self.speeds.dma_lookup)
+        return self.traces[name]
+
+    def raise_logged_errors(self) -> None:
+        """Fail on the errors that hardware would only have logged."""
+        errors, self.errors[:] = self.errors[:], []
+        if errors:
+            for error in errors[:10]:
+                logger.error("RTIO %s", error)
+            raise LoggedRTIOError(f"{len(errors)} RTIO event(s) dropped; the first: {errors[0]}")

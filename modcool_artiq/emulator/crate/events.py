@@ -1,0 +1,41 @@
+"""RTIO output events, in bursts that are shared between equal submissions."""
+
+import functools
+from dataclasses import dataclass
+
+# Time in machine units, target (channel << 8 | address), and 32 bits of data.
+Event = tuple[int, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """Events in the order of submission, timed from the burst's start. Compared by identity."""
+
+    events: tuple[Event, ...]
+    first_mu: int
+    last_mu: int
+
+
+@functools.lru_cache(maxsize=8192)
+def burst(events: tuple[Event, ...]) -> Burst:
+    """Return the burst of these events: the same object each time, so results can be reused."""
+    times = [event[0] for event in events] or [0]
+    return Burst(events, min(times), max(times))
+
+
+@dataclass(frozen=True)
+class Speeds:
+    """Seconds that the core device takes. The defaults are the limits in ARTIQ's own tests."""
+
+    event: float = 480e-9
+    dds_set_mu: float = 11e-6
+    dds_set: float = 70e-6
+    dma_record_event: float = 11e-6
+    dma_playback_event: float = 0.112e-6
+    dma_playback_call: float = 1.8e-6
+    rpc: float = 3.5e-3
+    kernel_start: float = 0.5
+    # ARTIQ states no figure for these.
+    dma_lookup: float = 50e-6
+    input_event: float = 1e-6
+    async_rpc: float = 0.5e-3

@@ -1,0 +1,30 @@
+"""The register map and bit fields that Urukul's drivers and the emulated card agree on."""
+
+SPI_DATA, SPI_CONFIG = 0, 1
+SPI_END, SPI_INPUT, SPI_CS_POLARITY = 2, 4, 8
+SELECT_CONFIG, SELECT_ATTENUATORS, SELECT_FIRST_DDS = 1, 2, 4
+
+CFR1, PROFILE_0 = 0x00, 0x0E
+CFR1_AUTOCLEAR, CFR1_POWER_DOWN = 1 << 13, 0xF << 4
+DEFAULT_PROFILE = 7
+# The AD9912's instruction that streams its phase and frequency words.
+AD9912_TUNING = 0x61AD
+
+
+def transfer_mu(length: int, divider: int) -> int:
+    """Return the time that the SPI master takes to shift `length` bits."""
+    return 8 * ((length + 1) * divider + 1)
+
+
+def initial_config(revision: int, rf_sw: int, clk_sel: int, sync_sel: int, clk_div: int) -> int:
+    """Return the CPLD's configuration word as its driver starts out."""
+    if revision == 8:
+        clock = (clk_sel & 1) << 17 | (clk_sel >> 1) << 21 | sync_sel << 18 | clk_div << 22
+        return rf_sw | DEFAULT_PROFILE << 8 | clock
+    clock = (clk_sel & 1) << 40 | (clk_sel >> 1) << 44 | sync_sel << 41 | clk_div << 45
+    return rf_sw | 0xFFF << 8 | clock | 0xF << 47
+
+
+def profile_shift(revision: int, channel: int) -> int:
+    """Return where a channel's profile pins lie in that word; revision 8 has one set for all."""
+    return 8 if revision == 8 else 8 + 3 * channel

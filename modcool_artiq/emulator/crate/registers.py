@@ -1,0 +1,75 @@
+"""The state of the crate's outputs, and how RTIO events change it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from modcool_artiq.emulator.crate import protocol
+from modcool_artiq.emulator.crate.topology import Chip, Topology
+
+Key = tuple[Any, ...]
+
+
+class Registers(dict[Key, Any]):
+    """Every latch in the crate, all zero until written.
+
+    Keys: ("ttl", channel); ("spi", bus) and ("frame", bus) for the SPI master and the bits of an
+    open transaction; ("config", bus) and ("attenuators", bus) for a card; ("buffer", chip) and
+    ("active", chip) for a DDS's (address, value) pairs before and after IO_UPDATE.
+    """
+
+    def __missing__(self, key: Key) -> int:
+        return 0
+
+    @classmethod
+    def at_start_up(cls, topology: Topology) -> "Registers":
+        """Return the state after the cards' initialisation: switches open, no RF."""
+        return cls({("config", bus): card.config for bus, card in topology.cards.items()})
+
+    def shift(self, bus: int, data: int) -> int:
+        """Shift one word out of an SPI master; return the time that this takes."""
+        setting = self["spi", bus]
+        length, divider, select = (setting >> 8 & 31) + 1, (setting >> 16 & 255) + 2, setting >> 24
+        bits, count = self.pop(("frame", bus), (0, 0))
+        bits, count = bits << length | data >> 32 - length, count + length
+        if not setting & protocol.SPI_END:
+            self["frame", bus] = bits, count
+        elif select == protocol.SELECT_CONFIG:
+            self["config", bus] = bits
+        elif select == protocol.SELECT_ATTENUATORS:
+            self["attenuators", bus] = bits & 0xFFFFFFFF
+        elif select >= protocol.SELECT_FIRST_DDS:
+            width = count - (16 if count == 80 else 8)  # The AD9912's instruction is longer.
+            key = "buffer", (bus, select)
+            self[key] = _merged(self[key], ((bits >> width, bits & (1 << width) - 1),))
+        return protocol.transfer_mu(length, divider)
+
+    def take_buffers(self, bus: int) -> Iterator[tuple[Chip, tuple[tuple[int, int], ...]]]:
+        """Yield and empty the buffered writes of a card's chips, as IO_UPDATE does."""
+        for select in range(protocol.SELECT_FIRST_DDS, protocol.SELECT_FIRST_DDS + 4):
+            writes = self.pop(("buffer", (bus, select)), ())
+            if writes or self.read((bus, select), protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
+                yield (bus, select), writes
+
+    def activate(self, chip: Chip, writes: tuple[tuple[int, int], ...]) -> None:
+        """Put buffered writes into force."""
+        self["active", chip] = _merged(self["active", chip], writes)
+
+    def read(self, chip: Chip, address: int) -> int:
+        """Return a DDS register that is in force."""
+        return dict(self["active", chip] or ()).get(address, 0)
+
+    def attenuation(self, chip: Chip) -> float:
+        """Return a channel's attenuation in dB; the attenuator has steps of 0.5 dB."""
+        word = self["attenuators", chip[0]] >> 8 * (chip[1] - protocol.SELECT_FIRST_DDS)
+        return (63 - (word >> 2 & 63)) / 2
+
+    def profile(self, chip: Chip, revision: int) -> tuple[int, int, int]:
+        """Return the frequency, phase and amplitude words that an AD9910 is playing."""
+        shift = protocol.profile_shift(revision, chip[1] - protocol.SELECT_FIRST_DDS)
+        word = self.read(chip, protocol.PROFILE_0 + (self["config", chip[0]] >> shift & 7))
+        asf = 0 if self.read(chip, protocol.CFR1) & protocol.CFR1_POWER_DOWN else word >> 48
+        return word & 0xFFFFFFFF, word >> 32 & 0xFFFF, asf & 0x3FFF
+
+
+def _merged(old: Any, new: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
+    return tuple(sorted({**dict(old or ()), **dict(new)}.items()))

@@ -1,0 +1,162 @@
+"""Play output events in time order, and work out the light that they make."""
+
+import heapq
+from collections.abc import Iterable
+from typing import Any
+
+from modcool_artiq.emulator.crate import optics, protocol
+from modcool_artiq.emulator.crate.events import Event
+from modcool_artiq.emulator.crate.optics import COHERENT, Accumulator
+from modcool_artiq.emulator.crate.registers import Registers
+from modcool_artiq.emulator.crate.topology import Chip, Topology
+from modcool_artiq.emulator.ion.light import Light, Segment
+
+# Writes on their way through a DDS's pipeline: when they arrive, the chip, and the writes.
+Update = tuple[int, Chip, Any]
+
+
+class Replay:
+    """One pass over the events from `origin_mu` on. It changes its arguments in place.
+
+    `repeatable` tells that the light, up to a common phase, would be the same at any other
+    origin: no tone was lit with a phase left over from before.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        registers: Registers,
+        accumulators: dict[str, Accumulator],
+        updates: list[Update],
+        origin_mu: int,
+    ) -> None:
+        self._topology, self._registers = topology, registers
+        self._accumulators, self._updates = accumulators, updates
+        self.segments: list[Segment] = []
+        self.errors: list[tuple[str, int, int]] = []
+        self.restarted: set[str] = set()
+        self.repeatable = not updates
+        self._since_mu = origin_mu
+        self._busy_until_mu: dict[int, int] = {}
+        sources = topology.sources
+        self._cards = {card.io_update: card for card in topology.cards.values()}
+        self._chips = {source.chip: role for role, source in sources.items()}
+        self._switched: dict[int | None, list[str]] = {}
+        for role, source in sources.items():
+            for channel in (source.switch, source.rf_switch):
+                self._switched.setdefault(channel, []).append(role)
+        self._normal = {}
+        for role in accumulators:
+            accumulators[role] = accumulators[role].moved_to(origin_mu)
+            rate = sources[role].beam.frequency * topology.ref_period
+            self._normal[role] = Accumulator(rate=rate).moved_to(origin_mu)
+        self._outputs = {r: optics.output(s, registers, topology) for r, s in sources.items()}
+        self._shown = self._steady()
+        self._light = self._light_at(origin_mu)
+
+    def run(self, events: Iterable[Event], until_mu: int) -> None:
+        """Apply events that are sorted by time, and close the last segment at `until_mu`."""
+        registers, updates = self._registers, self._updates
+        for time_mu, target, data in self._without_collisions(events):
+            while updates and updates[0][0] <= time_mu:
+                self._arrive(*heapq.heappop(updates))
+            channel, address = target >> 8, target & 0xFF
+            if channel in self._topology.cards:
+                self._spi(time_mu, channel, address, data)
+            elif address == 0 and channel not in self._topology.counters:
+                rose = data & 1 and not registers["ttl", channel]
+                registers["ttl", channel] = data & 1
+                if rose and channel in self._cards:
+                    self._io_update(time_mu, self._cards[channel].bus)
+                self._refresh(time_mu, self._switched.get(channel, ()))
+        while updates and updates[0][0] <= until_mu:
+            self._arrive(*heapq.heappop(updates))
+        self.repeatable &= not updates
+        self._close(until_mu)
+
+    def _without_collisions(self, events: Iterable[Event]) -> list[Event]:
+        """Drop events that share a channel and a coarse cycle, unless one replaces the other."""
+        cycles: dict[tuple[int, int], list[Event]] = {}
+        for event in events:
+            cycles.setdefault((event[0] >> 3, event[1] >> 8), []).append(event)
+        kept = []
+        for (_, channel), group in cycles.items():
+            replaces = channel not in self._topology.cards and len({e[:2] for e in group}) == 1
+            if len(group) == 1 or replaces:
+                kept.append(group[-1])
+            else:
+                self.errors.append(("collision", channel, group[0][0]))
+        return kept
+
+    def _spi(self, time_mu: int, bus: int, address: int, data: int) -> None:
+        registers = self._registers
+        if time_mu < self._busy_until_mu.get(bus, time_mu):
+            self.errors.append(("busy error", bus, time_mu))
+        elif address == protocol.SPI_CONFIG:
+            registers["spi", bus] = data
+        else:
+            self._busy_until_mu[bus] = time_mu + registers.shift(bus, data)
+            if registers["spi", bus] >> 24 < protocol.SELECT_FIRST_DDS:
+                self._refresh(time_mu, self._topology.sources)
+
+    def _io_update(self, time_mu: int, bus: int) -> None:
+        for chip, writes in self._registers.take_buffers(bus):
+            arrival_mu = time_mu
+            if chip in self._chips:
+                source = self._topology.sources[self._chips[chip]]
+                arrival_mu += (source.grid_mu - time_mu) % 4 + source.latency_mu
+            heapq.heappush(self._updates, (arrival_mu, chip, writes))
+
+    def _arrive(self, time_mu: int, chip: Chip, writes: Any) -> None:
+        self._registers.activate(chip, writes)
+        role = self._chips.get(chip)
+        if role is None:
+            return
+        if role in COHERENT and self._registers.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
+            self._accumulators[role] = Accumulator(time_mu, 0.0, self._accumulators[role].rate)
+            self.restarted.add(role)
+            self.repeatable &= role != "common"
+            if self._light.tones:
+                self._shown = None
+        self._refresh(time_mu, (role,))
+
+    def _refresh(self, time_mu: int, roles: Iterable[str]) -> None:
+        """Read some beams' outputs anew, and start a segment if the light has changed."""
+        if not roles:
+            return
+        for role in roles:
+            source = self._topology.sources[role]
+            self._outputs[role] = now = optics.output(source, self._registers, self._topology)
+            accumulator = self._accumulators.get(role)
+            if accumulator and accumulator.rate != now.rate:
+                self._accumulators[role] = Accumulator(
+                    time_mu, accumulator.at(time_mu) % 1, now.rate
+                )
+                self.repeatable &= role in self.restarted
+        if (steady := self._steady()) != self._shown:
+            self._close(time_mu)
+            self._shown = steady
+            self._light = self._light_at(time_mu)
+
+    def _steady(self) -> Light | None:
+        """Return the light without its running phases, which is constant within a segment."""
+        return optics.light(
+            self._outputs, {role: self._outputs[role].phase for role in self._normal}
+        )
+
+    def _light_at(self, time_mu: int) -> Light:
+        if self._shown and not self._shown.tones:
+            return self._shown
+        phases = {}
+        for role, accumulator in self._accumulators.items():
+            turns = (
+                accumulator.at(time_mu) + self._outputs[role].phase - self._normal[role].at(time_mu)
+            )
+            phases[role] = self._topology.sources[role].beam.multiplier * turns % 1
+        return optics.light(self._outputs, phases)
+
+    def _close(self, time_mu: int) -> None:
+        if time_mu > self._since_mu:
+            self.segments.append(Segment(self._since_mu, time_mu, self._light))
+            self.repeatable &= all(tone.channel in self.restarted for tone in self._light.tones)
+        self._since_mu = time_mu

@@ -1,0 +1,114 @@
+"""What is plugged in where: the RTIO channels behind each Urukul card, beam and input."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from modcool_artiq.channels import DDS_LATENCY_CYCLES, TTL_CLASSES, Channel, Device, find, survey
+from modcool_artiq.emulator.crate import protocol
+from modcool_artiq.errors import InputError
+from modcool_artiq.wiring import Beam, Wiring
+
+# A DDS chip: the RTIO channel of its card's SPI bus, and its chip select.
+Chip = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Card:
+    """An Urukul card, with the configuration word that start-up left in it."""
+
+    bus: int
+    io_update: int | None
+    revision: int
+    config: int
+
+
+@dataclass(frozen=True)
+class Source:
+    """The hardware that makes one beam.
+
+    Light needs `switch` high, if there is one. On a DDS it also needs the card's own RF switch,
+    which `rf_switch` or a bit of the card's configuration closes. IO_UPDATE is sampled every 4
+    machine units, at `grid_mu` past a multiple, and reaches the output `latency_mu` later.
+    """
+
+    beam: Beam
+    switch: int | None
+    chip: Chip | None = None
+    rf_switch: int | None = None
+    is_ad9910: bool = False
+    sysclk: float = 0.0
+    grid_mu: int = 0
+    latency_mu: int = 0
+
+
+def revision(arguments: Mapping[str, Any]) -> int:
+    """Return a CPLD's protocol revision; a database that names none comes from ARTIQ 8."""
+    return arguments.get("proto_rev", 8)
+
+
+def initial_config(arguments: Mapping[str, Any]) -> int:
+    """Return the configuration word that a CPLD entry's arguments give."""
+    fields = (arguments.get(key, 0) for key in ("rf_sw", "clk_sel", "sync_sel", "clk_div"))
+    return protocol.initial_config(revision(arguments), *fields)
+
+
+class Topology:
+    """The physical set-up: a device database, and the beams as they are really wired."""
+
+    def __init__(self, device_db: Mapping[str, Any], wiring: Wiring, seed: int) -> None:
+        found = survey(device_db, wiring).usable()
+        self._device_db = device_db
+        self.ref_period = found.ref_period
+        self.cards: dict[int, Card] = {}
+        self.names: dict[int, str] = {}
+        self.counters: set[int] = set()
+        for name, entry in device_db.items():
+            if isinstance(entry, dict):
+                with contextlib.suppress(InputError):
+                    self._add(
+                        find(device_db, name, *TTL_CLASSES, "EdgeCounter", "SPIMaster", "CPLD")
+                    )
+        rng = np.random.default_rng([seed, 3])
+        self.sources = {role: self._source(c, rng) for role, c in found.channels.items()}
+        self.inputs = {role: device.arguments["channel"] for role, device in found.inputs.items()}
+
+    def _rtio_channel(self, name: str | None) -> int | None:
+        return find(self._device_db, name, *TTL_CLASSES).arguments["channel"] if name else None
+
+    def _bus(self, card: Device) -> int:
+        return find(self._device_db, card.arguments["spi_device"], "SPIMaster").arguments["channel"]
+
+    def _add(self, device: Device) -> None:
+        if device.kind == "CPLD":
+            bus, arguments = self._bus(device), device.arguments
+            io_update = self._rtio_channel(arguments.get("io_update_device"))
+            self.cards[bus] = Card(bus, io_update, revision(arguments), initial_config(arguments))
+            return
+        self.names[device.arguments["channel"]] = device.name
+        if device.kind == "EdgeCounter":
+            self.counters.add(device.arguments["channel"])
+
+    def _source(self, channel: Channel, rng: np.random.Generator) -> Source:
+        beam = channel.beam
+        if channel.dds is None or channel.card is None:
+            return Source(beam, self._rtio_channel(beam.device))
+        # Without synchronisation, a chip's SYNC_CLK starts at any of its four phases.
+        skew_mu = 0 if channel.synchronised else int(rng.integers(4))
+        return Source(
+            beam,
+            self._rtio_channel(beam.switch),
+            (self._bus(channel.card), channel.dds.arguments["chip_select"]),
+            self._rtio_channel(channel.dds.arguments.get("sw_device")),
+            channel.dds.kind == "AD9910",
+            channel.sysclk,
+            channel.io_update_delay + skew_mu,
+            round(DDS_LATENCY_CYCLES / (channel.sysclk * self.ref_period)),
+        )
+
+    def name(self, channel: int) -> str:
+        """Describe an RTIO channel for a message."""
+        return f"channel {channel} ({self.names.get(channel, 'unknown')})"

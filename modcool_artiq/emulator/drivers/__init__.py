@@ -1,0 +1,22 @@
+"""Stand-ins for ARTIQ's drivers, under the same class names, on the emulated crate."""
+
+from modcool_artiq.emulator.drivers.apparatus import Apparatus
+from modcool_artiq.emulator.drivers.base import Unemulated
+from modcool_artiq.emulator.drivers.core import Core, CoreDMA
+from modcool_artiq.emulator.drivers.dds import AD9910, AD9912
+from modcool_artiq.emulator.drivers.ttl import EdgeCounter, TTLInOut, TTLOut
+from modcool_artiq.emulator.drivers.urukul import CPLD, SPIMaster
+
+__all__ = [
+    "AD9910",
+    "AD9912",
+    "CPLD",
+    "Apparatus",
+    "Core",
+    "CoreDMA",
+    "EdgeCounter",
+    "SPIMaster",
+    "TTLInOut",
+    "TTLOut",
+    "Unemulated",
+]

@@ -1,0 +1,166 @@
+"""The core device's driver, which runs kernels as Python, and the DMA driver."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from modcool_artiq.emulator.assembly import assemble
+from modcool_artiq.emulator.crate.crate import Crate
+from modcool_artiq.emulator.crate.events import Burst, Event, burst
+from modcool_artiq.emulator.drivers.base import Driver, Unemulated
+from modcool_artiq.language import DMAError, set_time_manager
+
+_BREAK_MU = 125_000
+
+
+class Core(Unemulated):
+    """Runs kernels on the crate that `emulation` describes, or on the one that `dmgr` holds."""
+
+    def __init__(
+        self, dmgr: Any, ref_period: float, emulation: dict[str, Any], **ignored: Any
+    ) -> None:
+        self.core = self.comm = self
+        self.ref_period, self.ref_multiplier = ref_period, 8
+        self.coarse_ref_period = 8 * ref_period
+        self.emulation = emulation
+        self.crate: Crate = getattr(dmgr, "crate", None) or assemble(
+            dmgr.get_device_db(), run=dmgr.get("scheduler").rid
+        )
+        self._timeline = self.crate.timeline
+        # While a kernel runs: the (function, object) pairs seen, and the methods we have wrapped.
+        self._seen: set[tuple[Any, int]] | None = None
+        self._wrapped: list[tuple[Any, str]] = []
+        self._on_host = False
+
+    def run(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Run a kernel, called from the host or from another kernel."""
+        body, seen = function.artiq_embedded.function, self._seen
+        if seen is None:
+            with self._kernel():
+                return self.run(function, args, kwargs)
+        if (body, id(args[0])) not in seen:
+            seen.add((body, id(args[0])))
+            self._charge_for_rpcs(body, args[0])
+        if not self._timeline.in_parallel:
+            return body(*args, **kwargs)
+        self._timeline.enter_sequential()
+        try:
+            return body(*args, **kwargs)
+        finally:
+            self._timeline.exit()
+
+    @contextlib.contextmanager
+    def _kernel(self) -> Iterator[None]:
+        set_time_manager(self._timeline)
+        self.crate.spend(self.crate.speeds.kernel_start)
+        self._seen = set()
+        try:
+            yield
+        finally:
+            self._seen = None
+            while self._wrapped:
+                delattr(*self._wrapped.pop())
+            # Events that are still queued fire, unless the next kernel resets the crate first.
+            self.crate.spend(self.crate.speeds.rpc)
+        self.crate.raise_logged_errors()
+
+    def _charge_for_rpcs(self, body: Any, owner: Any) -> None:
+        """Make the host methods of `owner` that a kernel names take the time of an RPC."""
+        for name in body.__code__.co_names:
+            method = inspect.getattr_static(type(owner), name, None)
+            if not inspect.isfunction(method) or name in getattr(owner, "__dict__", (name,)):
+                continue
+            marker = getattr(method, "artiq_embedded", None)
+            if marker is None or not (marker.core_name or marker.portable):
+                speeds = self.crate.speeds
+                cost = speeds.async_rpc if marker and "async" in marker.flags else speeds.rpc
+                setattr(owner, name, functools.partial(self._rpc, getattr(owner, name), cost))
+                self._wrapped.append((owner, name))
+
+    def _rpc(self, method: Callable[..., Any], cost: float, /, *args: Any, **kwargs: Any) -> Any:
+        if self._on_host:
+            return method(*args, **kwargs)
+        self.crate.spend(cost)
+        self._on_host = True
+        try:
+            return method(*args, **kwargs)
+        finally:
+            self._on_host = False
+
+    def precompile(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return functools.partial(function, *args, **kwargs)
+
+    def close(self) -> None:
+        pass
+
+    def seconds_to_mu(self, seconds: float) -> np.int64:
+        return np.int64(seconds // self.ref_period)
+
+    def mu_to_seconds(self, mu: int) -> float:
+        return mu * self.ref_period
+
+    def get_rtio_counter_mu(self) -> int:
+        self.crate.wait_until(self.crate.counter_mu + self.crate.mu(self.crate.speeds.event))
+        return self.crate.counter_mu
+
+    def wait_until_mu(self, cursor_mu: int) -> None:
+        self.crate.wait_until(int(cursor_mu))
+
+    def reset(self) -> None:
+        self.crate.reset()
+        self._timeline.set_time_mu(self.crate.counter_mu + _BREAK_MU)
+
+    def break_realtime(self) -> None:
+        self._timeline.set_time_mu(max(self._timeline.now_mu, self.crate.counter_mu + _BREAK_MU))
+
+
+class CoreDMA(Driver):
+    """Records events, not driver calls: a playback leaves the drivers' own state alone."""
+
+    def __init__(self, dmgr: Any, core_device: str = "core") -> None:
+        super().__init__(dmgr.get(core_device))
+        self.epoch = 0
+        self._call_mu = self._crate.mu(self._crate.speeds.dma_playback_call)
+        self._event_mu = self._crate.mu(self._crate.speeds.dma_playback_event)
+
+    @contextlib.contextmanager
+    def record(self, name: str, enable_ddma: bool = False) -> Iterator[None]:
+        crate, timeline = self._crate, self._timeline
+        if crate.dma_buffer is not None:
+            raise DMAError("DMA is already recording")
+        self.epoch += 1
+        events: list[Event] = []
+        crate.dma_buffer = events
+        saved_mu, timeline.now_mu = timeline.now_mu, 0
+        try:
+            yield
+        finally:
+            crate.traces[name] = burst(tuple(events)), timeline.now_mu
+            crate.dma_buffer, timeline.now_mu = None, saved_mu
+            crate.wait_until(
+                crate.counter_mu + crate.mu(len(events) * crate.speeds.dma_record_event)
+            )
+
+    def erase(self, name: str) -> None:
+        self.epoch += 1
+        self._crate.traces.pop(name, None)
+
+    def get_handle(self, name: str) -> tuple[int, int, Burst, bool]:
+        events, duration_mu = self._crate.trace(name)
+        return self.epoch, duration_mu, events, False
+
+    def playback(self, name: str) -> None:
+        self.playback_handle(self.get_handle(name))
+
+    def playback_handle(self, handle: tuple[int, int, Burst, bool]) -> None:
+        epoch, duration_mu, events, _ = handle
+        if epoch != self.epoch:
+            raise DMAError("Invalid handle")
+        start_mu = self._timeline.now_mu
+        self._crate.counter_mu += self._call_mu
+        self._crate.submit(events, start_mu, self._event_mu)
+        self._timeline.set_time_mu(start_mu + duration_mu)

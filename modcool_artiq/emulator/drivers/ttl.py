@@ -1,0 +1,147 @@
+"""TTL outputs, inputs and edge counters."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from modcool_artiq.emulator.crate import inputs
+from modcool_artiq.emulator.crate.inputs import SAMPLE, SENSITIVITY
+from modcool_artiq.emulator.drivers.base import Driver
+from modcool_artiq.emulator.errors import NotEmulated
+from modcool_artiq.language import RTIOOverflow
+
+_GATE_LATENCY_MU = 13 * 8
+
+
+class _Channel(Driver):
+    def __init__(self, dmgr: Any, channel: int, core_device: str = "core", **ignored: Any) -> None:
+        super().__init__(dmgr.get(core_device))
+        self.channel = channel
+        self._sees_pmt = channel == self._crate.topology.inputs["pmt"]
+
+    def _write(self, address: int, data: int) -> None:
+        self._emit(((0, self.channel << 8 | address, data),), 0)
+
+    def _window(self, address: int, opening: int, closing: int, duration_mu: int) -> int:
+        target, duration_mu = self.channel << 8 | address, int(duration_mu)
+        return self._emit(((0, target, opening), (duration_mu, target, closing)), duration_mu)
+
+    def _overflow(self) -> RTIOOverflow:
+        return RTIOOverflow(f"RTIO input overflow on {self._crate.topology.name(self.channel)}")
+
+
+class TTLOut(_Channel):
+    """A digital output."""
+
+    def output(self) -> None:
+        pass
+
+    def set_o(self, o: bool) -> None:
+        self._write(0, int(bool(o)))
+
+    def on(self) -> None:
+        self.set_o(True)
+
+    def off(self) -> None:
+        self.set_o(False)
+
+    def pulse_mu(self, duration: int) -> None:
+        self._window(0, 1, 0, duration)
+
+    def pulse(self, duration: float) -> None:
+        self.pulse_mu(self._crate.mu(duration))
+
+
+class TTLInOut(TTLOut):
+    """A digital line that can also timestamp edges: the PMT's, the mains', or none."""
+
+    def output(self) -> None:
+        self._write(1, 1)
+
+    def input(self) -> None:
+        self._write(1, 0)
+
+    def gate_rising_mu(self, duration: int) -> int:
+        return self._window(SENSITIVITY, 1, 0, duration)
+
+    def gate_rising(self, duration: float) -> int:
+        return self.gate_rising_mu(self._crate.mu(duration))
+
+    def count(self, up_to_timestamp_mu: int) -> int:
+        crate = self._crate
+        crate.serve_stall("input")
+        began_mu = crate.counter_mu
+        crate.wait_until(int(up_to_timestamp_mu) + _GATE_LATENCY_MU)
+        crate.catch_up()
+        # Whatever is in the FIFO by now is counted, even from a later gate.
+        closed, parts = crate.gates(self.channel).closed, [np.zeros(0)]
+        while closed and closed[0][0] < crate.counter_mu:
+            start_mu, end_mu = closed.popleft()
+            if end_mu > crate.counter_mu:
+                closed.appendleft((crate.counter_mu, end_mu))
+            if self._sees_pmt:
+                parts.append(crate.photons.arrivals((start_mu, min(end_mu, crate.counter_mu))))
+        arrivals = np.concatenate(parts)
+        end_mu, overflowed = inputs.read_fifo(
+            arrivals, began_mu, crate.mu(crate.speeds.input_event)
+        )
+        crate.wait_until(end_mu)
+        if overflowed:
+            raise self._overflow()
+        return len(arrivals)
+
+    def timestamp_mu(self, up_to_timestamp_mu: int) -> int:
+        if self._sees_pmt:
+            raise NotEmulated("timestamps of single photons are not emulated; use count()")
+        crate, deadline_mu = self._crate, int(up_to_timestamp_mu) + _GATE_LATENCY_MU
+        gates = crate.gates(self.channel)
+        windows = [*gates.closed]
+        if gates.open_since_mu is not None:
+            windows.append((gates.open_since_mu, deadline_mu))
+        gates.closed.clear()
+        if crate.mains_connected and self.channel == crate.topology.inputs.get("trigger"):
+            period_mu = 1 / (crate.ion.parameters.mains_frequency * crate.ref_period)
+            for start_mu, end_mu in windows:
+                edge_mu = round(math.ceil(start_mu / period_mu) * period_mu)
+                if edge_mu < min(end_mu, deadline_mu):
+                    crate.wait_until(edge_mu + _GATE_LATENCY_MU)
+                    return edge_mu
+        crate.wait_until(deadline_mu)
+        return -1
+
+    def watch_stay_off(self) -> bool:
+        self._write(SAMPLE, 1)
+        self._crate.wait_until(self._timeline.now_mu + _GATE_LATENCY_MU)
+        return True
+
+    def watch_done(self) -> bool:
+        self._write(SENSITIVITY, 0)
+        self._crate.wait_until(self._timeline.now_mu + _GATE_LATENCY_MU)
+        self._crate.gates(self.channel).closed.clear()
+        return True
+
+
+class EdgeCounter(_Channel):
+    """A counter in gateware, which reports one total a gate."""
+
+    def gate_rising_mu(self, duration_mu: int) -> int:
+        opening = inputs.COUNT_RISING | inputs.RESET_COUNT
+        return self._window(0, opening, inputs.SEND_COUNT, duration_mu)
+
+    def gate_rising(self, duration: float) -> int:
+        return self.gate_rising_mu(self.core.seconds_to_mu(duration))
+
+    def fetch_count(self) -> int:
+        crate = self._crate
+        crate.serve_stall("input")
+        closed = crate.gates(self.channel).closed
+        if not closed:
+            raise NotEmulated("fetch_count has no gate to read: on hardware it would wait for ever")
+        if len(closed) > inputs.FIFO_DEPTH and closed[inputs.FIFO_DEPTH][1] < crate.counter_mu:
+            closed.clear()
+            raise self._overflow()
+        gate = closed.popleft()
+        crate.wait_until(gate[1] + _GATE_LATENCY_MU)
+        crate.bench.run_until(gate[1] + 1)
+        return crate.photons.count(gate) if self._sees_pmt else 0

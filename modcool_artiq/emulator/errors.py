@@ -1,0 +1,15 @@
+"""Errors that only the emulator raises."""
+
+from modcool_artiq.errors import ModcoolError
+
+
+class NotEmulated(ModcoolError, NotImplementedError):
+    """The experiment did something that hardware allows but the emulator does not model."""
+
+
+class LoggedRTIOError(ModcoolError):
+    """A sequence, collision or busy error: hardware would drop the event and only log it."""
+
+
+class CutoffError(ModcoolError):
+    """The motional state outgrew the Fock space that the emulator can hold."""

@@ -1,0 +1,1 @@
+"""The emulated ion: light in, photons out."""

@@ -1,0 +1,48 @@
+"""The ion in 397 nm cooling light: how brightly it glows, and how hot it ends up."""
+
+import math
+from typing import NamedTuple
+
+from modcool_artiq.emulator.ion.light import Light
+from modcool_artiq.emulator.ion.parameters import IonParameters
+
+LINEWIDTH = 1 / (math.tau * 6.904e-9)
+
+
+class Response(NamedTuple):
+    """Counts per second, the rates (1/s) of leaving D5/2 and of cooling, and the final n̄.
+
+    That n̄ is infinite in blue-detuned light. `recaptures` tells that the light is detuned
+    enough to cool an ion that a collision has made too hot to glow.
+    """
+
+    bright_rate: float
+    dark_rate: float
+    return_rate: float
+    cooling_rate: float
+    nbar: float
+    recaptures: bool
+
+
+def _excitation(saturation: float, detuning: float) -> float:
+    return saturation / (1 + saturation + (2 * detuning / LINEWIDTH) ** 2)
+
+
+def response(ion: IonParameters, light: Light) -> Response:
+    """Return a two-level atom's response, scaled to the ion's figures at the normal setting."""
+    saturation = ion.doppler_saturation * light.doppler**2
+    detuning = ion.doppler_detuning + light.doppler_offset
+    normal = _excitation(ion.doppler_saturation, ion.doppler_detuning)
+    # Without 866 nm the ion falls into D3/2 after some sixteen photons.
+    glow = _excitation(saturation, detuning) / normal if light.repump_866 else 0.0
+    # Scattering heats in proportion to itself, and its slope against detuning cools.
+    friction = glow**2 * detuning / ion.doppler_detuning / light.doppler**2
+    energy = (ion.doppler_nbar + 0.5) * glow / friction if friction > 0 else math.inf
+    return Response(
+        bright_rate=ion.background_rate + ion.bright_rate * glow,
+        dark_rate=ion.background_rate,
+        return_rate=ion.decay_rate + ion.repump_rate * light.repump_854**2,
+        cooling_rate=ion.doppler_rate * (abs(friction) or glow),
+        nbar=max(energy - 0.5, 0.0),
+        recaptures=glow > 0 and detuning < -1.5 * LINEWIDTH,
+    )

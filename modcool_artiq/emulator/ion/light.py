@@ -1,0 +1,89 @@
+"""All that the ion is told: the light on it, and the operations that a shot's light amounts to."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Tone(NamedTuple):
+    """One 729 nm tone. Frequency (Hz) and phase (turns) are relative to the normal setting."""
+
+    channel: str
+    frequency: float
+    level: float
+    phase: float
+
+
+class Light(NamedTuple):
+    """The beams' levels (field amplitudes; 1 is normal), and the 397 nm cooling offset in Hz."""
+
+    tones: tuple[Tone, ...] = ()
+    doppler: float = 0.0
+    doppler_offset: float = 0.0
+    pump: float = 0.0
+    repump_866: float = 0.0
+    repump_854: float = 0.0
+
+
+class Segment(NamedTuple):
+    """Constant light between two times in machine units; phases hold at the start."""
+
+    start_mu: int
+    end_mu: int
+    light: Light
+
+
+class Pulse(NamedTuple):
+    """729 nm light. Times are in seconds from the programme's first operation."""
+
+    start: float
+    duration: float
+    tones: tuple[Tone, ...]
+
+
+class Repump(NamedTuple):
+    """Unbroken 854 nm or 397 nm σ+ light, as stages of (duration, light)."""
+
+    start: float
+    stages: tuple[tuple[float, Light], ...]
+
+
+Operations = tuple[Pulse | Repump, ...]
+_PHASE_STEPS = 2**20
+
+
+def operations(segments: Iterable[Segment], ref_period: float, beat_matters: bool) -> Operations:
+    """Return the operations of the light between two spells of fluorescence.
+
+    That light finds the ion with no phase in spin or motion. So phases are taken relative to the
+    first tone and, unless `beat_matters`, to the first beat: equal physics gives equal operations.
+    """
+    found: list[Pulse | Repump] = []
+    origin_mu = repump_end_mu = None
+    first: Tone | None = None
+    beat: tuple[float, float] | None = None
+    for start_mu, end_mu, light in segments:
+        origin_mu = start_mu if origin_mu is None else origin_mu
+        start, duration = (start_mu - origin_mu) * ref_period, (end_mu - start_mu) * ref_period
+        if not light.tones:
+            stage = ((duration, light),)
+            if start_mu == repump_end_mu and isinstance(last := found[-1], Repump):
+                found[-1] = Repump(last.start, last.stages + stage)
+            else:
+                found.append(Repump(start, stage))
+            repump_end_mu = end_mu
+            continue
+        if first is None:
+            first = light.tones[0]
+            if len(light.tones) == 2 and not beat_matters:
+                other = light.tones[1]
+                beat = other.frequency - first.frequency, other.phase - first.phase
+        tones = []
+        for tone in light.tones:
+            phase = tone.phase - first.phase
+            if beat and beat[0]:
+                phase -= round(2 * (tone.frequency - first.frequency) / beat[0]) * beat[1] / 2
+            tones.append(
+                tone._replace(phase=round(phase * _PHASE_STEPS) % _PHASE_STEPS / _PHASE_STEPS)
+            )
+        found.append(Pulse(start, duration, tuple(tones)))
+    return tuple(found)

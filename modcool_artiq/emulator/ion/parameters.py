@@ -1,0 +1,148 @@
+"""The emulated ion's true parameters, and the four built-in ions."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
+
+MAX_HARMONICS = 20
+
+
+def _number(default: Any, low: float, high: float) -> Any:
+    return dataclasses.field(default=default, metadata={"bounds": (low, high)})
+
+
+@dataclass(frozen=True)
+class IonParameters:
+    """An ion with its beams, in SI units; docs/emulator.md explains each. Zero turns an effect off.
+
+    The defaults are the `ideal` ion.
+    """
+
+    axial_frequency: float = _number(1.7e6, 1e5, 1e7)
+    eta: float = _number(0.05, 0.005, 0.3)
+    rabi_frequency: float = _number(300e3, 0, 2e6)
+    carrier_frequency: float = _number(0.0, -100e6, 100e6)
+    tone_balance: float = _number(1.0, 0.5, 2)
+    beat_phase: float = _number(0.0, -0.5, 0.5)
+    nonlinear: bool = False
+    off_resonant_carrier: bool = False
+    stark_shift: float = _number(0.0, -1e5, 1e5)
+    aom_saturation: float = _number(0.0, 0, 0.9)
+
+    radial_frequency_1: float = _number(2.4e6, 1e5, 2e7)
+    radial_frequency_2: float = _number(3.2e6, 1e5, 2e7)
+    radial_eta_1: float = _number(0.0, 0, 0.2)
+    radial_eta_2: float = _number(0.0, 0, 0.2)
+
+    doppler_nbar: float = _number(14.7, 0, MAX_EMULATED_NBAR)
+    doppler_detuning: float = _number(-15e6, -2e8, -1e6)
+    doppler_saturation: float = _number(0.5, 1e-3, 100)
+    doppler_rate: float = _number(1e4, 10, 1e7)
+
+    spin_dephasing_rate: float = _number(0.0, 0, 1e5)
+    slow_dephasing_strength: float = _number(0.0, 0, 1e4)
+    slow_dephasing_bandwidth: float = _number(200.0, 1e-3, 1e5)
+    motional_dephasing_rate: float = _number(0.0, 0, 1e4)
+    heating_rate: float = _number(0.0, 0, 1e4)
+    mains_frequency: float = _number(50.0, 10, 1000)
+    mains_amplitudes: tuple[float, ...] = _number((), -1e4, 1e4)
+    axial_jitter: float = _number(0.0, 0, 1e4)
+    nbar_spread: float = _number(0.0, 0, 20)
+    rabi_spread: float = _number(0.0, 0, 0.2)
+    detuning_spread: float = _number(0.0, 0, 1e5)
+
+    repump_rate: float = _number(1e10, 0, 1e10)
+    pump_rate: float = _number(1e10, 0, 1e10)
+    recoil: bool = False
+    repump_angle: float = _number(45.0, 0, 90)
+    field_angle: float = _number(45.0, 0, 90)
+
+    bright_rate: float = _number(100e3, 0, 1e8)
+    background_rate: float = _number(0.0, 0, 1e8)
+    decay_rate: float = _number(0.0, 0, 1e4)
+
+    carrier_offset_range: float = _number(0.0, 0, 5e5)
+    axial_offset_range: float = _number(0.0, 0, 5e4)
+    rabi_offset_range: float = _number(0.0, 0, 0.5)
+    balance_offset_range: float = _number(0.0, 0, 0.3)
+    count_offset_range: float = _number(0.0, 0, 0.9)
+    carrier_drift: float = _number(0.0, 0, 1e5)
+    axial_drift: float = _number(0.0, 0, 1e4)
+    rabi_drift: float = _number(0.0, 0, 0.1)
+    drift_time: float = _number(4 * 3600.0, 60, 1e7)
+
+    def __post_init__(self) -> None:
+        for entry in dataclasses.fields(self):
+            name, value = entry.name, getattr(self, entry.name)
+            if not entry.metadata:
+                if not isinstance(value, bool):
+                    raise InputError(f"{name} must be true or false, not {value!r}")
+                continue
+            low, high = entry.metadata["bounds"]
+            if not isinstance(entry.default, tuple):
+                value = check_number(name, value, low, high)
+            elif isinstance(value, tuple | list) and len(value) <= MAX_HARMONICS:
+                value = tuple(check_number(name, item, low, high) for item in value)
+            else:
+                raise InputError(f"{name} must list at most {MAX_HARMONICS} numbers, not {value!r}")
+            object.__setattr__(self, name, value)
+
+    def replace(self, **changes: Any) -> "IonParameters":
+        """Return a copy with some parameters changed."""
+        for name in changes:
+            if name not in PARAMETERS:
+                raise unknown("ion parameter", name, PARAMETERS)
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def noiseless(self) -> bool:
+        """Whether every shot sees the same Hamiltonian, and nothing but repumps disturbs it."""
+        return not any(getattr(self, name) for name in _NOISE)
+
+
+PARAMETERS = tuple(entry.name for entry in dataclasses.fields(IonParameters))
+_NOISE = (
+    *("radial_eta_1", "radial_eta_2", "spin_dephasing_rate", "slow_dephasing_strength"),
+    *("motional_dephasing_rate", "heating_rate", "mains_amplitudes", "axial_jitter"),
+    *("nbar_spread", "rabi_spread", "detuning_spread", "recoil"),
+)
+
+_IDEAL = IonParameters()
+_NONLINEAR = _IDEAL.replace(nonlinear=True)
+_PAPER = _NONLINEAR.replace(
+    radial_eta_1=0.02,
+    radial_eta_2=0.03,
+    # Together these two give a spin coherence of 1/e at 1.6 ms.
+    spin_dephasing_rate=50.0,
+    slow_dephasing_strength=446.5,
+    motional_dephasing_rate=1 / 15e-3,
+    heating_rate=10.0,
+    mains_amplitudes=(30.0, 5.0, 15.0, 0.0, 5.0),
+    axial_jitter=20.0,
+    nbar_spread=2.0,
+    rabi_spread=0.01,
+    detuning_spread=200.0,
+    repump_rate=1.5e6,
+    pump_rate=1.5e6,
+    recoil=True,
+    background_rate=2e3,
+    decay_rate=1 / 1.168,
+)
+_LAB = _PAPER.replace(
+    off_resonant_carrier=True,
+    stark_shift=5e3,
+    aom_saturation=0.5,
+    carrier_offset_range=20e3,
+    axial_offset_range=5e3,
+    rabi_offset_range=0.15,
+    balance_offset_range=0.1,
+    count_offset_range=0.3,
+    carrier_drift=3e3,
+    axial_drift=1e3,
+    rabi_drift=0.03,
+)
+IONS = {"ideal": _IDEAL, "nonlinear": _NONLINEAR, "paper": _PAPER, "lab": _LAB}
+DEFAULT_ION = "paper"
