@@ -1,0 +1,48 @@
+"""A scan's raw counts, as experiments fill them and results files hold them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from modcool_artiq.analysis.likelihood import binomial_interval
+
+MISSING = -1
+
+
+@dataclass(eq=False)
+class ScanData:
+    """PMT `counts` of shape (points, shots), with MISSING for shots not taken, against `x`."""
+
+    name: str
+    label: str
+    unit: str
+    x: np.ndarray
+    threshold: float
+    counts: np.ndarray
+
+    @property
+    def shots(self) -> np.ndarray:
+        """The shots taken at each point."""
+        return (self.counts != MISSING).sum(axis=1)
+
+    @property
+    def bright(self) -> np.ndarray:
+        """The shots at each point that reached the threshold."""
+        return (self.counts >= self.threshold).sum(axis=1)
+
+    def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return x, the bright fraction and its 68 % interval, for the points that have shots."""
+        taken = self.shots > 0
+        bright, shots = self.bright[taken], self.shots[taken]
+        return self.x[taken], bright / shots, *binomial_interval(bright, shots)
+
+    @classmethod
+    def from_datasets(cls, name: str, datasets: Mapping[str, Any]) -> "ScanData":
+        """Rebuild the scan `name` from the datasets of a run."""
+        label, unit, x, threshold, counts = (
+            datasets[f"scan.{name}.{part}"]
+            for part in ("label", "unit", "x", "threshold", "counts")
+        )
+        return cls(name, label, unit, np.asarray(x, float), threshold, np.asarray(counts))

@@ -1,0 +1,94 @@
+"""Experiment arguments, each declared once as a class attribute with its bounds and tooltip."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.language import BooleanValue, EnumerationValue, NumberValue, StringValue
+from modcool_artiq.limits import check_integer, check_number
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A dashboard widget, and the check that ARTIQ itself does not apply to submitted values."""
+
+    widget: Callable[[], Any]
+    check: Callable[[str, Any], Any]
+    tooltip: str
+    group: str
+
+    def processor(self, name: str) -> Any:
+        """Return the argument processor that `get_argument` takes."""
+        processor = self.widget()
+        processor.process = functools.partial(self.check, name)
+        return processor
+
+
+def declared(cls: type) -> dict[str, Argument]:
+    """Return a class's arguments: its own first, then those that it inherits."""
+    found: dict[str, Any] = {}
+    for base in cls.__mro__:
+        for name, value in vars(base).items():
+            found.setdefault(name, value)
+    return {name: value for name, value in found.items() if isinstance(value, Argument)}
+
+
+def integer(default: int, low: int, high: int, tooltip: str, group: str) -> Any:
+    """Declare a whole number."""
+    return Argument(
+        lambda: NumberValue(default, min=low, max=high, step=1, precision=0, type="int"),
+        lambda name, value: check_integer(name, value, low, high),
+        tooltip,
+        group,
+    )
+
+
+def number(
+    default: float, low: float, high: float, tooltip: str, group: str, unit: str = ""
+) -> Any:
+    """Declare a number in SI units, which the dashboard shows in `unit`."""
+    return Argument(
+        lambda: NumberValue(default, unit, min=low, max=high, precision=3, type="float"),
+        lambda name, value: check_number(name, value, low, high),
+        tooltip,
+        group,
+    )
+
+
+def number_or(word: str, low: float, high: float, tooltip: str, group: str) -> Any:
+    """Declare a number that may be left as `word`, its default."""
+
+    def check(name: str, value: Any) -> float | str:
+        if isinstance(value, str):
+            if value.strip().lower() in (word, ""):
+                return word
+            with contextlib.suppress(ValueError):
+                value = float(value)
+        return check_number(f"{name}, unless it is {word!r},", value, low, high)
+
+    return Argument(lambda: StringValue(word), check, tooltip, group)
+
+
+def choice(default: str, choices: Sequence[str], tooltip: str, group: str) -> Any:
+    """Declare one of several names."""
+
+    def check(name: str, value: Any) -> str:
+        if value not in choices:
+            raise unknown(name, value, choices)
+        return value
+
+    return Argument(lambda: EnumerationValue(list(choices), default), check, tooltip, group)
+
+
+def flag(default: bool, tooltip: str, group: str) -> Any:
+    """Declare a yes-or-no argument."""
+
+    def check(name: str, value: Any) -> bool:
+        if not isinstance(value, bool):
+            raise InputError(f"{name} must be True or False, not {value!r}")
+        return value
+
+    return Argument(lambda: BooleanValue(default), check, tooltip, group)
