@@ -1,5 +1,22 @@
-"""Entry point for tools that call setup.py; pyproject.toml holds the metadata."""
+"""Build the package with a copy of the lab files; pyproject.toml holds the metadata."""
+
+import shutil
+from pathlib import Path
 
 from setuptools import setup
+from setuptools.command.build_py import build_py
 
-setup()
+
+class BuildWithLabFiles(build_py):
+    """Add device_db.py and repository/, which `modcool init` and `modcool run` need."""
+
+    def run(self) -> None:
+        super().run()
+        target = Path(self.build_lib, "modcool_artiq", "lab_template")
+        shutil.rmtree(target, ignore_errors=True)
+        (target / "repository").mkdir(parents=True)
+        for file in (Path("device_db.py"), *Path("repository").glob("*.py")):
+            shutil.copyfile(file, target / file)
+
+
+setup(cmdclass={"build_py": BuildWithLabFiles})

@@ -1,0 +1,46 @@
+"""`modcool run`."""
+
+import argparse
+import ast
+import sys
+from typing import Any
+
+from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar
+from modcool_artiq.cli.show import report
+from modcool_artiq.errors import InputError
+from modcool_artiq.experiments.live import PREFIX
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("experiment", help="a class name, FILE.py or FILE.py:Class")
+    parser.add_argument("arguments", nargs="*", metavar="name=value", help="in SI units")
+    add_lab_arguments(parser)
+
+
+def _parse(assignment: str) -> tuple[str, Any]:
+    name, equals, text = assignment.partition("=")
+    if not equals or not name:
+        raise InputError(f"an experiment's argument is written name=value, not {assignment!r}")
+    try:
+        return name, ast.literal_eval({"true": "True", "false": "False"}.get(text.lower(), text))
+    except (ValueError, SyntaxError, MemoryError, RecursionError):
+        return name, text
+
+
+def execute(args: argparse.Namespace) -> Report:
+    arguments = dict(map(_parse, args.arguments))
+    lab = open_lab(args)
+    try:
+        with progress_bar() as show:
+
+            def watch(key: str, value: Any) -> None:
+                if key == f"{PREFIX}.progress":
+                    show(value["task"], value["done"] / value["total"])
+
+            lab.broadcasts.watcher = watch
+            run = lab.run(args.experiment, **arguments)
+    except BaseException:
+        if lab.runs and lab.runs[-1].scans:
+            print(f"The data so far are in {lab.runs[-1].file}", file=sys.stderr)
+        raise
+    return report(run, run.file, run.file.with_suffix(".png"))

@@ -1,0 +1,48 @@
+"""`modcool simulate`."""
+
+import argparse
+import dataclasses
+
+from modcool_artiq.calibration.schedule_file import read_schedule
+from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, STRATEGIES
+from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar, table
+from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
+from modcool_artiq.errors import InputError
+
+_COLUMNS = ("nbar", "nbar_err", "p0", "p0_err", "tail")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_lab_arguments(parser)
+    parser.add_argument("--rounds", type=int)
+    parser.add_argument("--strategy", choices=STRATEGIES, help=f"default: {DEFAULT_STRATEGY}")
+    parser.add_argument("--schedule", metavar="FILE", help="play this schedule, as it is given")
+    parser.add_argument(
+        "--trajectories", type=int, default=DEFAULT_TRAJECTORIES, help="to average a noisy ion over"
+    )
+
+
+def execute(args: argparse.Namespace) -> Report:
+    if (args.rounds is None) == (args.schedule is None) or (args.schedule and args.strategy):
+        raise InputError("give either --rounds, with or without --strategy, or --schedule")
+    lab = open_lab(args)
+    if args.schedule:
+        schedule = read_schedule(args.schedule)
+    else:
+        schedule = lab.plan(args.rounds, args.strategy or DEFAULT_STRATEGY)
+    with progress_bar() as show:
+        found = lab.simulate(schedule, args.trajectories, lambda done: show("simulating", done))
+    states = [dataclasses.asdict(state) for state in (found.initial, *found.rounds)]
+    lines = [
+        f"{schedule.strategy} schedule on the {args.ion} ion: {found.duration * 1e6:.0f} µs, "
+        f"{found.repumps} repumps",
+        table([{"round": n, **{key: s[key] for key in _COLUMNS}} for n, s in enumerate(states)]),
+        "nbar is the true mean, p0 the ground state's population, and tail that of n ≥ 4.",
+    ]
+    data = {
+        "strategy": schedule.strategy,
+        "ion": args.ion,
+        "initial": states[0],
+        "rounds": states[1:],
+    }
+    return Report({**data, "duration": found.duration, "repumps": found.repumps}, "\n".join(lines))
