@@ -1,4 +1,5 @@
 import importlib.util
+import json
 import os
 
 # The suite's matrices are small, and test workers already fill the cores.
@@ -16,3 +17,38 @@ def pytest_collection_modifyitems(items):
         for item in items:
             if item.get_closest_marker("artiq"):
                 item.add_marker(pytest.mark.skip(reason="ARTIQ is not installed"))
+
+
+@pytest.fixture
+def device_db():
+    """The shipped device database as it describes hardware, for a test to change."""
+    from modcool_artiq.emulator.database import hardware_of
+    from modcool_artiq.lab_files import TEMPLATE, load_device_db
+
+    return hardware_of(load_device_db(TEMPLATE / "device_db.py"))
+
+
+@pytest.fixture
+def modcool(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder; return its status, stdout and stderr."""
+    from modcool_artiq.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*argv):
+        status = main([str(word) for word in argv])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def modcool_json(modcool):
+    """Run a command that must succeed, and return its JSON."""
+
+    def run(*argv):
+        status, out, err = modcool(*argv, "--json")
+        assert status == 0, err
+        return json.loads(out)
+
+    return run
