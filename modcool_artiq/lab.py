@@ -116,11 +116,15 @@ class Lab:
                 return self._folder.store_age(self.crate.age)
 
     def plan(
-        self, rounds: int, strategy: str = DEFAULT_STRATEGY, nbar: float | None = None
+        self,
+        rounds: int,
+        strategy: str = DEFAULT_STRATEGY,
+        nbar: float | None = None,
+        **options: Any,
     ) -> Schedule:
         """Plan with the current calibration, by default from the ion's true Doppler n̄."""
         start = self.ion.parameters.doppler_nbar if nbar is None else nbar
-        return plan_for(self.calibration, start, rounds, strategy)
+        return plan_for(self.calibration, start, rounds, strategy, **options)
 
     def simulate(
         self,

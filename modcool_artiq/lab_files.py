@@ -59,11 +59,15 @@ def find_experiment(name: str, folder: Path) -> type:
         found = _experiments_in(Path(match[1]))
         name = match[2] or (next(iter(found)) if len(found) == 1 else "")
     else:
-        found = {key: getattr(experiments, key) for key in experiments.__all__}
+        found = {}
         definition = re.compile(rf"^class {re.escape(name)}\b".encode(), re.MULTILINE)
         for path in sorted(folder.glob("repository/**/*.py")):
             if definition.search(path.read_bytes()):
                 found.update(_experiments_in(path))
+        if name not in found:
+            if name not in experiments.__all__:
+                raise unknown("experiment", name, experiments.__all__)
+            return getattr(experiments, name)
     if name not in found:
         raise unknown("experiment", name, found)
     return found[name]

@@ -16,6 +16,12 @@ COMMANDS = {
     "simulate": "run the cooling kernel on the emulator and show the ion's true state",
     "run": "run an experiment on the emulator",
     "show": "summarise and plot a results file or checkpoint",
+    "fit": "fit a results file or a table",
+    "status": "show each calibration value's age and health",
+    "reproduce": "draw the paper's figures and compare its numbers with ours",
+    "init": "start a lab folder",
+    "check": "judge a device database without touching hardware",
+    "timing": "draw one shot's timing diagram, or export it as VCD",
 }
 
 

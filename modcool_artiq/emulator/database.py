@@ -11,6 +11,7 @@ from modcool_artiq.emulator.ion.files import load_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.noise import mean_radial_factor
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
+from modcool_artiq.emulator.ion.repump import mean_recoil
 from modcool_artiq.limits import check_integer
 from modcool_artiq.wiring import DEVICE, read_wiring, resolve
 
@@ -28,7 +29,7 @@ _EMULATED = {
 }
 _SAME_NAME = (
     *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
-    *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2"),
+    *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2", "heating_rate"),
 )
 
 
@@ -39,6 +40,7 @@ def known_values(ion: IonParameters, whole_truth: bool = True) -> dict[str, floa
     """
     values = {name: getattr(ion, name) for name in _SAME_NAME}
     values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
+    values["repump_recoil"] = mean_recoil(ion)
     values["lamb_dicke_orders"] = float(ion.nonlinear)
     values["off_resonant_carrier"] = float(ion.off_resonant_carrier)
     # The parabola that meets the AOM's true gain at one and at two tones of level 1.

@@ -1,5 +1,19 @@
 """The experiments. A repository file makes one visible by subclassing it."""
 
-from modcool_artiq.experiments.cooling import ModularCooling, Thermometry
+import importlib
+from typing import Any
 
-__all__ = ["ModularCooling", "Thermometry"]
+# Imported on first use: ARTIQ limits the time that a repository file may take to load.
+_HOMES = {
+    "InitialiseCrate": "initialise",
+    "ModularCooling": "cooling",
+    "SidebandFlop": "sideband",
+    "Thermometry": "cooling",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

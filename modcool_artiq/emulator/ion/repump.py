@@ -42,6 +42,16 @@ def emission_cosines(ion: IonParameters, is_pi: np.ndarray, rng: np.random.Gener
     return polar * math.cos(angle) + across * math.sin(angle)
 
 
+def mean_recoil(ion: IonParameters) -> float:
+    """Return the quanta that a complete repump adds, on average, to an ion that was in D5/2."""
+    along = math.cos(math.radians(ion.field_angle)) ** 2
+    pi_photon, sigma_photon = (2 - along) / 5, (3 + along) / 10  # Mean squared cosines.
+    clearing = (photon_eta(ion, 854e-9) * math.cos(math.radians(ion.repump_angle))) ** 2
+    clearing += photon_eta(ion, 393e-9) ** 2 * (_P32_PI * pi_photon + (1 - _P32_PI) * sigma_photon)
+    photons = (1 - _P32_PI * (1 - _P32_TO_D32)) / _P12_PI
+    return ion.recoil * (clearing + photons * photon_eta(ion, 397e-9) ** 2 * (along + 1 / 3))
+
+
 def _at_random_phases(sizes: Floats, rng: np.random.Generator) -> np.ndarray:
     return sizes * fock.phasor(math.tau * rng.random(len(sizes), np.float32))
 
