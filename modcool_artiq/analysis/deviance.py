@@ -45,10 +45,12 @@ class Deviance:
         total = float(_terms(self._bright, self._shots, self._probability(values)).sum())
         return math.inf if math.isnan(total) else total
 
-    def of_constant(self) -> float:
-        """Return the deviance of the best constant probability."""
-        mean = np.clip(self._bright.sum() / self._shots.sum(), self._floor, 1 - self._floor)
-        return float(_terms(self._bright, self._shots, mean).sum())
+    def of_constant(self, probability: float | None = None) -> float:
+        """Return the deviance of a constant probability, by default the best."""
+        if probability is None:
+            probability = self._bright.sum() / self._shots.sum()
+        possible = np.clip(probability, self._floor, 1 - self._floor)
+        return float(_terms(self._bright, self._shots, possible).sum())
 
     def minimise(self, values: Array, fixed: int | None = None) -> tuple[Array, float]:
         """Return the nearest minimum and its deviance, by damped Fisher scoring within bounds."""
@@ -57,25 +59,28 @@ class Deviance:
         for _ in range(_MAX_STEPS if varied.size else 0):
             score, information = self._score(values, varied)
             scale = np.sqrt(information.diagonal())
-            blocked = np.where(
-                score > 0, (values >= self._high)[varied], (values <= self._low)[varied]
-            )
-            free = ~blocked & (scale > 0)
-            if not free.any():
-                break
-            scale = scale[free]
-            matrix = information[free][:, free] / np.outer(scale, scale)
+            at_low, at_high = (values <= self._low)[varied], (values >= self._high)[varied]
+            free = ~np.where(score > 0, at_high, at_low) & (scale > 0)
             while True:
-                step = np.linalg.solve(matrix + damping * np.eye(scale.size), score[free] / scale)
-                if not step @ (score[free] / scale) > _TOLERANCE:
+                step = np.zeros(varied.size)
+                matrix = information[free][:, free] / np.outer(scale[free], scale[free])
+                matrix += damping * np.eye(len(matrix))
+                step[free] = np.linalg.solve(matrix, score[free] / scale[free]) / scale[free]
+                if (outward := (at_low & (step < 0)) | (at_high & (step > 0))).any():
+                    free &= ~outward
+                    continue
+                if not step @ score > _TOLERANCE:
                     return values, level
                 trial = values.copy()
-                trial[varied[free]] += step / scale
+                trial[varied] += step
                 trial = np.clip(trial, self._low, self._high)
                 if (trial_level := self(trial)) < level:
                     break
                 damping *= 10
-            values, level, damping = trial, trial_level, max(damping / 10, 1e-9)
+            # Where the signal is weak, full steps overshoot and would zigzag.
+            overshot = level - trial_level < 0.3 * (trial - values)[varied] @ score
+            damping = max(10 * damping, 1e-2) if overshot else max(damping / 10, 1e-9)
+            values, level = trial, trial_level
         return values, level
 
     def errors(self, values: Array) -> Array:

@@ -1,8 +1,9 @@
 """Maximum-likelihood fits of a bright probability to binomial counts."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -51,6 +52,12 @@ class Fit:
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     goodness: float = float("nan")
     curve: Callable[[Array], Array] | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def failed(cls, reason: str, names: Collection[str]) -> "Fit":
+        """Return a fit that is not ok, with NaN for each of `names`."""
+        values, errors = dict.fromkeys(names, math.nan), dict.fromkeys(names, math.nan)
+        return cls(False, reason, values, errors, dict.fromkeys(names, (math.nan, math.nan)))
 
     def summary(self) -> dict[str, float | bool | str | None]:
         """Return a flat dict for JSON, with None for each number that is not finite."""
@@ -103,7 +110,9 @@ def fit_binomial(
     *,
     parameters: Mapping[str, Parameter],
     starts: ArrayLike,
-    detection: Detection = Detection(),
+    detection: Detection = Detection(),  # noqa: B008
+    profiled: Collection[str] | None = None,
+    undriven: float | None = None,
 ) -> Fit:
     """Fit `model(x, values)`, the probability of being bright, to `bright` counts out of `shots`.
 
@@ -111,16 +120,14 @@ def fit_binomial(
     fractional, and points without shots are ignored. `values` is in the order of `parameters`, as
     is each row of `starts`, shape (candidates, parameters), of which the likeliest are refined.
     Poor data give a Fit that is not ok. Only malformed data raise InputError.
+
+    Intervals take most of the time; they are NaN for parameters left out of `profiled`. A signal
+    is what departs from a constant, or from the probability `undriven` if that is given.
     """
     from scipy.special import chdtri
 
-    x, k, n = _scan(x, bright, shots)
-    unknown = dict.fromkeys(parameters, math.nan)
-
-    def no_fit(reason: str) -> Fit:
-        intervals = dict.fromkeys(parameters, (math.nan, math.nan))
-        return Fit(False, reason, unknown, dict(unknown), intervals)
-
+    x, k, n = checked_scan(x, bright, shots)
+    no_fit = partial(Fit.failed, names=parameters)
     if x.size <= len(parameters):
         return no_fit(f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed")
     low, high = np.array([(p.low, p.high) for p in parameters.values()], dtype=np.float64).T
@@ -135,13 +142,19 @@ def fit_binomial(
     # place where noise could have looked like a feature, so each gets a share of the false alarms.
     goodness, dispersion = deviance.goodness(best)
     needed = chdtri(low.size, _FALSE_ALARM / x.size) * max(dispersion, 1)
-    if deviance.of_constant() - least < needed:
+    gain = deviance.of_constant() - least
+    if undriven is not None and gain > -needed:
+        gain = deviance.of_constant(float(detection.observed(undriven))) - least
+    if gain < needed:
         return no_fit("no signal: the model describes the data no better than a constant does")
 
     # An interval spans every minimum that is nearly as likely as the best.
     rivals = np.array([values for values, level in minima if level < least + _RISE_95])
     errors, intervals, reasons = {}, {}, []
     for i, (name, error) in enumerate(zip(parameters, deviance.errors(best), strict=True)):
+        if profiled is not None and name not in profiled:
+            errors[name], intervals[name] = float(error), (math.nan, math.nan)
+            continue
         step = min(2 * error, (high[i] - low[i]) / 10)
         below = deviance.crossing(rivals[rivals[:, i].argmin()], i, -step, least, _RISE_95)
         above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, _RISE_95)
@@ -181,7 +194,7 @@ def _counts(bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array]:
     return k, n
 
 
-def _scan(x: ArrayLike, bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array, Array]:
+def checked_scan(x: ArrayLike, bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array, Array]:
     """Return the checked scan values, counts and shots of the points that have shots."""
     at = _numbers("the scan values", x)
     k, n = _counts(bright, shots)
