@@ -94,3 +94,15 @@ def write_whole(file: str | os.PathLike[str], content: str | bytes | memoryview)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def check_version(what: object, version: object, newest: int) -> None:
+    """Refuse a stored format's version unless it is a whole number from 1 to `newest`."""
+    if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
+        raise InputError(f"{what} has the format version {version!r}, which is no whole number")
+    if not 1 <= version <= newest:
+        advice = "; upgrade modcool-artiq" * (version > newest)
+        raise InputError(
+            f"{what} has format version {version:g}, and the newest that this package reads is "
+            f"{newest}{advice}"
+        )
