@@ -1,15 +1,20 @@
 """Plots of a run's results."""
 
+import io
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from modcool_artiq.analysis.results import Results
 from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.errors import unknown
+from modcool_artiq.text_files import write_whole
 
 _MOST_PANELS = 24
+_FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _PREFIXES: dict[str, tuple[tuple[float, str], ...]] = {
     "s": ((1e-3, "ms"), (1e-6, "µs")),
     "Hz": ((1e6, "MHz"), (1e3, "kHz")),
@@ -29,6 +34,21 @@ def new_figure(width: float, height: float) -> Any:
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def check_plot_file(file: str | os.PathLike[str]) -> str:
+    """Return the image format that a file's suffix asks for."""
+    suffix = Path(file).suffix.lower()
+    if suffix not in _FORMATS:
+        raise unknown("plot suffix", suffix, _FORMATS)
+    return suffix[1:]
+
+
+def save_figure(figure: Any, file: str | os.PathLike[str]) -> None:
+    """Write a figure whole or not at all."""
+    image = io.BytesIO()
+    figure.savefig(image, format=check_plot_file(file))
+    write_whole(file, image.getbuffer())
 
 
 def draw_scan(axes: Any, scan: ScanData, curve: tuple[Any, Any] | None = None) -> None:
@@ -75,4 +95,4 @@ def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
         fit = results.group(f"scan.{scan.name}")
         draw_scan(axes, scan, (fit["fit_x"], fit["fit_y"]) if "fit_x" in fit else None)
     figure.suptitle(results.title)
-    figure.savefig(file)
+    save_figure(figure, file)

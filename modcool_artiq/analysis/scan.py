@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis.likelihood import binomial_interval
+from modcool_artiq.errors import InputError
 
 MISSING = -1
 
@@ -45,4 +46,9 @@ class ScanData:
             datasets[f"scan.{name}.{part}"]
             for part in ("label", "unit", "x", "threshold", "counts")
         )
-        return cls(name, label, unit, np.asarray(x, float), threshold, np.asarray(counts))
+        x, counts = np.asarray(x, float), np.asarray(counts)
+        if counts.ndim != 2 or counts.dtype.kind not in "iu" or x.shape != counts.shape[:1]:
+            raise InputError(f"scan {name} has {x.size} points, and counts of shape {counts.shape}")
+        if not (np.isfinite(x).all() and float(threshold) >= 0):
+            raise InputError(f"scan {name} has values or a threshold that are not numbers")
+        return cls(name, str(label), str(unit), x, float(threshold), counts)

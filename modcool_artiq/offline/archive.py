@@ -2,14 +2,14 @@
 
 import io
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from modcool_artiq.analysis.results import plain
-from modcool_artiq.errors import InputError
+from modcool_artiq.analysis.results import CHECKPOINT_SUFFIX, plain
+from modcool_artiq.errors import InputError, ModcoolError
 from modcool_artiq.offline.managers import Datasets
+from modcool_artiq.text_files import write_whole
 
 
 def write_results(
@@ -31,17 +31,17 @@ def write_results(
                 try:
                     group[key] = value
                     group[key].attrs.update(datasets.metadata.get(key, {}))
-                except (TypeError, ValueError):
+                except (TypeError, ValueError, OSError):
                     refused.append(key)
         file["artiq_version"] = "offline"
         file["rid"], file["start_time"], file["run_time"] = rid, start_time, run_time
         # JSON is valid in both versions of ARTIQ's PYON.
-        file["expid"] = json.dumps(plain(expid), default=repr)
-    partial = path.with_suffix(".partial")
+        file["expid"] = json.dumps(plain(expid))
     try:
-        partial.write_bytes(image.getbuffer())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+        write_whole(path, image.getbuffer())
+    except ModcoolError as error:
+        spare = path.with_suffix(CHECKPOINT_SUFFIX)
+        kept = f"; `modcool show {spare}` opens what was saved" if spare.exists() else ""
+        raise type(error)(f"{error}{kept}") from None
     if refused:
         raise InputError(f"HDF5 cannot hold the datasets {', '.join(refused)}; {path} has the rest")
