@@ -7,7 +7,13 @@ from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.crate.topology import Topology
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.emulator.link import Link
 from modcool_artiq.wiring import parse_wiring, resolve
+
+
+def emulation_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what `emulate` has noted in a device database, which for hardware is nothing."""
+    return resolve(device_db, "core")[1].get("arguments", {}).get("emulation", {})
 
 
 def assemble(device_db: Mapping[str, Any], age: float = 0.0, run: int = 0) -> Crate:
@@ -15,8 +21,12 @@ def assemble(device_db: Mapping[str, Any], age: float = 0.0, run: int = 0) -> Cr
 
     Each `run` number gives the same apparatus other random shots.
     """
-    emulation = resolve(device_db, "core")[1]["arguments"]["emulation"]
+    emulation = emulation_of(device_db)
     seed = emulation["seed"]
-    topology = Topology(device_db, parse_wiring(emulation["optics"]), seed)
+    optics = emulation["optics"]
+    topology = Topology(device_db, optics and parse_wiring(optics), seed)
     ion = Ion(IonParameters().replace(**emulation["ion"]), seed, topology.ref_period, age, run)
-    return Crate(topology, ion, age=age)
+    crate = Crate(topology, ion, age=age)
+    if port := emulation.get("controller_port"):
+        crate.sync = Link(crate, port).sync
+    return crate

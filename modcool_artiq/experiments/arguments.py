@@ -72,6 +72,17 @@ def number_or(word: str, low: float, high: float, tooltip: str, group: str) -> A
     return Argument(lambda: StringValue(word), check, tooltip, group)
 
 
+def text(default: str, tooltip: str, group: str) -> Any:
+    """Declare free text."""
+
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str):
+            raise InputError(f"{name} must be text, not {value!r}")
+        return value
+
+    return Argument(lambda: StringValue(default), check, tooltip, group)
+
+
 def choice(default: str, choices: Sequence[str], tooltip: str, group: str) -> Any:
     """Declare one of several names."""
 

@@ -55,13 +55,20 @@ class ScanFeed:
         on_counts: Callable[[Scan, int], None],
     ) -> None:
         self.blocks = deque(blocks)
-        self.dark_checks = 0
+        self.kept = self.dark_checks = 0
         self._record, self._check_ion = record, check_ion
         self._should_stop, self._on_counts = should_stop, on_counts
 
     @property
     def ion_lost(self) -> bool:
         return self.dark_checks >= LOST_AFTER
+
+    @property
+    def place(self) -> str:
+        """What is being played, in words."""
+        if not self.blocks:
+            return "the return to Doppler cooling"
+        return f"point {self.blocks[0].point} of scan {self.blocks[0].scan.name}"
 
     def next_block(self) -> tuple[Shot, int] | None:
         if not self.blocks or self.ion_lost or self._should_stop():
@@ -79,20 +86,21 @@ class ScanFeed:
         block.scan.discarded += len(counts) - len(kept)
         self._record.add_counts(block.scan, block.point, block.first, kept)
         block.first += len(kept)
+        self.kept += len(kept)
         if block.first == block.stop:
             self.blocks.popleft()
         self._on_counts(block.scan, len(kept))
 
 
-class RecoveryFeed:
-    """Plays one short block, and keeps its ion checks."""
+class FixedFeed:
+    """Plays the given blocks and keeps the last one's ion checks. With none, it leaves all idle."""
 
-    def __init__(self, shot: Shot, repeats: int) -> None:
-        self._blocks = [(shot, repeats)]
+    def __init__(self, *blocks: tuple[Shot, int]) -> None:
+        self._blocks = iter(blocks)
         self.checks: list[int] = []
 
     def next_block(self) -> tuple[Shot, int] | None:
-        return self._blocks.pop() if self._blocks else None
+        return next(self._blocks, None)
 
     def deliver(self, counts: list[int], checks: list[int]) -> None:
         self.checks = list(checks)

@@ -31,6 +31,21 @@ def fit_curve(scan: ScanData, fit: Fit | None) -> dict[str, np.ndarray]:
     return {"fit_x": x, "fit_y": fit.curve(x)}
 
 
+def _storable(value: Any) -> Any:
+    """Return what HDF5 can hold: under ARTIQ, one dataset that it cannot costs all later ones."""
+    if value is None:
+        return np.nan
+    if isinstance(value, str):
+        return value.replace("\0", "").encode(errors="replace").decode()
+    with contextlib.suppress(ValueError):  # Ragged lists.
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return value
+        if array.dtype.kind == "U" and array.ndim == 1:
+            return [_storable(text) for text in array.tolist()]
+    return json.dumps(plain(value), default=repr)
+
+
 class Record:
     """Writes the archived datasets of one run. `stem` is its HDF5 file's path without suffix."""
 
@@ -44,10 +59,10 @@ class Record:
         self._tidy_later = not self._results_file.exists()
 
     def set(self, values: Mapping[str, Any], prefix: str = "") -> None:
-        """Store numbers, texts and arrays. None becomes NaN, since HDF5 cannot hold it."""
-        named = {f"{prefix}.{key}" if prefix else key: value for key, value in values.items()}
+        """Store numbers, texts and arrays. None becomes NaN, and anything else JSON text."""
+        named = {f"{prefix}.{k}" if prefix else k: _storable(value) for k, value in values.items()}
         for key, value in named.items():
-            self._environment.set_dataset(key, np.nan if value is None else value)
+            self._environment.set_dataset(key, value)
         self._append({"set": plain(named)})
 
     def begin_scan(self, scan: ScanData) -> None:

@@ -1,10 +1,8 @@
 """The scan loop that every experiment shares: interleaving, yielding, retries and ion recovery."""
 
 import logging
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +11,8 @@ from modcool_artiq.analysis.scan import MISSING
 from modcool_artiq.calibration.pulses import Sequence
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import ApparatusError
-from modcool_artiq.experiments.feed import RecoveryFeed, ScanFeed, interleave
-from modcool_artiq.experiments.live import Live
+from modcool_artiq.experiments.feed import FixedFeed, ScanFeed, interleave
+from modcool_artiq.experiments.live import Live, Monitor
 from modcool_artiq.experiments.record import Record, fit_curve
 from modcool_artiq.experiments.scan import Scan
 from modcool_artiq.hardware.inputs import TRIGGER_TIMEOUT, MissingTrigger
@@ -27,10 +25,10 @@ from modcool_artiq.wiring import DEVICE
 logger = logging.getLogger(__name__)
 
 MAX_RETRIES = 3
-MAX_LOSSES = 5
+# Losses count as in a row unless this many good shots lie between them.
+MAX_LOSSES, STEADY_SHOTS = 5, 5000
 RECOVERY_ATTEMPTS, RECOVERY_SHOTS = 3, 5
 RECOVERY_DETUNING, RECOVERY_TIME = -30e6, 0.1
-_LIVE_INTERVAL = 1.5
 
 
 class Session:
@@ -92,30 +90,17 @@ class Session:
         routine = self._routine(self.calibration)
         for scan in scans:
             self.record.begin_scan(scan)
-        total, done, shown_at = sum(scan.counts.size for scan in scans), 0, time.monotonic()
-        task = scans[0].name if len(scans) == 1 else f"{scans[0].name} to {scans[-1].name}"
-
-        def on_counts(scan: Scan, kept: int) -> None:
-            nonlocal done, shown_at
-            done += kept
-            self.live.show("progress", task=task, done=done, total=total)
-            if time.monotonic() - shown_at > _LIVE_INTERVAL:
-                scan.refit()
-                self.live.show_scan(scan, scan.fit)
-                on_fit()
-                shown_at = time.monotonic()
-
+        monitor = Monitor(scans, self.live, on_fit)
         blocks = interleave(scans, self._rng)
-        feed = ScanFeed(blocks, self.record, check_ion, self.scheduler.check_pause, on_counts)
+        feed = ScanFeed(blocks, self.record, check_ion, self.scheduler.check_pause, monitor.count)
         try:
             self._drain(routine, feed)
         finally:
+            monitor.refit()
             for scan in scans:
-                scan.refit()
                 notes = {"discarded": scan.discarded, **fit_curve(scan, scan.fit)}
                 self.record.set(notes, f"scan.{scan.name}")
-            self.live.show_scan(scans[-1], scans[-1].fit)
-            on_fit()
+            monitor.show(scans[-1])
 
     def yield_if_asked(self) -> None:
         """Let runs of higher priority have the crate; raise TerminationRequested to stop."""
@@ -132,18 +117,23 @@ class Session:
         )
 
     def _drain(self, routine: Routine, feed: ScanFeed) -> None:
-        retries: Counter[Any] = Counter()
-        losses = 0
-        while feed.blocks:
-            self.yield_if_asked()
+        retries: Counter[str] = Counter()
+        losses, kept_at_loss, fault = 0, 0, None
+        # A fault can cut an SPI transfer short, so a kernel that sets every channel follows each.
+        while feed.blocks or fault:
+            if not fault:
+                self.yield_if_asked()
             if fault := self._play(routine, feed):
-                place = (feed.blocks[0].scan.name, feed.blocks[0].point) if feed.blocks else None
+                place = feed.place
                 retries[place] += 1
-                if place and retries[place] > MAX_RETRIES:
-                    where = f"point {place[1]} of scan {place[0]}"
-                    raise ApparatusError(f"{where} failed {MAX_RETRIES + 1} times: {fault}")
+                if retries[place] > MAX_RETRIES:
+                    self._play(routine, FixedFeed())
+                    raise ApparatusError(
+                        f"{place} failed {MAX_RETRIES + 1} times: {fault}. The data so far are kept"
+                    )
             elif feed.ion_lost:
-                losses += 1
+                losses = 1 if feed.kept - kept_at_loss > STEADY_SHOTS else losses + 1
+                kept_at_loss = feed.kept
                 self._recover(routine, may_try=losses <= MAX_LOSSES)
                 feed.dark_checks = 0
 
@@ -181,19 +171,16 @@ class Session:
         far = self._routine(known.replace(doppler_detuning=detuning, doppler_time=RECOVERY_TIME))
         lead = self.prepared()
         shot = Shot(lead.program(), lead.branch().detect().program())
-        for _ in range(RECOVERY_ATTEMPTS * may_try):
-            feed = RecoveryFeed(shot, RECOVERY_SHOTS)
-            self._play(far, feed)
-            if feed.checks and min(feed.checks[-2:]) >= known.threshold:
-                logger.warning("The ion is back")
-                break
-        else:
-            self._play(routine, RecoveryFeed(shot, 1))
-            cause = (
-                "did not come back" if may_try else f"went dark {MAX_LOSSES + 1} times in a scan"
-            )
-            raise ApparatusError(
-                f"the ion {cause}: reload it, or check the 397, 866 and 854 nm beams and the "
-                f"detection threshold ({known.threshold:g} counts). The data so far are kept"
-            )
-        self._play(routine, RecoveryFeed(shot, 1))
+        try:
+            for _ in range(RECOVERY_ATTEMPTS * may_try):
+                self._play(far, feed := FixedFeed((shot, RECOVERY_SHOTS)))
+                if feed.checks and min(feed.checks[-2:]) >= known.threshold:
+                    logger.warning("The ion is back")
+                    return
+        finally:
+            self._play(routine, FixedFeed())
+        cause = "did not come back" if may_try else f"went dark {MAX_LOSSES + 1} times in a row"
+        raise ApparatusError(
+            f"the ion {cause}: reload it, or check the 397, 866 and 854 nm beams and the "
+            f"detection threshold ({known.threshold:g} counts). The data so far are kept"
+        )

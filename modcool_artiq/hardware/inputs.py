@@ -32,6 +32,11 @@ class _EdgeCounterPmt(_Input):
     def count(self, gate_end_mu: int64) -> int32:
         return self.device.fetch_count()
 
+    @kernel
+    def count_two(self, end_mu: int64, between_mu: int64) -> tuple[int32, int32]:
+        self.core.wait_until_mu(end_mu)  # The emulator is quicker when it can take a whole shot.
+        return self.device.fetch_count(), self.device.fetch_count()
+
 
 class _TtlPmt(_Input):
     @kernel
@@ -42,9 +47,13 @@ class _TtlPmt(_Input):
     def count(self, gate_end_mu: int64) -> int32:
         return self.device.count(gate_end_mu)
 
+    @kernel
+    def count_two(self, end_mu: int64, between_mu: int64) -> tuple[int32, int32]:
+        return self.device.count(end_mu - between_mu), self.device.count(end_mu)
+
 
 def pmt(environment: HasEnvironment, survey: Survey) -> Any:
-    """Return the PMT: `device` opens its gates, and `count(gate_end_mu)` reads one."""
+    """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair."""
     entry = survey.inputs["pmt"]
     kind = _EdgeCounterPmt if entry.kind == "EdgeCounter" else _TtlPmt
     return kind(environment.get_device("core"), environment.get_device(entry.name))

@@ -9,7 +9,6 @@ from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64
 Handle = tuple[int32, int64, int32, bool]
 
 IDLE_TRACE = "modcool_idle"
-CLEAR_TRACE = "modcool_clear"
 LEAD_TRACE = "modcool_lead"
 PROBE_TRACE = "modcool_probe"
 # On top of break_realtime's slack, for a program that the CPU itself plays.
@@ -31,14 +30,13 @@ class Rig:
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
         """Take over our channels, leave them idle, and record the idle program."""
-        # Idle first, so that 729 nm is off before an attenuator opens; and again afterwards,
-        # when the DDS modes are known.
-        self.rest(idle, idle_mu)
-        self.outputs.configure()
-        self.core.break_realtime()
-        self.pmt.configure()
-        self.trigger.configure()
-        self.rest(idle, idle_mu)
+        try:
+            self.outputs.configure()
+            self.core.break_realtime()
+            self.pmt.configure()
+            self.trigger.configure()
+        finally:
+            self.rest(idle, idle_mu)
         self.record(IDLE_TRACE, idle, idle_mu)
 
     @kernel

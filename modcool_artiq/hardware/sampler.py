@@ -1,12 +1,19 @@
 """The one kernel behind all our scans. The host hands it blocks of shots, so it compiles once."""
 
-from collections.abc import Callable
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 from modcool_artiq.calibration.program import Program
-from modcool_artiq.hardware.rig import CLEAR_TRACE, IDLE_TRACE, LEAD_TRACE, PROBE_TRACE, Rig
-from modcool_artiq.language import int32, int64, kernel, rpc
+from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, PROBE_TRACE, Rig
+from modcool_artiq.language import int32, int64, kernel, now_mu, rpc
+
+# A program as it crosses to the kernel: its words, and its duration in machine units.
+Packed = tuple[list[int32], int32]
+_NOTHING: Packed = ([], 0)
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,34 @@ class Feed(Protocol):
         """Take the finished shots of the last block: detection counts and ion-check counts."""
 
 
-def _packed(program: Program) -> list[int]:
-    return [program.duration_mu, *program.words]
+def _packed(program: Program) -> Packed:
+    return list(program.words), program.duration_mu
+
+
+@contextlib.contextmanager
+def _held_signals() -> Iterator[list[int]]:
+    """Hold back the first Ctrl-C or SIGTERM until the block ends; yield the list that gets it."""
+    held: list[int] = []
+    allowed = threading.current_thread() is threading.main_thread()
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    ours = {n: old for n, old in before.items() if allowed and old not in (None, signal.SIG_IGN)}
+
+    def restore() -> None:
+        for number, handler in ours.items():
+            signal.signal(number, handler)
+
+    def hold(number: int, frame: object) -> None:
+        held.append(number)
+        restore()
+
+    for number in ours:
+        signal.signal(number, hold)
+    try:
+        yield held
+    finally:
+        restore()
+        if held:
+            signal.raise_signal(held[0])
 
 
 class Sampler:
@@ -51,34 +84,47 @@ class Sampler:
         self._compiled: Callable[[], None] | None = None
 
     def run(self, routine: Routine, feed: Feed) -> None:
-        """Run the kernel until `feed` ends it. It assumes nothing of the crate's state."""
+        """Run the kernel until `feed` ends it. It assumes nothing of the crate's state.
+
+        A host that stops serving leaves a real kernel wherever it is, without its `finally`. So
+        a signal, or an exception in `feed`, first ends the kernel and only then takes effect.
+        """
         if self._compiled is None:
             self._compiled = self.core.precompile(self.acquire)
         self._routine, self._feed = routine, feed
         self._recorded_lead: Program | None = None
-        self._compiled()
+        self._failures: list[BaseException] = []
+        with _held_signals() as self._signals:
+            try:
+                self._compiled()
+            finally:
+                if self._failures:
+                    raise self._failures[0]
 
-    def _get_routine(self) -> tuple[list[int32], list[int32], int32, int32]:
+    def _get_routine(self) -> tuple[Packed, Packed, int32, int32]:
         routine = self._routine
-        return (
-            _packed(routine.idle),
-            _packed(routine.clear),
-            routine.doppler_mu,
-            routine.detection_mu,
-        )
+        idle, clear = _packed(routine.idle), _packed(routine.clear)
+        return idle, clear, routine.doppler_mu, routine.detection_mu
 
-    def _get_block(self) -> tuple[int32, list[int32], list[int32]]:
-        block = self._feed.next_block()
+    def _get_block(self) -> tuple[int32, Packed, Packed]:
+        try:
+            block = None if self._failures or self._signals else self._feed.next_block()
+        except BaseException as failure:  # SystemExit, too: that is how a master deletes a run.
+            self._failures.append(failure)
+            block = None
         if block is None:
-            return 0, [], []
+            return 0, _NOTHING, _NOTHING
         shot, repeats = block
-        lead = [] if shot.lead is self._recorded_lead else _packed(shot.lead)
+        lead = _NOTHING if shot.lead is self._recorded_lead else _packed(shot.lead)
         self._recorded_lead = shot.lead
         return repeats, lead, _packed(shot.probe)
 
     @rpc(flags={"async"})
     def _put_block(self, counts: list[int32], checks: list[int32]) -> None:
-        self._feed.deliver(counts, checks)
+        try:
+            self._feed.deliver(counts, checks)
+        except BaseException as failure:
+            self._failures.append(failure)
 
     @kernel
     def acquire(self) -> None:
@@ -86,38 +132,47 @@ class Sampler:
         idle, clear, doppler_mu, detection_mu = self._get_routine()
         self.core.reset()
         try:
-            self.rig.setup(idle[1:], idle[0])
-            self.rig.record(CLEAR_TRACE, clear[1:], clear[0])
-            while self._play_block(doppler_mu, int64(detection_mu)):
+            self.rig.setup(idle[0], idle[1])
+            while self._play_block(clear, doppler_mu, int64(detection_mu)):
                 pass
         finally:
-            self.rig.rest(idle[1:], idle[0])
+            self.rig.rest(idle[0], idle[1])
 
     @kernel
-    def _play_block(self, doppler_mu: int32, detection_mu: int64) -> bool:
+    def _play_block(self, clear: Packed, doppler_mu: int32, detection_mu: int64) -> bool:
         # What an RPC returns stays on the stack until its caller returns, so one call a block.
-        repeats, lead_words, probe_words = self._get_block()
+        repeats, new_lead, probe = self._get_block()
         if repeats == 0:
             return False
         rig = self.rig
-        if len(lead_words) > 0:
-            rig.record(LEAD_TRACE, lead_words[1:], lead_words[0])
-        rig.record(PROBE_TRACE, probe_words[1:], probe_words[0])
+        if new_lead[1] > 0:
+            rig.record(LEAD_TRACE, new_lead[0], new_lead[1])
+        between_mu = self._record_readout(probe, clear, detection_mu)
         idle, lead = rig.dma.get_handle(IDLE_TRACE), rig.dma.get_handle(LEAD_TRACE)
-        probe, clear = rig.dma.get_handle(PROBE_TRACE), rig.dma.get_handle(CLEAR_TRACE)
+        readout = rig.dma.get_handle(PROBE_TRACE)
         counts, checks = [0] * repeats, [0] * repeats
         done = 0
         try:
             while done < repeats:
                 rig.doppler_cool(idle, doppler_mu)
                 rig.dma.playback_handle(lead)
-                rig.dma.playback_handle(probe)
-                detection_end_mu = rig.pmt.device.gate_rising_mu(detection_mu)
-                rig.dma.playback_handle(clear)
-                check_end_mu = rig.pmt.device.gate_rising_mu(detection_mu)
-                counts[done] = rig.pmt.count(detection_end_mu)
-                checks[done] = rig.pmt.count(check_end_mu)
+                rig.dma.playback_handle(readout)
+                counts[done], checks[done] = rig.pmt.count_two(now_mu(), between_mu)
                 done += 1
+            # The host may take long, or die, and detection light can heat the ion.
+            self.core.break_realtime()
+            rig.dma.playback_handle(idle)
         finally:
             self._put_block(counts[:done], checks[:done])
         return True
+
+    @kernel
+    def _record_readout(self, probe: Packed, clear: Packed, gate_mu: int64) -> int64:
+        """Record the probe, detection and ion check; return the time between the gates' ends."""
+        rig, between_mu = self.rig, int64(0)
+        with rig.dma.record(PROBE_TRACE):
+            rig.outputs.play(probe[0], probe[1])
+            detected_mu = rig.pmt.device.gate_rising_mu(gate_mu)
+            rig.outputs.play(clear[0], clear[1])
+            between_mu = rig.pmt.device.gate_rising_mu(gate_mu) - detected_mu
+        return between_mu

@@ -72,7 +72,10 @@ class Datasets:
     def get(self, key: str, archive: bool = False) -> Any:
         if key in self.local:
             return self.local[key]
-        value = self._broadcasts[key] if key in self._broadcasts else self._folder.datasets[key]
+        try:  # The folder comes first, since another process may have written there.
+            value = self._folder.datasets[key]
+        except KeyError:
+            value = self._broadcasts[key]
         if archive:
             self.archive[key] = value
         return value
@@ -80,9 +83,9 @@ class Datasets:
     def _change(self, key: str, change: Callable[[Any], None]) -> None:
         if key not in self.metadata:
             raise KeyError(f"the dataset {key!r} must be set before it is changed")
-        change(self.get(key))
+        change(target := self.get(key))
         if key in self._persistent:
-            self._folder.store(key, self.get(key))
+            self._folder.store(key, target)
 
     def mutate(self, key: str, index: Any, value: Any) -> None:
         if isinstance(index, tuple):  # Kernels pass slices as tuples.

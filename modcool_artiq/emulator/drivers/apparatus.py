@@ -3,6 +3,8 @@
 from typing import Any
 
 from modcool_artiq import hardware
+from modcool_artiq.emulator.ion.hidden import hides_anything
+from modcool_artiq.emulator.ion.parameters import IonParameters
 
 
 class Apparatus(hardware.Apparatus):
@@ -15,6 +17,8 @@ class Apparatus(hardware.Apparatus):
         super().__init__(dmgr, **wiring)
         emulation = dmgr.get("core").emulation
         self.description = f"emulated {emulation['name']} ion, seed {emulation['seed']}"
+        hides = hides_anything(IonParameters().replace(**emulation["ion"]))
+        self.exact = not (hides or emulation.get("controller_port"))
 
     def now(self) -> float:
         """Return the offline runner's time, which follows the timeline, or else the real one."""

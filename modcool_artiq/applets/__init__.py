@@ -1,0 +1,1 @@
+"""Dashboard applets. Each is run as `python -m modcool_artiq.applets.<name>`, and needs ARTIQ."""
