@@ -110,7 +110,7 @@ def fit_binomial(
     *,
     parameters: Mapping[str, Parameter],
     starts: ArrayLike,
-    detection: Detection = Detection(),  # noqa: B008
+    detection: Detection = Detection(),
     profiled: Collection[str] | None = None,
     undriven: float | None = None,
 ) -> Fit:

@@ -180,7 +180,7 @@ class _Flop:
     def _start(
         self, time: Array, signal: Array, shots: Array, frequency: float | None
     ) -> tuple[Array, float, float]:
-        """Return the populations, frequency and decay rate of the best thermal state with a tail."""
+        """Return the populations, frequency and decay rate of the best-fitting thermal state."""
         span, times = float(time.max()), np.unique(time)
         frequencies = np.array([frequency])
         if frequency is None:

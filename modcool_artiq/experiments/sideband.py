@@ -1,0 +1,64 @@
+"""A Rabi flop on a motional sideband after cooling: Fock populations, and the hot tail."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from modcool_artiq.analysis.likelihood import Fit
+from modcool_artiq.analysis.sideband import DECAYS, MAX_LEVELS, SIDEBANDS, fit_sideband_flop
+from modcool_artiq.calibration.pulses import Sequence
+from modcool_artiq.experiments.arguments import choice, integer, number
+from modcool_artiq.experiments.cooling import CooledExperiment
+from modcool_artiq.experiments.scan import Scan
+from modcool_artiq.experiments.session import Session
+from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS
+
+
+class SidebandFlop(CooledExperiment):
+    """Cool, flop on a sideband, and fit the Fock populations and the hot tail."""
+
+    sideband: str = choice("blue", SIDEBANDS, "Blue shows each level; red shows P(0) best", "Scan")
+    periods: float = number(4.0, 0.5, 50, "The longest pulse, in cycles of n = 0 ↔ 1", "Scan")
+    points: int = integer(41, MAX_LEVELS + 4, MAX_POINTS, "Points in the scan", "Scan")
+    levels: int = integer(4, 2, MAX_LEVELS, "Fock levels to fit; the rest are the tail", "Scan")
+    rounds: int = integer(16, 0, MAX_ROUNDS, "Cooling rounds before each probe", "Cooling")
+
+    def measure(self, session: Session) -> None:
+        known, blue = session.calibration, self.sideband == "blue"
+        frequency = session.prepared().drive((self.sideband,)).sideband_frequency
+        # Whole trap periods return the off-resonant carrier's excitation to zero.
+        cycles = self.periods / frequency * known.axial_frequency
+        times = np.arange(self.points) * math.ceil(cycles / (self.points - 1))
+        times = times / known.axial_frequency
+
+        def probe(sequence: Sequence, time: float) -> Sequence:
+            return sequence.tone(1 if blue else -1, time)
+
+        def fit(scan: Scan, **options: Any) -> Fit:
+            return fit_sideband_flop(
+                scan.x,
+                scan.bright,
+                scan.shots,
+                sideband=self.sideband,
+                detection=session.detection,
+                rabi_frequency=None if blue else frequency,
+                eta=known.eta * known.lamb_dicke_orders,
+                levels=self.levels,
+                **options,
+            )
+
+        probe(session.prepared(), times[-1])  # Too long a pulse is refused before any kernel.
+        lead = session.prepared().cool(self.plan(session)[0].rounds)
+        axis, live = ("Pulse length", "s"), partial(fit, intervals=False)
+        scan = session.scan(f"{self.sideband}_sideband", axis, times, self.shots, lead, probe, live)
+        try:
+            session.acquire(scan)
+        finally:
+            results = fit(scan).summary()
+            for decay in DECAYS[1:]:
+                for key, value in fit(scan, decay=decay).summary().items():
+                    if (name := key.partition("_")[0]) in ("p0", "tail", "goodness"):
+                        results[key.replace(name, f"{name}_{decay}")] = value
+            session.record.set(results, "results")
