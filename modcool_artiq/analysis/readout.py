@@ -79,31 +79,37 @@ def _characteristic(packed_beta: bytes, coupling: Coupling) -> Callable[[float],
 
     beta = np.abs(np.frombuffer(packed_beta))
     largest = check_number("|beta| in the full model", beta.max(initial=0), 0, MAX_FULL_BETA)
+    table = _table(coupling, 2.0 ** math.ceil(math.log2(max(largest, 0.5))))
+    return CubicSpline(np.log(_NBARS + 0.5), table(beta).T)
+
+
+@lru_cache(maxsize=32)
+def _table(coupling: Coupling, reach: float) -> Callable[[Array], Array]:
+    """Return χ, shape (points, _NBARS), as a function of β from 0 to `reach`; scans share it."""
+    from scipy.interpolate import CubicSpline, PPoly
+
+    eigenvalues, spectrum = _force_spectrum(coupling.eta)
     doppler = coupling.doppler_nbar
     radial = [
         _radial_factors(coupling.radial_etas, coupling.radial_ratios, nbar)
         for nbar in (_NBARS if doppler is None else [doppler] * _NBARS.size)
     ]
-    reach = largest * max(factors.max() for factors, _ in radial)
-    axial = _axial_characteristics(coupling.eta, 2.0 ** math.ceil(math.log2(max(reach, 1))))
-    table = [
-        chi(np.outer(beta, factors)) @ weights
-        for chi, (factors, weights) in zip(axial, radial, strict=True)
-    ]
-    return CubicSpline(np.log(_NBARS + 0.5), table)
 
+    def grid(end: float) -> Array:
+        return np.linspace(0, end, math.ceil(4 * end * eigenvalues.max()) + 16)
 
-@lru_cache(maxsize=8)
-def _axial_characteristics(eta: float, reach: float) -> list[Callable[[Array], Array]]:
-    """Return χ(β) without radial modes, for β from 0 to `reach`, at each of _NBARS."""
-    from scipy.interpolate import CubicSpline, PPoly
+    def spline(beta: Array, chi: Array) -> CubicSpline:
+        return CubicSpline(beta, chi, bc_type=("clamped", "not-a-knot"))
 
-    eigenvalues, weights = _force_spectrum(eta)
-    beta = np.linspace(0, reach, math.ceil(4 * reach * eigenvalues.max()) + 16)
+    beta = grid(reach * max(factors.max() for factors, _ in radial))
     chunks = np.array_split(beta, beta.size // 256 + 1)
-    table = np.vstack([np.cos(np.outer(chunk, eigenvalues)) @ weights for chunk in chunks])
-    spline = CubicSpline(beta, table, bc_type=("clamped", "not-a-knot"))
-    return [PPoly(spline.c[..., i], beta) for i in range(_NBARS.size)]
+    axial = spline(beta, np.vstack([np.cos(np.outer(c, eigenvalues)) @ spectrum for c in chunks]))
+    beta = grid(reach)
+    averaged = [
+        PPoly(axial.c[..., i], axial.x)(np.outer(beta, factors)) @ weights
+        for i, (factors, weights) in enumerate(radial)
+    ]
+    return spline(beta, np.column_stack(averaged))
 
 
 @lru_cache(maxsize=8)
