@@ -93,11 +93,15 @@ class Ensemble:
         positions[chosen] = np.arange(len(chosen))
         for batch in self.batches:
             rows = positions[batch.ids]
-            columns = np.flatnonzero(rows >= 0)
+            columns = (rows >= 0).nonzero()[0]
             if len(columns):
                 psi = batch.psi[:spins].take(columns, axis=2)
                 yield psi, rows[columns]
                 batch.psi[:spins, :, columns] = psi
+
+    def copy(self) -> "Ensemble":
+        """Return a copy of all trajectories."""
+        return copy.deepcopy(self)
 
     def part(self, start: int, stop: int) -> "Ensemble":
         """Return a copy of the trajectories from `start` up to `stop`."""
@@ -120,26 +124,25 @@ class Ensemble:
         if self.exact:
             return np.full(len(needed), (int(needed.max()) // 64 + 1) * 64)
         rungs = np.searchsorted(SIZES, needed)
-        counts = np.bincount(rungs, minlength=len(SIZES))
-        used = np.flatnonzero(counts)
-        target = np.arange(len(SIZES))
-        members, waste = [], 0
-        for rung, above in itertools.pairwise(used):
-            members.append(rung)
-            waste += counts[members].sum() * (SIZES[above] - SIZES[rung])
+        counts, sizes = np.bincount(rungs).tolist(), SIZES.tolist()
+        first = moved = waste = 0
+        for rung, above in itertools.pairwise(r for r, count in enumerate(counts) if count):
+            moved += counts[rung]
+            waste += moved * (sizes[above] - sizes[rung])
             if waste < _MERGE_AMPLITUDES:
-                target[members] = above
+                sizes[first:above] = [sizes[above]] * (above - first)
             else:
-                members, waste = [], 0
-        return SIZES[target[rungs]]
+                first, moved, waste = above, 0, 0
+        return np.array(sizes)[rungs]
 
-    def make_room(self, reach: Floats | float, steps: int = 0) -> None:
+    def make_room(self, reach: Floats | float, steps: int = 0, spins: int = 2) -> None:
         """Resize for a displacement of up to `reach`, and `steps` sideband quanta.
 
         Population that has come to the edge, or is cut off, is added to `truncation`.
+        `spins=1` drops |−Z⟩, when that is known to be empty.
         """
         self.reach, self.steps = float(np.max(reach)), steps
-        populations = [fock.level_populations(batch.psi) for batch in self.batches]
+        populations = [fock.level_populations(batch.psi[:spins]) for batch in self.batches]
         top = np.empty(self.count)
         for batch, population in zip(self.batches, populations, strict=True):
             if self.exact:
@@ -149,23 +152,24 @@ class Ensemble:
             ladder = np.arange(len(population), dtype=np.int16)[:, None]
             top[batch.ids] = (occupied * ladder).max(axis=0)
         sizes = self._sizes(_levels_needed(top + steps, reach))
-        resized = {}
-        for size, count in zip(*np.unique(sizes, return_counts=True), strict=True):
-            resized[size] = Batch(
-                np.zeros((2, size, count), np.complex64), np.empty(count, np.intp)
-            )
-        filled, lost = dict.fromkeys(resized, 0), 0.0
+        pieces: dict[int, list[tuple[States, Indices]]] = {}
+        lost = 0.0
         for batch, population in zip(self.batches, populations, strict=True):
             wanted = sizes[batch.ids]
-            for size in np.unique(wanted):
-                columns = np.flatnonzero(wanted == size)
+            for size in set(wanted.tolist()):
+                columns = (wanted == size).nonzero()[0]
                 kept = min(size, len(population))
-                place = slice(filled[size], filled[size] + len(columns))
-                filled[size] = place.stop
-                resized[size].psi[:, :kept, place] = batch.psi[:, :kept].take(columns, axis=2)
-                resized[size].ids[place] = batch.ids[columns]
-                lost += population[kept - 1 :].take(columns, axis=1).sum()
-        self.batches = list(resized.values())
+                psi = batch.psi[:spins, :kept].take(columns, axis=2)
+                pieces.setdefault(size, []).append((psi, batch.ids[columns]))
+                lost += population[kept - 1 :].sum(axis=0)[columns].sum()
+        self.batches = []
+        for size, parts in sorted(pieces.items()):
+            ids = np.concatenate([part_ids for _, part_ids in parts])
+            whole, filled = np.zeros((2, size, len(ids)), np.complex64), 0
+            for psi, part_ids in parts:
+                whole[:spins, : psi.shape[1], filled : filled + len(part_ids)] = psi
+                filled += len(part_ids)
+            self.batches.append(Batch(whole, ids))
         self._lose(lost)
 
     def check_edge(self) -> None:

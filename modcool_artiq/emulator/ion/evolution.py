@@ -49,14 +49,17 @@ def evolve(
     for repump, pulses in _groups(operations):
         drives = [Drive(ion, pulse) for pulse in pulses]
         recoil: Floats = np.zeros(1)
+        spins = 2
         if repump:
             noise.wait(ion, ensemble, repump.start, rng)
-            recoil = Pumping(ion, repump).apply(ensemble, rng)
+            pumping = Pumping(ion, repump)
+            recoil = pumping.apply(ensemble, rng)
+            spins = 1 if pumping.clears else 2
             if ensemble.localise:
                 noise.dephase_by_measuring(ion, ensemble, sum(t for t, _ in repump.stages), rng)
         heating = 3 * math.sqrt(ion.heating_rate * sum(pulse.duration for pulse in pulses))
         reach = sum((drive.reach(ensemble) for drive in drives), recoil + heating)
-        ensemble.make_room(reach, sum(drive.steps for drive in drives))
+        ensemble.make_room(reach, sum(drive.steps for drive in drives), spins)
         if len(kicked := np.flatnonzero(recoil)):
             noise.kick(ensemble, kicked, recoil[kicked], rng, spins=1)
         if repump and after_repump:

@@ -10,14 +10,13 @@ LINEWIDTH = 1 / (math.tau * 6.904e-9)
 
 
 class Response(NamedTuple):
-    """Counts per second, the rates (1/s) of leaving D5/2 and of cooling, and the final n̄.
+    """Its counts per second, the rates (1/s) of leaving D5/2 and of cooling, and the final n̄.
 
     That n̄ is infinite in blue-detuned light. `recaptures` tells that the light is detuned
     enough to cool an ion that a collision has made too hot to glow.
     """
 
     bright_rate: float
-    dark_rate: float
     return_rate: float
     cooling_rate: float
     nbar: float
@@ -39,8 +38,7 @@ def response(ion: IonParameters, light: Light) -> Response:
     friction = glow**2 * detuning / ion.doppler_detuning / light.doppler**2
     energy = (ion.doppler_nbar + 0.5) * glow / friction if friction > 0 else math.inf
     return Response(
-        bright_rate=ion.background_rate + ion.bright_rate * glow,
-        dark_rate=ion.background_rate,
+        bright_rate=ion.bright_rate * glow,
         return_rate=ion.decay_rate + ion.repump_rate * light.repump_854**2,
         cooling_rate=ion.doppler_rate * (abs(friction) or glow),
         nbar=max(energy - 0.5, 0.0),

@@ -17,6 +17,8 @@ from modcool_artiq.limits import MAX_EMULATED_NBAR
 # Far-detuned light brings back an ion that a collision has heated after this many seconds.
 RECAPTURE_TIME = 0.2
 _MOST_PROGRAMMES = 20_000
+# Start and end in machine units, and counts per second above the background.
+Spell = tuple[float, float, float]
 
 
 class Step(NamedTuple):
@@ -33,7 +35,7 @@ class Ion:
     """One ion. `nominal` is its data sheet, and `parameters` the truth with offsets and drift.
 
     Cooling light measures the spin and returns the motion to a thermal state, so it separates
-    the shots. `count_rates` holds (time in machine units, counts per second) at each change.
+    the shots. `bright_spells` tells when it glowed.
     """
 
     def __init__(
@@ -44,13 +46,14 @@ class Ion:
         self.rng = np.random.default_rng(
             [seed, 2, run, round(age * 1e3) * hidden.hides_anything(nominal)]
         )
-        self.count_rates: deque[tuple[float, float]] = deque([(0, 0.0)], maxlen=100_000)
+        self.bright_spells: deque[Spell] = deque(maxlen=100_000)
         self.last_shot: tuple[Operations, Start] | None = None
         self.present = True
         self._recapture_left = math.inf
         self._dark = False
         self._nbar = nominal.doppler_nbar
         self._mains_phase = math.nan
+        self._start = Start(self._nbar)
         self._unmeasured: list[Segment] = []
         self._programmes: dict[Operations, Programme] = {}
         self._age = age
@@ -123,11 +126,15 @@ class Ion:
             self.glow(origin_mu + start_mu, origin_mu + end_mu, light)
 
     def _measure(self, programme: Programme, start_mu: int) -> None:
-        locked = None
+        start, locked = self._start, None
         if self.parameters.mains_amplitudes:
-            phase = round(start_mu * self._ref_period * self.parameters.mains_frequency % 1, 5)
-            locked, self._mains_phase = phase if phase == self._mains_phase else None, phase
-        start = Start(self._nbar, self._dark, locked)
+            phase = start_mu * self._ref_period * self.parameters.mains_frequency % 1
+            if abs(phase - self._mains_phase) < 1e-5:
+                locked = round(self._mains_phase, 5)
+            else:
+                self._mains_phase = phase
+        if start != (self._nbar, self._dark, locked):
+            start = self._start = Start(self._nbar, self._dark, locked)
         self.last_shot = programme.operations, start
         self._dark = self._shots.is_dark(programme, start)
 
@@ -136,24 +143,21 @@ class Ion:
         response = self._responses.get(light)
         if response is None:
             response = self._responses[light] = fluorescence.response(self.parameters, light)
-        rates, duration = self.count_rates, (end_mu - start_mu) * self._ref_period
+        lit_mu: float = start_mu
         if not self.present:
-            rates.append((start_mu, response.dark_rate))
-            self._recapture_left -= duration * response.recaptures
+            self._recapture_left -= (end_mu - start_mu) * self._ref_period * response.recaptures
             if self._recapture_left < 0:
                 self.load()
-        elif not self._dark:
-            rates.append((start_mu, response.bright_rate))
-        else:
-            rates.append((start_mu, response.dark_rate))
+            return
+        if self._dark:
             waited = self.rng.standard_exponential() / (response.return_rate or 1e-300)
-            duration -= waited
-            if duration > 0:
-                self._dark = False
-                rates.append((start_mu + waited / self._ref_period, response.bright_rate))
-        rates.append((end_mu, response.dark_rate))
-        if self.present and not self._dark and self._nbar != response.nbar:
-            self._cool(response, response.cooling_rate * duration)
+            lit_mu += waited / self._ref_period
+            if lit_mu >= end_mu:
+                return
+            self._dark = False
+        self.bright_spells.append((lit_mu, end_mu, response.bright_rate))
+        if self._nbar != response.nbar:
+            self._cool(response, response.cooling_rate * (end_mu - lit_mu) * self._ref_period)
 
     def _cool(self, response: fluorescence.Response, exponent: float) -> None:
         if response.nbar == math.inf:

@@ -12,7 +12,7 @@ from modcool_artiq.emulator.ion.parameters import IonParameters
 
 # Heating is a rain of Gaussian displacements that each add this many quanta on average. Its
 # limit of small kicks is the master equation with collapse operators a and a†.
-HEATING_KICK = 0.005
+HEATING_KICK = 0.02
 
 
 def radial_modes(ion: IonParameters) -> list[tuple[float, float]]:
@@ -126,11 +126,8 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
     ensemble.time = until
     ensemble.motion -= axial_detuning(ion, ensemble, start, until) * duration
     ensemble.spin -= ensemble.detuning * duration
-    if (
-        variance := 2
-        * ion.motional_dephasing_rate
-        * max(until - max(start, ensemble.dephased_until), 0)
-    ):
+    undephased = max(until - max(start, ensemble.dephased_until), 0)
+    if variance := 2 * ion.motional_dephasing_rate * undephased:
         ensemble.motion += rng.normal(0, math.sqrt(variance), count)
     if decay := spin_decay(ion, ensemble, start, until):
         ensemble.spin += rng.normal(0, math.sqrt(2 * decay), count)
@@ -139,6 +136,6 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
         chosen = np.flatnonzero(kicks)
         if len(chosen):
             sizes = heating_sizes(kicks[chosen].astype(float), rng)
-            if kicks.max() > 4:
+            if sizes.max() > 0.3:
                 ensemble.make_room(ensemble.reach + float(sizes.max()), ensemble.steps)
             kick(ensemble, chosen, sizes, rng)

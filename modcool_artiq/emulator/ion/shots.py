@@ -6,7 +6,6 @@ cooled trajectories. Each trajectory serves one shot of that cooling and is then
 shots of a scan are independent. Coolings of r and of more rounds share their first r rounds.
 """
 
-from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,12 +14,13 @@ import numpy as np
 from modcool_artiq.emulator.ion import noise
 from modcool_artiq.emulator.ion.ensemble import QUBIT, Ensemble
 from modcool_artiq.emulator.ion.evolution import evolve, split_at_last_repump
-from modcool_artiq.emulator.ion.light import Operations
+from modcool_artiq.emulator.ion.light import Operations, Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 _FEWEST_OUTCOMES, _MOST_OUTCOMES = 50, 2048
 _MOST_TRAJECTORIES = 2048
-_MOST_STOCKS, _MOST_COOLINGS, _MOST_STORED_AMPLITUDES = 20_000, 300, 40_000_000
+_MOST_STOCKS, _MOST_COOLINGS, _MOST_LINEAGES = 20_000, 200, 100
+_MOST_STORED_AMPLITUDES = 40_000_000
 
 
 class Start(NamedTuple):
@@ -58,15 +58,29 @@ class _Outcomes:
 
 @dataclass
 class _Cooled:
-    """Trajectories after one cooling; the first `used` of the first ensemble are spent."""
+    """Trajectories after one cooling, of which the first `used` are spent."""
 
-    ensembles: deque[Ensemble] = field(default_factory=deque)
+    ensemble: Ensemble | None = None
     used: int = 0
     taken: int = 0
 
+
+@dataclass
+class _Lineage:
+    """Trajectories that have been through `cooling`, and unused copies from along the way.
+
+    `copies` are keyed by the number of operations that they have been through.
+    """
+
+    start: Start
+    cooling: Operations
+    ensemble: Ensemble
+    copies: dict[int, Ensemble] = field(default_factory=dict)
+
     @property
-    def left(self) -> int:
-        return sum(ensemble.count for ensemble in self.ensembles) - self.used
+    def amplitudes(self) -> int:
+        held = (self.ensemble, *self.copies.values())
+        return sum(batch.psi.size for ensemble in held for batch in ensemble.batches)
 
 
 class Shots:
@@ -76,6 +90,7 @@ class Shots:
         self._ion, self._rng = ion, rng
         self._outcomes: dict[tuple[Programme, Start], _Outcomes] = {}
         self._cooled: dict[tuple[Operations, Start], _Cooled] = {}
+        self._lineages: list[_Lineage] = []
 
     def is_dark(self, programme: Programme, start: Start) -> bool:
         """Return one new shot's outcome."""
@@ -87,41 +102,59 @@ class Shots:
         if not stock.dark:
             count = min(max(stock.made, _FEWEST_OUTCOMES), _MOST_OUTCOMES)
             cooling, probe = split_at_last_repump(programme.operations)
-            ensemble = self._take(cooling, start, count)
+            ensemble = self._take(cooling, start, count, is_new=not stock.made)
             evolve(self._ion, ensemble, probe, self._rng)
             stock.dark = (self._rng.random(ensemble.count) < ensemble.dark_probability()).tolist()
             stock.made += ensemble.count
         return stock.dark.pop()
 
-    def _take(self, cooling: Operations, start: Start, count: int) -> Ensemble:
+    def _take(self, cooling: Operations, start: Start, count: int, is_new: bool) -> Ensemble:
         """Return up to `count` unused trajectories that have been through `cooling`."""
-        self._limit_memory()
-        stock = self._cooled.setdefault((cooling, start), _Cooled())
-        if not stock.ensembles:
-            self._restock(
-                cooling, start, count * max(1, min(stock.taken, _MOST_TRAJECTORIES) // count)
-            )
-        stop = min(stock.used + count, stock.ensembles[0].count)
-        part = stock.ensembles[0].part(stock.used, stop)
+        stock = self._cooled.pop((cooling, start), None) or _Cooled()
+        self._cooled[cooling, start] = stock
+        if len(self._cooled) > _MOST_COOLINGS:
+            del self._cooled[next(iter(self._cooled))]
+        if stock.ensemble is None:
+            wanted = count * max(1, min(3 * stock.taken, _MOST_TRAJECTORIES) // count)
+            stock.ensemble, stock.used = self._cool(cooling, start, wanted, is_new), 0
+        stop = min(stock.used + count, stock.ensemble.count)
+        part = stock.ensemble.part(stock.used, stop)
         stock.used, stock.taken = stop, stock.taken + part.count
-        if stop == stock.ensembles[0].count:
-            stock.ensembles.popleft()
-            stock.used = 0
+        if stop == stock.ensemble.count:
+            stock.ensemble = None
         return part
 
-    def _restock(self, cooling: Operations, start: Start, count: int) -> None:
-        """Cool new trajectories, and on the way top up the shorter and longer coolings in use."""
-        low = {ops: s for (ops, at), s in self._cooled.items() if at == start and s.left < count}
-        longest = max((ops for ops in low if ops[: len(cooling)] == cooling), key=len)
-        ensemble = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
-        done = 0
-        for ops in sorted((ops for ops in low if longest[: len(ops)] == ops), key=len):
-            evolve(self._ion, ensemble, ops[done:], self._rng)
-            low[ops].ensembles.append(ensemble.part(0, count))
-            done = len(ops)
+    def _cool(self, cooling: Operations, start: Start, count: int, is_new: bool) -> Ensemble:
+        """Return trajectories that `cooling` has not had yet: from a related one, or `count` new.
 
-    def _limit_memory(self) -> None:
-        stored = (ensemble for stock in self._cooled.values() for ensemble in stock.ensembles)
-        amplitudes = sum(batch.psi.size for ensemble in stored for batch in ensemble.batches)
-        if amplitudes > _MOST_STORED_AMPLITUDES or len(self._cooled) > _MOST_COOLINGS:
-            self._cooled.clear()
+        While programmes are still new, any shorter cooling may turn up, so all are kept.
+        """
+        for lineage in self._lineages:
+            done = len(lineage.cooling)
+            if lineage.start != start or lineage.cooling[: len(cooling)] != cooling[:done]:
+                continue
+            if len(cooling) in lineage.copies:
+                return lineage.copies.pop(len(cooling))
+            if done < len(cooling):
+                break
+        else:
+            fresh = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
+            lineage, done = _Lineage(start, (), fresh), 0
+        ends = (i for i in range(done + 1, len(cooling) + 1) if isinstance(cooling[i - 1], Repump))
+        in_use = {len(other) for other, _ in self._cooled}
+
+        def keep(ensemble: Ensemble) -> None:
+            end = next(ends)
+            if 1 < end < len(cooling) and (is_new or end in in_use):
+                lineage.copies[end] = ensemble.copy()
+
+        evolve(self._ion, lineage.ensemble, cooling[done:], self._rng, keep)
+        lineage.cooling = cooling
+        if len(cooling) <= 1:  # Thermal trajectories cost too little to be worth sharing.
+            return lineage.ensemble
+        if not done:
+            self._lineages.append(lineage)
+        sizes = [kept.amplitudes for kept in self._lineages]
+        while len(sizes) > _MOST_LINEAGES or sum(sizes) > _MOST_STORED_AMPLITUDES:
+            del sizes[0], self._lineages[0]
+        return lineage.ensemble.copy()

@@ -15,8 +15,6 @@ from modcool_artiq.emulator.ion.shots import Start, start_ensemble
 DEFAULT_TRAJECTORIES = 4096
 # Above this n̄ a density matrix is slower than trajectories are noisy.
 MAX_EXACT_NBAR = 60.0
-# Errors come from the scatter of independent groups; within one, Fock states are stratified.
-_GROUPS = 32
 _CHUNK = 2048
 # Within the preparation and one round, trajectories have no time to spread over many levels.
 _FEW_REPUMPS = 3
@@ -46,35 +44,36 @@ def motional_states(
     trajectories: int = DEFAULT_TRAJECTORIES,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> list[MotionalState]:
-    """Return the state after each repump; `progress` is told the fraction that is done."""
+    """Return the state after each repump; `progress` is told the fraction that is done.
+
+    The thermal distribution is cut into equally likely strata, with two independent trajectories
+    in each. The differences within those pairs give the errors.
+    """
     repumps = sum(isinstance(operation, Repump) for operation in operations)
     exact = can_be_exact(ion, operations) and start.nbar <= MAX_EXACT_NBAR and not start.dark
     chunks = 1 if exact else math.ceil(trajectories / _CHUNK)
-    sums: list[np.ndarray] = []
-    truncations: list[float] = []
+    strata = math.ceil(trajectories / chunks / 2)
+    means: list[np.ndarray] = []
+    variances: list[np.ndarray] = []
 
     def observe(ensemble: Ensemble) -> None:
         moments = ensemble.motional_moments()
-        sums.append(
-            moments.sum(1, keepdims=True) if exact else moments.reshape(3, _GROUPS, -1).mean(2)
-        )
-        truncations.append(ensemble.truncation)
-        progress(len(sums) / (repumps * chunks))
+        means.append(np.append(moments.sum(1) if exact else moments.mean(1), ensemble.truncation))
+        differences = np.zeros((3, 1)) if exact else moments[:, 0::2] - moments[:, 1::2]
+        variances.append(np.sum(differences**2, axis=1) / (2 * strata) ** 2)
+        progress(len(means) / (repumps * chunks))
 
     for _ in range(chunks):
         if exact:
             ensemble = Ensemble.exact_thermal(start.nbar)
         else:
-            strata = math.ceil(trajectories / chunks / _GROUPS)
-            uniform = (np.arange(strata) + rng.random((_GROUPS, strata))) / strata
-            ensemble = start_ensemble(ion, start, uniform.ravel(), rng)
+            uniform = (np.arange(2 * strata) // 2 + rng.random(2 * strata)) / strata
+            ensemble = start_ensemble(ion, start, uniform, rng)
             ensemble.localise = repumps > _FEW_REPUMPS
         evolve(ion, ensemble, operations, rng, observe)
     states = []
     for index in range(repumps):
-        groups = np.concatenate(sums[index::repumps], axis=1)
-        errors = np.zeros(3) if exact else groups.std(axis=1, ddof=1) / math.sqrt(groups.shape[1])
-        figures = np.column_stack([groups.mean(axis=1), errors]).ravel().tolist()
-        figures.append(float(np.mean(truncations[index::repumps])))
-        states.append(MotionalState(*figures))
+        nbar, p0, tail, truncation = np.mean(means[index::repumps], axis=0).tolist()
+        errors = (np.sqrt(np.sum(variances[index::repumps], axis=0)) / chunks).tolist()
+        states.append(MotionalState(nbar, errors[0], p0, errors[1], tail, errors[2], truncation))
     return states
