@@ -12,7 +12,9 @@ from modcool_artiq.emulator.crate.topology import Topology
 from modcool_artiq.emulator.ion.ion import Ion, Step
 from modcool_artiq.emulator.ion.light import Light, Segment
 
-_MOST_REMEMBERED = 20_000
+_MOST_REMEMBERED, _MOST_OPENINGS = 20_000, 200
+# Bursts, each with its start time.
+Bursts = list[tuple[int, Burst]]
 
 
 @dataclass(eq=False)
@@ -28,7 +30,7 @@ class _Passage(NamedTuple):
 
     state: _State
     steps: list[Step]
-    accumulators: dict[str, Accumulator]
+    accumulators: list[tuple[str, Accumulator]]
 
 
 @dataclass
@@ -46,10 +48,12 @@ class Bench:
         self._topology, self._ion, self._errors = topology, ion, errors
         self.time_mu = 0
         self.recording: Recording | None = None
-        self.queue: list[tuple[int, Burst]] = []
+        self.queue: Bursts = []
         self._updates: list[Update] = []
         self._states: dict[frozenset[object], _State] = {}
         self._passages: dict[object, _Passage] = {}
+        self._openings: dict[object, tuple[int, Replay]] = {}
+        self._restarts: dict[str, tuple[int, Accumulator]] = {}
         self._state = self._shared(Registers.at_start_up(topology))
         coherent = (role for role, s in topology.sources.items() if role in COHERENT and s.chip)
         self._accumulators = dict.fromkeys(coherent, Accumulator())
@@ -67,6 +71,8 @@ class Bench:
     def _shared(self, registers: Registers) -> _State:
         key = frozenset(item for item in registers.items() if item[1])
         if key not in self._states:
+            if len(self._states) > _MOST_REMEMBERED:
+                self._states.clear()
             sources = self._topology.sources.items()
             outputs = {role: optics.output(s, registers, self._topology) for role, s in sources}
             self._states[key] = _State(registers, optics.light(outputs, {}))
@@ -96,14 +102,15 @@ class Bench:
                 self._recall(due, origin_mu, until_mu)
         self.time_mu = until_mu
 
-    def _take_due(self, until_mu: int) -> tuple[list[tuple[int, Burst]], int]:
+    def _take_due(self, until_mu: int) -> tuple[Bursts, int]:
         due, later, first_mu = [], [], until_mu
         for item in self.queue:
             start_mu, events = item
             if start_mu + events.first_mu >= until_mu:
                 later.append(item)
                 continue
-            first_mu = min(first_mu, start_mu + events.first_mu)
+            if start_mu + events.first_mu < first_mu:
+                first_mu = start_mu + events.first_mu
             if start_mu + events.last_mu < until_mu:
                 due.append(item)
                 continue
@@ -113,41 +120,75 @@ class Bench:
         self.queue = later
         return due, first_mu
 
-    def _recall(self, due: list[tuple[int, Burst]], origin_mu: int, until_mu: int) -> None:
+    def _recall(self, due: Bursts, origin_mu: int, until_mu: int) -> None:
         timing = [(start_mu - origin_mu, events) for start_mu, events in due]
         key = self._state, origin_mu & 7, until_mu - origin_mu, *timing
         passage = self._passages.get(key)
         if passage is None:
-            if passage := self._work_out(due, origin_mu, until_mu):
-                self._passages[key] = passage
-            return
+            passage = self._foresee(timing, origin_mu, until_mu - origin_mu)
+            if passage is None:
+                return self._work_out(due, origin_mu, until_mu)
+            self._passages[key] = passage
         self._state = passage.state
-        for role, (time_mu, turns, rate) in passage.accumulators.items():
-            self._accumulators[role] = Accumulator(origin_mu + time_mu, turns, rate)
+        for role, accumulator in passage.accumulators:
+            self._restarts[role] = origin_mu, accumulator
         self._ion.take(passage.steps, origin_mu)
 
-    def _work_out(
-        self, due: list[tuple[int, Burst]], origin_mu: int, until_mu: int
-    ) -> _Passage | None:
-        """Play events one by one; return what they did, if it holds at any other origin too."""
-        if len(self._states) + len(self._passages) > _MOST_REMEMBERED:
-            self._states.clear()
+    def _current_accumulators(self) -> dict[str, Accumulator]:
+        while self._restarts:
+            role, (origin_mu, (time_mu, turns, rate)) = self._restarts.popitem()
+            self._accumulators[role] = Accumulator(origin_mu + time_mu, turns, rate)
+        return self._accumulators
+
+    def _foresee(self, timing: Bursts, origin_mu: int, span_mu: int) -> _Passage | None:
+        """Return what some bursts will do, if that would be the same at any other origin.
+
+        The points of a scan differ only in their last burst, so the others are played once.
+        """
+        if len(self._passages) > _MOST_REMEMBERED:
             self._passages.clear()
-        events = [(start + t, target, data) for start, b in due for t, target, data in b.events]
-        events.sort(key=lambda event: event[0])
-        registers = Registers(self.registers)
-        replay = Replay(self._topology, registers, self._accumulators, self._updates, origin_mu)
-        replay.run(events, until_mu)
+        opening, (last_mu, last) = timing[:-1], timing[-1]
+        if any((start_mu + b.last_mu) | 7 >= last_mu + last.first_mu for start_mu, b in opening):
+            opening = []
+        key = self._state, origin_mu & 7, *opening
+        if key not in self._openings:
+            if len(self._openings) >= _MOST_OPENINGS:
+                self._openings.clear()
+            registers, accumulators = Registers(self.registers), dict(self._current_accumulators())
+            replay = Replay(self._topology, registers, accumulators, [], origin_mu)
+            replay.play(_in_order(opening, origin_mu))
+            self._openings[key] = origin_mu, replay
+        origin_mu, replay = self._openings[key]
+        replay = replay.copy()
+        replay.play(_in_order(timing[len(opening) :], origin_mu))
+        replay.finish(origin_mu + span_mu)
+        if not replay.repeatable or replay.errors or not replay.segments[-1].light.doppler:
+            return None
+        restarted = {role: replay.accumulators[role] for role in replay.restarted}
+        moved = [(role, a._replace(time_mu=a.time_mu - origin_mu)) for role, a in restarted.items()]
+        steps = self._ion.prepare(replay.segments, origin_mu)
+        return _Passage(self._shared(replay.registers), steps, moved)
+
+    def _work_out(self, due: Bursts, origin_mu: int, until_mu: int) -> None:
+        """Play events one by one."""
+        events, registers = _in_order(due, 0), Registers(self.registers)
+        accumulators = self._current_accumulators()
+        replay = Replay(self._topology, registers, accumulators, self._updates, origin_mu)
+        replay.play(events)
+        replay.finish(until_mu)
         self._state = self._shared(registers)
         for kind, channel, time_mu in replay.errors:
             self._errors.append(f"{kind} on {self._topology.name(channel)} at {time_mu} mu")
         if self.recording:
             self.recording.events += events
             self.recording.segments += replay.segments
-        steps = self._ion.prepare(replay.segments, origin_mu)
-        self._ion.take(steps, origin_mu)
-        if not replay.repeatable or replay.errors or not self._ion.settled:
-            return None
-        restarted = {role: self._accumulators[role] for role in replay.restarted}
-        moved = {role: a._replace(time_mu=a.time_mu - origin_mu) for role, a in restarted.items()}
-        return _Passage(self._state, steps, moved)
+        self._ion.take(self._ion.prepare(replay.segments, origin_mu), origin_mu)
+
+
+def _in_order(bursts: Bursts, origin_mu: int) -> list[Event]:
+    events = [
+        (origin_mu + start_mu + time_mu, target, data)
+        for start_mu, events in bursts
+        for time_mu, target, data in events.events
+    ]
+    return sorted(events, key=lambda event: event[0])

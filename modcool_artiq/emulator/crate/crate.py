@@ -3,11 +3,18 @@
 import heapq
 import itertools
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 
 from modcool_artiq.emulator.crate.bench import Bench, Recording
 from modcool_artiq.emulator.crate.events import Burst, Event, Speeds
-from modcool_artiq.emulator.crate.inputs import SENSITIVITY, Gates, Photons
+from modcool_artiq.emulator.crate.inputs import (
+    COUNT_FALLING,
+    COUNT_RISING,
+    SENSITIVITY,
+    Gates,
+    Photons,
+)
 from modcool_artiq.emulator.crate.lanes import Lanes, Outcome
 from modcool_artiq.emulator.crate.timeline import Timeline
 from modcool_artiq.emulator.crate.topology import Topology
@@ -42,8 +49,8 @@ class Crate:
         self.bench = Bench(topology, ion, self.errors)
         self.photons = Photons(ion, self.ref_period)
         self._age = age
-        self._gates: dict[int, Gates] = {}
-        self._controls: dict[Burst, list[Event]] = {}
+        self.gates: dict[int, Gates] = defaultdict(Gates)
+        self._controls: dict[Burst, list[tuple[Gates, int, bool]]] = {}
         self._lanes = Lanes()
         self._stalls = {"output": 0, "input": 0}
         self._actions: list[tuple[int, int, Callable[[], None]]] = []
@@ -63,6 +70,10 @@ class Crate:
     def age(self) -> float:
         """The apparatus's age in seconds."""
         return self._age + self.elapsed
+
+    @age.setter
+    def age(self, age: float) -> None:
+        self._age = age - self.elapsed
 
     def spend(self, seconds: float) -> None:
         """Let time pass while the CPU is busy or the host has the turn."""
@@ -111,12 +122,6 @@ class Crate:
         self.bench.recording = Recording()
         return self.bench.recording
 
-    def gates(self, channel: int) -> Gates:
-        """Return the gates of an input channel."""
-        if channel not in self._gates:
-            self._gates[channel] = Gates(channel in self.topology.counters)
-        return self._gates[channel]
-
     def output(self, events: Burst, start_mu: int, event_cost_mu: int = 0) -> None:
         """Submit events from the CPU, or add them to the DMA trace that is being recorded."""
         if self.dma_buffer is None:
@@ -133,10 +138,13 @@ class Crate:
         queued = outcome.queued
         self.bench.queue.append((start_mu, queued))
         controls = self._controls.get(queued)
-        if controls is None:
-            controls = self._find_controls(queued)
-        for time_mu, target, data in controls:
-            self.gates(target >> 8).control(start_mu + time_mu, target & 0xFF, data)
+        for gates, time_mu, opens in self._find_controls(queued) if controls is None else controls:
+            if opens:
+                if gates.open_since_mu is None:
+                    gates.open_since_mu = start_mu + time_mu
+            elif gates.open_since_mu is not None:
+                gates.closed.append((gates.open_since_mu, start_mu + time_mu))
+                gates.open_since_mu = None
         if queued is not events:
             self._report(outcome, start_mu)
         if outcome.min_slack_mu < self.min_slack_mu:
@@ -144,13 +152,15 @@ class Crate:
         if len(self.bench.queue) > _MOST_QUEUED:
             self.catch_up()
 
-    def _find_controls(self, events: Burst) -> list[Event]:
-        """Return the events that open or close an input gate."""
+    def _find_controls(self, events: Burst) -> list[tuple[Gates, int, bool]]:
+        """Return when the events open (True) or close an input gate."""
         if len(self._controls) > _MOST_QUEUED:
             self._controls.clear()
-        counters = self.topology.counters
-        found = [e for e in events.events if e[1] >> 8 in counters or e[1] & 0xFF >= SENSITIVITY]
-        self._controls[events] = found
+        self._controls[events] = found = [
+            (self.gates[target >> 8], time_mu, bool(data & (COUNT_RISING | COUNT_FALLING)))
+            for time_mu, target, data in events.events
+            if target >> 8 in self.topology.counters or target & 0xFF >= SENSITIVITY
+        ]
         return found
 
     def _report(self, outcome: Outcome, start_mu: int) -> None:
@@ -169,7 +179,9 @@ class Crate:
         self.catch_up()
         self.bench.reset()
         self._lanes.clear()
-        self._gates.clear()
+        for gates in self.gates.values():
+            gates.closed.clear()
+            gates.open_since_mu = None
 
     def trace(self, name: str) -> tuple[Burst, int]:
         """Return a DMA trace and its duration."""

@@ -1,11 +1,10 @@
 """The input side of RTIO: gates, photon arrivals, and the FIFOs that can overflow."""
 
 from collections import deque
-from collections.abc import Iterator
 
 import numpy as np
 
-from modcool_artiq.emulator.ion.ion import Ion
+from modcool_artiq.emulator.ion.ion import Ion, Spell
 
 FIFO_DEPTH = 64
 # An EdgeCounter's configuration bits, and a TTLInOut's addresses.
@@ -21,30 +20,33 @@ class Photons:
     def __init__(self, ion: Ion, ref_period: float) -> None:
         self._ion, self._ref_period = ion, ref_period
 
-    def _spans(self, gate: Gate) -> Iterator[tuple[float, float, float]]:
-        """Yield the start, end and mean count of each part of a gate that has one rate."""
-        rates = self._ion.count_rates
-        start_mu: float = gate[0]
-        while len(rates) > 1 and rates[1][0] <= gate[1]:
-            rate, change_mu = rates.popleft()[1], rates[0][0]
-            if change_mu > start_mu:
-                yield start_mu, change_mu, rate * (change_mu - start_mu) * self._ref_period
-                start_mu = change_mu
-        if gate[1] > start_mu:
-            yield start_mu, gate[1], rates[0][1] * (gate[1] - start_mu) * self._ref_period
+    def _spans(self, gate: Gate) -> list[Spell]:
+        """Return the background's start, end and count rate in a gate, then the ion's spells."""
+        spells = self._ion.bright_spells
+        opens_mu, closes_mu = gate
+        spans: list[Spell] = [(opens_mu, closes_mu, self._ion.parameters.background_rate)]
+        while spells and spells[0][1] <= opens_mu:
+            spells.popleft()
+        for start_mu, end_mu, rate in spells:
+            if start_mu >= closes_mu:
+                break
+            start_mu = start_mu if start_mu > opens_mu else opens_mu
+            spans.append((start_mu, end_mu if end_mu < closes_mu else closes_mu, rate))
+        return spans
 
     def count(self, gate: Gate) -> int:
         """Draw the number of photons in a gate."""
         mean = 0.0
-        for _, _, part in self._spans(gate):
-            mean += part
-        return self._ion.rng.poisson(mean)
+        for start_mu, end_mu, rate in self._spans(gate):
+            mean += rate * (end_mu - start_mu)
+        return self._ion.rng.poisson(mean * self._ref_period)
 
     def arrivals(self, gate: Gate) -> np.ndarray:
         """Draw the times of the photons in a gate, in order."""
-        rng = self._ion.rng
-        parts = [rng.uniform(a, b, rng.poisson(mean)) for a, b, mean in self._spans(gate)]
-        return np.sort(np.concatenate([np.zeros(0), *parts]))
+        rng, period = self._ion.rng, self._ref_period
+        spans = self._spans(gate)
+        parts = [rng.uniform(a, b, rng.poisson(rate * (b - a) * period)) for a, b, rate in spans]
+        return np.sort(np.concatenate(parts))
 
 
 def read_fifo(arrivals: np.ndarray, counter_mu: int, cost_mu: int) -> tuple[int, bool]:
@@ -60,18 +62,6 @@ def read_fifo(arrivals: np.ndarray, counter_mu: int, cost_mu: int) -> tuple[int,
 class Gates:
     """The gates that have been queued on one input channel and not yet read."""
 
-    def __init__(self, is_counter: bool) -> None:
-        self._is_counter = is_counter
+    def __init__(self) -> None:
         self.closed: deque[Gate] = deque()
         self.open_since_mu: int | None = None
-
-    def control(self, time_mu: int, address: int, data: int) -> None:
-        """Take one of the channel's output events."""
-        if not self._is_counter and address < SENSITIVITY:
-            return
-        if data & (COUNT_RISING | COUNT_FALLING):
-            if self.open_since_mu is None:
-                self.open_since_mu = time_mu
-        elif self.open_since_mu is not None:
-            self.closed.append((self.open_since_mu, time_mu))
-            self.open_since_mu = None

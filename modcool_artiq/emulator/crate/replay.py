@@ -1,5 +1,6 @@
 """Play output events in time order, and work out the light that they make."""
 
+import copy
 import heapq
 from collections.abc import Iterable
 from typing import Any
@@ -30,8 +31,8 @@ class Replay:
         updates: list[Update],
         origin_mu: int,
     ) -> None:
-        self._topology, self._registers = topology, registers
-        self._accumulators, self._updates = accumulators, updates
+        self._topology, self.registers = topology, registers
+        self.accumulators, self._updates = accumulators, updates
         self.segments: list[Segment] = []
         self.errors: list[tuple[str, int, int]] = []
         self.restarted: set[str] = set()
@@ -54,9 +55,17 @@ class Replay:
         self._shown = self._steady()
         self._light = self._light_at(origin_mu)
 
-    def run(self, events: Iterable[Event], until_mu: int) -> None:
-        """Apply events that are sorted by time, and close the last segment at `until_mu`."""
-        registers, updates = self._registers, self._updates
+    def copy(self) -> "Replay":
+        """Return a replay that goes on from here without changing this one."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, dict | list | set):
+                setattr(other, name, type(value)(value))
+        return other
+
+    def play(self, events: Iterable[Event]) -> None:
+        """Apply events that are sorted by time."""
+        registers, updates = self.registers, self._updates
         for time_mu, target, data in self._without_collisions(events):
             while updates and updates[0][0] <= time_mu:
                 self._arrive(*heapq.heappop(updates))
@@ -69,6 +78,13 @@ class Replay:
                 if rose and channel in self._cards:
                     self._io_update(time_mu, self._cards[channel].bus)
                 self._refresh(time_mu, self._switched.get(channel, ()))
+            elif address == 1:
+                registers["drives", channel] = data & 1
+                self._refresh(time_mu, self._switched.get(channel, ()))
+
+    def finish(self, until_mu: int) -> None:
+        """Close the last segment at `until_mu`."""
+        updates = self._updates
         while updates and updates[0][0] <= until_mu:
             self._arrive(*heapq.heappop(updates))
         self.repeatable &= not updates
@@ -79,17 +95,17 @@ class Replay:
         cycles: dict[tuple[int, int], list[Event]] = {}
         for event in events:
             cycles.setdefault((event[0] >> 3, event[1] >> 8), []).append(event)
-        kept = []
+        kept, topology = [], self._topology
         for (_, channel), group in cycles.items():
-            replaces = channel not in self._topology.cards and len({e[:2] for e in group}) == 1
-            if len(group) == 1 or replaces:
+            can_replace = channel not in topology.cards and channel not in topology.counters
+            if len(group) == 1 or (can_replace and len({e[:2] for e in group}) == 1):
                 kept.append(group[-1])
             else:
                 self.errors.append(("collision", channel, group[0][0]))
         return kept
 
     def _spi(self, time_mu: int, bus: int, address: int, data: int) -> None:
-        registers = self._registers
+        registers = self.registers
         if time_mu < self._busy_until_mu.get(bus, time_mu):
             self.errors.append(("busy error", bus, time_mu))
         elif address == protocol.SPI_CONFIG:
@@ -100,7 +116,7 @@ class Replay:
                 self._refresh(time_mu, self._topology.sources)
 
     def _io_update(self, time_mu: int, bus: int) -> None:
-        for chip, writes in self._registers.take_buffers(bus):
+        for chip, writes in self.registers.take_buffers(bus):
             arrival_mu = time_mu
             if chip in self._chips:
                 source = self._topology.sources[self._chips[chip]]
@@ -108,12 +124,12 @@ class Replay:
             heapq.heappush(self._updates, (arrival_mu, chip, writes))
 
     def _arrive(self, time_mu: int, chip: Chip, writes: Any) -> None:
-        self._registers.activate(chip, writes)
+        self.registers.activate(chip, writes)
         role = self._chips.get(chip)
         if role is None:
             return
-        if role in COHERENT and self._registers.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
-            self._accumulators[role] = Accumulator(time_mu, 0.0, self._accumulators[role].rate)
+        if role in COHERENT and self.registers.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
+            self.accumulators[role] = Accumulator(time_mu, 0.0, self.accumulators[role].rate)
             self.restarted.add(role)
             self.repeatable &= role != "common"
             if self._light.tones:
@@ -126,10 +142,10 @@ class Replay:
             return
         for role in roles:
             source = self._topology.sources[role]
-            self._outputs[role] = now = optics.output(source, self._registers, self._topology)
-            accumulator = self._accumulators.get(role)
+            self._outputs[role] = now = optics.output(source, self.registers, self._topology)
+            accumulator = self.accumulators.get(role)
             if accumulator and accumulator.rate != now.rate:
-                self._accumulators[role] = Accumulator(
+                self.accumulators[role] = Accumulator(
                     time_mu, accumulator.at(time_mu) % 1, now.rate
                 )
                 self.repeatable &= role in self.restarted
@@ -148,7 +164,7 @@ class Replay:
         if self._shown and not self._shown.tones:
             return self._shown
         phases = {}
-        for role, accumulator in self._accumulators.items():
+        for role, accumulator in self.accumulators.items():
             turns = (
                 accumulator.at(time_mu) + self._outputs[role].phase - self._normal[role].at(time_mu)
             )

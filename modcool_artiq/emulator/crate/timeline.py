@@ -43,7 +43,7 @@ class Timeline:
         if self.in_parallel:
             self._blocks[-1].end_mu = max(self._blocks[-1].end_mu, int(time_mu))
         else:
-            self.now_mu = int(time_mu)
+            self.now_mu = time_mu if type(time_mu) is int else int(time_mu)
 
     def take_time_mu(self, duration_mu: int) -> None:
         self.set_time_mu(self.now_mu + int(duration_mu))

@@ -31,6 +31,7 @@ class Core(Unemulated):
             dmgr.get_device_db(), run=dmgr.get("scheduler").rid
         )
         self._timeline = self.crate.timeline
+        self._poll_mu = self.crate.mu(self.crate.speeds.event)
         # While a kernel runs: the (function, object) pairs seen, and the methods we have wrapped.
         self._seen: set[tuple[Any, int]] | None = None
         self._wrapped: list[tuple[Any, str]] = []
@@ -38,20 +39,20 @@ class Core(Unemulated):
 
     def run(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Run a kernel, called from the host or from another kernel."""
-        body, seen = function.artiq_embedded.function, self._seen
+        body, seen, timeline = function.artiq_embedded.function, self._seen, self._timeline
         if seen is None:
             with self._kernel():
                 return self.run(function, args, kwargs)
         if (body, id(args[0])) not in seen:
             seen.add((body, id(args[0])))
             self._charge_for_rpcs(body, args[0])
-        if not self._timeline.in_parallel:
-            return body(*args, **kwargs)
-        self._timeline.enter_sequential()
+        if not timeline.in_parallel:
+            return body(*args, **kwargs) if kwargs else body(*args)
+        timeline.enter_sequential()
         try:
             return body(*args, **kwargs)
         finally:
-            self._timeline.exit()
+            timeline.exit()
 
     @contextlib.contextmanager
     def _kernel(self) -> Iterator[None]:
@@ -104,18 +105,19 @@ class Core(Unemulated):
         return mu * self.ref_period
 
     def get_rtio_counter_mu(self) -> int:
-        self.crate.wait_until(self.crate.counter_mu + self.crate.mu(self.crate.speeds.event))
+        self.crate.wait_until(self.crate.counter_mu + self._poll_mu)
         return self.crate.counter_mu
 
     def wait_until_mu(self, cursor_mu: int) -> None:
-        self.crate.wait_until(int(cursor_mu))
+        self.crate.wait_until(int(cursor_mu) + self._poll_mu)
 
     def reset(self) -> None:
         self.crate.reset()
         self._timeline.set_time_mu(self.crate.counter_mu + _BREAK_MU)
 
     def break_realtime(self) -> None:
-        self._timeline.set_time_mu(max(self._timeline.now_mu, self.crate.counter_mu + _BREAK_MU))
+        if self._timeline.now_mu < self.crate.counter_mu + _BREAK_MU:
+            self._timeline.set_time_mu(self.crate.counter_mu + _BREAK_MU)
 
 
 class CoreDMA(Driver):

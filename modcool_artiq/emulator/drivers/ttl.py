@@ -18,6 +18,7 @@ class _Channel(Driver):
     def __init__(self, dmgr: Any, channel: int, core_device: str = "core", **ignored: Any) -> None:
         super().__init__(dmgr.get(core_device))
         self.channel = channel
+        self._gates = self._crate.gates[channel]
         self._sees_pmt = channel == self._crate.topology.inputs["pmt"]
 
     def _write(self, address: int, data: int) -> None:
@@ -75,7 +76,7 @@ class TTLInOut(TTLOut):
         crate.wait_until(int(up_to_timestamp_mu) + _GATE_LATENCY_MU)
         crate.catch_up()
         # Whatever is in the FIFO by now is counted, even from a later gate.
-        closed, parts = crate.gates(self.channel).closed, [np.zeros(0)]
+        closed, parts = self._gates.closed, [np.zeros(0)]
         while closed and closed[0][0] < crate.counter_mu:
             start_mu, end_mu = closed.popleft()
             if end_mu > crate.counter_mu:
@@ -95,7 +96,7 @@ class TTLInOut(TTLOut):
         if self._sees_pmt:
             raise NotEmulated("timestamps of single photons are not emulated; use count()")
         crate, deadline_mu = self._crate, int(up_to_timestamp_mu) + _GATE_LATENCY_MU
-        gates = crate.gates(self.channel)
+        gates = self._gates
         windows = [*gates.closed]
         if gates.open_since_mu is not None:
             windows.append((gates.open_since_mu, deadline_mu))
@@ -118,7 +119,7 @@ class TTLInOut(TTLOut):
     def watch_done(self) -> bool:
         self._write(SENSITIVITY, 0)
         self._crate.wait_until(self._timeline.now_mu + _GATE_LATENCY_MU)
-        self._crate.gates(self.channel).closed.clear()
+        self._gates.closed.clear()
         return True
 
 
@@ -135,13 +136,14 @@ class EdgeCounter(_Channel):
     def fetch_count(self) -> int:
         crate = self._crate
         crate.serve_stall("input")
-        closed = crate.gates(self.channel).closed
+        closed = self._gates.closed
         if not closed:
             raise NotEmulated("fetch_count has no gate to read: on hardware it would wait for ever")
         if len(closed) > inputs.FIFO_DEPTH and closed[inputs.FIFO_DEPTH][1] < crate.counter_mu:
             closed.clear()
             raise self._overflow()
         gate = closed.popleft()
-        crate.wait_until(gate[1] + _GATE_LATENCY_MU)
-        crate.bench.run_until(gate[1] + 1)
+        if crate.bench.time_mu < gate[1] + _GATE_LATENCY_MU:
+            crate.wait_until(gate[1] + _GATE_LATENCY_MU)
+            crate.catch_up()
         return crate.photons.count(gate) if self._sees_pmt else 0
