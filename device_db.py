@@ -1,13 +1,15 @@
 """A Kasli with one DIO card and two Urukuls, wired for modular-variable cooling of ⁴⁰Ca⁺.
 
 The crate is emulated until CORE_ADDRESS is set. Before you set it, replace the hardware part
-with your own crate's device database, and describe your beams in the "modcool" entry.
+with your own crate's device database, and describe your beams in the "modcool" entry. Then
+`modcool check device_db.py` tells what is still missing.
 """
 
 from modcool_artiq.emulator import emulate
 
 CORE_ADDRESS = None  # Your core device's host name or IP address.
 EMULATED_ION = "paper"  # "ideal", "nonlinear", "paper", "lab", or the path of a TOML file.
+ION_CONTROLLER_PORT = None  # Such as 3290, to let aqctl_modcool_ion hold the emulated ion.
 
 
 def local(module, kind, **arguments):
@@ -20,11 +22,12 @@ device_db = {
     "core": local("core", "Core", host=CORE_ADDRESS, ref_period=1e-9, target="rv32g"),
     "core_dma": local("dma", "CoreDMA"),
     "core_cache": local("cache", "CoreCache"),
-    "ttl0_counter": local("edge_counter", "EdgeCounter", channel=8),
 }
 for n in range(8):
     device_db[f"ttl{n}"] = local("ttl", "TTLInOut" if n < 4 else "TTLOut", channel=n)
-for card, first in (("urukul0", 9), ("urukul1", 16)):
+for n in range(4):
+    device_db[f"ttl{n}_counter"] = local("edge_counter", "EdgeCounter", channel=8 + n)
+for card, first in (("urukul0", 12), ("urukul1", 19)):
     device_db[f"spi_{card}"] = local("spi2", "SPIMaster", channel=first)
     device_db[f"ttl_{card}_sync"] = local("ttl", "TTLClockGen", channel=first + 1, acc_width=4)
     device_db[f"ttl_{card}_io_update"] = local("ttl", "TTLOut", channel=first + 2)
@@ -46,8 +49,8 @@ for card, first in (("urukul0", 9), ("urukul1", 16)):
             chip_select=4 + n,
             cpld_device=f"{card}_cpld",
             sw_device=f"ttl_{card}_sw{n}",
-            sync_delay_seed=15,
-            io_update_delay=0,
+            sync_delay_seed=15,  # These two differ from chip to chip; artiq_sinara_tester
+            io_update_delay=0,  # measures them.
         )
 
 # The beams. Frequencies are RF in Hz, amplitudes of DDS full scale, attenuations in dB.
@@ -72,4 +75,4 @@ device_db["modcool"] = local(
 )
 
 if CORE_ADDRESS is None:
-    device_db = emulate(device_db, EMULATED_ION)
+    device_db = emulate(device_db, EMULATED_ION, controller_port=ION_CONTROLLER_PORT)

@@ -1,25 +1,18 @@
 """Match a wiring with the devices that a database holds, and say what is unsuitable."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from modcool_artiq.devices import TTL_CLASSES, Device, card_revision, dds_clock, find, rtio_period
 from modcool_artiq.errors import InputError
-from modcool_artiq.wiring import TONES, Beam, Wiring, read_wiring, resolve
+from modcool_artiq.wiring import TONES, Beam, Wiring, read_wiring
 
-TTL_CLASSES = ("TTLOut", "TTLInOut")
 # A profile change reaches the AD9910's output this many system clock cycles after IO_UPDATE.
 DDS_LATENCY_CYCLES = 79
-_DRIVER_MODULES = ("artiq.coredevice.", "modcool_artiq.emulator.")
-
-
-@dataclass(frozen=True)
-class Device:
-    """A local entry of the device database, under its final name."""
-
-    name: str
-    kind: str
-    arguments: Mapping[str, Any]
+# The AD9910's oscillator ranges in MHz, by pll_vco.
+_VCO_RANGES = ((370, 510), (420, 590), (500, 700), (600, 880), (700, 950), (820, 1150))
+_FIRST_SATELLITE_CHANNEL = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -29,22 +22,18 @@ class Channel:
     beam: Beam
     dds: Device | None = None
     card: Device | None = None
+    bus: Device | None = None
+    io_update: Device | None = None
     switch: Device | None = None
     held: Device | None = None
     sysclk: float = 0.0
+    synchronised: bool = False
 
     @property
     def io_update_delay(self) -> int:
         """The delay in machine units; one kept in EEPROM is unknown to the host, and counts 0."""
         delay = self.dds.arguments.get("io_update_delay", 0) if self.dds else 0
-        return delay if isinstance(delay, int) else 0
-
-    @property
-    def synchronised(self) -> bool:
-        if self.dds is None or self.card is None:
-            return False
-        seeded = self.dds.arguments.get("sync_delay_seed", -1) != -1
-        return seeded and bool(self.card.arguments.get("sync_device"))
+        return 0 if isinstance(delay, str) else delay
 
 
 @dataclass
@@ -70,123 +59,159 @@ class Survey:
         return self
 
 
-def find(device_db: Mapping[str, Any], name: object, *kinds: str) -> Device:
-    """Return the device `name`, which must be one of ARTIQ's own drivers of class `kinds`."""
-    final, entry = resolve(device_db, name)
-    kind = entry.get("class", entry.get("type"))
-    module = str(entry.get("module", ""))
-    if kind not in kinds or not module.startswith(_DRIVER_MODULES):
-        found = f"{module}.{kind}" if module else kind
-        raise InputError(f"{final!r} is a {found}; name ARTIQ's {' or '.join(kinds)} instead")
-    arguments = entry.get("arguments", {})
-    for key in _REQUIRED.get(kind, ()):
-        if key not in arguments:
-            raise InputError(f"{final!r} lacks the argument {key!r}")
-    return Device(final, kind, arguments)
-
-
-_REQUIRED = {
-    **dict.fromkeys((*TTL_CLASSES, "EdgeCounter", "SPIMaster"), ("channel",)),
-    **dict.fromkeys(("AD9910", "AD9912"), ("chip_select", "cpld_device")),
-    "CPLD": ("spi_device",),
-    "Core": ("ref_period",),
-}
-
-
-def dds_clock(kind: str, dds: Mapping[str, Any], card: Mapping[str, Any]) -> float:
-    """Return a DDS chip's system clock in Hz, from its and its card's arguments."""
-    reference, divider, pll = (
-        card.get("refclk", 125e6),
-        card.get("clk_div", 0),
-        dds.get("pll_en", 1),
-    )
-    if kind == "AD9910":
-        return reference / (4, 1, 2, 4)[divider] * (dds.get("pll_n", 40) if pll else 1)
-    if not pll:
-        return reference
-    doubler = 2 if reference < 11e6 else 1
-    return doubler * reference / (1, 1, 2, 4)[divider] * dds.get("pll_n", 10)
-
-
-def _channel(device_db: Mapping[str, Any], wiring: Wiring, role: str) -> Channel:
-    beam = wiring.beams[role]
-    kinds = ("AD9910",) if role in TONES else ("AD9910", "AD9912", *TTL_CLASSES)
-    device = find(device_db, beam.device, *kinds)
-    external = find(device_db, beam.switch, *TTL_CLASSES) if beam.switch else None
-    if device.kind in TTL_CLASSES:
-        if external or beam.frequency:
-            raise InputError(f"{device.name!r} is a TTL, so give nothing but 'device'")
-        return Channel(beam, switch=device)
-    if not beam.frequency:
-        raise InputError(f"{device.name!r} is a DDS: add 'frequency', 'amplitude', 'attenuation'")
-    card = find(device_db, device.arguments["cpld_device"], "CPLD")
-    find(device_db, card.arguments["spi_device"], "SPIMaster")
-    if not card.arguments.get("io_update_device"):
+def _clock(dds: Device, card: Device, beam: Beam, ref_period: float) -> float:
+    """Return a DDS's system clock, if it suits the beam and ARTIQ's driver."""
+    sysclk = dds_clock(dds.kind, dds.arguments, card.arguments)
+    # The AD9910 samples IO_UPDATE every 4 cycles, and its driver's pulse lasts 8 machine units.
+    lowest = max(2.2 * beam.frequency, 0.55 / ref_period if dds.kind == "AD9910" else 0)
+    stated = f"{dds.name!r} has a {sysclk / 1e6:g} MHz clock"
+    if not lowest <= sysclk <= 1e9:
         raise InputError(
-            f"{card.name!r} has no io_update_device: the card needs its IO_UPDATE line"
+            f"{stated}, and needs {lowest / 1e6:g} to 1000 MHz: check refclk, clk_div and pll_n"
         )
-    find(device_db, card.arguments["io_update_device"], *TTL_CLASSES)
-    if device.arguments["chip_select"] not in (4, 5, 6, 7):
-        raise InputError(f"{device.name!r} must have a chip_select from 4 to 7")
-    sysclk = dds_clock(device.kind, device.arguments, card.arguments)
-    if not 2.2 * beam.frequency <= sysclk <= 1e9:
+    if dds.kind == "AD9910" and dds.arguments.get("pll_en", 1):
+        fitting = [n for n, (low, high) in enumerate(_VCO_RANGES) if low <= sysclk / 1e6 <= high]
+        if dds.arguments.get("pll_vco", 5) not in fitting:
+            raise InputError(f"{stated}, outside the range of its pll_vco: use one of {fitting}")
+    return sysclk
+
+
+def _is_seeded(device_db: Mapping[str, Any], dds: Device) -> bool:
+    """Tell whether a DDS has synchronisation values, and refuse any that cannot work."""
+    seed, delay = dds.arguments.get("sync_delay_seed", -1), dds.arguments.get("io_update_delay", 0)
+    if isinstance(seed, str) and seed == delay:
+        find(device_db, seed.partition(":")[0], "KasliEEPROM")
+    elif isinstance(seed, str) or not isinstance(delay, int) or delay not in range(8):
         raise InputError(
-            f"{device.name!r} has a {sysclk / 1e6:g} MHz clock, which must lie between 2.2 times "
-            "the beam's frequency and 1000 MHz: check refclk, clk_div and pll_n"
+            f"{dds.name!r} has io_update_delay {delay!r}: give a whole number from 0 to 7, or "
+            "the same EEPROM address as in sync_delay_seed"
         )
-    own_name = device.arguments.get("sw_device")
-    own = find(device_db, own_name, *TTL_CLASSES) if own_name else None
-    bit = 1 << (device.arguments["chip_select"] - 4)
-    if not (own or wiring.exclusive_cards or card.arguments.get("rf_sw", 0) & bit):
+    return seed != -1
+
+
+def _own_switch(
+    device_db: Mapping[str, Any], dds: Device, card: Device, exclusive: bool, gates: bool
+) -> Device | None:
+    """Return the TTL on the card's RF switch, which a bit of the card's rf_sw can also close."""
+    name, bit = dds.arguments.get("sw_device"), 1 << (dds.arguments["chip_select"] - 4)
+    held_closed = card.arguments.get("rf_sw", 0) & bit
+    if not (name or exclusive or held_closed):
         raise InputError(
-            f"{device.name!r} has no sw_device, and closing its switch would rewrite those of the "
+            f"{dds.name!r} has no sw_device, and closing its switch would rewrite those of the "
             f"whole card: set bit {bit:#06b} in rf_sw of {card.name!r}, or exclusive_cards=True"
         )
-    if device.kind == "AD9912" and not (own or external):
-        raise InputError(f"{device.name!r} is an AD9912 with no switch: name a TTL as 'switch'")
-    return Channel(beam, device, card, external or own, own if external else None, sysclk)
-
-
-def _judge(found: Survey) -> None:
-    """Add the findings that concern several channels, or that only degrade the cooling."""
-    channels = found.channels
-    users: dict[str, str] = {}
-    owned = [(role, d) for role, c in channels.items() for d in (c.dds, c.switch, c.held) if d]
-    for role, device in [*owned, *found.inputs.items()]:
-        other = users.setdefault(device.name, role)
-        if other != role and not ({other, role} == set(TONES) and device.kind in TTL_CLASSES):
-            found.errors.append(f"{device.name!r} serves both {other!r} and {role!r}")
-    gated = "common" in channels and channels["common"].switch
-    for role, channel in channels.items():
-        if channel.dds is None:
-            continue
-        name = channel.dds.name
-        if role in TONES and not channel.switch and not gated:
-            found.errors.append(
-                f"{role}: nothing can gate {name!r}: give it a sw_device or a 'switch', or add "
-                "a 'common' AOM with one"
-            )
-        if role in TONES and not channel.synchronised:
-            found.warnings.append(
-                f"{role}: {name!r} is not synchronised. Cooling works, but the beat phase can "
-                "change at any shot or restart, and with it the off-resonant carrier's harm. "
-                "Set sync_device, sync_delay_seed and io_update_delay"
-            )
-        if role not in TONES and not channel.switch:
-            found.warnings.append(
-                f"{role}: {name!r} has no switch, so its amplitude gates it, which adds 1.3 µs "
-                "an edge. Name a TTL as 'switch' to avoid that"
-            )
-        if channel.dds.kind == "AD9912":
-            found.warnings.append(
-                f"{role}: {name!r} is an AD9912, which has no amplitude word, so 'attenuation' "
-                "alone sets its power"
-            )
-    if "pmt" in found.inputs and found.inputs["pmt"].kind == "TTLInOut":
-        found.warnings.append(
-            "pmt: a TTLInOut overflows when the CPU falls 64 photons behind. Keep the count rate "
-            "under 500 kHz, or use an EdgeCounter"
+    if name and held_closed and gates:
+        raise InputError(
+            f"rf_sw of {card.name!r} holds the switch of {dds.name!r} closed, so its sw_device "
+            f"cannot gate it: clear bit {bit:#06b}"
         )
+    return find(device_db, name, *TTL_CLASSES) if name else None
+
+
+def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
+    beam = found.wiring.beams[role]
+    try:
+        kinds = ("AD9910",) if role in TONES else ("AD9910", "AD9912", *TTL_CLASSES)
+        dds = find(device_db, beam.device, *kinds)
+    except InputError as error:
+        reason = ". A tone needs an amplitude word and a phase that can be restarted"
+        raise InputError(f"{error}{reason if role in TONES else ''}") from None
+    external = find(device_db, beam.switch, *TTL_CLASSES) if beam.switch else None
+    if dds.kind in TTL_CLASSES:
+        if external or beam.frequency:
+            raise InputError(f"{dds.name!r} is a TTL, so give nothing but 'device'")
+        return Channel(beam, switch=dds)
+    if not beam.frequency:
+        raise InputError(f"{dds.name!r} is a DDS: add 'frequency', 'amplitude', 'attenuation'")
+    card = find(device_db, dds.arguments["cpld_device"], "CPLD")
+    bus = find(device_db, card.arguments["spi_device"], "SPIMaster")
+    if not card.arguments.get("io_update_device"):
+        raise InputError(f"{card.name!r} has no io_update_device: name the card's IO_UPDATE TTL")
+    io_update = find(device_db, card.arguments["io_update_device"], "TTLOut")
+    if dds.arguments["chip_select"] not in (4, 5, 6, 7):
+        raise InputError(f"{dds.name!r} must have a chip_select from 4 to 7")
+    sysclk = _clock(dds, card, beam, found.ref_period)
+    own = _own_switch(device_db, dds, card, found.wiring.exclusive_cards, gates=not external)
+    if dds.kind == "AD9912" and not (own or external):
+        raise InputError(f"{dds.name!r} is an AD9912 with no switch: name a TTL as 'switch'")
+    if dds.kind == "AD9912" and beam.amplitude != 1:
+        raise InputError(
+            f"{dds.name!r} is an AD9912, which always runs at full scale: give 'amplitude' 1, "
+            "and set the power with 'attenuation'"
+        )
+    synchronised = (
+        _is_seeded(device_db, dds)
+        and bool(card.arguments.get("sync_device"))
+        and (sysclk * found.ref_period).is_integer()
+    )
+    switch, held = (external, own) if external else (own, None)
+    return Channel(beam, dds, card, bus, io_update, switch, held, sysclk, synchronised)
+
+
+def _conflicts(found: Survey) -> Iterator[str]:
+    """Yield the errors that concern several channels."""
+    channels = found.channels
+    # Two entries can describe one piece of hardware, so places are compared, and not names.
+    uses = [(role, d, d.arguments["channel"]) for role, d in found.inputs.items()]
+    for role, channel in channels.items():
+        gate = "the 729 nm tones" if role in TONES else role
+        ttls = (gate, channel.switch), (role, channel.held), ("IO_UPDATE", channel.io_update)
+        uses += [(user, ttl, ttl.arguments["channel"]) for user, ttl in ttls if ttl]
+        if channel.dds and channel.bus:
+            chip = channel.bus.arguments["channel"], channel.dds.arguments["chip_select"]
+            uses.append((role, channel.dds, chip))
+    users: dict[object, str] = {}
+    for user, device, place in uses:
+        if users.setdefault(place, user) != user:
+            yield f"{device.name!r} serves both {users[place]} and {user}: give each its own"
+    if "common" not in channels or not channels["common"].switch:
+        for tone in TONES:
+            if tone in channels and not channels[tone].switch:
+                yield (
+                    f"{tone}: nothing can gate {channels[tone].beam.device!r}: give it a "
+                    "sw_device or a 'switch', or add a 'common' AOM with one"
+                )
+    revisions = {card_revision(c.card.arguments) for c in channels.values() if c.card}
+    if found.wiring.exclusive_cards and len(revisions) > 1:
+        yield (
+            "exclusive_cards: one kernel cannot configure cards that differ in proto_rev: turn "
+            "it off, and close any switch that has no sw_device with the card's rf_sw"
+        )
+
+
+def _weaknesses(role: str, channel: Channel) -> Iterator[str]:
+    """Yield what degrades one beam."""
+    ports = (port for port in (channel.bus, channel.switch) if port)
+    if any(port.arguments["channel"] >= _FIRST_SATELLITE_CHANNEL for port in ports):
+        yield (
+            "is on a DRTIO satellite. The emulator does not model the link's latency and slower "
+            "DMA, so expect less slack, and lengthen doppler_time if shots underflow"
+        )
+    if channel.dds is None or channel.card is None:
+        return
+    if role in TONES and not channel.synchronised:
+        yield (
+            "is not synchronised. Cooling works, but the beat phase can change at any shot or "
+            "restart, and with it the off-resonant carrier's harm. Set sync_device, "
+            "sync_delay_seed and io_update_delay, with a DDS clock of 1/ref_period"
+        )
+    if role in (*TONES, "common") and not channel.card.arguments.get("clk_sel"):
+        yield (
+            f"may run from the free oscillator of {channel.card.name!r} (clk_sel 0), whose drift "
+            "detunes the 729 nm light. Clock the card from the lab's reference"
+        )
+    if role in TONES and channel.beam.passes > 1:
+        yield (
+            "drives a multi-pass AOM. If both tones share it, they mix into resonant carrier "
+            "light, which the emulator does not model. Put the tones on a single pass"
+        )
+    if role not in TONES and not channel.switch:
+        yield (
+            "has no switch, so its amplitude gates it, which adds 1.3 µs an edge. Name a TTL as "
+            "'switch' to avoid that"
+        )
+    if channel.dds.kind == "AD9912":
+        yield "is an AD9912, which has no amplitude word, so its level cannot be changed"
 
 
 def survey(device_db: Mapping[str, Any], wiring: Wiring | None = None) -> Survey:
@@ -196,19 +221,25 @@ def survey(device_db: Mapping[str, Any], wiring: Wiring | None = None) -> Survey
     for role in ("core", "core_dma", *wiring.beams, "pmt", "trigger"):
         try:
             if role == "core":
-                core = find(device_db, role, "Core")
-                found.ref_period = core.arguments["ref_period"]
-                if core.arguments.get("ref_multiplier", 8) != 8:
-                    raise InputError("ref_multiplier must be 8, as Urukul's driver assumes")
+                found.ref_period = rtio_period(find(device_db, role, "Core").arguments)
             elif role == "core_dma":
                 find(device_db, role, "CoreDMA")
             elif role == "pmt":
                 found.inputs[role] = find(device_db, wiring.pmt, "EdgeCounter", "TTLInOut")
             elif role != "trigger":
-                found.channels[role] = _channel(device_db, wiring, role)
+                found.channels[role] = _channel(device_db, found, role)
             elif wiring.trigger:
                 found.inputs[role] = find(device_db, wiring.trigger, "TTLInOut")
         except InputError as error:
             found.errors.append(f"{role}: {error}")
-    _judge(found)
+    found.errors += _conflicts(found)
+    for role, channel in found.channels.items():
+        found.warnings += (
+            f"{role}: {channel.beam.device!r} {w}" for w in _weaknesses(role, channel)
+        )
+    if "pmt" in found.inputs and found.inputs["pmt"].kind == "TTLInOut":
+        found.warnings.append(
+            "pmt: a TTLInOut overflows when the CPU falls 64 photons behind. Keep the count rate "
+            "under 500 kHz, or use an EdgeCounter"
+        )
     return found

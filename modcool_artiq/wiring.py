@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_integer, check_number
 
 DEVICE = "modcool"
+_DRIVER = {"type": "local", "module": "modcool_artiq.hardware", "class": "Apparatus"}
 TONES = ("red", "blue")
 BEAMS = {
     "red": "729 nm red tone",
@@ -82,7 +84,11 @@ def _beam(role: str, entry: object) -> Beam:
     limit = given.get("max_amplitude", beam.amplitude)
     check_number(f"{what}: amplitude", beam.amplitude, 1e-3, 1.0)
     check_number(f"{what}: max_amplitude", limit, beam.amplitude, 1.0)
-    check_number(f"{what}: attenuation (dB)", beam.attenuation, 0.0, 31.5)
+    if check_number(f"{what}: attenuation (dB)", beam.attenuation, 0.0, 31.5) % 0.5:
+        raise InputError(
+            f"{what}: attenuation must be a multiple of the attenuator's 0.5 dB step, not "
+            f"{beam.attenuation}"
+        )
     check_integer(f"{what}: passes", beam.passes, 1, 4)
     if beam.order not in (1, -1):
         raise InputError(f"{what}: order must be 1 or -1, not {beam.order!r}")
@@ -100,6 +106,9 @@ def parse_wiring(arguments: object) -> Wiring:
     for key in ("beams", "calibration"):
         if not isinstance(given.get(key, {}), Mapping):
             raise InputError(f"{key!r} of {DEVICE!r} must be a dict, not {given[key]!r}")
+    if not isinstance(exclusive := given.get("exclusive_cards", False), bool):
+        raise InputError(f"exclusive_cards must be True or False, not {exclusive!r}")
+    Calibration().replace(**{str(k): v for k, v in given.get("calibration", {}).items()})
     for role in given["beams"]:
         if role not in BEAMS:
             raise unknown("beam", role, BEAMS)
@@ -107,8 +116,8 @@ def parse_wiring(arguments: object) -> Wiring:
         if role not in given["beams"] and role not in OPTIONAL_BEAMS:
             raise InputError(f"'beams' of {DEVICE!r} lacks {role!r} ({purpose})")
     given["beams"] = {role: _beam(role, entry) for role, entry in given["beams"].items()}
-    red, blue = (given["beams"][tone] for tone in TONES)
-    if red.multiplier * red.frequency != blue.multiplier * blue.frequency:
+    red, blue = (given["beams"][tone].multiplier * given["beams"][tone].frequency for tone in TONES)
+    if red and blue and red != blue:
         raise InputError(
             "order × passes × frequency differs between 'red' and 'blue': give both the RF "
             "frequency that would hit the carrier, not that of their sideband"
@@ -136,6 +145,10 @@ def read_wiring(device_db: Mapping[str, Any]) -> Wiring:
     if DEVICE not in device_db:
         raise InputError(
             f"the device database has no {DEVICE!r} entry: copy the one that `modcool init` "
-            "writes, and name your channels in it"
+            "writes into an empty folder, and name your channels in it"
         )
-    return parse_wiring(resolve(device_db, DEVICE)[1].get("arguments", {}))
+    entry = resolve(device_db, DEVICE)[1]
+    real = entry.get("emulates", entry)
+    if any(real.get(key) != value for key, value in _DRIVER.items()):
+        raise InputError(f"the {DEVICE!r} entry must have these keys and values: {_DRIVER}")
+    return parse_wiring(entry.get("arguments", {}))

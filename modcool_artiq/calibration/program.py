@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from modcool_artiq.channels import DDS_LATENCY_CYCLES, Device, Survey
+from modcool_artiq.channels import DDS_LATENCY_CYCLES, Survey
+from modcool_artiq.devices import Device
 from modcool_artiq.errors import InputError
 from modcool_artiq.wiring import BEAMS
 
@@ -98,6 +99,8 @@ class Track:
         beam = channel.beam
         assert channel.dds is not None
         frequency = self._frequency(slot.role, offset)
+        if not level >= 0:  # A negative amplitude word would wrap to nearly full scale.
+            raise InputError(f"the level of {BEAMS[slot.role]} must be 0 or more, not {level}")
         if slot.operation == AD9912_SET:
             word = round(frequency / channel.sysclk * 2**48)
             self._add(slot.start_mu, slot.operation, channel.dds, word >> 24, word & 0xFFFFFF, 0)

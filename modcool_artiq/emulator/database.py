@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from modcool_artiq.devices import driver_class
 from modcool_artiq.emulator.ion.files import load_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.noise import mean_radial_factor
@@ -16,17 +17,6 @@ from modcool_artiq.limits import check_integer
 from modcool_artiq.wiring import DEVICE, read_wiring, resolve
 
 _DRIVERS = "modcool_artiq.emulator.drivers"
-_EMULATED = {
-    "artiq.coredevice.core": ("Core",),
-    "artiq.coredevice.dma": ("CoreDMA",),
-    "artiq.coredevice.ttl": ("TTLOut", "TTLInOut"),
-    "artiq.coredevice.edge_counter": ("EdgeCounter",),
-    "artiq.coredevice.spi2": ("SPIMaster",),
-    "artiq.coredevice.urukul": ("CPLD",),
-    "artiq.coredevice.ad9910": ("AD9910",),
-    "artiq.coredevice.ad9912": ("AD9912",),
-    "modcool_artiq.hardware": ("Apparatus",),
-}
 _SAME_NAME = (
     *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
     *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2", "heating_rate"),
@@ -59,41 +49,59 @@ def hardware_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _stand_in(name: str, entry: dict[str, Any], kind: str | None) -> dict[str, Any]:
+    """Return the entry of the emulated driver of class `kind`, which remembers the real one."""
+    arguments = copy.deepcopy(entry.get("arguments", {}))
+    if kind in (None, "KasliEEPROM"):
+        kind, arguments = "Unemulated", {**(arguments if kind else {}), "name": name}
+    emulated = {"type": "local", "module": _DRIVERS, "class": kind, "arguments": arguments}
+    return {**emulated, "emulates": entry}
+
+
 def emulate(
     device_db: Mapping[str, Any],
     ion: str | os.PathLike[str] | IonParameters = DEFAULT_ION,
     *,
     seed: int = 0,
     nbar: float | None = None,
+    controller_port: int | None = None,
 ) -> dict[str, Any]:
     """Return a copy of `device_db` in which nothing reaches hardware or the network.
 
     `ion` is a built-in ion's name, a TOML file or parameters, and `nbar` replaces its Doppler n̄.
     Devices that are not emulated say so when they are used. The calibration starts from the
-    ion's data sheet, which leaves out its hidden offsets.
+    ion's data sheet, which leaves out its hidden offsets. Without a `modcool` entry, the crate
+    works and no light reaches the ion. With `controller_port`, the `aqctl_modcool_ion` on that
+    port of this machine holds the ion.
     """
-    read_wiring(device_db)
     parameters = ion if isinstance(ion, IonParameters) else load_ion(ion)
     if nbar is not None:
         parameters = parameters.replace(doppler_nbar=nbar)
     emulated = hardware_of(device_db)
+    special = {resolve(emulated, "core")[0]: "Core"}
+    if DEVICE in emulated:
+        read_wiring(emulated)
+        special[resolve(emulated, DEVICE)[0]] = "Apparatus"
     for name, entry in emulated.items():
-        if not isinstance(entry, dict) or "type" not in entry:
-            continue
-        known = _EMULATED.get(entry.get("module", ""), ()) if entry["type"] == "local" else ()
-        stand_in = {"class": "Unemulated", "arguments": {"name": name}}
-        if entry.get("class") in known:
-            stand_in = copy.deepcopy(entry)
-        emulated[name] = {**stand_in, "type": "local", "module": _DRIVERS, "emulates": entry}
-    wiring = resolve(emulated, DEVICE)[1]["arguments"]
-    core = resolve(emulated, "core")[1].setdefault("arguments", {})
-    core["host"] = None
+        if isinstance(entry, dict) and "type" in entry:
+            kind = driver_class(entry)  # A second core would be a second crate.
+            emulated[name] = _stand_in(
+                name, entry, special.get(name, None if kind == "Core" else kind)
+            )
+    wiring = resolve(emulated, DEVICE)[1]["arguments"] if DEVICE in emulated else None
+    core = resolve(emulated, "core")[1]["arguments"]
+    core.update(host=None, ref_period=core.get("ref_period", 1e-9))
     core["emulation"] = {
         "name": "custom" if isinstance(ion, IonParameters) else os.path.basename(ion),
         "ion": dataclasses.asdict(parameters),
         "seed": check_integer("seed", seed, 0, 2**63),
         "optics": copy.deepcopy(wiring),
+        "controller_port": None,
     }
-    sheet = known_values(parameters, whole_truth=not hides_anything(parameters))
-    wiring["calibration"] = {**wiring.get("calibration", {}), **sheet}
+    if controller_port is not None:
+        port = check_integer("controller_port", controller_port, 1, 65535)
+        core["emulation"]["controller_port"] = port
+    if wiring:
+        sheet = known_values(parameters, whole_truth=not hides_anything(parameters))
+        wiring["calibration"] = {**wiring.get("calibration", {}), **sheet}
     return emulated

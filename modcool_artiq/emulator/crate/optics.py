@@ -40,13 +40,20 @@ class Accumulator(NamedTuple):
 def output(source: Source, registers: Registers, topology: Topology) -> Output:
     """Return what a beam's channel is putting out."""
     beam, chip = source.beam, source.chip
-    on = source.switch is None or registers["ttl", source.switch]
+
+    def high(channel: int | None) -> bool:
+        driven = channel not in topology.bidirectional or registers["drives", channel]
+        return driven and registers["ttl", channel]
+
+    on = source.switch is None or high(source.switch)
     if chip is None:
         return Output(float(on))
     closed = registers["config", chip[0]] >> chip[1] - protocol.SELECT_FIRST_DDS & 1
-    on = on and (closed or registers["ttl", source.rf_switch])
+    on = on and (closed or high(source.rf_switch))
     if source.is_ad9910:
-        ftw, pow_, asf = registers.profile(chip, topology.cards[chip[0]].revision)
+        ftw, pow_, asf = registers.profile(chip)
+        # With its PLL set wrongly, the chip's frequency is far from what the AOM takes.
+        on = on and registers.read(chip, protocol.CFR3) & protocol.CFR3_PLL == topology.plls[chip]
         cycle, phase, amplitude = ftw / 2**32, pow_ / 2**16, asf / 0x3FFF / beam.amplitude
     else:
         word = registers.read(chip, protocol.AD9912_TUNING)
@@ -65,6 +72,8 @@ def output(source: Source, registers: Registers, topology: Topology) -> Output:
 
 def light(outputs: dict[str, Output], phases: dict[str, float]) -> Light:
     """Combine the beams; `phases` are those of the 729 nm AOMs' light, in turns."""
+    if not outputs:
+        return Light()
     always_on = Output(1.0)
     common = outputs.get("common", always_on)
     tones = tuple(

@@ -4,8 +4,12 @@ SPI_DATA, SPI_CONFIG = 0, 1
 SPI_END, SPI_INPUT, SPI_CS_POLARITY = 2, 4, 8
 SELECT_CONFIG, SELECT_ATTENUATORS, SELECT_FIRST_DDS = 1, 2, 4
 
-CFR1, PROFILE_0 = 0x00, 0x0E
-CFR1_AUTOCLEAR, CFR1_POWER_DOWN = 1 << 13, 0xF << 4
+# The AD9910's registers, and the bit of an instruction that reads one.
+CFR1, CFR2, CFR3, FTW, PROFILE_0, READ = 0x00, 0x01, 0x02, 0x07, 0x0E, 0x80
+CFR1_AUTOCLEAR, CFR1_POWER_DOWN, CFR1_THREE_WIRE = 1 << 13, 0xF << 4, 2
+CFR2_SCALE_AMPLITUDE, CFR2_EFFECTIVE_FTW, CFR2_NO_VALIDATION = 1 << 24, 1 << 16, 1 << 5
+CFR2_INITIALISED = CFR2_SCALE_AMPLITUDE | CFR2_EFFECTIVE_FTW
+CFR3_PLL = 0x1FF
 DEFAULT_PROFILE = 7
 # The AD9912's instruction that streams its phase and frequency words.
 AD9912_TUNING = 0x61AD
@@ -23,6 +27,11 @@ def initial_config(revision: int, rf_sw: int, clk_sel: int, sync_sel: int, clk_d
         return rf_sw | DEFAULT_PROFILE << 8 | clock
     clock = (clk_sel & 1) << 40 | (clk_sel >> 1) << 44 | sync_sel << 41 | clk_div << 45
     return rf_sw | 0xFFF << 8 | clock | 0xF << 47
+
+
+def io_reset_bit(revision: int) -> int:
+    """Return the bit of that word that resets the DDS chips' serial ports."""
+    return 1 << (20 if revision == 8 else 43)
 
 
 def profile_shift(revision: int, channel: int) -> int:

@@ -12,9 +12,11 @@ Key = tuple[Any, ...]
 class Registers(dict[Key, Any]):
     """Every latch in the crate, all zero until written.
 
-    Keys: ("ttl", channel); ("spi", bus) and ("frame", bus) for the SPI master and the bits of an
-    open transaction; ("config", bus) and ("attenuators", bus) for a card; ("buffer", chip) and
-    ("active", chip) for a DDS's (address, value) pairs before and after IO_UPDATE.
+    Keys: ("ttl", channel), and ("drives", channel) for a TTLInOut's direction; ("spi", bus),
+    ("frame", bus) and ("reply", bus) for the SPI master, the bits of an open transaction and the
+    last word read; ("revision", bus), ("config", bus) and ("attenuators", bus) for a card;
+    ("buffer", chip) and ("active", chip) for a DDS's (address, value) pairs before and after
+    IO_UPDATE.
     """
 
     def __missing__(self, key: Key) -> int:
@@ -23,13 +25,21 @@ class Registers(dict[Key, Any]):
     @classmethod
     def at_start_up(cls, topology: Topology) -> "Registers":
         """Return the state after the cards' initialisation: switches open, no RF."""
-        return cls({("config", bus): card.config for bus, card in topology.cards.items()})
+        registers = cls()
+        for bus, card in topology.cards.items():
+            registers["revision", bus], registers["config", bus] = card.revision, card.config
+        for chip, pll in topology.plls.items():
+            modes = (protocol.CFR2, protocol.CFR2_INITIALISED), (protocol.CFR3, pll)
+            registers.activate(chip, modes)
+        return registers
 
     def shift(self, bus: int, data: int) -> int:
         """Shift one word out of an SPI master; return the time that this takes."""
         setting = self["spi", bus]
         length, divider, select = (setting >> 8 & 31) + 1, (setting >> 16 & 255) + 2, setting >> 24
         bits, count = self.pop(("frame", bus), (0, 0))
+        if setting & protocol.SPI_INPUT:
+            self["reply", bus] = self._reply(bus, select, bits & ~protocol.READ)
         bits, count = bits << length | data >> 32 - length, count + length
         if not setting & protocol.SPI_END:
             self["frame", bus] = bits, count
@@ -37,11 +47,19 @@ class Registers(dict[Key, Any]):
             self["config", bus] = bits
         elif select == protocol.SELECT_ATTENUATORS:
             self["attenuators", bus] = bits & 0xFFFFFFFF
-        elif select >= protocol.SELECT_FIRST_DDS:
+        elif select >= protocol.SELECT_FIRST_DDS and not setting & protocol.SPI_INPUT:
             width = count - (16 if count == 80 else 8)  # The AD9912's instruction is longer.
             key = "buffer", (bus, select)
             self[key] = _merged(self[key], ((bits >> width, bits & (1 << width) - 1),))
         return protocol.transfer_mu(length, divider)
+
+    def _reply(self, bus: int, select: int, address: int) -> int:
+        if select == protocol.SELECT_ATTENUATORS:
+            return self["attenuators", bus]
+        chip = bus, select
+        if address == protocol.FTW and self.read(chip, protocol.CFR2) & protocol.CFR2_EFFECTIVE_FTW:
+            return self.profile(chip)[0]
+        return self.read(chip, address)
 
     def take_buffers(self, bus: int) -> Iterator[tuple[Chip, tuple[tuple[int, int], ...]]]:
         """Yield and empty the buffered writes of a card's chips, as IO_UPDATE does."""
@@ -63,11 +81,16 @@ class Registers(dict[Key, Any]):
         word = self["attenuators", chip[0]] >> 8 * (chip[1] - protocol.SELECT_FIRST_DDS)
         return (63 - (word >> 2 & 63)) / 2
 
-    def profile(self, chip: Chip, revision: int) -> tuple[int, int, int]:
+    def profile(self, chip: Chip) -> tuple[int, int, int]:
         """Return the frequency, phase and amplitude words that an AD9910 is playing."""
-        shift = protocol.profile_shift(revision, chip[1] - protocol.SELECT_FIRST_DDS)
+        shift = protocol.profile_shift(
+            self["revision", chip[0]], chip[1] - protocol.SELECT_FIRST_DDS
+        )
         word = self.read(chip, protocol.PROFILE_0 + (self["config", chip[0]] >> shift & 7))
-        asf = 0 if self.read(chip, protocol.CFR1) & protocol.CFR1_POWER_DOWN else word >> 48
+        scaled = self.read(chip, protocol.CFR2) & protocol.CFR2_SCALE_AMPLITUDE
+        asf = word >> 48 if scaled else 0x3FFF
+        if self.read(chip, protocol.CFR1) & protocol.CFR1_POWER_DOWN:
+            asf = 0
         return word & 0xFFFFFFFF, word >> 32 & 0xFFFF, asf & 0x3FFF
 
 

@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.channels import DDS_LATENCY_CYCLES, TTL_CLASSES, Channel, Device, find, survey
+from modcool_artiq.channels import DDS_LATENCY_CYCLES, Channel, survey
+from modcool_artiq.devices import (
+    TTL_CLASSES,
+    Device,
+    card_revision,
+    driver_class,
+    find,
+    pll_bits,
+    rtio_period,
+)
 from modcool_artiq.emulator.crate import protocol
 from modcool_artiq.errors import InputError
-from modcool_artiq.wiring import Beam, Wiring
+from modcool_artiq.wiring import Beam, Wiring, resolve
 
 # A DDS chip: the RTIO channel of its card's SPI bus, and its chip select.
 Chip = tuple[int, int]
@@ -45,36 +54,34 @@ class Source:
     latency_mu: int = 0
 
 
-def revision(arguments: Mapping[str, Any]) -> int:
-    """Return a CPLD's protocol revision; a database that names none comes from ARTIQ 8."""
-    return arguments.get("proto_rev", 8)
-
-
 def initial_config(arguments: Mapping[str, Any]) -> int:
     """Return the configuration word that a CPLD entry's arguments give."""
     fields = (arguments.get(key, 0) for key in ("rf_sw", "clk_sel", "sync_sel", "clk_div"))
-    return protocol.initial_config(revision(arguments), *fields)
+    return protocol.initial_config(card_revision(arguments), *fields)
 
 
 class Topology:
-    """The physical set-up: a device database, and the beams as they are really wired."""
+    """The physical set-up: a device database, and the beams as they are really wired, if any."""
 
-    def __init__(self, device_db: Mapping[str, Any], wiring: Wiring, seed: int) -> None:
-        found = survey(device_db, wiring).usable()
+    def __init__(self, device_db: Mapping[str, Any], wiring: Wiring | None, seed: int) -> None:
         self._device_db = device_db
-        self.ref_period = found.ref_period
+        self.ref_period = rtio_period(resolve(device_db, "core")[1]["arguments"])
         self.cards: dict[int, Card] = {}
+        self.plls: dict[Chip, int] = {}
         self.names: dict[int, str] = {}
         self.counters: set[int] = set()
+        self.bidirectional: set[int] = set()
+        # Where two entries claim one channel, as in ARTIQ's own Kasli example, the later wins.
         for name, entry in device_db.items():
-            if isinstance(entry, dict):
+            if kind := driver_class(entry):
                 with contextlib.suppress(InputError):
-                    self._add(
-                        find(device_db, name, *TTL_CLASSES, "EdgeCounter", "SPIMaster", "CPLD")
-                    )
-        rng = np.random.default_rng([seed, 3])
-        self.sources = {role: self._source(c, rng) for role, c in found.channels.items()}
-        self.inputs = {role: device.arguments["channel"] for role, device in found.inputs.items()}
+                    self._add(find(device_db, name, kind))
+        self.sources: dict[str, Source] = {}
+        self.inputs = {"pmt": -1}
+        if wiring:
+            found, rng = survey(device_db, wiring).usable(), np.random.default_rng([seed, 3])
+            self.sources = {role: self._source(c, rng) for role, c in found.channels.items()}
+            self.inputs = {role: d.arguments["channel"] for role, d in found.inputs.items()}
 
     def _rtio_channel(self, name: str | None) -> int | None:
         return find(self._device_db, name, *TTL_CLASSES).arguments["channel"] if name else None
@@ -83,14 +90,18 @@ class Topology:
         return find(self._device_db, card.arguments["spi_device"], "SPIMaster").arguments["channel"]
 
     def _add(self, device: Device) -> None:
+        arguments = device.arguments
         if device.kind == "CPLD":
-            bus, arguments = self._bus(device), device.arguments
+            bus, revision = self._bus(device), card_revision(arguments)
             io_update = self._rtio_channel(arguments.get("io_update_device"))
-            self.cards[bus] = Card(bus, io_update, revision(arguments), initial_config(arguments))
-            return
-        self.names[device.arguments["channel"]] = device.name
-        if device.kind == "EdgeCounter":
-            self.counters.add(device.arguments["channel"])
+            self.cards[bus] = Card(bus, io_update, revision, initial_config(arguments))
+        elif device.kind == "AD9910":
+            bus = self._bus(find(self._device_db, arguments["cpld_device"], "CPLD"))
+            self.plls[bus, arguments["chip_select"]] = pll_bits(arguments)
+        elif (channel := arguments.get("channel")) is not None:
+            self.names[channel] = device.name
+            for kind, group in (("EdgeCounter", self.counters), ("TTLInOut", self.bidirectional)):
+                (group.add if device.kind == kind else group.discard)(channel)
 
     def _source(self, channel: Channel, rng: np.random.Generator) -> Source:
         beam = channel.beam

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from modcool_artiq.channels import dds_clock
+from modcool_artiq.devices import dds_clock, pll_bits
 from modcool_artiq.emulator.crate import protocol
 from modcool_artiq.emulator.crate.events import Event, burst
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
@@ -10,7 +10,12 @@ from modcool_artiq.emulator.drivers.urukul import CPLD
 from modcool_artiq.emulator.errors import NotEmulated
 
 CONTINUOUS, ABSOLUTE, TRACKING = range(3)
-_THREE_WIRE = 2
+# The bits of each control register whose effect the emulated chip has.
+_EMULATED_BITS = {
+    protocol.CFR1: protocol.CFR1_THREE_WIRE | protocol.CFR1_POWER_DOWN | protocol.CFR1_AUTOCLEAR,
+    protocol.CFR2: protocol.CFR2_INITIALISED | protocol.CFR2_NO_VALIDATION,
+    protocol.CFR3: 0xFFFFFFFF,
+}
 _INIT_TIME = 55e-3
 _MOST_REMEMBERED = 4096
 
@@ -20,11 +25,17 @@ def _signed(value: int) -> int:
     return (value + 2**31) % 2**32 - 2**31
 
 
-class _SyncData(Unemulated):
-    """A channel's IO_UPDATE delay. The emulated EEPROM holds zero."""
+def _refuse(call: str, features: dict[str, int]) -> None:
+    if wanted := [name for name, value in features.items() if value]:
+        raise NotEmulated(f"AD9910.{call} with {', '.join(wanted)} is not emulated")
 
-    def __init__(self, io_update_delay: int | str) -> None:
-        self.io_update_delay = io_update_delay if isinstance(io_update_delay, int) else 0
+
+class _SyncData(Unemulated):
+    """A channel's synchronisation values. The emulated EEPROM holds zeros."""
+
+    def __init__(self, sync_delay_seed: int | str, io_update_delay: int | str) -> None:
+        self.sync_delay_seed = 0 if isinstance(sync_delay_seed, str) else sync_delay_seed
+        self.io_update_delay = 0 if isinstance(io_update_delay, str) else io_update_delay
 
     def init(self) -> None:
         pass
@@ -41,15 +52,14 @@ class _Synthesiser(Driver):
     ) -> None:
         self.cpld: CPLD = dmgr.get(cpld_device)
         super().__init__(self.cpld.core)
-        self.chip_select = chip_select
+        self.bus, self.chip_select = self.cpld.bus, chip_select
         self._index = chip_select - protocol.SELECT_FIRST_DDS
         if sw_device:
             self.sw = dmgr.get(sw_device)
         self.sysclk = dds_clock(type(self).__name__, rest, self.cpld.arguments)
-        self.sync_data = _SyncData(rest.get("io_update_delay", 0))
 
     def init(self, blind: bool = False) -> None:
-        """The emulated chip is always locked, so this only takes its time."""
+        """The emulated chip locks at once, but this takes about as long as on hardware."""
         end_mu = self._timeline.now_mu + self._crate.mu(_INIT_TIME)
         self._crate.wait_until(end_mu - self._crate.mu(1e-3))
         self._timeline.set_time_mu(end_mu)
@@ -79,19 +89,54 @@ class AD9910(_Synthesiser):
 
     def __init__(self, dmgr: Any, **arguments: Any) -> None:
         super().__init__(dmgr, **arguments)
+        self.sync_data = _SyncData(
+            arguments.get("sync_delay_seed", -1), arguments.get("io_update_delay", 0)
+        )
+        self._pll = pll_bits(arguments)
         self.ftw_per_hz = 2**32 / self.sysclk
         self.sysclk_per_mu = round(self.sysclk * self.core.ref_period)
         self.phase_mode = CONTINUOUS
         self._writes: dict[tuple[int, int, bool], tuple[Any, int]] = {}
 
+    def init(self, blind: bool = False) -> None:
+        self.set_cfr1()
+        self.set_cfr2()
+        self.write32(protocol.CFR3, self._pll)
+        self._emit(tuple(self._io_update(0, 1000)), 1000)
+        super().init()
+
+    def write32(self, addr: int, data: int) -> None:
+        if addr not in _EMULATED_BITS or data & ~_EMULATED_BITS[addr]:
+            raise NotEmulated(f"the word {data:#x} in AD9910 register {addr:#x} is not emulated")
+        self.cpld.send(self.chip_select, [(8, addr), (32, data)])
+
+    def read32(self, addr: int) -> int:
+        if addr not in (*_EMULATED_BITS, protocol.FTW):
+            raise NotEmulated(f"reading AD9910 register {addr:#x} is not emulated")
+        return _signed(self.cpld.receive(self.chip_select, addr | protocol.READ))
+
+    def get_ftw(self) -> int:
+        return self.read32(protocol.FTW)
+
     def set_phase_mode(self, phase_mode: int) -> None:
         self.phase_mode = phase_mode
 
     def set_cfr1(self, power_down: int = 0, phase_autoclear: int = 0, **features: int) -> None:
-        if any(features.values()):
-            raise NotEmulated(f"AD9910.set_cfr1 with {', '.join(features)} is not emulated")
-        word = _THREE_WIRE | power_down << 4 | phase_autoclear << 13
-        self.cpld.send(self.chip_select, [(8, protocol.CFR1), (32, word)])
+        _refuse("set_cfr1", features)
+        word = protocol.CFR1_THREE_WIRE | power_down << 4 | phase_autoclear << 13
+        self.write32(protocol.CFR1, word)
+
+    def set_cfr2(
+        self,
+        asf_profile_enable: int = 1,
+        *,  # ARTIQ 8 and 9 order the other arguments differently.
+        effective_ftw: int = 1,
+        sync_validation_disable: int = 0,
+        **features: int,
+    ) -> None:
+        _refuse("set_cfr2", features)
+        word = asf_profile_enable << 24 | effective_ftw << 16 | sync_validation_disable << 5
+        self.write32(protocol.CFR2, word)
 
     def set_mu(
         self,
@@ -123,7 +168,7 @@ class AD9910(_Synthesiser):
         return pow_
 
     def _cfr1_events(self, start_mu: int, bits: int) -> tuple[list[Event], int]:
-        words = (8, protocol.CFR1), (32, _THREE_WIRE | bits)
+        words = (8, protocol.CFR1), (32, protocol.CFR1_THREE_WIRE | bits)
         return self.cpld.bus.transaction(start_mu, self.chip_select, words)
 
     def _profile_write(self, word: int, profile: int, restart: bool) -> tuple[Any, int]:

@@ -1,15 +1,19 @@
 """An Urukul card's SPI bus and CPLD."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from modcool_artiq.devices import artiq_release, card_revision
 from modcool_artiq.emulator.crate import protocol, topology
 from modcool_artiq.emulator.crate.events import Event
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
+from modcool_artiq.emulator.errors import NotEmulated
 
-WRITE_DIVIDER, _ATTENUATOR_DIVIDER, _READ_DIVIDER = 2, 6, 16
+_WRITE_DIVIDER, _ATTENUATOR_DIVIDER, _READ_DIVIDER = 2, 6, 16
+_SELECT_SEVERAL_DDS = 3
 _INIT_TIME = 1.1e-3
 
 
@@ -28,13 +32,16 @@ class SPIMaster(Unemulated):
         start_mu: int,
         select: int,
         words: Iterable[tuple[int, int]],
-        divider: int = WRITE_DIVIDER,
+        divider: int = _WRITE_DIVIDER,
+        last_flags: int = protocol.SPI_END,
     ) -> tuple[list[Event], int]:
         """Return the events that send (length, value) words to one chip, and their end."""
+        if select == _SELECT_SEVERAL_DDS:
+            raise NotEmulated("chip_select 3, which writes to several DDSs, is not emulated")
         events: list[Event] = []
         words = list(words)
         for index, (length, value) in enumerate(words, 1):
-            flags = protocol.SPI_END if index == len(words) else 0
+            flags = last_flags if index == len(words) else 0
             events.append((start_mu, *self._setting(flags, length, divider, select)))
             events.append((start_mu + 8, self.channel << 8, value << 32 - length & 0xFFFFFFFF))
             start_mu += 8 + protocol.transfer_mu(length, divider)
@@ -50,16 +57,39 @@ class CPLD(Driver):
         self.bus: SPIMaster = dmgr.get(spi_device)
         if arguments.get("io_update_device"):
             self.io_update = dmgr.get(arguments["io_update_device"])
-        self.proto_rev = topology.revision(arguments)
+        self.proto_rev = card_revision(arguments)
         self.cfg_reg = topology.initial_config(arguments)
         self.att_reg = arguments.get("att", 0)
 
+    @contextlib.contextmanager
+    def _in_sequence(self) -> Iterator[None]:
+        """Keep one call's steps in order, even inside `with parallel`."""
+        self._timeline.enter_sequential()
+        try:
+            yield
+        finally:
+            self._timeline.exit()
+
     def send(
-        self, select: int, words: Iterable[tuple[int, int]], divider: int = WRITE_DIVIDER
+        self, select: int, words: Iterable[tuple[int, int]], divider: int = _WRITE_DIVIDER
     ) -> None:
         """Send (length, value) words to one chip at the cursor."""
         events, end_mu = self.bus.transaction(0, select, words, divider)
         self._emit(tuple(events), end_mu)
+
+    def receive(self, select: int, instruction: int) -> int:
+        """Send an instruction to a DDS at the cursor, and wait for its 32-bit answer."""
+        asking, time_mu = self.bus.transaction(0, select, [(8, instruction)], last_flags=0)
+        flags = protocol.SPI_END | protocol.SPI_INPUT
+        reading, time_mu = self.bus.transaction(time_mu, select, [(32, 0)], _READ_DIVIDER, flags)
+        return self._reply(self._emit((*asking, *reading), time_mu))
+
+    def _reply(self, ready_mu: int) -> int:
+        if self._crate.dma_buffer is not None:
+            raise NotEmulated("a read while DMA is recording: on hardware it would wait for ever")
+        self._crate.wait_until(ready_mu)
+        self._crate.catch_up()
+        return self._crate.bench.registers["reply", self.bus.channel]
 
     def init(self, blind: bool = False) -> None:
         """Write the configuration. The emulated card needs none of the rest, but it takes time."""
@@ -73,6 +103,12 @@ class CPLD(Driver):
         words = [(24, cfg)] if self.proto_rev == 8 else [(24, cfg >> 28), (28, cfg & 0xFFFFFFF)]
         self.send(protocol.SELECT_CONFIG, words)
 
+    def io_rst(self) -> None:
+        config = self.cfg_reg
+        with self._in_sequence():
+            self.cfg_write(config | protocol.io_reset_bit(self.proto_rev))
+            self.cfg_write(config)
+
     def cfg_sw(self, channel: int, on: bool) -> None:
         self.cfg_write(self.cfg_reg & ~(1 << channel) | bool(on) << channel)
 
@@ -81,8 +117,13 @@ class CPLD(Driver):
 
     def set_profile(self, *channel_and_profile: int) -> None:
         """Take ARTIQ 8's (profile) or ARTIQ 9's (channel, profile)."""
-        shift = protocol.profile_shift(self.proto_rev, channel_and_profile[0])
-        self.cfg_write(self.cfg_reg & ~(7 << shift) | (channel_and_profile[-1] & 7) << shift)
+        *named, profile = channel_and_profile
+        if artiq_release() and bool(named) == (artiq_release() == 8):
+            raise TypeError("set_profile takes (profile) in ARTIQ 8, and (channel, profile) in 9")
+        config = self.cfg_reg
+        for shift in (protocol.profile_shift(self.proto_rev, n) for n in named or range(4)):
+            config = config & ~(7 << shift) | (profile & 7) << shift
+        self.cfg_write(config)
 
     def att_to_mu(self, att: float) -> int:
         if not 0 <= round(att * 8) <= 255:
@@ -106,19 +147,12 @@ class CPLD(Driver):
         """Shift the attenuators out, wait for the word, and shift it back in."""
         crate, bus, start_mu = self._crate, self.bus, self._timeline.now_mu
         select, data = protocol.SELECT_ATTENUATORS, bus.channel << 8
-        read_mu = 8 + protocol.transfer_mu(32, _READ_DIVIDER)
-        write_mu = read_mu + 8 + crate.mu(10e-6)
-        reading = (0, *bus._setting(protocol.SPI_INPUT, 32, _READ_DIVIDER, select)), (8, data, 0)
+        reading, read_mu = bus.transaction(0, select, [(32, 0)], _READ_DIVIDER, protocol.SPI_INPUT)
         writing = read_mu, *bus._setting(protocol.SPI_END, 32, _ATTENUATOR_DIVIDER, select)
-        self._timeline.enter_sequential()
-        try:
-            self._emit((*reading, writing), write_mu)
-            crate.wait_until(start_mu + read_mu)
-            crate.catch_up()
-            self.att_reg = crate.bench.registers["attenuators", bus.channel]
+        with self._in_sequence():
+            self._emit((*reading, writing), read_mu + 8 + crate.mu(10e-6))
+            self.att_reg = self._reply(start_mu + read_mu)
             self._emit(((0, data, self.att_reg),), protocol.transfer_mu(32, _ATTENUATOR_DIVIDER))
-        finally:
-            self._timeline.exit()
         return np.uint32(self.att_reg).view(np.int32)
 
     def get_channel_att_mu(self, channel: int) -> int:
