@@ -56,13 +56,13 @@ class Drive:
         self._stark_shift = math.tau * ion.stark_shift * intensity / 2
         self._rabi = sum(line.rabi for line in lines) / len(lines)
         self._far = [line for line in lines if line.order and ion.off_resonant_carrier]
-        # To second order, the off-resonant carrier shifts the resonance and weakens the sidebands.
+        # The off-resonant carrier shifts a lone tone's resonance, and weakens two tones' force.
         offsets = [line.order * self._omega + line.detuning for line in self._far]
         self._carrier_shift = sum(
             offset - math.copysign(math.hypot(offset, line.rabi), offset)
             for line, offset in zip(self._far, offsets, strict=True)
         )
-        if swing := math.sqrt(2 * sum(line.rabi**2 for line in self._far)) / self._omega:
+        if len(self._far) == 2 and (swing := 2 * self._rabi / self._omega):
             from scipy.special import j1
 
             self._rabi *= 2 * j1(swing) / swing
@@ -132,7 +132,9 @@ class Drive:
         for line in self._far:
             offset = line.order * self._omega + line.detuning
             phase = line.phase + line.order * self._omega * self._pulse.start + offset * time
-            swing += sign * 1j * math.atan(line.rabi / offset) * cmath.exp(-1j * phase)
+            # A lone tone dresses the spin; two tones turn it back and forth about one axis.
+            angle = math.atan(line.rabi / offset) if len(self._far) == 1 else line.rabi / offset
+            swing += sign * 1j * angle * cmath.exp(-1j * phase)
         if abs(swing) < _SMALLEST_SWING:
             return
         turn = np.exp(1j * (ensemble.spin - cmath.phase(swing))).astype(np.complex64)
