@@ -159,8 +159,16 @@ class HasEnvironment:
                 raise
             return default
 
-    def set_default_scheduling(self, priority: int | None = None) -> None:
-        self.__scheduling["priority"] = priority
+    def set_default_scheduling(
+        self,
+        priority: int | None = None,
+        pipeline_name: str | None = None,
+        flush: bool | None = None,
+    ) -> None:
+        if not self.__building:
+            raise TypeError("scheduling defaults are set in build()")
+        given = {"priority": priority, "pipeline_name": pipeline_name, "flush": flush}
+        self.__scheduling.update({key: value for key, value in given.items() if value is not None})
 
 
 class EnvExperiment(HasEnvironment):

@@ -40,7 +40,7 @@ class Datasets:
 
     def __init__(self, folder: Folder, broadcasts: Broadcasts) -> None:
         self._folder, self._broadcasts = folder, broadcasts
-        self._persistent: set[str] = set()
+        self._persists: dict[str, bool] = {}  # For each dataset that this run has broadcast.
         self.local: dict[str, Any] = {}
         self.archive: dict[str, Any] = {}
         self.metadata: dict[str, dict[str, Any]] = {}
@@ -60,14 +60,14 @@ class Datasets:
             self.local[key] = value
         if persist:
             self._folder.store(key, value)
-            self._persistent.add(key)
-        elif broadcast or key in self._persistent:
+        elif broadcast or key in self._persists:
             self._folder.forget(key)
-            self._persistent.discard(key)
         if broadcast or persist:
-            self._broadcasts[key] = value
+            self._broadcasts[key], self._persists[key] = value, persist
             if self._broadcasts.watcher:
                 self._broadcasts.watcher(key, value)
+        elif key in self._persists:
+            del self._persists[key], self._broadcasts[key]
 
     def get(self, key: str, archive: bool = False) -> Any:
         if key in self.local:
@@ -84,7 +84,7 @@ class Datasets:
         if key not in self.metadata:
             raise KeyError(f"the dataset {key!r} must be set before it is changed")
         change(target := self.get(key))
-        if key in self._persistent:
+        if self._persists.get(key):
             self._folder.store(key, target)
 
     def mutate(self, key: str, index: Any, value: Any) -> None:

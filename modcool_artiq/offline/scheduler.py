@@ -1,11 +1,14 @@
 """ARTIQ's scheduler for one pipeline, on a clock that need not be the real one."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from modcool_artiq.language import TerminationRequested
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -93,7 +96,10 @@ class Scheduler:
     def pause(self) -> None:
         self._entry.status = "paused"
         while entry := self._schedule.next_due(self._entry):
-            self._schedule.run(entry)
+            try:
+                self._schedule.run(entry)
+            except Exception:  # As under a master, another run's failure is not this run's.
+                logger.exception("RID %d failed", entry.rid)
         self._entry.status = "running"
         if self._entry.terminating:
             self._entry.terminating = False

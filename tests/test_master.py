@@ -1,0 +1,149 @@
+"""Our experiments under a real artiq_master, on the emulated crate."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import h5py
+import pytest
+from master import HOST, Master
+
+from modcool_artiq import experiments, read_results
+from modcool_artiq.experiments.arguments import declared
+
+pytestmark = pytest.mark.artiq
+ENDLESS = {"shots": 100_000, "points": 99}
+
+
+def started(folder, *args, **options):
+    master = Master(folder, *args, **options)
+    shutil.copy(Path(__file__).with_name("scan_experiments.py"), master.folder / "repository")
+    return master
+
+
+@pytest.fixture(scope="module")
+def shared_master(tmp_path_factory):
+    with started(tmp_path_factory.mktemp("lab"), "ideal", nbar=3, controller=True) as master:
+        yield master
+
+
+@pytest.fixture
+def master(shared_master):
+    yield shared_master
+    for rid in shared_master.schedule.get_status():
+        shared_master.schedule.delete(rid)
+    shared_master.ion.load()
+    print(shared_master.log)
+
+
+def assert_true_counts(run, at_least):
+    """Flop's points are bright and dark in turn, so a count taken in a wrong state shows."""
+    (scan,) = run.scans
+    assert scan.shots.sum() >= at_least
+    assert (scan.bright[::2] >= 0.98 * scan.shots[::2]).all()
+    assert scan.bright[1::2].sum() <= 0.05 * scan.shots[1::2].sum()
+
+
+def test_every_experiment_is_listed_with_grouped_arguments(tmp_path):
+    with Master(tmp_path, scan=True) as master:
+        listed = master.wait(lambda: master.notifier("explist"), "the repository scan")
+    assert sorted(listed) == sorted(experiments.__all__)
+    assert "WARNING" not in master.log
+    for name, entry in listed.items():
+        assert list(entry["arginfo"]) == list(declared(getattr(experiments, name)))
+        for description, group, tooltip in entry["arginfo"].values():
+            assert group and tooltip and "default" in description
+            if description["ty"] == "NumberValue":
+                assert description["type"] in ("int", "float")
+                # The dashboard submits what its spin box shows, even if nobody has touched it.
+                shown = round(
+                    description["default"] / description["scale"], description["precision"]
+                )
+                assert shown * description["scale"] == pytest.approx(description["default"])
+                assert description["min"] <= description["default"] <= description["max"]
+
+
+def test_artiq_client_submits_and_the_file_holds_everything(master):
+    master.datasets.set("modcool.emulated.calibration.doppler_time", 1e-3, persist=True)
+    master.datasets.set("modcool.calibration.doppler_time", 5e-3, persist=True)
+    client = "artiq.frontend.artiq_client", "-s", HOST, "--port", master.ports["control"]
+    arguments = "rounds=2", "shots=100", "points=9", 'strategy="paper"'
+    rid = int(
+        master.tool(*client, "submit", "repository/modular_cooling.py", *arguments).split()[-1]
+    )
+    run = master.finish(rid)
+    assert (run.datasets["status"], run.datasets["rid"]) == ("complete", rid)
+    nbar = run.datasets["results.nbar_fit"]
+    assert nbar[0] == pytest.approx(3, rel=0.4)
+    assert nbar[2] < 0.6 * nbar[0]
+    assert run.datasets["calibration.doppler_time"] == 1e-3
+    assert run.datasets["arguments.measure_every"] == 1  # A default, which expid leaves out.
+    with h5py.File(master.files(rid)[0]) as file:
+        assert "expid" in file  # It is written last, so no dataset has cut the writing short.
+    live = master.dataset("modcool.live.cooling")
+    assert live["nbar_fit"] == pytest.approx(nbar)
+    assert f"RID {rid} " in live["title"]
+    assert master.notifier("datasets")["modcool.calibration.doppler_time"][:2] == (True, 5e-3)
+
+
+def test_a_bad_argument_is_refused_before_the_run(master):
+    rid = master.submit("Thermometry", shots=0)
+    master.wait(lambda: master.status(rid) is None)
+    assert "shots must be a whole number from 1 to 100000, not 0" in master.log
+    assert not master.files(rid)
+
+
+def test_a_run_yields_resumes_and_stops_on_request(master):
+    slow = master.submit("Flop", **ENDLESS)
+    master.wait_for_shots(slow)
+    urgent = master.finish(master.submit("Flop", priority=1))
+    assert_true_counts(urgent, 60)
+    resumed_at = master.wait_for_shots(slow)
+    done = master.wait_for_shots(slow, resumed_at)
+    master.schedule.request_termination(slow)
+    run = master.finish(slow)
+    assert (run.datasets["status"], run.group("faults")) == ("stopped", {})
+    assert_true_counts(run, done)
+
+
+@pytest.mark.parametrize("how", ["delete", "kill"])
+def test_a_deleted_or_killed_run_leaves_its_counts(master, how, modcool_json):
+    rid = master.submit("Flop", shots=100_000)
+    done = master.wait_for_shots(rid, 50)
+    if how == "delete":
+        master.schedule.delete(rid)
+    else:
+        os.kill(master.dataset("pid"), signal.SIGKILL)
+    master.wait(lambda: master.status(rid) is None)
+    # The master gives a deleted run two seconds to write its HDF5 file, which may be too few.
+    left = [*master.files(rid, ".checkpoint"), *master.files(rid)][0]
+    assert_true_counts(read_results(left), done)
+    assert modcool_json("show", left)["status"] == {"delete": "stopped", "kill": "unfinished"}[how]
+    assert how == "delete" or not master.files(rid)
+
+
+def test_the_controller_loses_and_reloads_the_ion_during_a_run(master):
+    def call(*words):
+        return master.tool("sipyco.sipyco_rpctool", HOST, master.ports["ion"], *words)
+
+    assert "shift(self, name" in call("list-methods")
+    rid = master.submit("Flop", shots=100_000)
+    master.wait_for_shots(rid)
+    assert "'presence': 'hot'" in call("call", "lose", "True")
+    master.wait(lambda: master.ion.status()["presence"] == "present", "the recovery")
+    done = master.wait_for_shots(rid, master.wait_for_shots(rid))
+    master.ion.lose()
+    run = master.finish(rid)
+    assert run.datasets["status"].startswith("failed: the ion did not come back")
+    assert run.group("faults") == {"ion_losses": 2}
+    assert_true_counts(run, done)
+
+    assert master.ion.status()["presence"] == "lost"
+    master.ion.load()
+    call("call", "shift", "'rabi_frequency'", "300e3")
+    try:
+        (scan,) = master.finish(master.submit("Flop")).scans
+    finally:
+        master.ion.shift("rabi_frequency", -300e3)
+    assert scan.bright[1] >= 19  # What was a π pulse is now a whole turn.
