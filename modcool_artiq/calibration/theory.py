@@ -1,11 +1,11 @@
-"""One round on a thermal state, in closed form: Eqs. 4 to 6 of de Neeve et al.
+"""One round on a thermal state (Eqs. 4 to 6 of de Neeve et al.), and the entropy bound on it.
 
 Energies are in units of ħω and include the zero-point energy, so a thermal state has n̄ + ½.
 """
 
 import math
 
-from modcool_artiq.limits import check_number
+from modcool_artiq.limits import check_integer, check_number
 
 # Above anything that a valid schedule can heat to.
 _MAX_NBAR = 1e12
@@ -20,6 +20,12 @@ def classical_energy(nbar: float, alpha: float, epsilon: float) -> float:
     """Return the energy after a round that has no measurement back-action (Eq. 4)."""
     s2 = thermal_variance(nbar)
     return 2 * (alpha**2 + s2 * (1 - 8 * alpha * epsilon * math.exp(-8 * epsilon**2 * s2)))
+
+
+def classical_optimum(nbar: float, epsilon_scale: float = 1.0) -> tuple[float, float]:
+    """Return the α and ε that minimise Eq. 4; or that ε times `epsilon_scale`, and its best α."""
+    s = math.sqrt(thermal_variance(nbar))
+    return s * epsilon_scale * math.exp(-(epsilon_scale**2) / 2), epsilon_scale / (4 * s)
 
 
 def quantum_energy(nbar: float, alpha: float, epsilon: float) -> float:
@@ -56,3 +62,23 @@ def _best_alpha_slope(s2: float, epsilon: float) -> float:
     bracket = 4 * s2 * (1 + math.cos(u)) + math.sin(u)
     bracket_slope = math.cos(u) - 4 * s2 * math.sin(u)
     return math.exp(-2 * u * s2) * ((0.5 - 2 * u * s2) * bracket + u * bracket_slope)
+
+
+def thermal_entropy(nbar: float) -> float:
+    """Return a thermal state's entropy in units of k_B, the highest of any state with this mean."""
+    nbar = check_number("nbar", nbar, 0, _MAX_NBAR)
+    return math.log1p(nbar) + nbar * math.log1p(1 / max(nbar, 1e-300))
+
+
+def entropy_bound(nbar: float, resets: int = 2) -> float:
+    """Return the lowest mean that a thermal state can reach by `resets` resets of ln 2 each."""
+    from scipy.optimize import brentq
+
+    left = thermal_entropy(nbar) - check_integer("resets", resets, 0, 10**6) * math.log(2)
+    return float(brentq(lambda mean: thermal_entropy(mean) - left, 0, nbar)) if left > 0 else 0.0
+
+
+def excess_over_bound(nbar: float) -> float:
+    """Return the energy after the best round over that at the entropy bound: 2.53 when hot."""
+    epsilon = best_epsilon(nbar)
+    return quantum_energy(nbar, best_alpha(nbar, epsilon), epsilon) / (entropy_bound(nbar) + 0.5)
