@@ -141,11 +141,11 @@ def fit_binomial(
     # The fit must beat a constant by more than the scatter about it explains. Every point is a
     # place where noise could have looked like a feature, so each gets a share of the false alarms.
     goodness, dispersion = deviance.goodness(best)
-    needed = chdtri(low.size, _FALSE_ALARM / x.size) * max(dispersion, 1)
+    needed = chdtri(low.size, _FALSE_ALARM / x.size)
     gain = deviance.of_constant() - least
     if undriven is not None and gain > -needed:
         gain = deviance.of_constant(float(detection.observed(undriven))) - least
-    if gain < needed:
+    if gain < needed * max(dispersion, 1):
         return no_fit("no signal: the model describes the data no better than a constant does")
 
     # An interval spans every minimum that is nearly as likely as the best.

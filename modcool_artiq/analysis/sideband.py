@@ -26,8 +26,8 @@ SIDEBANDS = ("blue", "red")
 DECAYS = ("both", "exponential", "gaussian")
 MAX_LEVELS = 12
 
-# Until n = 0 ↔ 1 has turned by this angle, the tail has not averaged out.
-_SETTLING_ANGLE = 0.5
+# Until n = 0 ↔ 1 has turned by this angle the tail has not averaged out, so points are left out.
+_SETTLING_ANGLE = 1.0
 # A fitted frequency stays this near its start, since |1⟩ at f/√2 flops just as |0⟩ does at f.
 _FREQUENCY_RANGE = 0.15
 _MOST_FREQUENCIES = 4000

@@ -13,7 +13,9 @@ from modcool_artiq.experiments.arguments import choice, integer, number
 from modcool_artiq.experiments.cooling import CooledExperiment
 from modcool_artiq.experiments.scan import Scan
 from modcool_artiq.experiments.session import Session
-from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS
+from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, check_number
+
+_FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower one.
 
 
 class SidebandFlop(CooledExperiment):
@@ -26,12 +28,14 @@ class SidebandFlop(CooledExperiment):
     rounds: int = integer(16, 0, MAX_ROUNDS, "Cooling rounds before each probe", "Cooling")
 
     def measure(self, session: Session) -> None:
+        per_period = (self.points - 1) / self.periods
+        check_number("(points − 1) / periods", per_period, _FEWEST_PER_PERIOD, math.inf)
         known, blue = session.calibration, self.sideband == "blue"
         frequency = session.prepared().drive((self.sideband,)).sideband_frequency
         # Whole trap periods return the off-resonant carrier's excitation to zero.
         cycles = self.periods / frequency * known.axial_frequency
-        times = np.arange(self.points) * math.ceil(cycles / (self.points - 1))
-        times = times / known.axial_frequency
+        step = math.ceil(cycles / (self.points - 1)) / known.axial_frequency
+        times = step * np.arange(self.points)
 
         def probe(sequence: Sequence, time: float) -> Sequence:
             return sequence.tone(1 if blue else -1, time)
