@@ -96,7 +96,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     What stands in closing brackets is taken for a unit even if it is none that we know.
     """
     if match := re.fullmatch(r"(.*)[(\[]([^()\[\]]*)[)\]]", heading):
-        return match[1].strip(" _/,"), match[2].strip().removeprefix("in ")
+        return match[1].strip(" _/,"), match[2].strip().removeprefix("in ").replace(" ", "")
     match = re.fullmatch(r"(.+?)(?:(?: in |[ _/,]+)([^ _/,]+)|(%))", heading[:200], re.IGNORECASE)
     if match and (unit := match[2] or match[3]).casefold() in _UNITS:
         return match[1], unit

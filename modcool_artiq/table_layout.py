@@ -113,8 +113,8 @@ def _header(above: list[Row], body: list[Row], separator: str, text: dict[int, s
     if separator == " ":  # Headings of several words can be told apart by wider gaps.
         wide = [_split(r.line, re.sub(r"\s\s+", "\t", text[r.line].strip()), "\t") for r in above]
         above = [new if new.width == width else old for old, new in zip(above, wide, strict=True)]
-        widths = {row.width for row in body}
-        above = above if above and above[-1].width in widths else []
+        numeric = min(row.numeric[-1] + 1 for row in body if row.numeric)
+        above = above if above and numeric <= above[-1].width <= width else []
     if not above or above[-1].numeric or above[-1].width < min(width, 2):
         return []
     if len(above) > 1 and not above[-2].numeric and above[-2].width >= above[-1].width:
@@ -124,17 +124,22 @@ def _header(above: list[Row], body: list[Row], separator: str, text: dict[int, s
     return above[-1:]
 
 
-def _squared(body: list[Row], width: int, separator: str) -> list[Row]:
-    """Give every row `width` cells, unless a cell might then stand in the wrong column."""
+def _squared(body: list[Row], width: int, named: int, separator: str) -> list[Row]:
+    """Give every row `width` cells, unless a cell might then stand in the wrong column.
+
+    The columns after the first `named` have no heading.
+    """
     if width * len(body) > MAX_CELLS:
         raise InputError(f"the table has more than the {MAX_CELLS} cells allowed")
     numeric_width = max(row.numeric[-1] + 1 for row in body if row.numeric)
     for row in body:
         if row.cells[0].casefold().rstrip(":") in _SUMMARIES:
             raise InputError(f"line {row.line} is a {row.cells[0]!r} row; remove it")
-        if row.width > width and any(i >= width - 1 for i in row.numeric):
+        # A remark of several words may spill over, but a number may have been cut in two.
+        spill = named - (row.width > width) if len(row.cells) > width else len(row.cells)
+        if row.numeric and row.numeric[-1] >= spill:
             hint = "; decimal commas need semicolons or tabs between cells" * (separator == ",")
-            raise InputError(f"line {row.line} has {row.width} cells for {width} columns{hint}")
+            raise InputError(f"line {row.line} has {row.width} cells for {named} columns{hint}")
         if separator == " " and row.numeric and row.width < min(numeric_width, width):
             raise InputError(
                 f"line {row.line} has {row.width} cells for {width} columns, and spaces do not "
@@ -169,6 +174,6 @@ def find_layout(content: str) -> Layout:
         separator,
         (headings + [""] * width)[:width],
         [unit.strip("()[] ") for unit in units + [""] * width][:width],
-        _squared(body, width, separator),
+        _squared(body, width, header[0].width if header else width, separator),
         [text[line].strip(' \t,;"') for line in sorted(text) if line not in used],
     )

@@ -5,6 +5,7 @@ a row of units may surround the header, which may itself be a comment or be abse
 judged only when their column is asked for, so other columns may hold anything.
 """
 
+import dataclasses
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -47,12 +48,19 @@ class Column:
         """Name a cell's file, line and column, to begin a message. `row` counts from 0."""
         return f"{self.file}, line {self.lines[row]}, {self}"
 
-    def numbers(self, unit: str = "", *, empty: float | None = None) -> np.ndarray:
+    def in_unit(self, unit: str) -> "Column":
+        """Return a copy whose cells are taken to be in `unit`, unless they name their own."""
+        return dataclasses.replace(self, unit=unit)
+
+    def numbers(
+        self, unit: str = "", *, empty: float | None = None, whole: bool = False
+    ) -> np.ndarray:
         """Return the cells as floats in `unit`: "s", "Hz", "rad", or "" for pure numbers.
 
         A column with no unit of its own is taken to be in `unit`, and percentages become
         fractions. An empty cell gives `empty`, or is refused if that is None. Any other cell that
-        is not a finite number is refused.
+        is not a finite number is refused. `whole` says that whole numbers are expected, which
+        settles that "1,234" is not 1.234.
         """
         size = unit_size(self.unit, unit, f"{self.file}: {self}")
         marks = _decimal_marks(self.cells)
@@ -62,14 +70,16 @@ class Column:
             if cell not in values:
                 text, own_unit = split_quantity(cell)
                 factor = unit_size(own_unit, unit, self.where(row)) if own_unit else size
-                values[cell] = self._number(row, text, decimal) * factor
+                values[cell] = self._number(row, text, decimal, whole) * factor
         return np.array([values[cell] for cell in self.cells])
 
-    def _number(self, row: int, text: str, decimal: str) -> float:
+    def _number(self, row: int, text: str, decimal: str, whole: bool) -> float:
         options = readings(text)
         if not options:
             problem = f"{text[:40]!r} is not a finite number" if text else "the cell is empty"
             raise InputError(f"{self.where(row)}: {problem}; mend it, or start the line with #")
+        if whole and not decimal:
+            options = {mark: x for mark, x in options.items() if x.is_integer()} or options
         if len(set(options.values())) > 1 and not decimal:
             low, high = sorted(options.values(), key=abs)
             raise InputError(
@@ -90,7 +100,12 @@ class Table:
     @property
     def has_header(self) -> bool:
         """Whether the columns have names."""
-        return any(column.heading for column in self.columns)
+        return bool(self.headings)
+
+    @property
+    def headings(self) -> list[str]:
+        """The headings that are not empty."""
+        return [column.heading for column in self.columns if column.heading]
 
     def find(self, *names: str) -> Column | None:
         """Return the column with the first of `names` that occurs, or None.
@@ -122,7 +137,7 @@ class Table:
             return found
         if not self.has_header:
             raise InputError(f"{self.file} has no header, so no column is named {text!r}")
-        headings = [column.heading[:40] for column in self.columns[:40] if column.heading]
+        headings = [heading[:40] for heading in self.headings[:40]]
         raise InputError(f"{self.file}: {unknown('column', text, headings)}")
 
 

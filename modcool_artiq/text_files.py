@@ -62,7 +62,7 @@ def read_text(file: str | os.PathLike[str]) -> str:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{file} is larger than the {MAX_TEXT_BYTES / 1e6:g} MB allowed for text")
-    text = _decode(data, file).translate(_CODE_PAGE | _FULL_WIDTH | _TYPOGRAPHY)
+    text = _decode(data, file).translate(_CODE_PAGE).translate(_FULL_WIDTH | _TYPOGRAPHY)
     text = re.sub(r"(?m)^```.*", "", text.replace("\r\n", "\n").replace("\r", "\n"))
     if not text.strip():
         raise InputError(f"{file} is empty")

@@ -9,6 +9,7 @@ from typing import Any
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_RESULTS_BYTES
 
+CHECKPOINT_SUFFIX = ".checkpoint"
 SIGNATURE = b"\x89HDF"
 _OBJECT_BYTES = 100  # what a text of variable length costs in memory, at least
 
@@ -38,11 +39,8 @@ class Archive:
         file[group].visititems(found.__setitem__)  # This passes over soft and external links.
         return {str(name): item for name, item in found.items() if isinstance(item, h5py.Dataset)}
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._items
-
-    def read(self, name: str) -> Any:
-        """Return a dataset as h5py gives it, or None if it is empty."""
+    def read(self, name: str, most: float = math.inf) -> Any:
+        """Return a dataset of at `most` so many values as h5py gives it, or None if it is empty."""
         if name not in self._items:
             raise InputError(f"{self.path}: {unknown('dataset', name, self._items)}")
         item = self._items[name]
@@ -50,26 +48,38 @@ class Archive:
             raise InputError(f"{self.path}: the dataset {name} lies in another file; copy it in")
         if item.shape is None:
             return None
+        if math.prod(item.shape) > most:
+            raise InputError(f"{self.path}: the dataset {name} has more than {most} values")
         each = _OBJECT_BYTES if item.dtype.hasobject else item.dtype.itemsize
         self._room -= each * math.prod(item.shape)
         if self._room < 0:
             raise too_large(self.path)
         return item[()]
 
-    def unit(self, name: str) -> str:
-        """Return the unit in which ARTIQ displays a dataset, or ""."""
-        unit = self._items[name].attrs.get("unit", "")
-        return unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    def preview(self, most: int) -> dict[str, Any]:
+        """Return the run's own datasets, with words for each that has over `most` values."""
+        shapes = {name: self._items[name].shape or () for name in self.names}
+        return {
+            name: self.read(name) if math.prod(shape) <= most else f"an array of shape {shape}"
+            for name, shape in shapes.items()
+        }
 
-    def scale(self, name: str) -> float | None:
-        """Return the number by which ARTIQ divides a dataset to display it, if that is stored."""
-        scale = self._items[name].attrs.get("scale")
-        return None if scale is None else float(scale)
+    def display(self, name: str) -> tuple[str, float | None]:
+        """Return a dataset's unit or "", and the stored number that ARTIQ divides it by, if any."""
+        unit, scale = (self._items[name].attrs.get(key) for key in ("unit", "scale"))
+        unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit or "")
+        return unit, None if scale is None else float(scale)
 
 
 def too_large(path: Path) -> InputError:
     """Return the error for a file whose data would not fit the limit once loaded."""
     return InputError(f"{path} holds more than the {MAX_RESULTS_BYTES / 1e9:g} GB of data allowed")
+
+
+def checkpoint_advice(path: Path) -> str:
+    """Return the end of a message that points to a results file's checkpoint, if it has one."""
+    spare = path.with_suffix(CHECKPOINT_SUFFIX)
+    return f"; `modcool show {spare}` opens what was saved" if spare.exists() else ""
 
 
 @contextlib.contextmanager
@@ -84,4 +94,5 @@ def open_archive(path: Path) -> Iterator[Archive]:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"{path} is cut short, damaged or still being written: {cause}") from None
+        problem = f"{path} is cut short, damaged or still being written: {cause}"
+        raise InputError(problem + checkpoint_advice(path)) from None

@@ -1,19 +1,25 @@
-"""Plots of a run's results."""
+"""Plots of a run's results, and of single fits."""
 
 import io
+import itertools
 import math
 import os
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from modcool_artiq.analysis.likelihood import Fit
 from modcool_artiq.analysis.results import Results
-from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.analysis.scan import Points, ScanData
 from modcool_artiq.errors import unknown
 from modcool_artiq.text_files import write_whole
 
 _MOST_PANELS = 24
+_MOST_BINS = 150
+_COOLING = ("round", "nbar_fit", "nbar_fit_low", "nbar_fit_high", "nbar_thermal", "nbar_ideal")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _PREFIXES: dict[str, tuple[tuple[float, str], ...]] = {
     "s": ((1e-3, "ms"), (1e-6, "µs")),
@@ -47,19 +53,58 @@ def check_plot_file(file: str | os.PathLike[str]) -> str:
 def save_figure(figure: Any, file: str | os.PathLike[str]) -> None:
     """Write a figure whole or not at all."""
     image = io.BytesIO()
-    figure.savefig(image, format=check_plot_file(file))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A lab's names are in any script.
+        figure.savefig(image, format=check_plot_file(file))
     write_whole(file, image.getbuffer())
 
 
-def draw_scan(axes: Any, scan: ScanData, curve: tuple[Any, Any] | None = None) -> None:
+def draw_scan(axes: Any, scan: ScanData | Points, curve: tuple[Any, Any] | None = None) -> None:
     """Draw the bright fractions with 68 % intervals, and a fitted curve (x, y)."""
-    scale, unit = readable_unit(scan.unit, scan.x)
+    # A narrow scan of a high frequency is drawn as its distance from a round value.
+    span, origin = float(np.ptp(scan.x)) if scan.x.size else 0.0, 0.0
+    if scan.unit == "Hz" and 0 < span < 1e-4 * abs(scan.x[0]):
+        origin = round(float(scan.x.mean()), -math.ceil(math.log10(span)))
+    scale, unit = readable_unit(scan.unit, scan.x - origin)
     x, fraction, low, high = scan.probabilities()
-    axes.errorbar(x / scale, fraction, (fraction - low, high - fraction), fmt="o", markersize=3)
+    bars = fraction - low, high - fraction
+    axes.errorbar((x - origin) / scale, fraction, bars, fmt="o", markersize=3)
     if curve:
-        axes.plot(curve[0] / scale, curve[1], color="C3")
-    axes.set(xlabel=scan.label + (f" ({unit})" if unit else ""), ylabel="P(bright)")
-    axes.set_title(scan.name.replace("_", " "), fontsize="medium")
+        axes.plot((curve[0] - origin) / scale, curve[1], color="C3")
+    shift = f" {'−' if origin > 0 else '+'} {abs(origin) / 1e6:.15g} MHz" if origin else ""
+    axes.set_xlabel(scan.label + shift + (f" ({unit})" if unit else ""), parse_math=False)
+    axes.set_ylabel("P(bright)")
+    axes.set_title(scan.name.replace("_", " "), fontsize="medium", parse_math=False)
+
+
+def draw_histogram(
+    axes: Any, counts: np.ndarray, occurrences: np.ndarray, fit: Fit, threshold: float
+) -> None:
+    """Draw how often each count occurred, a fitted curve if there is one, and the threshold."""
+    top = int(counts.max(initial=1))
+    width = math.ceil(top / _MOST_BINS)
+    edges = np.arange(0, top + width + 1, width) - 0.5
+    axes.stairs(np.histogram(counts, edges, weights=occurrences)[0], edges, fill=True, alpha=0.6)
+    if fit.curve:
+        every = np.arange(edges[-1])
+        expected = np.histogram(every, edges, weights=occurrences.sum() * fit.curve(every))[0]
+        axes.plot((edges[1:] + edges[:-1]) / 2, expected, color="C3")
+    if math.isfinite(threshold):
+        axes.axvline(threshold - 0.5, color="k", linestyle=":", label=f"threshold {threshold:g}")
+        axes.legend(fontsize="small")
+    axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.set(xlabel="Photons in a shot", ylabel="Shots", ylim=(0, None))
+
+
+def draw_populations(axes: Any, found: dict[str, Any]) -> None:
+    """Draw the Fock populations and the tail of a sideband fit, with 95 % intervals."""
+    names = [*itertools.takewhile(found.__contains__, map("p{}".format, itertools.count())), "tail"]
+    value, low, high = (
+        np.array([found.get(name + end) for name in names], float) for end in ("", "_low", "_high")
+    )
+    labels = [*map(str, range(len(names) - 1)), f"≥ {len(names) - 1}"]
+    axes.bar(labels, np.nan_to_num(value), yerr=np.nan_to_num(np.abs([value - low, high - value])))
+    axes.set(xlabel="n", ylabel="Population", ylim=(0, 1))
 
 
 def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
@@ -78,21 +123,56 @@ def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
     axes.legend(fontsize="small")
 
 
-def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
-    """Save n̄ against rounds, where a run has it, and its scans with their fits."""
-    found, scans = results.group("results"), results.scans[-_MOST_PANELS:]
-    if "nbar_fit" in found:
-        figure = new_figure(10, 5)
-        panels = figure.subplot_mosaic("AB;AC", width_ratios=(3, 2))
-        draw_cooling(panels["A"], found)
-        places = list(zip((panels["B"], panels["C"]), (results.scans[0], scans[-1]), strict=True))
+def _scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
+    """Return a figure and its place for one scan, beside the populations if there are any."""
+    has_populations = isinstance(found.get("p0"), float)
+    figure = new_figure(9 if has_populations else 7, 4.5)
+    if not has_populations:
+        return figure, figure.add_subplot()
+    main, side = figure.subplots(1, 2, width_ratios=(3, 1))
+    draw_populations(side, found)
+    return figure, main
+
+
+def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> None:
+    """Save the fit of Points, or of a histogram given as (counts, occurrences)."""
+    figure, axes = _scan_figure(fit.summary())
+    if not isinstance(data, Points):
+        draw_histogram(axes, data[0], data[1], fit, fit.values["threshold"])
+    elif fit.curve:
+        x = np.linspace(data.x.min(), data.x.max(), max(400, 4 * data.x.size))
+        draw_scan(axes, data, (x, fit.curve(x)))
     else:
-        columns = min(max(len(scans), 1), 4 if len(scans) > 4 else 2)
-        rows = max(math.ceil(len(scans) / columns), 1)
-        figure = new_figure(max(3.6 * columns, 7), max(2.7 * rows, 4.5))
+        draw_scan(axes, data)
+    axes.set_title(textwrap.fill(fit.reason, 80), fontsize="small", color="C3")
+    figure.suptitle(title, parse_math=False)
+    save_figure(figure, file)
+
+
+def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
+    """Save n̄ against rounds or the populations, where a run has them, and its scans with fits."""
+    found, scans = results.group("results"), results.scans
+    title = f"{results.title}: {results.datasets['status']}".removesuffix(": complete")
+    if scans and all(np.ndim(found.get(key)) == 1 for key in _COOLING):
+        figure = new_figure(10, 5)
+        panels = figure.subplot_mosaic("AB;AC" if len(scans) > 1 else "AB", width_ratios=(3, 2))
+        draw_cooling(panels.pop("A"), found)
+        places = list(zip(panels.values(), (scans[0], scans[-1]), strict=False))
+    elif len(scans) == 1 or (scans and "p0" in found):
+        figure, axes = _scan_figure(found)
+        places = [(axes, scans[-1])]
+    else:
+        if len(scans) > _MOST_PANELS:
+            title += f", the last {_MOST_PANELS} of {len(scans)} scans"
+            scans = scans[-_MOST_PANELS:]
+        columns = 4 if len(scans) > 6 else 3 if len(scans) > 4 else 2
+        rows = math.ceil(len(scans) / columns)
+        figure = new_figure(3.6 * columns, max(2.7 * rows, 3.5))
         places = [(figure.add_subplot(rows, columns, i), s) for i, s in enumerate(scans, 1)]
+    if not scans:
+        figure.text(0.5, 0.5, "This run took no scan.", ha="center")
     for axes, scan in places:
         fit = results.group(f"scan.{scan.name}")
-        draw_scan(axes, scan, (fit["fit_x"], fit["fit_y"]) if "fit_x" in fit else None)
-    figure.suptitle(results.title)
+        draw_scan(axes, scan, (fit["fit_x"], fit["fit_y"]) if "fit_y" in fit else None)
+    figure.suptitle(textwrap.fill(title, 80, max_lines=3), parse_math=False)
     save_figure(figure, file)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.hdf5 import SIGNATURE, open_archive, too_large
+from modcool_artiq.analysis.hdf5 import CHECKPOINT_SUFFIX, SIGNATURE, open_archive, too_large
 from modcool_artiq.analysis.scan import MISSING, ScanData
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_RESULTS_BYTES
@@ -20,9 +20,8 @@ from modcool_artiq.text_files import check_version
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-CHECKPOINT_SUFFIX = ".checkpoint"
 # Every run of ours stores these before anything else.
-IDENTITY = ("format_version", "experiment", "rid", "apparatus", "emulated", "status")
+_IDENTITY = ("format_version", "experiment", "rid", "apparatus", "emulated", "status")
 _CHECKPOINT_START = b'{"set"'
 _LONGEST_ENTRY = 20_000_000
 
@@ -158,14 +157,9 @@ def read_results(file: str | os.PathLike[str]) -> Results:
     kind = file_kind(path)
     if kind == "other":
         raise InputError(f"{path} is neither an HDF5 results file nor a checkpoint")
+    run = Results(_read_hdf5(path) if kind == "hdf5" else _read_checkpoint(path))
     try:
-        run = Results(_read_hdf5(path) if kind == "hdf5" else _read_checkpoint(path))
-    except InputError as error:
-        spare = path.with_suffix(CHECKPOINT_SUFFIX)
-        advice = f"; try {spare}" if kind == "hdf5" and spare.exists() else ""
-        raise InputError(f"{error}{advice}") from None
-    try:
-        for key in IDENTITY:
+        for key in _IDENTITY:
             if np.ndim(run.datasets[key]):
                 raise ValueError(f"{key} is an array")
         _ = run.scans

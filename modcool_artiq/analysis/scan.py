@@ -13,6 +13,24 @@ MISSING = -1
 
 
 @dataclass(eq=False)
+class Points:
+    """How many of the `shots` at each `x` were `bright`. `x` is in the SI unit `unit`."""
+
+    name: str
+    label: str
+    unit: str
+    x: np.ndarray
+    bright: np.ndarray
+    shots: np.ndarray
+
+    def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return x, the bright fraction and its 68 % interval, for the points that have shots."""
+        taken = self.shots > 0
+        bright, shots = self.bright[taken], self.shots[taken]
+        return self.x[taken], bright / shots, *binomial_interval(bright, shots)
+
+
+@dataclass(eq=False)
 class ScanData:
     """PMT `counts` of shape (points, shots), with MISSING for shots not taken, against `x`."""
 
@@ -33,11 +51,13 @@ class ScanData:
         """The shots at each point that reached the threshold."""
         return (self.counts >= self.threshold).sum(axis=1)
 
+    def points(self) -> Points:
+        """Return the scan with its counts reduced to bright shots."""
+        return Points(self.name, self.label, self.unit, self.x, self.bright, self.shots)
+
     def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return x, the bright fraction and its 68 % interval, for the points that have shots."""
-        taken = self.shots > 0
-        bright, shots = self.bright[taken], self.shots[taken]
-        return self.x[taken], bright / shots, *binomial_interval(bright, shots)
+        return self.points().probabilities()
 
     @classmethod
     def from_datasets(cls, name: str, datasets: Mapping[str, Any]) -> "ScanData":

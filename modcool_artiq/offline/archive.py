@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from modcool_artiq.analysis.results import CHECKPOINT_SUFFIX, plain
+from modcool_artiq.analysis.hdf5 import checkpoint_advice
+from modcool_artiq.analysis.results import plain
 from modcool_artiq.errors import InputError, ModcoolError
 from modcool_artiq.offline.managers import Datasets
 from modcool_artiq.text_files import write_whole
@@ -40,8 +41,6 @@ def write_results(
     try:
         write_whole(path, image.getbuffer())
     except ModcoolError as error:
-        spare = path.with_suffix(CHECKPOINT_SUFFIX)
-        kept = f"; `modcool show {spare}` opens what was saved" if spare.exists() else ""
-        raise type(error)(f"{error}{kept}") from None
+        raise type(error)(f"{error}{checkpoint_advice(path)}") from None
     if refused:
         raise InputError(f"HDF5 cannot hold the datasets {', '.join(refused)}; {path} has the rest")
