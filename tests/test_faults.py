@@ -367,3 +367,18 @@ def test_interleaving_turns_drift_into_noise(make_lab, monkeypatch):
         session, "interleave", lambda scans, rng: (Block(*scans, p, f, f + 50) for p, f in in_order)
     )
     assert tilt() > 0.25
+
+
+def test_a_run_that_the_master_deletes_calls_it_no_more(lab, monkeypatch):
+    heard = []
+
+    def delete():  # This is what ARTIQ's worker does, after which the master does not answer.
+        lab.broadcasts.watcher = lambda key, value: heard.append(key)
+        sys.exit()
+
+    after_blocks(monkeypatch, 3, delete)
+    with pytest.raises(SystemExit):
+        lab.run(Flop)
+    assert not heard
+    assert (lab.runs[-1].datasets["status"], lab.runs[-1].scans[0].shots.sum()) == ("stopped", 30)
+    assert_cooling(lab)

@@ -1,5 +1,6 @@
 """The window that all our applets share. It works with the Qt of ARTIQ 8 and of ARTIQ 9."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -47,6 +48,8 @@ def run(draw: Draw, *prefixes: str, period: float | None = None) -> None:
             super().args_init()
             self.dataset_prefixes = list(prefixes)
 
+    # A dock is tiny while it opens, and each warning would go to the dashboard's log.
+    warnings.filterwarnings("ignore", "constrained_layout not applied")
     Applet(Window, f"Follows {', '.join(prefixes)}.", _UPDATE_DELAY).run()
 
 

@@ -1,5 +1,6 @@
 """The applet that shows the current scan with its fit."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,12 @@ from modcool_artiq.experiments.live import PREFIX
 DATASET = f"{PREFIX}.scan"
 
 
+def _rounded(value: float, error: float) -> str:
+    """Give the error two digits, and the value the same last place."""
+    places = 1 - math.floor(math.log10(error))
+    return f"{round(value, places):.12g} ± {round(error, places):.12g}"
+
+
 def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
     """Draw the bright fractions with 68 % intervals, and the fit with its values."""
     scan, axes = datasets[DATASET], figure.add_subplot()
@@ -20,9 +27,9 @@ def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
     axes.errorbar(x / scale, y, np.abs([y - low, high - y]), fmt="o", markersize=3)
     if "fit_x" in scan:
         values = [
-            f"{name} = {value:.6g} ± {error:.2g}"
+            f"{name} = {_rounded(value, error)}"
             for name, value in scan.get("values", {}).items()
-            if value is not None and (error := scan["errors"].get(name)) is not None
+            if value is not None and (error := scan["errors"].get(name))
         ]
         curve = np.array(scan["fit_x"], float) / scale, np.array(scan["fit_y"], float)
         axes.plot(*curve, color="C3", label="\n".join(values) or "no reliable fit")

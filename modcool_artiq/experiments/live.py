@@ -14,7 +14,12 @@ from modcool_artiq.language import HasEnvironment
 
 PREFIX = "modcool.live"
 # The modules of modcool_artiq.applets, and their names in the dashboard.
-APPLETS = {"scan": "Scan", "cooling": "Cooling", "health": "Calibration health"}
+APPLETS = {
+    "scan": "Scan",
+    "cooling": "Cooling",
+    "health": "Calibration health",
+    "history": "Calibration history",
+}
 _PROGRESS_INTERVAL, _FIT_INTERVAL = 0.25, 1.5
 # The crate waits while the host fits, so live fits get at most this share of the time.
 _FIT_SHARE = 0.1
