@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.emulator.database import hardware_of
+from modcool_artiq.experiments.initialise import Starter, cards_and_chips
 from modcool_artiq.hardware import CoolingSequence
-from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.sampler import Sampler
 from modcool_artiq.language import HasEnvironment, kernel
 from modcool_artiq.wiring import DEVICE, resolve
@@ -26,9 +27,14 @@ class _Database:
         return resolve(self._entries, key)[1]
 
 
-class _EveryCall(CoolingSequence):
+class _EveryShotKernel(CoolingSequence):
+    """The scan loop and the building block share most of their code, so they compile as one."""
+
+    sampler: Sampler
+
     @kernel
     def play(self) -> bool:
+        self.sampler.acquire()
         self.setup()
         self.cool()
         bright = self.detect() >= self.threshold
@@ -39,25 +45,31 @@ class _EveryCall(CoolingSequence):
 def unconnected_environment(
     device_db: Mapping[str, Any], target: str | None = None
 ) -> HasEnvironment:
-    """Return an environment with ARTIQ's real drivers, whose core has no address to connect to."""
+    """Return an environment with ARTIQ's real drivers, no controllers, and no core address."""
     from artiq.master.worker_db import DeviceManager
 
-    entries = hardware_of(device_db)
+    entries = {
+        name: entry
+        for name, entry in hardware_of(device_db).items()
+        if not isinstance(entry, dict) or entry.get("type") == "local"
+    }
     core = resolve(entries, "core")[1]["arguments"]
     core.update({"host": None, "target": target} if target else {"host": None})
     return HasEnvironment((DeviceManager(_Database(entries)), _Database({}), None, {}))
 
 
-def compile_kernels(
-    device_db: Mapping[str, Any], target: str | None = None, mains_trigger: bool = False
-) -> dict[str, int]:
-    """Compile the scan kernel and the building block; return their sizes in bytes.
+def compile_kernels(device_db: Mapping[str, Any], target: str | None = None) -> dict[str, int]:
+    """Compile the shots' kernels, and one of each kind that initialises; return their bytes.
 
-    `target` replaces the database's CPU. A failure raises ARTIQ's CompileError.
+    `target` replaces the database's CPU. A failure raises ARTIQ's CompileError or DeviceError.
     """
     environment = unconnected_environment(device_db, target)
-    sampler = Sampler(Rig(environment, environment.get_device(DEVICE).survey(), mains_trigger))
-    block = _EveryCall(environment, mains_trigger)
-    block.plan(rounds=1, strategy="paper")
-    kernels = {"scan loop": sampler.acquire, "cooling sequence": block.play}
-    return {name: len(sampler.core.compile(method, (), {})[1]) for name, method in kernels.items()}
+    survey = environment.get_device(DEVICE).survey()
+    shots = _EveryShotKernel(environment, mains_trigger="trigger" in survey.inputs)
+    shots.load(Schedule(()))
+    shots.sampler = Sampler(shots.rig)
+    kernels = {"shots": shots.play}
+    for device in cards_and_chips(survey):
+        starter = Starter(shots.core, environment.get_device(device.name))
+        kernels.setdefault(f"{device.kind} initialisation", starter.start)
+    return {name: len(shots.core.compile(method, (), {})[1]) for name, method in kernels.items()}

@@ -1,29 +1,77 @@
 """Our kernels under ARTIQ's own compiler and `artiq_run`."""
 
+import importlib
+import inspect
+import pkgutil
 import subprocess
 import sys
 
+import crates
 import h5py
 import pytest
 from test_cooling import CooledProbe
 
+from modcool_artiq import experiments, hardware
 from modcool_artiq.compilation import compile_kernels, unconnected_environment
+from modcool_artiq.devices import artiq_release
 from modcool_artiq.lab_files import TEMPLATE
 
 pytestmark = pytest.mark.artiq
 
 
-@pytest.mark.parametrize(("target", "mains_trigger"), [("rv32g", False), ("cortexa9", True)])
-def test_every_kernel_compiles(device_db, target, mains_trigger):
-    sizes = compile_kernels(device_db, target, mains_trigger)
-    assert len(sizes) == 2
-    assert min(sizes.values()) > 5000
+def our_kernels():
+    """Return the Python function of every kernel that can run on hardware."""
+    found = set()
+    for package in (hardware, experiments):
+        for _, name, _ in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+            for _, kind in inspect.getmembers(importlib.import_module(name), inspect.isclass):
+                markers = (getattr(item, "artiq_embedded", None) for item in vars(kind).values())
+                if kind.__module__ == name:
+                    found |= {marker.function for marker in markers if marker and marker.core_name}
+    return found
 
 
-def test_a_labs_own_experiment_compiles(device_db):
-    experiment = CooledProbe(unconnected_environment(device_db))
+def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_db):
+    from artiq.compiler.embedding import Stitcher
+    from artiq.compiler.targets import CortexA9Target, RV32GTarget
+
+    compiled, sizes = set(), []
+    link, quote = RV32GTarget.compile_and_link, Stitcher._quote_embedded_function
+
+    def link_for_both(target, modules):  # The compiler's front end is the same for both.
+        sizes.append(len(CortexA9Target().compile_and_link(modules)))
+        return link(target, modules)
+
+    def note(stitcher, function, *args, **kwargs):
+        compiled.add(getattr(function, "host_function", function).artiq_embedded.function)
+        return quote(stitcher, function, *args, **kwargs)
+
+    monkeypatch.setattr(RV32GTarget, "compile_and_link", link_for_both)
+    monkeypatch.setattr(Stitcher, "_quote_embedded_function", note)
+
+    assert modcool_json("check", TEMPLATE / "device_db.py")["compiled"]
+    crates.every_driver(device_db)
+    assert min(compile_kernels(device_db).values()) > 2000
+    assert len(sizes) == 3 + 4
+    assert min(sizes) > 2000
+    assert {function.__qualname__ for function in our_kernels() - compiled} == set()
+
+
+def test_a_labs_own_experiment_compiles_on_cards_that_differ(device_db):
+    crates.eeprom_on_one_card(device_db)
+    crates.change(device_db, "urukul1_cpld", proto_rev=8 if artiq_release() > 8 else None)
+    experiment = CooledProbe(unconnected_environment(device_db, "rv32ima"))
     experiment.prepare()
-    assert len(experiment.core.compile(experiment.run, (), {})[1]) > 5000
+    library = experiment.core.compile(experiment.run, (), {})[1]
+    assert len(library) > 5000
+
+
+def test_check_reports_what_artiqs_drivers_refuse(modcool, tmp_path, device_db):
+    crates.change(device_db, "urukul0_cpld", colour="red")
+    (tmp_path / "db.py").write_text(f"device_db = {device_db!r}")
+    status, out, _ = modcool("check", "db.py")
+    assert status == 1
+    assert "unexpected keyword argument 'colour'" in " ".join(out.split())
 
 
 def test_artiq_run_cools_on_the_shipped_device_db(tmp_path):

@@ -15,6 +15,11 @@ DEFAULT_PROFILE = 7
 AD9912_TUNING = 0x61AD
 
 
+def spi_setting(word: int) -> tuple[int, int, int]:
+    """Return the length, clock divider and chip select in an SPI master's configuration."""
+    return (word >> 8 & 31) + 1, (word >> 16 & 255) + 2, word >> 24
+
+
 def transfer_mu(length: int, divider: int) -> int:
     """Return the time that the SPI master takes to shift `length` bits."""
     return 8 * ((length + 1) * divider + 1)

@@ -36,7 +36,7 @@ class Registers(dict[Key, Any]):
     def shift(self, bus: int, data: int) -> int:
         """Shift one word out of an SPI master; return the time that this takes."""
         setting = self["spi", bus]
-        length, divider, select = (setting >> 8 & 31) + 1, (setting >> 16 & 255) + 2, setting >> 24
+        length, divider, select = protocol.spi_setting(setting)
         bits, count = self.pop(("frame", bus), (0, 0))
         if setting & protocol.SPI_INPUT:
             self["reply", bus] = self._reply(bus, select, bits & ~protocol.READ)
