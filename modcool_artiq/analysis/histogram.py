@@ -18,7 +18,7 @@ _NAMES = (
 )
 # Two levels must beat one by this much deviance, and misread no more than this together.
 _SIGNAL, _WORST_OVERLAP = 25.0, 0.5
-_DRAWS = 200
+_DRAWS = 100
 
 
 def _states(counts: Array, values: Array) -> tuple[Array, Array]:
@@ -37,22 +37,29 @@ def _mixture(counts: Array, values: Array) -> Array:
     return dark + values[2] * (bright - dark)
 
 
-def _readout(values: Array, threshold: float | None = None) -> tuple[float, float, float]:
-    """Return a threshold, by default the one with the least sum of errors, and those errors."""
+def _misreads(values: Array, thresholds: Array) -> tuple[Array, Array]:
+    """Return the bright and the dark error at each threshold."""
     from scipy.special import pdtr, pdtrc
 
     dark, bright, _, decayed = values
-    # The best threshold lies between the means; a coarser grid serves where they are far apart.
-    grid = np.unique(np.linspace(max(dark, 1), bright + 1, 300).round())
-    last = (grid if threshold is None else np.array([threshold])) - 1
+    last = thresholds - 1
 
     def excess(mean: float) -> Array:  # The integral of P(count > last) over means up to `mean`.
         return mean * pdtrc(last, mean) - (last + 1) * pdtrc(last + 1, mean)
 
     between = (excess(bright) - excess(dark)) / max(bright - dark, 1e-9)
-    misses, false = pdtr(last, bright), (1 - decayed) * pdtrc(last, dark) + decayed * between
-    best = np.argmin(misses + false)
-    return float(last[best] + 1), float(misses[best]), float(false[best])
+    return pdtr(last, bright), (1 - decayed) * pdtrc(last, dark) + decayed * between
+
+
+def _threshold(values: Array, total: float) -> Array:
+    """Return the threshold with the least sum of errors, as an array of one."""
+    dark, bright = values[:2]
+    grid = np.unique(np.linspace(max(dark, 1), bright + 1, 300).round())
+    wrong = np.add(*_misreads(values, grid))
+    # Of those that the shots cannot tell apart, the one between the levels is safest from drift.
+    best = grid[wrong < wrong.min() + 2 / total]
+    crossing = (bright - dark) / (math.log(bright / dark) or 1)
+    return best[[np.argmin(np.abs(best - 0.5 - crossing))]]
 
 
 def _tally(counts: ArrayLike, occurrences: ArrayLike | None) -> tuple[Array, Array]:
@@ -72,11 +79,19 @@ def _tally(counts: ArrayLike, occurrences: ArrayLike | None) -> tuple[Array, Arr
     return distinct, np.bincount(index, n[n > 0])
 
 
-def _goodness(k: Array, n: Array, values: Array) -> float:
+def _covariance(grid: Array, total: float, values: Array, scale: Array) -> Array:
+    """Return the inverse of Fisher's information, in units of `scale`."""
+    # That no decay was seen does not rule out a few.
+    values = np.maximum(values, [0, 0, 0, min(2 / (total * (1 - values[2])), 0.5)])
+    chance = _mixture(grid, values)
+    slopes = np.array([_mixture(grid, values + s) - chance for s in np.diag(1e-3 * scale)]) * 1e3
+    return np.linalg.inv(total * slopes / (chance + 1e-12) @ slopes.T + 1e-3 * np.eye(4))
+
+
+def _goodness(grid: Array, k: Array, n: Array, values: Array) -> float:
     """Return Pearson's p-value, over neighbouring counts pooled until 5 shots are expected."""
     from scipy.special import chdtrc
 
-    grid = np.arange(k[-1] + 6 * math.sqrt(k[-1]) + 6)
     expected = n.sum() * _mixture(grid, values)
     pools, filled = np.zeros(grid.size, int), 0.0
     for i in range(1, grid.size):
@@ -121,23 +136,22 @@ def fit_histogram(counts: ArrayLike, occurrences: ArrayLike | None = None) -> Fi
     single = np.log(np.exp(xlogy(k, mean) - mean - gammaln(k + 1)) + floor)
     if best[1] <= best[0] or 2 * (-found.fun - n @ single) < _SIGNAL:
         return Fit.failed("no signal: the counts show one level, not two", _NAMES)
-    readout = _readout(best)
+    threshold = _threshold(best, total)
+    readout = np.concatenate([threshold, *_misreads(best, threshold)])
     least = total * min(best[2], 1 - best[2])
     if readout[1] + readout[2] > _WORST_OVERLAP or least < 5:
         return Fit.failed("no signal: no bright level parts from a dark one", _NAMES)
 
-    slopes = np.array([(logs(best + step) - logs(best)) / 1e-3 for step in np.diag(1e-3 * scale)])
-    information = (slopes * n) @ slopes.T + 1e-3 * np.eye(4)
+    grid = np.arange(k[-1] + 6 * math.sqrt(k[-1]) + 6)
     normal = np.random.default_rng(0).normal(size=(_DRAWS, 4))
-    covariance = np.linalg.inv(information)
+    covariance = _covariance(grid, total, best, scale)
     draws = np.clip(best + normal @ np.linalg.cholesky(covariance).T * scale, low, high)
-    derived = [(_readout(draw)[0], *_readout(draw, readout[0])[1:]) for draw in draws]
+    derived = [np.concatenate([_threshold(d, total), *_misreads(d, threshold)]) for d in draws]
     values = np.array([*best, *readout])
     errors = np.array([*np.sqrt(covariance.diagonal()) * scale, *np.std(derived, axis=0)])
     lows = np.maximum(values - 1.96 * errors, 0)
     highs = np.minimum(values + 1.96 * errors, [math.inf, math.inf, 1, 1, math.inf, 1, 1])
     columns = values.tolist(), errors.tolist(), zip(lows.tolist(), highs.tolist(), strict=True)
     named = [dict(zip(_NAMES, column, strict=True)) for column in columns]
-    return Fit(
-        True, "", *named, _goodness(k, n, best), lambda at: _mixture(np.asarray(at, float), best)
-    )
+    goodness = _goodness(grid, k, n, best)
+    return Fit(True, "", *named, goodness, lambda at: _mixture(np.asarray(at, float), best))

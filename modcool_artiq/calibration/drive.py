@@ -36,7 +36,10 @@ class Drive:
     def sideband_frequency(self) -> float:
         """Each tone's Rabi frequency between n = 0 and 1, in Hz; |γ| grows at π times this."""
         known = self.calibration
-        swing_squared = 2 * len(self.tones) * (self.rabi_frequency / known.axial_frequency) ** 2
+        # The off-resonant carrier weakens the force of two tones, but not a lone sideband.
+        swing_squared = (len(self.tones) - 1) * (
+            2 * self.rabi_frequency / known.axial_frequency
+        ) ** 2
         bessel = 1 - swing_squared / 8 + swing_squared**2 / 192  # J0 + J2
         return known.eta * self.rabi_frequency * (1 - known.off_resonant_carrier * (1 - bessel))
 

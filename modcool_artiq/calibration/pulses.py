@@ -15,8 +15,9 @@ from modcool_artiq.wiring import TONES
 MAX_PULSE_TIME = 10e-3
 # Dark time between beams, which covers the AOMs' differing acoustic delays.
 _BEAM_GAP = 1e-6
-# From a DDS change to the opening of its switch, and from detection light to the PMT gate.
-_DDS_SETTLING = 100e-9
+# Between a DDS change and an edge of its gate, which is an RF switch or else the common AOM.
+_SWITCH_GUARD, _AOM_GUARD = 100e-9, 500e-9
+# From detection light to the PMT gate.
 _DETECTION_SETTLING = 2e-6
 _CLEARING_REPUMPS = 3
 _SHORTEST_MU = 16
@@ -90,10 +91,15 @@ class Sequence:
                 self._light(role, True)
         return self
 
-    def prepare(self) -> "Sequence":
+    def prepare(self, duration: float | None = None) -> "Sequence":
         """End Doppler cooling and pump the ion into |+Z⟩."""
-        self._light("doppler", False)
-        return self.repump(self.calibration.pump_time)
+        duration = self.calibration.pump_time if duration is None else duration
+        return self.darken("doppler").repump(duration)
+
+    def darken(self, role: str) -> "Sequence":
+        """Turn off a beam of Doppler cooling, until the shot ends or detection needs it."""
+        self._light(role, False)
+        return self
 
     def repump(self, duration: float | None = None) -> "Sequence":
         """Return the ion to |+Z⟩ with 854 nm and 397 nm σ+ light; 866 nm is on throughout."""
@@ -144,18 +150,20 @@ class Sequence:
         level: float = 1.0,
         direction: float = 0.0,
         spin_phase: float = 0.0,
-        edge_phase: float = 0.0,
+        edge_phase: float | None = None,
     ) -> "Sequence":
         """Play both tones for `duration` seconds, pushing along `direction` in phase space.
 
-        The pulse starts at a crest of the beat, where the off-resonant carrier's swing of the
-        spin is zero, or `edge_phase` turns of the trap later. Other phases are in radians.
+        The pulse starts at the next crest or trough of the beat, where the off-resonant carrier's
+        swing of the spin is zero, or else `edge_phase` turns of the trap after a crest. Other
+        phases are in radians.
         """
         spin = 0.25 - spin_phase / math.tau
         motion = -0.25 - direction / math.tau
         drive = self.drive(TONES, level)
         phases = {"red": spin - motion, "blue": spin + motion}
-        self._pulse(drive, duration, {"red": -1, "blue": 1}, phases, 0.0, motion - edge_phase)
+        edge = (motion, 0.5) if edge_phase is None else (motion - edge_phase, 1.0)
+        self._pulse(drive, duration, {"red": -1, "blue": 1}, phases, 0.0, edge)
         return self
 
     def tone(
@@ -253,9 +261,13 @@ class Sequence:
         orders: dict[str, int],
         phases: dict[str, float],
         detuning: float,
-        edge: float | None,
+        edge: tuple[float, float] | None,
     ) -> None:
-        """Play tones on the given sideband orders; `phases` and `edge` are in turns."""
+        """Play tones on the given sideband orders, with `phases` in turns.
+
+        With `edge`, they start when the trap's turns plus its first item are a multiple of its
+        second.
+        """
         if not 0 <= duration <= MAX_PULSE_TIME:
             raise InputError(
                 f"a 729 nm pulse would last {duration * 1e3:.4g} ms; 0 to "
@@ -270,9 +282,10 @@ class Sequence:
             self.wait(_BEAM_GAP)
         track, known, period = self._track, self.calibration, self._survey.ref_period
         slots = [track.reserve(t, self._dark_since_mu, not track.is_phased(t)) for t in TONES]
-        start_mu = max(self._now_mu, math.ceil(slots[-1].effect_mu) + self._mu(_DDS_SETTLING))
+        guard_mu = self._mu(_AOM_GUARD if self._common_gates else _SWITCH_GUARD)
+        start_mu = max(self._now_mu, math.ceil(slots[-1].effect_mu) + guard_mu)
         if edge is not None:
-            turns_to_crest = -(known.axial_frequency * start_mu * period + edge) % 0.5
+            turns_to_crest = -(known.axial_frequency * start_mu * period + edge[0]) % edge[1]
             start_mu += self._mu(turns_to_crest / known.axial_frequency)
         carrier = known.carrier_frequency - self._common_offset
         for slot in slots:
@@ -282,7 +295,8 @@ class Sequence:
             phase = frame + self._stark_turns + lag + phases.get(slot.role, 0.0)
             offset = carrier + drive.stark_shift + order * drive.sideband_offset + detuning
             track.tune(slot, offset, drive.tone_level(slot.role), phase, start_mu)
-        self._now_mu = self._dark_since_mu = start_mu + duration_mu
+        self._now_mu = start_mu + duration_mu
+        self._dark_since_mu = self._now_mu + guard_mu
         self._stark_turns += drive.stark_shift * duration_mu * period
         for time_mu, on in ((start_mu, True), (self._now_mu, False)):
             for switch in self._gates:

@@ -1,6 +1,7 @@
 """What the lab believes about its apparatus: each value declared once, with unit and bounds."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,4 +85,44 @@ class Calibration:
 
 QUANTITIES: dict[str, Quantity] = {
     entry.name: entry.metadata[""] for entry in dataclasses.fields(Calibration)
+}
+
+
+@dataclass(frozen=True)
+class Upkeep:
+    """How a measured value is kept true.
+
+    It needs a check after `lifetime` seconds, passes within `tolerance`, and cannot plausibly move
+    by more than `jump`. If `relative`, these two bound the logarithm of a ratio.
+    """
+
+    lifetime: float
+    tolerance: float
+    jump: float
+    relative: bool = False
+
+    def distance(self, old: float, new: float) -> float:
+        """Return how far apart two values are, in the terms of `tolerance` and `jump`."""
+        if self.relative:
+            return abs(math.log(max(new, _FLOOR) / max(old, _FLOOR)))
+        return abs(new - old)
+
+
+_FLOOR = 1e-12
+_MINUTE, _HOUR = 60.0, 3600.0
+# The values that our experiments measure. The rest are settings, or come from a data sheet.
+UPKEEP = {
+    "threshold": Upkeep(_HOUR, 0.35, 1.0, relative=True),
+    "bright_error": Upkeep(_HOUR, 0.03, 0.15),
+    "dark_error": Upkeep(_HOUR, 0.03, 0.15),
+    "carrier_frequency": Upkeep(15 * _MINUTE, 1e3, 200e3),
+    "rabi_frequency": Upkeep(20 * _MINUTE, 0.02, 0.3, relative=True),
+    "repump_time": Upkeep(8 * _HOUR, 0.35, 1.5, relative=True),
+    "aom_compression": Upkeep(24 * _HOUR, 0.012, 0.05),
+    "tone_balance": Upkeep(2 * _HOUR, 0.015, 0.2, relative=True),
+    "stark_shift": Upkeep(2 * _HOUR, 1e3, 20e3),
+    "axial_frequency": Upkeep(15 * _MINUTE, 200.0, 50e3),
+    "beat_phase": Upkeep(4 * _HOUR, 0.04, 1.0),
+    "eta": Upkeep(24 * _HOUR, 0.04, 0.15, relative=True),
+    "doppler_nbar": Upkeep(2 * _HOUR, 0.2, 1.0, relative=True),
 }

@@ -9,6 +9,19 @@ _HOMES = {
     "ModularCooling": "cooling",
     "SidebandFlop": "sideband",
     "Thermometry": "cooling",
+    "Autocalibrate": "calibrations.automatic",
+    "ScheduleScales": "calibrations.scales",
+    "DetectionThreshold": "calibrations.single",
+    "CarrierFrequency": "calibrations.single",
+    "RabiFrequency": "calibrations.single",
+    "RepumpTime": "calibrations.single",
+    "ToneBalance": "calibrations.single",
+    "StarkShift": "calibrations.single",
+    "AxialFrequency": "calibrations.single",
+    "BeatPhase": "calibrations.single",
+    "ForceStrength": "calibrations.single",
+    "DopplerTemperature": "calibrations.single",
+    "RollBack": "calibrations.single",
 }
 __all__ = [*_HOMES]
 

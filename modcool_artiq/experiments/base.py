@@ -6,6 +6,7 @@ import logging
 from pathlib import Path
 
 from modcool_artiq.analysis.results import FORMAT_VERSION
+from modcool_artiq.calibration.store import FAILED, OK, STATES
 from modcool_artiq.experiments.arguments import declared, flag
 from modcool_artiq.experiments.live import Live
 from modcool_artiq.experiments.record import Record
@@ -21,6 +22,8 @@ class IonExperiment(EnvExperiment):
     """Declare arguments as class attributes, and write `measure`."""
 
     mains_trigger: bool = flag(False, "Start each shot at the same phase of the mains", "Apparatus")
+    # Whether to warn of calibration values that are not known to be good.
+    relies_on_calibration = True
 
     def build(self) -> None:
         for name, argument in declared(type(self)).items():
@@ -61,6 +64,8 @@ class IonExperiment(EnvExperiment):
         record.set(dataclasses.asdict(session.calibration), "calibration")
         status = "stopped"
         try:
+            if self.relies_on_calibration:
+                self._warn_of_doubts(session)
             self.measure(session)
             status = "complete"
         except TerminationRequested:
@@ -71,6 +76,17 @@ class IonExperiment(EnvExperiment):
         finally:
             record.set({"status": status})
             record.tidy_at_exit()
+
+    def _warn_of_doubts(self, session: Session) -> None:
+        harmless = {OK} if not self.apparatus.exact else set(STATES) - {FAILED}
+        doubts: dict[str, list[str]] = {}
+        for health in session.store.health(self.apparatus.now()):
+            if health.state not in harmless:
+                doubts.setdefault(health.state, []).append(health.name)
+        text = "; ".join(f"{state}: {', '.join(names)}" for state, names in doubts.items())
+        if text:
+            logger.warning("Some calibration values are in doubt (%s). Run Autocalibrate", text)
+        session.record.set({"calibration_warning": text})
 
     def measure(self, session: Session) -> None:
         """Take and fit the scans, and record the results."""

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from modcool_artiq.calibration.store import Datasets, Store
+from modcool_artiq.calibration.store import NAMESPACE, Datasets, Store
 from modcool_artiq.channels import Survey, survey
 from modcool_artiq.wiring import parse_wiring
 
@@ -11,9 +11,11 @@ from modcool_artiq.wiring import parse_wiring
 class Apparatus:
     """A real apparatus. Its arguments are the fields of `Wiring`."""
 
-    namespace = "modcool"
+    namespace = NAMESPACE
     emulated = False
     description = "hardware"
+    # Whether the wiring's values are the truth for ever, as only an emulated ion's can be.
+    exact = False
 
     def __init__(self, dmgr: Any, **wiring: Any) -> None:
         self._dmgr = dmgr

@@ -1,0 +1,18 @@
+"""The applet that shows the history of each calibration value."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from modcool_artiq.analysis.history import draw_histories
+from modcool_artiq.applets.base import run
+from modcool_artiq.calibration.store import PREFIXES, Store
+
+
+def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
+    """Draw a panel for each value that has been stored."""
+    draw_histories(figure, Store.reading(datasets), time.time())
+
+
+if __name__ == "__main__":
+    run(draw, *PREFIXES)

@@ -1,0 +1,1 @@
+"""Calibrations: the procedures, the method that orders them, and their experiments."""

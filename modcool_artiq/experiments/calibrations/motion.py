@@ -1,0 +1,165 @@
+"""The calibrations of the motion, and of the force on it."""
+
+import math
+
+import numpy as np
+
+from modcool_artiq.analysis.force import fit_force
+from modcool_artiq.analysis.likelihood import Fit
+from modcool_artiq.analysis.resonance import fit_resonance
+from modcool_artiq.analysis.shapes import fit_fringe
+from modcool_artiq.calibration.pulses import Sequence
+from modcool_artiq.experiments.calibrations.procedure import (
+    Estimate,
+    Procedure,
+    Refusal,
+    fitted,
+    require_depth,
+)
+from modcool_artiq.experiments.calibrations.spin import Carrier, Compression, Rabi, Repump, Stark
+from modcool_artiq.experiments.scan import Scan
+from modcool_artiq.experiments.thermometer import thermometry_scan
+from modcool_artiq.wiring import TONES
+
+_AXIAL = ("axial frequency", "Hz")
+
+
+class Axial(Procedure):
+    """Coarsely by both sidebands, and finely by a push that a later pull must undo."""
+
+    name, values, needs, shots = "axial", ("axial_frequency",), (Carrier, Rabi, Stark), (100, 60)
+    rough_zoom, widest_zoom = 1, 2
+    _FINEST_RABI, _DELAY = 8e3, 60e-6
+    # A weak push and a strong pull cannot cancel at any other frequency, as equal pulses would.
+    _PUSH_LEVEL = 0.25
+
+    def acquire(self, zoom: int, shots: int) -> list[Scan]:
+        if zoom:
+            return self.take(*(self._sideband(o, zoom, math.ceil(shots / 3)) for o in (-1, 1)))
+        size = 2 / math.sqrt(self.known.doppler_nbar + 0.5)
+        drives = (self.session.prepared().drive(TONES, x) for x in (self._PUSH_LEVEL, 1.0))
+        busy = sum(size / (math.tau * drive.sideband_frequency) for drive in drives)
+        delay = max(self._DELAY, busy)  # From the middle of the push to that of the pull.
+
+        def probe(sequence: Sequence, frequency: float) -> Sequence:
+            pushed = sequence.branch(axial_frequency=frequency).displace(size, 0, self._PUSH_LEVEL)
+            return pushed.wait(delay - busy).displace(-size)
+
+        def fit(scan: Scan) -> Fit:
+            data = scan.x, scan.bright, scan.shots
+            return fit_resonance(*data, detection=self.session.detection, model="gaussian")
+
+        # The peak has fallen to 1/e at 1/(8π delay).
+        x = self.known.axial_frequency + np.linspace(-3, 3, 13) / (8 * math.pi * delay)
+        return self.take(self.scan("axial", _AXIAL, x, shots, probe, fit))
+
+    def _sideband(self, order: int, zoom: int, shots: int) -> Scan:
+        known, tone = self.known, "red" if order < 0 else "blue"
+        warmth = math.sqrt(known.doppler_nbar + 1)
+        wanted = self._FINEST_RABI * 4 ** (zoom - 1)
+        level = min(wanted / (warmth * known.eta * known.rabi_frequency), 1.0)
+        rabi = warmth * self.session.prepared().drive((tone,), level).sideband_frequency
+
+        def probe(sequence: Sequence, frequency: float) -> Sequence:
+            return sequence.branch(axial_frequency=frequency).tone(order, 0.4 / rabi, level=level)
+
+        def fit(scan: Scan) -> Fit:
+            return fit_resonance(scan.x, scan.bright, scan.shots, detection=self.session.detection)
+
+        x = known.axial_frequency + rabi * np.linspace(-4.5, 4.5, 17)
+        return self.scan(f"{tone}_sideband", _AXIAL, x, shots, probe, fit)
+
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        for scan in scans:
+            require_depth(scan, 0.15)
+            if (scan.fit.values["contrast"] > 0) != (len(scans) == 1):
+                raise Refusal(f"the line is upside down (scan {scan.name})")
+        # An error of the carrier moves the two sidebands' results in opposite ways.
+        values, errors = zip(*(fitted(scan, "centre") for scan in scans), strict=True)
+        count = len(scans)
+        return {"axial_frequency": Estimate(sum(values) / count, math.hypot(*errors) / count)}
+
+
+class Beat(Procedure):
+    """Pairs of short, opposite pushes, in which only the off-resonant carrier's swings add up.
+
+    Each lasts an odd number of half periods, and leaves no swing if it starts at the beat's crest.
+    """
+
+    name, values, needs, shots = "beat", ("beat_phase",), (Rabi, Axial), (80, 50)
+    _SHORTEST, _SWING, _MOST_PAIRS = 0.8e-6, 1.4, 20
+
+    @property
+    def applies(self) -> bool:
+        return bool(self.known.off_resonant_carrier)
+
+    def acquire(self, zoom: int, shots: int) -> list[Scan]:
+        axial = self.known.axial_frequency
+        time = (math.ceil(self._SHORTEST * axial - 0.5) + 0.5) / axial
+        level = min(self._SWING * axial / (8 * self.known.rabi_frequency), 1.0)
+        swing = 8 * self.session.prepared().drive(TONES, level).rabi_frequency / axial
+        pairs = min(max(round(self._SWING / swing), 1), self._MOST_PAIRS)
+
+        def probe(sequence: Sequence, edge: float) -> Sequence:
+            for direction in (0, math.pi) * pairs:
+                sequence.force(time, level, direction, edge_phase=edge)
+            return sequence
+
+        def fit(scan: Scan) -> Fit:
+            return fit_fringe(scan, 0.5, self.session.detection)
+
+        x = np.linspace(-0.25, 0.25, 11)
+        return self.take(self.scan("beat", ("edge phase", "turns"), x, shots, probe, fit))
+
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        # Half a turn only swaps crests and troughs, so the nearest such phase will do.
+        crest, error = fitted(scans[0], "crest")
+        phase = self.known.beat_phase + math.remainder(crest, 0.5)
+        return {"beat_phase": Estimate(math.remainder(phase, 1.0), error)}
+
+
+class Force(Procedure):
+    """A long push, a repump and a short readout, as in cooling. See analysis/force.py."""
+
+    name, values, shots = "force", ("eta",), (800, 300)
+    needs = (Rabi, Repump, Compression, Axial, Beat)
+    widest_zoom = 1
+    # The fringe's last phase, and the largest ηα, beyond which the force soon fades.
+    _PHASE, _REACH = 3.2, 0.45
+
+    def acquire(self, zoom: int, shots: int) -> list[Scan]:
+        known = self.known
+        epsilon = math.sqrt(0.15 / (known.doppler_nbar + 0.5)) / 2**zoom
+        eta = known.eta * known.lamb_dicke_orders
+
+        def probe(sequence: Sequence, alpha: float) -> Sequence:
+            return sequence.displace(alpha).repump().displace(1j * epsilon)
+
+        def fit(scan: Scan) -> Fit:
+            return fit_force(scan, epsilon, eta, self.session.detection)
+
+        # The steep part of the fringe tells most; the first point gives its height.
+        furthest = min(self._PHASE / (4 * epsilon), self._REACH / known.eta)
+        x = furthest * np.array([0, 0.3, 0.45, 0.55, 0.65, 0.75, 1])
+        return self.take(self.scan("force", ("α", ""), x, shots, probe, fit))
+
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        scale, error = fitted(scans[0], "scale")
+        eta = Estimate(scale * self.known.eta, error * self.known.eta)
+        return {"eta": eta, "doppler_nbar": fitted(scans[0], "nbar")}
+
+
+class Doppler(Procedure):
+    """Thermometry, with the force already known."""
+
+    name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (900, 300)
+    widest_zoom = 2
+
+    def acquire(self, zoom: int, shots: int) -> list[Scan]:
+        # A range for twice the energy puts most points on the peak's flank.
+        energy = 2 * (self.known.doppler_nbar + 0.5) * (1, 0.05, 10)[zoom]
+        lead, expected = self.session.prepared(), max(energy - 0.5, 0.0)
+        return self.take(thermometry_scan(self.session, "doppler", lead, expected, 8, shots))
+
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        return {"doppler_nbar": fitted(scans[0], "nbar")}
