@@ -9,6 +9,7 @@ from typing import NamedTuple
 from modcool_artiq.errors import InputError
 from modcool_artiq.notation import is_number, is_unit
 
+MAX_LINES = 250_000
 MAX_CELLS = 1_000_000
 _LONGEST_LINE = 100_000
 _SAMPLE = 100
@@ -71,6 +72,8 @@ def _merit(lines: list[tuple[int, str]], separator: str) -> tuple[int, int]:
 
 def _sort_lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str]]:
     """Return the numbered lines of content, and the comments without their marks."""
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"the table has more than the {MAX_LINES} lines allowed")
     if len(re.split(r"[,;|\t\n] *| +", text, maxsplit=2 * MAX_CELLS)) > 2 * MAX_CELLS:
         raise InputError(f"the table has more than the {MAX_CELLS} cells allowed")
     text = _BROKEN_CELL.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)

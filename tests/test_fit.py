@@ -243,7 +243,7 @@ def test_our_scans_are_fitted_as_the_run_fitted_them(fit, refusal):
     assert moved["nbar"] != pytest.approx(run.results["nbar_gaussian"][1], rel=1e-3)
     assert fit(f"histogram {run.file}")["bright_mean"] == pytest.approx(20, rel=0.05)
     assert "there is no rabi scan" in refusal(f"rabi {run.file}")
-    assert "is of β" in refusal(f"rabi {run.file} --scan round_0")
+    assert "does not suit a rabi fit" in refusal(f"rabi {run.file} --scan round_0")
     assert "did you mean 'round_1'" in refusal(f"thermometry {run.file} --scan round1")
 
 

@@ -83,9 +83,8 @@ KINDS = {
 
 
 def _suits(kind: str, scan: ScanData) -> bool:
-    if kind == HISTOGRAM:
-        return True
-    return scan.unit == KINDS[kind].unit and (kind != "thermometry" or scan.label == "β")
+    marks = {"thermometry": scan.label == "β", "sideband": "sideband" in scan.name}
+    return kind == HISTOGRAM or (scan.unit == KINDS[kind].unit and marks.get(kind, True))
 
 
 def choose_scan(run: Results, kind: str, name: str | None) -> tuple[ScanData, list[str]]:
@@ -98,12 +97,13 @@ def choose_scan(run: Results, kind: str, name: str | None) -> tuple[ScanData, li
             raise InputError(
                 f"there is no {kind} scan; the scans are: {', '.join(scans) or 'none'}"
             )
-        name = ([key for key in taken if kind in key] or taken)[-1]
+        word = "detection" if kind == HISTOGRAM else kind
+        name = ([key for key in taken if word in key] or taken)[-1]
     if name not in scans:
         raise unknown("scan", name, scans)
     if name not in suited:
         allowed = ", ".join(suited) or "none"
-        raise InputError(f"scan {name} is of {scans[name].label}; those for {kind} are: {allowed}")
+        raise InputError(f"scan {name} does not suit a {kind} fit; those that do: {allowed}")
     return scans[name], [key for key in suited if key != name]
 
 
@@ -127,4 +127,6 @@ def stored_settings(run: Results, kind: str, scan: ScanData) -> dict[str, Any]:
         settings["eta"] = known.eta * known.lamb_dicke_orders
         if arguments.get("sideband") == "red":
             settings["rabi_frequency"] = Drive(known, ("red",), 1.0).sideband_frequency
-    return settings
+    # A calibration changes its values from scan to scan, and stores those with the scan.
+    own = run.group(f"scan.{scan.name}")
+    return settings | {name: own[name] for name in KINDS[kind].defaults if name in own}

@@ -13,8 +13,8 @@ from modcool_artiq.notation import name_key, si_unit, split_heading
 from modcool_artiq.tables import Column, Table
 
 Series = Column | Dataset
-MAX_FIT_POINTS = 5_000
-_LARGEST_X = 1e16
+MAX_FIT_POINTS = 2_000
+_SMALLEST_X, _LARGEST_X = 1e-18, 1e16
 # Without a unit, a longer pulse or a narrower scan than these is surely not in SI units.
 _LONGEST_PULSE, _NARROWEST_SCAN = 0.1, 10.0
 
@@ -119,7 +119,7 @@ class Reader:
                 )
             if series.unit != unit:
                 self.notes.append(f"{series} has no unit and is taken to be in {unit} (--x-unit)")
-        return series, x
+        return series, np.where(np.abs(x) < _SMALLEST_X, 0.0, x)
 
     def _shots(self, size: int) -> np.ndarray | None:
         if self._choice.shots is not None:

@@ -17,7 +17,7 @@ from modcool_artiq.analysis.scan import Points, ScanData
 from modcool_artiq.errors import unknown
 from modcool_artiq.text_files import write_whole
 
-_MOST_PANELS = 24
+_MOST_PANELS = 32
 _MOST_BINS = 150
 _COOLING = ("round", "nbar_fit", "nbar_fit_low", "nbar_fit_high", "nbar_thermal", "nbar_ideal")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -78,20 +78,15 @@ def draw_scan(axes: Any, scan: ScanData | Points, curve: tuple[Any, Any] | None 
 
 
 def draw_histogram(
-    axes: Any, counts: np.ndarray, occurrences: np.ndarray, fit: Fit, threshold: float
+    axes: Any, counts: np.ndarray, occurrences: np.ndarray, curve: tuple[Any, Any] | None
 ) -> None:
-    """Draw how often each count occurred, a fitted curve if there is one, and the threshold."""
+    """Draw how often each count occurred, and a fitted curve (counts, their probabilities)."""
     top = int(counts.max(initial=1))
     width = math.ceil(top / _MOST_BINS)
     edges = np.arange(0, top + width + 1, width) - 0.5
     axes.stairs(np.histogram(counts, edges, weights=occurrences)[0], edges, fill=True, alpha=0.6)
-    if fit.curve:
-        every = np.arange(edges[-1])
-        expected = np.histogram(every, edges, weights=occurrences.sum() * fit.curve(every))[0]
-        axes.plot((edges[1:] + edges[:-1]) / 2, expected, color="C3")
-    if math.isfinite(threshold):
-        axes.axvline(threshold - 0.5, color="k", linestyle=":", label=f"threshold {threshold:g}")
-        axes.legend(fontsize="small")
+    if curve:
+        axes.plot(curve[0], occurrences.sum() * width * curve[1], color="C3")
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)
     axes.set(xlabel="Photons in a shot", ylabel="Shots", ylim=(0, None))
 
@@ -138,7 +133,12 @@ def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> N
     """Save the fit of Points, or of a histogram given as (counts, occurrences)."""
     figure, axes = _scan_figure(fit.summary())
     if not isinstance(data, Points):
-        draw_histogram(axes, data[0], data[1], fit, fit.values["threshold"])
+        x = np.arange(data[0].max(initial=0) + 1)
+        draw_histogram(axes, data[0], data[1], (x, fit.curve(x)) if fit.curve else None)
+        if fit.ok:
+            threshold = fit.values["threshold"]
+            axes.axvline(threshold - 0.5, color="k", ls=":", label=f"threshold {threshold:g}")
+            axes.legend(fontsize="small")
     elif fit.curve:
         x = np.linspace(data.x.min(), data.x.max(), max(400, 4 * data.x.size))
         draw_scan(axes, data, (x, fit.curve(x)))
@@ -173,6 +173,10 @@ def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
         figure.text(0.5, 0.5, "This run took no scan.", ha="center")
     for axes, scan in places:
         fit = results.group(f"scan.{scan.name}")
-        draw_scan(axes, scan, (fit["fit_x"], fit["fit_y"]) if "fit_y" in fit else None)
+        if "histogram_y" in fit:
+            draw_histogram(axes, *scan.histogram(), (fit["histogram_x"], fit["histogram_y"]))
+            axes.set_title(scan.name.replace("_", " "), fontsize="medium")
+        else:
+            draw_scan(axes, scan, (fit["fit_x"], fit["fit_y"]) if "fit_y" in fit else None)
     figure.suptitle(textwrap.fill(title, 80, max_lines=3), parse_math=False)
     save_figure(figure, file)

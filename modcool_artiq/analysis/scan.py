@@ -51,6 +51,10 @@ class ScanData:
         """The shots at each point that reached the threshold."""
         return (self.counts >= self.threshold).sum(axis=1)
 
+    def histogram(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts that occurred at any point, and how often each did."""
+        return np.unique(self.counts[self.counts != MISSING], return_counts=True)
+
     def points(self) -> Points:
         """Return the scan with its counts reduced to bright shots."""
         return Points(self.name, self.label, self.unit, self.x, self.bright, self.shots)

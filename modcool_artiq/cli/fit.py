@@ -16,7 +16,6 @@ from modcool_artiq.analysis.histogram import MAX_COUNT, fit_histogram
 from modcool_artiq.analysis.lab_data import Choice, Reader
 from modcool_artiq.analysis.likelihood import Fit
 from modcool_artiq.analysis.results import file_kind, read_results
-from modcool_artiq.analysis.scan import MISSING
 from modcool_artiq.analysis.sideband import SIDEBANDS
 from modcool_artiq.cli.common import Report, cell, table
 from modcool_artiq.cli.show import add_plot_arguments, save_plot, to_precision
@@ -113,7 +112,7 @@ def _read_ours(args: argparse.Namespace) -> tuple[Any, dict[str, Any], list[str]
     if others:
         notes[-1] += f" (--scan chooses another: {', '.join(others)})"
     if args.kind == HISTOGRAM:
-        return np.unique(scan.counts[scan.counts != MISSING], return_counts=True), {}, notes
+        return scan.histogram(), {}, notes
     if args.threshold not in (None, scan.threshold):
         scan.threshold = args.threshold
         settings |= {"bright_error": 0.0, "dark_error": 0.0}
@@ -145,6 +144,8 @@ def _settings(args: argparse.Namespace, stored: dict[str, Any]) -> tuple[dict[st
     if args.kind == HISTOGRAM:
         return {}, []
     defaults = KINDS[args.kind].defaults
+    if args.model:
+        stored.pop("pulse_time", None)
     settings, idle = defaults | stored | _given(args, defaults), set()
     if args.kind == "thermometry" and settings["model"] == "gaussian":
         idle = {"eta", "radial_etas", "radial_ratios", "doppler_nbar"}

@@ -82,6 +82,7 @@ class Folder:
                 self.birth, self.age = (check_number("time", t, 0, 1e12) for t in state)
             except ValueError:
                 raise self.damaged("its clock cannot be read") from None
+            dict(self.datasets)  # Decodes each.
 
     def damaged(self, cause: object) -> InputError:
         """Return the error for a store that cannot be read."""
