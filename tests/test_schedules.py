@@ -74,7 +74,7 @@ def test_reference_final_means(nbar, rounds, thermal, paper, gentle):
 
 
 def test_reference_means_along_the_way():
-    means = true_means(plan(34, 17, "paper"), 34)
+    means = true_means(plan(34, 17, "paper").rounds, 34)
     assert means[[0, 2, 9, 16]] == pytest.approx([21.314, 11.450, 5.394, 5.800], abs=5e-4)
 
 
@@ -103,7 +103,9 @@ def test_prediction_matches_the_pulses_in_fock_space(schedule, nbar):
     ],
 )
 def test_grids_follow_hot_and_mismatched_states(schedule, nbar):
-    assert true_means(schedule, nbar)[-1] == pytest.approx(gridless_mean(schedule, nbar), rel=1e-8)
+    assert true_means(schedule.rounds, nbar)[-1] == pytest.approx(
+        gridless_mean(schedule, nbar), rel=1e-8
+    )
 
 
 def test_a_schedule_that_outgrows_the_grid_is_refused():
@@ -111,10 +113,10 @@ def test_a_schedule_that_outgrows_the_grid_is_refused():
         predict(Schedule((Round(MAX_ALPHA, MAX_EPSILON),) * MAX_ROUNDS), MAX_PLAN_NBAR)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", ["paper", "gentle", "optimal", "composite"])
 def test_nothing_to_do(strategy):
     assert predict(plan(34, 0, strategy), 34) == []
-    idle = {"alpha": 0, "epsilon": 0, "nbar_thermal": 0, "nbar": 0}
+    idle = {"alpha": 0, "epsilon": 0, "nbar_thermal": 0, "nbar": 0, "exact": True}
     assert json.loads(json.dumps(predict(plan(0, 2, strategy), 0))) == [idle, idle]
 
 
@@ -162,8 +164,8 @@ def test_schedule_survives_hdf5(rounds, strategy, nbar):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer"),
-        ({"format_version": "1"}, "format_version"),
+        ({"format_version": 2}, "upgrade"),
+        ({"format_version": "1"}, "format version"),
         ({"epsilon": None}, "lacks 'epsilon'"),
         ({"alpha": [1.0]}, "same length"),
         ({"alpha": 1.0}, "shape"),

@@ -1,4 +1,4 @@
-"""The true mean occupation of an ideal ion under any schedule, from two 1-D distributions.
+"""The true mean occupation of an ideal ion under plain rounds, from two 1-D distributions.
 
 To first order in η and without noise, the distributions of q and of p each evolve alone, and
 n̄ = ⟨q²⟩ + ⟨p²⟩ − ½. Contracting a quadrature x maps its distribution P(x) to
@@ -6,11 +6,12 @@ n̄ = ⟨q²⟩ + ⟨p²⟩ − ½. Contracting a quadrature x maps its distribu
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from modcool_artiq.calibration.schedule import Schedule
+from modcool_artiq.calibration.schedule import Round
 from modcool_artiq.calibration.theory import thermal_variance
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
@@ -20,12 +21,12 @@ _TOLERANCE = 1e-12
 _MAX_GRID_POINTS = 2**19
 
 
-def true_means(schedule: Schedule, nbar: float) -> NDArray[np.float64]:
+def true_means(rounds: Iterable[Round], nbar: float) -> NDArray[np.float64]:
     """Return the mean occupation after each round, shape (rounds,), from a thermal `nbar`."""
     variance = thermal_variance(check_number("nbar", nbar, 0, MAX_PLAN_NBAR))
     q, p = _Marginal(variance), _Marginal(variance)
     means = []
-    for item in schedule.rounds:
+    for item in rounds:
         for measured, other in ((q, p), (p, q)):
             measured.contract(item.alpha, item.epsilon)
             other.split(item.epsilon)

@@ -8,7 +8,7 @@ from modcool_artiq.calibration.values import Calibration
 
 
 def plan_for(
-    calibration: Calibration, nbar: float, rounds: int, strategy: str, **options: Any
+    calibration: Calibration, nbar: float, rounds: int | None, strategy: str, **options: Any
 ) -> Schedule:
-    """Return the schedule that an experiment plays from `nbar`."""
-    return plan(nbar, rounds, strategy, **options)
+    """Return the schedule that an experiment plays from `nbar`; the options are `plan`'s."""
+    return plan(nbar, rounds, strategy, calibration=calibration, **options)

@@ -5,18 +5,29 @@ With q = (a + a†)/2, U_CD(γ, P) = exp(P(γa† − γ*a)) displaces q + ip by
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check_number
+from modcool_artiq.text_files import check_version
 
 FORMAT_VERSION = 1
-# Far beyond any useful round: the hottest plan has α = 43, and no plan has ε above 0.4.
+# Far beyond any useful round: the hottest plan has α near 60, and no plan has ε above 2.
 MAX_ALPHA = 100.0
 MAX_EPSILON = 10.0
+MAX_AREA = 100.0
+MAX_MEASUREMENTS = 9
+
+_PULSE_COLUMNS = (
+    ("epsilon", "phase"),
+    *((f"epsilon_{pulse}", f"phase_{pulse}") for pulse in range(2, MAX_MEASUREMENTS + 1)),
+)
+_LAST_COLUMNS = ("epsilon_after", "sideband")
+# Every column that a stored schedule or a schedule file may have. The first two are in all.
+COLUMNS = ("alpha", *(name for names in _PULSE_COLUMNS for name in names), *_LAST_COLUMNS)
 
 _X, _Y = 0.0, math.pi / 2
 
@@ -40,22 +51,92 @@ class RedSideband:
 class Round:
     """A contraction of position, then of momentum: measure by `epsilon`, correct by `alpha`.
 
-    The round cools when the two have the same sign.
+    A plain round has only these two, and cools when they have the same sign. A composite round
+    turns the spin axis of that measurement by `phase` (radians), and follows it with `further`
+    measurements, each an (epsilon, phase); or it follows the correction with a plain measurement
+    pulse of size `epsilon_after`. `Round(sideband=area)` is instead one red-sideband pulse and one
+    repump.
     """
 
-    alpha: float
-    epsilon: float
+    alpha: float = 0.0
+    epsilon: float = 0.0
+    phase: float = 0.0
+    further: tuple[tuple[float, float], ...] = ()
+    epsilon_after: float = 0.0
+    sideband: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, limit in (("alpha", MAX_ALPHA), ("epsilon", MAX_EPSILON)):
-            object.__setattr__(self, name, check_number(name, getattr(self, name), -limit, limit))
+        try:
+            pairs = [(epsilon, phase) for epsilon, phase in self.further]
+        except (TypeError, ValueError):
+            raise InputError(
+                f"further must hold pairs (epsilon, phase), not {self.further!r}"
+            ) from None
+        check_integer("the number of measurement pulses", len(pairs) + 1, 1, MAX_MEASUREMENTS)
+        first, *further = (
+            (
+                check_number(names[0], epsilon, -MAX_EPSILON, MAX_EPSILON),
+                check_number(f"{names[1]} (radians)", phase, -math.tau, math.tau),
+            )
+            for names, (epsilon, phase) in zip(
+                _PULSE_COLUMNS, [(self.epsilon, self.phase), *pairs], strict=False
+            )
+        )
+        checked = {
+            "alpha": check_number("alpha", self.alpha, -MAX_ALPHA, MAX_ALPHA),
+            "epsilon": first[0],
+            "phase": first[1],
+            "further": tuple(pulse for pulse in further if pulse[0]),
+            "epsilon_after": check_number(
+                "epsilon_after", self.epsilon_after, -MAX_EPSILON, MAX_EPSILON
+            ),
+            "sideband": check_number("sideband (radians)", self.sideband, 0, MAX_AREA),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.sideband and (self.alpha or self.epsilon or self.composite):
+            raise InputError(
+                f"a round with sideband = {self.sideband:g} must have 0 for all else; "
+                "give the sideband pulse a round of its own"
+            )
+
+    @property
+    def composite(self) -> bool:
+        """Whether the round has more pulses than a plain one, or another spin axis."""
+        return bool(self.phase or self.further or self.epsilon_after)
+
+    @property
+    def measurements(self) -> tuple[tuple[float, float], ...]:
+        """The (epsilon, phase) of each pulse before the correction, in time order."""
+        return ((self.epsilon, self.phase), *self.further)
 
     def pulse_groups(self) -> tuple[tuple[Displacement | RedSideband, ...], ...]:
         """Return the pulses in time order; one repump follows each group."""
-        return (
-            (Displacement(complex(0, self.epsilon), _Y), Displacement(complex(self.alpha), _X)),
-            (Displacement(complex(self.epsilon), _Y), Displacement(complex(0, -self.alpha), _X)),
+        if self.sideband:
+            return ((RedSideband(self.sideband),),)
+        return tuple(
+            (
+                *(Displacement(1j * axis * size, _Y + phase) for size, phase in self.measurements),
+                Displacement(axis * self.alpha, _X),
+                *(Displacement(1j * axis * size, _Y) for size in [self.epsilon_after] if size),
+            )
+            for axis in (1 + 0j, -1j)
         )
+
+    def row(self) -> dict[str, float]:
+        """Return the round's values by column: alpha, epsilon, and what else it uses."""
+        row = {"alpha": self.alpha, "epsilon": self.epsilon}
+        if self.phase or self.further:
+            for names, pulse in zip(_PULSE_COLUMNS, self.measurements, strict=False):
+                row.update(zip(names, pulse, strict=True))
+        return row | {name: getattr(self, name) for name in _LAST_COLUMNS if getattr(self, name)}
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, float]) -> "Round":
+        """Rebuild a round from its values by column; one that is missing is 0."""
+        first, *further = ((row.get(size, 0), row.get(phase, 0)) for size, phase in _PULSE_COLUMNS)
+        last = {name: row.get(name, 0) for name in _LAST_COLUMNS}
+        return cls(row.get("alpha", 0), *first, tuple(further), **last)
 
 
 @dataclass(frozen=True)
@@ -77,33 +158,51 @@ class Schedule:
         if self.nbar is not None:
             object.__setattr__(self, "nbar", check_number("nbar", self.nbar, 0, MAX_PLAN_NBAR))
 
+    def scaled(self, alpha: float = 1.0, epsilon: float = 1.0) -> "Schedule":
+        """Return a copy with every correction and every measurement multiplied by these."""
+        rounds = (
+            replace(
+                item,
+                alpha=alpha * item.alpha,
+                epsilon=epsilon * item.epsilon,
+                further=tuple((epsilon * size, phase) for size, phase in item.further),
+                epsilon_after=epsilon * item.epsilon_after,
+            )
+            for item in self.rounds
+        )
+        return replace(self, rounds=tuple(rounds))
+
+    def columns(self) -> dict[str, list[float]]:
+        """Return the columns that the rounds use, with 0 where one round does not."""
+        rows = [item.row() for item in self.rounds]
+        used = {*COLUMNS[:2], *(name for row in rows for name in row)}
+        return {name: [row.get(name, 0.0) for row in rows] for name in COLUMNS if name in used}
+
     def to_arrays(self) -> dict[str, Any]:
         """Return scalars and arrays of shape (rounds,) for HDF5; "nbar" only if it is known."""
         return {
             "format_version": FORMAT_VERSION,
             "strategy": self.strategy,
-            "alpha": np.array([item.alpha for item in self.rounds], dtype=float),
-            "epsilon": np.array([item.epsilon for item in self.rounds], dtype=float),
+            **{name: np.array(values, dtype=float) for name, values in self.columns().items()},
             **({} if self.nbar is None else {"nbar": self.nbar}),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Schedule":
         """Rebuild a schedule from what `to_arrays` gave, or from an HDF5 group that holds it."""
-        version = check_integer("format_version", _read(arrays, "format_version", 0), 1, 2**31)
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"the schedule has format_version {version}, newer than the {FORMAT_VERSION} "
-                "that this package reads; upgrade modcool-artiq"
-            )
-        alpha, epsilon = _read(arrays, "alpha", 1), _read(arrays, "epsilon", 1)
-        if len(alpha) != len(epsilon):
-            raise InputError(
-                f"alpha and epsilon must have the same length, not {len(alpha)} and {len(epsilon)}"
-            )
+        check_version("the stored schedule", _read(arrays, "format_version", 0), FORMAT_VERSION)
+        names = [name for name in COLUMNS if name in COLUMNS[:2] or name in arrays]
+        columns = [_read(arrays, name, 1) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            if len(column) != len(columns[0]):
+                raise InputError(
+                    f"alpha and {name} must have the same length, not {len(columns[0])} and "
+                    f"{len(column)}"
+                )
+        rows = (dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True))
         strategy = _read(arrays, "strategy", 0)
         return cls(
-            tuple(map(Round, alpha, epsilon)),
+            tuple(map(Round.from_row, rows)),
             strategy.decode(errors="replace") if isinstance(strategy, bytes) else strategy,
             _read(arrays, "nbar", 0) if "nbar" in arrays else None,
         )

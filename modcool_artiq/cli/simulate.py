@@ -4,18 +4,17 @@ import argparse
 import dataclasses
 
 from modcool_artiq.calibration.schedule_file import read_schedule
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, STRATEGIES
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar, table
+from modcool_artiq.cli.plan import add_options, given_options
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.errors import InputError
 
-_COLUMNS = ("nbar", "nbar_err", "p0", "p0_err", "tail")
+_COLUMNS = ("nbar", "nbar_err", "p0", "p0_err", "tail", "tail_err")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_lab_arguments(parser)
-    parser.add_argument("--rounds", type=int)
-    parser.add_argument("--strategy", choices=STRATEGIES, help=f"default: {DEFAULT_STRATEGY}")
+    add_options(parser)
     parser.add_argument("--schedule", metavar="FILE", help="play this schedule, as it is given")
     parser.add_argument(
         "--trajectories", type=int, default=DEFAULT_TRAJECTORIES, help="to average a noisy ion over"
@@ -23,13 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Report:
-    if (args.rounds is None) == (args.schedule is None) or (args.schedule and args.strategy):
-        raise InputError("give either --rounds, with or without --strategy, or --schedule")
+    options = given_options(args)
+    if options if args.schedule else not options.keys() & {"rounds", "target"}:
+        raise InputError("give either --rounds or --target with their options, or --schedule alone")
     lab = open_lab(args)
     if args.schedule:
         schedule = read_schedule(args.schedule)
     else:
-        schedule = lab.plan(args.rounds, args.strategy or DEFAULT_STRATEGY)
+        schedule = lab.plan(options.pop("rounds", None), **options)
     with progress_bar() as show:
         found = lab.simulate(schedule, args.trajectories, lambda done: show("simulating", done))
     states = [dataclasses.asdict(state) for state in (found.initial, *found.rounds)]

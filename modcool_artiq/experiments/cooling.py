@@ -5,12 +5,20 @@ import math
 import numpy as np
 
 from modcool_artiq.analysis.likelihood import Fit
+from modcool_artiq.calibration.imperfections import Imperfections
 from modcool_artiq.calibration.planning import plan_for
-from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, STRATEGIES, predict
+from modcool_artiq.calibration.prediction import Outcome, forecast, predict
+from modcool_artiq.calibration.schedule import Round, Schedule
+from modcool_artiq.calibration.strategies import (
+    DEFAULT_STRATEGY,
+    MAX_UNCERTAINTY,
+    OBJECTIVES,
+    STRATEGIES,
+    draft,
+)
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments import thermometer
-from modcool_artiq.experiments.arguments import choice, integer, number_or
+from modcool_artiq.experiments.arguments import choice, integer, number, number_or
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.scan import Scan
 from modcool_artiq.experiments.session import Session
@@ -23,7 +31,7 @@ from modcool_artiq.limits import (
     check_integer,
 )
 
-MEASURE = "measure"
+MEASURE, NO_TARGET = "measure", "none"
 MAX_MEASURED_ROUNDS = 100
 _INITIAL_POINTS = 21
 
@@ -36,6 +44,18 @@ class CooledExperiment(IonExperiment):
     initial_nbar: float | str = number_or(
         MEASURE, 0, MAX_PLAN_NBAR, "The Doppler n̄ to plan from, or 'measure'", "Cooling"
     )
+    objective: str = choice(
+        "mean", OBJECTIVES, "Plan for the least true mean, or the most ground state", "Planning"
+    )
+    target: float | str = number_or(
+        NO_TARGET, 0, MAX_PLAN_NBAR, "Use only the rounds needed for this n̄ or P(0)", "Planning"
+    )
+    nbar_uncertainty: float = number(
+        0.0, 0, MAX_UNCERTAINTY, "Relative doubt in the initial n̄, beside its fit's", "Planning"
+    )
+    sideband_pulses: int = integer(
+        0, 0, MAX_ROUNDS, "Red-sideband pulses after the rounds", "Planning"
+    )
     points: int = integer(21, 3, MAX_POINTS, "Points in each scan", "Scan")
     shots: int = integer(200, 1, MAX_SHOTS, "Shots at each point", "Scan")
 
@@ -43,28 +63,59 @@ class CooledExperiment(IonExperiment):
         self, session: Session, points: int = _INITIAL_POINTS
     ) -> tuple[Schedule, float, Scan | None]:
         """Return the schedule, the n̄ that it starts from, and the scan that measured it, if any."""
-        known, scan = session.calibration, None
+        known, scan, doubt = session.calibration, None, self.nbar_uncertainty
         nbar = known.doppler_nbar if isinstance(self.initial_nbar, str) else self.initial_nbar
-        schedule = plan_for(known, nbar, self.rounds, self.strategy)
-        # Whatever the hardware cannot play is refused here, before any kernel starts.
-        session.prepared().cool(schedule.rounds).program()
-        if self.initial_nbar == MEASURE and self.rounds:
+        count = check_integer(
+            "rounds + sideband_pulses", self.rounds + self.sideband_pulses, 0, MAX_ROUNDS
+        )
+        if self.initial_nbar == MEASURE and count:
+            # What the hardware cannot play is refused here, before any kernel starts.
+            likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses)
+            session.prepared().cool(likely).program()
             scan = thermometer.measure_doppler_nbar(session, "round_0", points, self.shots)
             if not scan.fit.ok:
                 raise ApparatusError(
                     f"the initial n̄ could not be measured ({scan.fit.reason}): take more shots, "
                     "check the 729 nm calibration, or give initial_nbar"
                 )
-            nbar = scan.fit.values["nbar"]
-            schedule = plan_for(known, nbar, self.rounds, self.strategy)
+            nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
+            error = scan.fit.summary()["nbar_err"] / (nbar + 0.5)
+            doubt = float(np.fmin(math.hypot(doubt, error), MAX_UNCERTAINTY))
+        schedule = plan_for(
+            known,
+            nbar,
+            self.rounds,
+            self.strategy,
+            target=None if self.target == NO_TARGET else self.target,
+            objective=self.objective,
+            nbar_uncertainty=doubt,
+            sideband_pulses=self.sideband_pulses,
+        )
+        session.prepared().cool(schedule.rounds).program()
         session.record.set(schedule.to_arrays(), "schedule")
         session.record.set({"initial_nbar": nbar}, "results")
         return schedule, nbar, scan
 
 
-def _expected_widths(nbar: float, predicted: list[dict]) -> list[float]:
-    """Return the n̄ that a thermal fit should find before the first round and after each."""
-    return [nbar, *(min(row["nbar_thermal"] or math.inf, row["nbar"]) for row in predicted)]
+def _forecast(session: Session, schedule: Schedule, nbar: float) -> list[Outcome]:
+    """Return what the calibrated ion should do, before the first round and after each."""
+    return forecast(schedule.rounds, nbar, 0, Imperfections.of(session.calibration))
+
+
+def _scan(
+    experiment: CooledExperiment,
+    session: Session,
+    name: str,
+    rounds: tuple[Round, ...],
+    nbar: float,
+    expected: Outcome,
+) -> Scan:
+    """Return the thermometry after `rounds`, on a range that suits the state's cold part."""
+    # Hot ions raise the mean, but hardly show. P(0) says how wide the peak of the others is.
+    width = min(expected.nbar, 1 / max(expected.ground, 1e-9) - 1) if rounds else nbar
+    size = experiment.points, experiment.shots, nbar if rounds else None
+    lead = session.prepared().cool(rounds)
+    return thermometer.thermometry_scan(session, name, lead, max(width, 0.0), *size)
 
 
 class Thermometry(CooledExperiment):
@@ -72,11 +123,9 @@ class Thermometry(CooledExperiment):
 
     def measure(self, session: Session) -> None:
         schedule, nbar, _ = self.plan(session)
-        if self.rounds or self.initial_nbar != MEASURE:
-            lead = session.prepared().cool(schedule.rounds)
-            expected = _expected_widths(nbar, predict(schedule, nbar))[-1]
-            size = self.points, self.shots, nbar if self.rounds else None
-            scan = thermometer.thermometry_scan(session, "thermometry", lead, expected, *size)
+        if schedule.rounds or self.initial_nbar != MEASURE:
+            expected = _forecast(session, schedule, nbar)[-1]
+            scan = _scan(self, session, "thermometry", schedule.rounds, nbar, expected)
             session.acquire(scan)
         else:
             scan = thermometer.measure_doppler_nbar(session, "thermometry", self.points, self.shots)
@@ -94,33 +143,27 @@ class ModularCooling(CooledExperiment):
     measure_every: int = integer(1, 1, MAX_ROUNDS, "Rounds between thermometry scans", "Scan")
 
     def measure(self, session: Session) -> None:
-        scans_needed = math.ceil(self.rounds / self.measure_every)
+        scans_needed = math.ceil((self.rounds + self.sideband_pulses) / self.measure_every)
         check_integer("rounds / measure_every", scans_needed, 0, MAX_MEASURED_ROUNDS)
         total = (scans_needed + 1) * self.points * self.shots
         check_integer("scans × points × shots", total, 1, MAX_TOTAL_SHOTS)
         schedule, nbar, initial = self.plan(session, self.points)
-        if not self.rounds and self.initial_nbar == MEASURE:
+        if not initial and self.initial_nbar == MEASURE:
             initial = thermometer.measure_doppler_nbar(session, "round_0", self.points, self.shots)
-        predicted = predict(schedule, nbar)
-        expected = _expected_widths(nbar, predicted)
+        predicted, expected = predict(schedule, nbar), _forecast(session, schedule, nbar)
         last = len(schedule.rounds)
         rounds = sorted({*range(0, last, self.measure_every), last})
         scans = [initial] if initial else []
         for count in rounds[len(scans) :]:
-            lead = session.prepared().cool(schedule.rounds[:count])
-            size = self.points, self.shots, nbar if count else None
-            scans.append(
-                thermometer.thermometry_scan(
-                    session, f"round_{count}", lead, expected[count], *size
-                )
-            )
-        theory = {
-            "round": np.array(rounds),
-            "nbar_thermal": np.array([nbar, *(r["nbar_thermal"] for r in predicted)], float)[
-                rounds
-            ],
-            "nbar_ideal": np.array([nbar, *(r["nbar"] for r in predicted)])[rounds],
+            played = schedule.rounds[:count]
+            scans.append(_scan(self, session, f"round_{count}", played, nbar, expected[count]))
+        curves = {
+            "nbar_thermal": [row["nbar_thermal"] for row in predicted],
+            "nbar_ideal": [row["nbar"] for row in predicted],
+            "nbar_expected": [outcome.nbar for outcome in expected[1:]],
         }
+        theory = {"round": np.array(rounds)}
+        theory |= {name: np.array([nbar, *curve], float)[rounds] for name, curve in curves.items()}
 
         def summary() -> dict[str, np.ndarray]:
             return {**theory, **_columns("nbar_fit", [scan.fit for scan in scans])}

@@ -1,5 +1,7 @@
 """The cooling sequence as a building block for a lab's own experiments."""
 
+from typing import Any
+
 from modcool_artiq.calibration.planning import plan_for
 from modcool_artiq.calibration.pulses import Sequence
 from modcool_artiq.calibration.schedule import Schedule
@@ -27,12 +29,19 @@ class CoolingSequence(HasEnvironment):
         self._mains_trigger = mains_trigger
 
     def plan(
-        self, rounds: int, nbar: float | None = None, strategy: str = DEFAULT_STRATEGY
+        self,
+        rounds: int | None = None,
+        nbar: float | None = None,
+        strategy: str = DEFAULT_STRATEGY,
+        **options: Any,
     ) -> Schedule:
-        """Plan and load `rounds` rounds from `nbar`, by default the calibrated Doppler n̄."""
+        """Plan and load `rounds` rounds from `nbar`, by default the calibrated Doppler n̄.
+
+        The options are those of `modcool_artiq.plan`, such as `target` and `sideband_pulses`.
+        """
         calibration = self._apparatus.store(self).current()
         start = calibration.doppler_nbar if nbar is None else nbar
-        schedule = plan_for(calibration, start, rounds, strategy)
+        schedule = plan_for(calibration, start, rounds, strategy, **options)
         self.load(schedule)
         return schedule
 
