@@ -193,7 +193,8 @@ def _weaknesses(role: str, channel: Channel) -> Iterator[str]:
         yield (
             "is not synchronised. Cooling works, but the beat phase can change at any shot or "
             "restart, and with it the off-resonant carrier's harm. Set sync_device, "
-            "sync_delay_seed and io_update_delay, with a DDS clock of 1/ref_period"
+            "sync_delay_seed and io_update_delay, with a DDS clock of 1/ref_period; or else "
+            "calibrate beat_phase after every initialisation"
         )
     if role in (*TONES, "common") and not channel.card.arguments.get("clk_sel"):
         yield (

@@ -32,8 +32,7 @@ def our_kernels():
 
 
 def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_db):
-    from artiq.compiler.embedding import Stitcher
-    from artiq.compiler.targets import CortexA9Target, RV32GTarget
+    from artiq.coredevice.core import CortexA9Target, RV32GTarget, Stitcher
 
     compiled, sizes = set(), []
     link, quote = RV32GTarget.compile_and_link, Stitcher._quote_embedded_function
@@ -57,13 +56,15 @@ def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_d
     assert {function.__qualname__ for function in our_kernels() - compiled} == set()
 
 
-def test_a_labs_own_experiment_compiles_on_cards_that_differ(device_db):
+def test_a_labs_own_experiment_compiles_on_cards_that_differ(device_db, capsys):
     crates.eeprom_on_one_card(device_db)
+    crates.common_aom_gates(device_db)
     crates.change(device_db, "urukul1_cpld", proto_rev=8 if artiq_release() > 8 else None)
     experiment = CooledProbe(unconnected_environment(device_db, "rv32ima"))
     experiment.prepare()
     library = experiment.core.compile(experiment.run, (), {})[1]
     assert len(library) > 5000
+    assert "warning" not in capsys.readouterr().err
 
 
 def test_check_reports_what_artiqs_drivers_refuse(modcool, tmp_path, device_db):

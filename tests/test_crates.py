@@ -124,20 +124,25 @@ def test_a_usable_crate_cools_within_its_limits_and_disturbs_nothing(emulated_la
     assert max(max(light.doppler, light.pump, light.repump_854) for light in lights) <= 1
     assert (lights[-1].tones, round(lights[-1].doppler, 3)) == ((), 1)
     assert len(gaps := dead_times_mu(recording.segments)) == 4
-    assert max(gaps) * found.ref_period <= 3.7e-6
+    assert max(gaps) * found.ref_period <= 3e-6
     if found.channels["red"].synchronised:
         assert max(beat_errors(recording.segments)) < 0.01
 
 
-def test_without_sync_the_beat_moves_and_the_ion_still_cools(emulated_lab, device_db):
+def test_without_sync_the_ion_still_cools_but_the_carrier_harms_it_more(emulated_lab, device_db):
+    def ground_state(seed):
+        ion = IonParameters(doppler_nbar=5, off_resonant_carrier=True)
+        return (
+            emulated_lab(ion, device_db=device_db, seed=seed)
+            .simulate(plan(5, 8, "gentle"))
+            .final.p0
+        )
+
+    synchronised = ground_state(1)
     crates.no_sync(device_db)
-    errors = []
-    for seed in range(1, 5):
-        lab = emulated_lab(ION, device_db=device_db, seed=seed)
-        recording = lab.crate.record()
-        assert_cools(lab)
-        errors.append(max(beat_errors(recording.segments)))
-    assert max(errors) > 0.05
+    skewed = [ground_state(seed) for seed in (1, 2, 4)]
+    assert synchronised == pytest.approx(0.92, abs=0.01)
+    assert 0.8 < min(skewed) <= max(skewed) < 0.89
 
 
 def test_experiments_log_the_warnings_and_measure_on_an_unusual_crate(

@@ -7,11 +7,13 @@ from modcool_artiq.devices import artiq_release
 from modcool_artiq.emulator import IonParameters, LoggedRTIOError, NotEmulated
 from modcool_artiq.language import (
     DMAError,
+    EnvExperiment,
     RTIOOverflow,
     RTIOUnderflow,
     at_mu,
     delay,
     delay_mu,
+    kernel,
     ms,
     now_mu,
     parallel,
@@ -87,6 +89,33 @@ def test_a_read_uses_up_the_slack_and_break_realtime_restores_it(lab, read):
     with pytest.raises(RTIOUnderflow):
         run_kernel(lab, body)
     assert run_kernel(lab, lambda *both: body(*both, recover=True)) == 125_000
+
+
+def test_an_rpc_takes_more_time_than_break_realtime_gives(lab):
+    class Chatty(EnvExperiment):
+        def build(self):
+            self.core, self.ttl = self.get_device("core"), self.get_device("ttl4")
+
+        def ask_host(self):
+            pass
+
+        @kernel
+        def run(self):
+            self.core.reset()
+            self.ask_host()
+            self.ttl.on()
+
+    with pytest.raises(RTIOUnderflow):
+        lab.run(Chatty)
+
+
+def test_seconds_to_mu_floors_where_delay_rounds(lab):
+    def body(core, device):
+        start_mu = now_mu()
+        delay(1 * us)
+        return core.seconds_to_mu(1 * us), now_mu() - start_mu
+
+    assert run_kernel(lab, body) == (999, 1000)
 
 
 def test_eight_lanes_take_eight_steps_back_in_time_and_the_ninth_is_dropped(lab):

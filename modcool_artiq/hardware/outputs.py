@@ -20,6 +20,7 @@ from modcool_artiq.channels import Survey
 from modcool_artiq.devices import pll_bits
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+from modcool_artiq.wiring import TONES
 
 _PHASE_CONTINUOUS, _PHASE_ABSOLUTE = 0, 1
 _CFR3, _DEFAULT_PROFILE = 2, 7
@@ -121,21 +122,22 @@ class _Synthesisers:
 
 
 def _of_one_type(devices: list[Any], in_eeprom: list[bool]) -> list[Any]:
-    """Return AD9910 drivers that one kernel can hold, even if only some have EEPROM sync data.
+    """Return AD9910 drivers that one kernel can hold, however their entries differ.
 
-    The two kinds of `sync_data` differ in type. Private copies of the drivers, in a class of
-    their own, all get the EEPROM's kind; the lab's own drivers stay as they are.
+    The compiler refuses a mix of EEPROM and plain `sync_data`, and warns if only some have `sw`.
+    Private copies, in a class of their own, are made alike; the lab's drivers stay as they are.
     """
-    if len({type(dds.sync_data) for dds in devices}) == 1:
+    invariants = {frozenset(getattr(dds, "kernel_invariants", ())) for dds in devices}
+    if len(invariants) == len({type(dds.sync_data) for dds in devices}) == 1:
         return devices
-    model = devices[in_eeprom.index(True)]
-    private = type("MixedAD9910", (type(model),), {})
+    private = type("MixedAD9910", (type(devices[0]),), {})
     copies = [copy.copy(dds) for dds in devices]
     for dds, stored in zip(copies, in_eeprom, strict=True):
-        dds.__class__ = private
-        if not stored:
-            given, dds.sync_data = dds.sync_data, copy.copy(model.sync_data)
-            vars(dds.sync_data).update(vars(given))
+        dds.__class__, dds.kernel_invariants = private, dds.kernel_invariants - {"sw"}
+        if any(in_eeprom) and not stored:
+            given = vars(dds.sync_data)
+            dds.sync_data = copy.copy(devices[in_eeprom.index(True)].sync_data)
+            vars(dds.sync_data).update(given)
     return copies
 
 
@@ -204,9 +206,7 @@ class _AD9912s(_Synthesisers):
 def _all_off(survey: Survey) -> Program:
     """Return the program that opens every beam's switch: 729 nm first, and cooling light last."""
     track = Track(survey)
-    roles = sorted(
-        survey.channels, key=lambda r: (r == "doppler", r not in ("red", "blue", "common"))
-    )
+    roles = sorted(survey.channels, key=lambda r: (r == "doppler", r not in (*TONES, "common")))
     for step, role in enumerate(roles):
         if switch := survey.channels[role].switch:
             track.switch(switch, 8 * step, False)
