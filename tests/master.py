@@ -17,8 +17,7 @@ SERVICES = ("notify", "control", "logging", "broadcast")
 # Only a failing test waits this long, so it can be generous to a loaded machine.
 PATIENCE = 240
 _DEVICE_DB = """
-device_db = emulate(device_db, {ion!r}, seed={seed!r}, nbar={nbar!r})
-device_db["core"]["arguments"]["emulation"]["controller_port"] = {port!r}
+device_db = emulate(device_db, {ion!r}, seed={seed!r}, nbar={nbar!r}, controller_port={port!r})
 """
 
 

@@ -61,7 +61,7 @@ def test_the_cooling_applet_shows_nbar_with_its_intervals_and_the_run_id(watched
 
 
 def test_half_finished_runs_are_drawn_too(watched):
-    first = {key: value for key, value in reversed(watched[1])}
+    first = dict(reversed(watched[1]))
     assert None in first[cooling.DATASET]["nbar_fit"]
     assert first[f"{live.PREFIX}.progress"]["done"] < first[f"{live.PREFIX}.progress"]["total"]
     assert drawn(scan, first).axes and drawn(cooling, first).axes

@@ -13,9 +13,7 @@ from modcool_artiq.emulator.controller import IonController, main
 
 @pytest.fixture
 def emulated(device_db):
-    device_db = emulate(device_db, "lab", seed=4)
-    emulation_of(device_db)["controller_port"] = free_ports(1)[0]
-    return device_db
+    return emulate(device_db, "lab", seed=4, controller_port=free_ports(1)[0])
 
 
 @pytest.fixture

@@ -12,11 +12,13 @@ import numpy as np
 import pytest
 from scan_experiments import Flop, Meddler
 
-from modcool_artiq import ApparatusError, Lab, read_results
+from modcool_artiq import ApparatusError, Lab, hardware, read_results
+from modcool_artiq.calibration.store import Store
 from modcool_artiq.emulator import drivers
 from modcool_artiq.experiments import session
 from modcool_artiq.experiments.feed import BLOCK_SHOTS, Block, ScanFeed
 from modcool_artiq.hardware.outputs import Outputs
+from modcool_artiq.lab_files import TEMPLATE
 from modcool_artiq.language import EnvExperiment
 
 COOLING_OFFSET = -2e6
@@ -382,3 +384,26 @@ def test_a_run_that_the_master_deletes_calls_it_no_more(lab, monkeypatch):
     assert not heard
     assert (lab.runs[-1].datasets["status"], lab.runs[-1].scans[0].shots.sum()) == ("stopped", 30)
     assert_cooling(lab)
+
+
+def test_an_emulated_run_neither_uses_nor_overwrites_a_real_calibration(emulated_lab):
+    lab = emulated_lab("ideal", nbar=1)
+    real = Store(lab.run(Flop).experiment, hardware.Apparatus.namespace, {})
+    real.put("threshold", 500, 0.0, lab.now(), 0)
+    run = lab.run("DetectionThreshold")
+    assert run.datasets["calibration.threshold"] == 5
+    assert [entry.rid for entry in lab.store.history("threshold")] == [run.datasets["rid"]]
+    assert (
+        [entry.value for entry in real.history("threshold")] == [real.current().threshold] == [500]
+    )
+
+
+def test_the_repository_loads_without_the_slow_libraries():
+    """A master allows 15 s for loading and building, on a machine that may be busy."""
+    script = (
+        "import runpy, sys\nfor file in sys.argv[1:]: runpy.run_path(file)\nprint(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script, *TEMPLATE.glob("repository/*.py")]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "modcool_artiq.experiments.session" in loaded
+    assert not {"matplotlib", "scipy.optimize", "scipy.stats", "scipy.interpolate"} & {*loaded}

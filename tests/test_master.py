@@ -10,21 +10,16 @@ import pytest
 from master import HOST, Master
 
 from modcool_artiq import experiments, read_results
+from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.arguments import declared
 
 pytestmark = pytest.mark.artiq
-ENDLESS = {"shots": 100_000, "points": 99}
-
-
-def started(folder, *args, **options):
-    master = Master(folder, *args, **options)
-    shutil.copy(Path(__file__).with_name("scan_experiments.py"), master.folder / "repository")
-    return master
 
 
 @pytest.fixture(scope="module")
 def shared_master(tmp_path_factory):
-    with started(tmp_path_factory.mktemp("lab"), "ideal", nbar=3, controller=True) as master:
+    with Master(tmp_path_factory.mktemp("lab"), nbar=3, controller=True) as master:
+        shutil.copy(Path(__file__).with_name("scan_experiments.py"), master.folder / "repository")
         yield master
 
 
@@ -45,11 +40,17 @@ def assert_true_counts(run, at_least):
     assert scan.bright[1::2].sum() <= 0.05 * scan.shots[1::2].sum()
 
 
-def test_every_experiment_is_listed_with_grouped_arguments(tmp_path):
-    with Master(tmp_path, scan=True) as master:
-        listed = master.wait(lambda: master.notifier("explist"), "the repository scan")
-    assert sorted(listed) == sorted(experiments.__all__)
+@pytest.fixture(scope="module")
+def listed(tmp_path_factory):
+    """What a dashboard is told of the shipped repository."""
+    with Master(tmp_path_factory.mktemp("scan"), scan=True) as master:
+        found = master.wait(lambda: master.notifier("explist"), "the repository scan")
     assert "WARNING" not in master.log
+    return found
+
+
+def test_every_experiment_is_listed_with_grouped_arguments(listed):
+    assert sorted(listed) == sorted(experiments.__all__)
     for name, entry in listed.items():
         assert list(entry["arginfo"]) == list(declared(getattr(experiments, name)))
         for description, group, tooltip in entry["arginfo"].values():
@@ -64,9 +65,33 @@ def test_every_experiment_is_listed_with_grouped_arguments(tmp_path):
                 assert description["min"] <= description["default"] <= description["max"]
 
 
+def test_every_experiment_runs_and_leaves_real_calibrations_alone(listed, tmp_path):
+    quick = {"rounds": 1, "shots": 60, "shot_factor": 0.5, "strategy": "paper"}
+    real = {f"modcool.calibration.{name}": value for name, value in vars(Calibration()).items()}
+    (tmp_path / "ion.toml").write_text('base = "ideal"\noff_resonant_carrier = true')
+    with Master(tmp_path, "ion.toml", nbar=3) as master:
+        for key, value in real.items():
+            master.datasets.set(key, value, persist=True)
+        # Autocalibrate has little to do after the single calibrations, one of which RollBack needs.
+        for name in sorted(experiments.__all__, key=["Autocalibrate", "RollBack"].count):
+            # The dashboard submits every argument, whether it has been changed or not.
+            given = {k: quick.get(k, v[0]["default"]) for k, v in listed[name]["arginfo"].items()}
+            rid = master.submit(name, **given)
+            if name == "CarrierFrequency":
+                quick["to_rid"] = str(rid)
+        for waiting in range(rid + 1):
+            master.wait(lambda waiting=waiting: master.status(waiting) is None)
+        assert "ERROR" not in master.log
+        files = list(tmp_path.glob("results/*/*/*.h5"))
+        assert sorted(file.stem.partition("-")[2] for file in files) == sorted(listed)
+        master.restart()
+        kept = {key: entry[1] for key, entry in master.notifier("datasets").items()}
+    assert {k: v for k, v in kept.items() if not k.startswith("modcool.emulated.")} == real
+    assert kept["modcool.emulated.calibration.doppler_nbar"] == pytest.approx(3, rel=0.3)
+
+
 def test_artiq_client_submits_and_the_file_holds_everything(master):
     master.datasets.set("modcool.emulated.calibration.doppler_time", 1e-3, persist=True)
-    master.datasets.set("modcool.calibration.doppler_time", 5e-3, persist=True)
     client = "artiq.frontend.artiq_client", "-s", HOST, "--port", master.ports["control"]
     arguments = "rounds=2", "shots=100", "points=9", 'strategy="paper"'
     rid = int(
@@ -84,7 +109,6 @@ def test_artiq_client_submits_and_the_file_holds_everything(master):
     live = master.dataset("modcool.live.cooling")
     assert live["nbar_fit"] == pytest.approx(nbar)
     assert f"RID {rid} " in live["title"]
-    assert master.notifier("datasets")["modcool.calibration.doppler_time"][:2] == (True, 5e-3)
 
 
 def test_a_bad_argument_is_refused_before_the_run(master):
@@ -95,7 +119,7 @@ def test_a_bad_argument_is_refused_before_the_run(master):
 
 
 def test_a_run_yields_resumes_and_stops_on_request(master):
-    slow = master.submit("Flop", **ENDLESS)
+    slow = master.submit("Flop", shots=100_000, points=30)
     master.wait_for_shots(slow)
     urgent = master.finish(master.submit("Flop", priority=1))
     assert_true_counts(urgent, 60)

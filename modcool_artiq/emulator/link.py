@@ -62,5 +62,5 @@ class Link:
         if state["changes"] != self._changes:
             self._changes = dict(state["changes"])
             ion.change(**vars(self._sheet.replace(**self._changes)))
-        crate._age += max(state["age"] - crate.age, 0.0)
+        crate.age = max(state["age"], crate.age)
         ion.grow_to(crate.age)
