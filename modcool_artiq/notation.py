@@ -64,6 +64,7 @@ def split_quantity(text: str) -> tuple[str, str]:
     return (match[1], match[2]) if match and match[2].casefold() in _UNITS else (text, "")
 
 
+@lru_cache(maxsize=4096)
 def is_number(text: str) -> bool:
     """Whether `text` is a finite number, with or without a unit."""
     return bool(readings(split_quantity(text)[0]))

@@ -18,23 +18,19 @@ _SEPARATORS = "\t;,| "
 _HASH = r"#(?!N/A|NV\b|[A-Z¡¿/0]+[!?])"
 _COMMENT = re.compile(rf'\s*(?:"?{_HASH}#*|//|%+(?![,;\t]))')
 _REMARK = re.compile(rf'(?<=[\d%])\s+{_HASH}[^"]*$')
-_RULE = re.compile(r'[\s,;|"=:+_*-]*')
+_NO_CONTENT = re.compile(r'[\s,;|"=:+_*-]*|(?i:"?sep=.?"?\s*)')
 _WORD = re.compile(r'"[^"]*"|[^ \t]+(?: ?[(\[][^()\[\]]*[)\]]| / [^ \t]+| %(?!\S))?')
 _BROKEN_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t]))"(?=\w)(?:[^"]|"")*+"(?=[,;\t]|$).*')
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 
 class Row(NamedTuple):
-    """The cells of one line, and the places of those that are numbers."""
+    """The cells of one line, the places of the numbers, and the `width` up to the last content."""
 
     line: int
     cells: list[str]
     numeric: tuple[int, ...]
-
-    @property
-    def width(self) -> int:
-        """The number of cells, without empty ones at the end."""
-        return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
+    width: int
 
 
 class Layout(NamedTuple):
@@ -56,7 +52,10 @@ def _split(line: int, text: str, separator: str) -> Row:
     else:
         cells = (text.strip().strip("|") if separator == "|" else text).split(separator)
     cells = [cell.strip() for cell in cells]
-    return Row(line, cells, tuple(i for i, cell in enumerate(cells) if is_number(cell)))
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return Row(line, cells, tuple(itertools.compress(range(width), map(is_number, cells))), width)
 
 
 def _merit(lines: list[tuple[int, str]], separator: str) -> tuple[int, int]:
@@ -83,7 +82,7 @@ def _sort_lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str]]:
             raise InputError(f"line {number} has more than the {_LONGEST_LINE} characters allowed")
         if mark := _COMMENT.match(line):
             comments[number] = line[mark.end() :]
-        elif not _RULE.fullmatch(line) and not re.fullmatch(r'(?i)"?sep=.?"?\s*', line):
+        elif not _NO_CONTENT.fullmatch(line):
             lines.append((number, line))
     return lines, comments
 

@@ -284,3 +284,14 @@ def test_a_file_that_artiq_wrote(fit):
     assert raw["pi_time"] == pytest.approx(2e-6, rel=0.01)
     reduced = fit("rabi data.h5 --probability flop.y --shots 100")
     assert reduced["pi_time"] == pytest.approx(raw["pi_time"], rel=1e-6)
+
+
+@pytest.mark.artiq
+def test_our_run_as_artiq_wrote_it(fit, modcool_json):
+    root = Path(__file__).parent.parent
+    command = [sys.executable, "-m", "artiq.frontend.artiq_run", "-o", "run.h5", "--device-db"]
+    command += [root / "device_db.py", root / "repository/thermometry.py", "points=7", "shots=30"]
+    subprocess.run(command, check=True, timeout=120)
+    shown = modcool_json("show", "run.h5", "--no-plot")
+    assert shown["status"] == "complete"
+    assert fit("thermometry run.h5")["nbar"] == pytest.approx(shown["results"]["nbar"], rel=1e-6)

@@ -19,6 +19,7 @@ from modcool_artiq.text_files import write_whole
 
 _MOST_PANELS = 32
 _MOST_BINS = 150
+_NBAR_TICKS = [0, *(digit * 10.0**power for power in range(-1, 5) for digit in (1, 2, 5))]
 _COOLING = ("round", "nbar_fit", "nbar_fit_low", "nbar_fit_high", "nbar_thermal", "nbar_ideal")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 _PREFIXES: dict[str, tuple[tuple[float, str], ...]] = {
@@ -104,13 +105,20 @@ def draw_populations(axes: Any, found: dict[str, Any]) -> None:
 
 def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
     """Draw n̄ against rounds beside the theory, from ModularCooling's results."""
+    from matplotlib.ticker import FixedLocator
+
     rounds, nbar = results["round"], results["nbar_fit"]
     bars = np.abs([nbar - results["nbar_fit_low"], results["nbar_fit_high"] - nbar])
     axes.errorbar(rounds, nbar, bars, fmt="o", label="measured: thermal fit, 95 % interval")
     if np.isfinite(results["nbar_thermal"][1:]).any():
         axes.plot(rounds, results["nbar_thermal"], "C1--", label="theory: thermal at every round")
     axes.plot(rounds, results["nbar_ideal"], "C2:", label="theory: true mean of an ideal ion")
-    axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+    if "nbar_expected" in results:
+        label = "theory: true mean of the calibrated ion"
+        axes.plot(rounds, results["nbar_expected"], "C3-", linewidth=1, label=label)
+    if axes.dataLim.y1 > max(8 * axes.dataLim.y0, 0.5):
+        axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+        axes.yaxis.set_major_locator(FixedLocator(_NBAR_TICKS))
     axes.set(xlabel="Cooling rounds", ylabel="n̄")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.get_major_locator().set_params(integer=True)
@@ -120,7 +128,7 @@ def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
 
 def _scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
     """Return a figure and its place for one scan, beside the populations if there are any."""
-    has_populations = isinstance(found.get("p0"), float)
+    has_populations = isinstance(found.get("p0"), float) and math.isfinite(found["p0"])
     figure = new_figure(9 if has_populations else 7, 4.5)
     if not has_populations:
         return figure, figure.add_subplot()

@@ -188,8 +188,8 @@ def execute(args: argparse.Namespace) -> Report:
     )
 
     lines = [f"{args.kind} fit of {args.file}, {shots} shots", *notes]
-    if shown := [f"{k} = {cell(v)}" for k, v in settings.items() if v not in (None, False)]:
-        lines.append(", ".join(shown))
+    if shown := {k: np.ravel(v).tolist() for k, v in settings.items() if v}:
+        lines.append(", ".join(f"{k} = {' '.join(map(cell, v))}" for k, v in shown.items()))
     if fit.curve:
         lines += [_values_text(fit), f"goodness (p-value): {fit.goodness:.2g}"]
     lines.append("ok" if fit.ok else f"not ok: {fit.reason}")

@@ -107,8 +107,8 @@ def _summary(run: Results, file: Path, plot: str | None) -> Report:
     heading = f"{run.title}: {status}, {sum(shots.values())} shots"
     faults = [f"{kind.replace('_', ' ')}: {count}" for kind, count in run.group("faults").items()]
     lines = [heading, *faults, *_results_text(results)]
-    if shots and not results:
-        lines.append(f"The run stored no results; `modcool fit` fits its scans: {', '.join(shots)}")
+    if any(shots.values()) and status == "unfinished":
+        lines.append(f"`modcool fit` can fit the scans so far: {', '.join(shots)}")
     lines += [f"file: {file}", f"plot: {plot}"] if plot else [f"file: {file}"]
     data = {key: run.datasets[key] for key in ("experiment", "rid", "status", "emulated")}
     data |= {"file": str(file), "plot": plot, "results": results, "shots": shots}
