@@ -86,6 +86,12 @@ def test_our_pulses_keep_the_harm_of_carrier_stark_shift_and_aom_small(emulated_
     assert ground_state(real, beat_phase=0.25) < best - 0.02
 
 
+@pytest.mark.parametrize("gamma", [1, 2.5, 5, 5.5, 10])
+def test_the_cut_off_makes_room_for_a_displaced_ground_state(gamma):
+    found, _ = emulated(IDEAL, (force(2e-6, gamma / (np.pi * 15e3)),), count=2)
+    assert found[1] == pytest.approx(gamma**2, rel=1e-4)
+
+
 def test_population_at_the_edge_is_an_error(monkeypatch):
     with pytest.raises(CutoffError, match="Fock levels"):
         emulated(IDEAL, (force(2e-6, 2e-3),), count=2)

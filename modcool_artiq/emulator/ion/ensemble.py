@@ -35,9 +35,10 @@ class Batch:
 
 def _levels_needed(top: Floats, reach: Floats | float) -> Floats:
     """Bound the levels that a state occupied up to `top` enters when displaced by `reach`."""
-    outer = np.sqrt(top) + reach
-    # The classical turning point, and the Airy tail beyond it.
-    return outer**2 + 3 + 2.5 * np.cbrt(reach * outer)
+    inner = np.sqrt(top + 0.5)
+    turning_point = (inner + reach) ** 2
+    # Beyond the classical turning point, this much of the Airy tail leaves out under 1e-5.
+    return turning_point + 2 + 2.7 * np.cbrt(reach * turning_point / inner)
 
 
 class Ensemble:

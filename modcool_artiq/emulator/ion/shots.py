@@ -65,7 +65,7 @@ class _Cooled:
     taken: int = 0
 
 
-@dataclass
+@dataclass(eq=False)
 class _Lineage:
     """Trajectories that have been through `cooling`, and unused copies from along the way.
 
@@ -136,6 +136,7 @@ class Shots:
             if len(cooling) in lineage.copies:
                 return lineage.copies.pop(len(cooling))
             if done < len(cooling):
+                self._lineages.remove(lineage)  # It must not be found half done, after an error.
                 break
         else:
             fresh = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
@@ -152,8 +153,7 @@ class Shots:
         lineage.cooling = cooling
         if len(cooling) <= 1:  # Thermal trajectories cost too little to be worth sharing.
             return lineage.ensemble
-        if not done:
-            self._lineages.append(lineage)
+        self._lineages.append(lineage)
         sizes = [kept.amplitudes for kept in self._lineages]
         while len(sizes) > _MOST_LINEAGES or sum(sizes) > _MOST_STORED_AMPLITUDES:
             del sizes[0], self._lineages[0]
