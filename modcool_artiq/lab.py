@@ -102,7 +102,7 @@ class Lab:
         return self.schedule.submit(experiment, dict(arguments or {}), priority).rid
 
     def wait(self, seconds: float) -> None:
-        """Let time pass, and carry out the queued runs that fall due."""
+        """Let time pass, and carry out the queued runs that fall due. A run's error is raised."""
         end = self.now() + seconds
         while True:
             if entry := self.schedule.next_due():
@@ -117,7 +117,7 @@ class Lab:
 
     def plan(
         self,
-        rounds: int,
+        rounds: int | None = None,
         strategy: str = DEFAULT_STRATEGY,
         nbar: float | None = None,
         **options: Any,
