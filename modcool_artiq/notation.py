@@ -27,7 +27,7 @@ _UNITS = {
     for spelling in spellings.split()
 }
 _NO_UNIT = {"", "-", "1", "#", "none", "dimensionless", "unitless", "fraction", "0-1", "0..1"}
-_NO_UNIT |= {"count", "counts", "cts", "photons", "shots"}
+_NO_UNIT |= {"count", "counts", "cts", "photons", "shots", "a.u.", "arb.units"}
 _ALLOWED = {"s": "s, ms, µs or ns", "Hz": "Hz, kHz, MHz, GHz or THz", "rad": "rad, deg or turns"}
 _GREEK = str.maketrans({"α": "alpha", "β": "beta", "ε": "epsilon", "δ": "delta", "φ": "phi"})
 _SPACES = " \u00a0\u2009\u202f"

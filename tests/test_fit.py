@@ -70,6 +70,9 @@ def test_thermometry_table_gives_nbar_a_plot_and_a_summary(modcool, modcool_json
         ("β,P (%),N", 100 * THERMAL, ""),
         ("Beta,Percent,Repetitions", 100 * THERMAL, ""),
         ("beta,P(bright),shots", THERMAL, ""),
+        ("beta (a.u.),P(S),shots (per point)", THERMAL, ""),
+        ("beta,bright,shots", THERMAL, ""),
+        ("beta,P(up),shots", THERMAL, "--probability 2"),
         ("beta,P(dark),shots", 1 - THERMAL, ""),
         ("beta,excitation,shots", 1 - THERMAL, ""),
         ("beta,bright,shots", (1e6 * THERMAL).round(), ""),
@@ -159,7 +162,7 @@ def test_an_upside_down_scan_gets_a_hint_and_a_plot(modcool):
     ("header", "columns", "command", "cause"),
     [
         ("beta,p,shots", (BETA, 100 * THERMAL, 400), "thermometry", "100 is not a probability"),
-        ("beta,bright,shots", (BETA, THERMAL, 400), "thermometry", "use --probability"),
+        ("beta,bright,shots", (BETA, 100 * THERMAL, 400), "thermometry", "or --percent"),
         ("beta,bright,shots", (BETA, 401, 400), "thermometry", "401 is not within"),
         ("beta,p,shots", (BETA, THERMAL, -1), "thermometry", "-1 is not a whole number"),
         ("beta,p", (BETA, THERMAL), "thermometry", "by --shots"),
@@ -189,7 +192,7 @@ def test_ambiguous_tables_and_idle_options_are_refused(refusal, header, columns,
 @pytest.mark.parametrize(
     ("time", "options"),
     [
-        ((TIME, {"unit": "us"}), ""),
+        ((TIME, {"unit": "us"}), "--percent p"),
         ((TIME, {"unit": "µs", "scale": 1e-6}), ""),
         ((TIME * 1e6, {"unit": "us", "scale": 1}), ""),
         ((TIME * 1e6, {"unit": "µs"}), ""),

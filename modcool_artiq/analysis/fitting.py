@@ -63,7 +63,7 @@ def _starts_dark(points: Points) -> bool:
     """Whether the scan is surely more dark than bright where it has hardly begun."""
     x, _, _, high = points.probabilities()
     size = np.abs(x)
-    return bool(x.size and size.min() < 0.03 * size.max() and high[size.argmin()] < 0.3)
+    return bool(x.size and size.min() <= size.max() / x.size / 2 and high[size.argmin()] < 0.3)
 
 
 KINDS = {

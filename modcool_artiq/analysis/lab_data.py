@@ -69,6 +69,11 @@ def _whole(series: Series, what: str) -> np.ndarray:
     return _require(series, values, good, f"a whole number from 0 to {MAX_TOTAL_SHOTS}{what}")
 
 
+def _plain(series: Series) -> Series:
+    """Pass over words in brackets, as in "shots (per point)", unless they are a unit."""
+    return series.in_unit("") if si_unit(series.unit) is None else series
+
+
 def _is_named(series: Series, names: tuple[str, ...]) -> bool:
     return bool({name_key(series.name), name_key(series.heading)} & {*map(name_key, names)})
 
@@ -126,7 +131,7 @@ class Reader:
             return np.full(size, float(self._choice.shots))
         if (series := self._pick(self._choice.shots_from, _SHOTS)) is None:
             return None
-        shots = _whole(series, " of shots")
+        shots = _whole(_plain(series), " of shots")
         if _is_named(series, ("n",)) and size > 2 and shots.ndim and (np.diff(shots) == 1).all():
             return None  # It numbers the rows.
         self.notes.append(f"shots: {series}")
@@ -145,15 +150,18 @@ class Reader:
         """Return the data, and whether they are "probability", "bright" shots or raw "counts"."""
         choice, source = self._choice, self._source
         if choice.percent is not None:
-            return "probability", source.column(choice.percent).in_unit("%")
+            named = source.column(choice.percent)
+            return "probability", named if named.unit == "%" else named.in_unit("%")
         for form in ("probability", "bright"):
             if (name := getattr(choice, form)) is not None:
-                return form, source.column(name)
+                return form, _plain(source.column(name))
         if choice.counts is None and choice.threshold is None:
             if series := source.find(*_P_BRIGHT, *_PROBABILITY, *_P_DARK):
                 return "probability", series
             if series := source.find(*_BRIGHT, *_DARK):
-                return "probability" if series.unit in ("%", "fraction") else "bright", series
+                values = series.numbers(whole=True)
+                are_fractions = (values % 1 > 0).any() and not (values > 1).any()
+                return "probability" if are_fractions else "bright", series
             if (series := source.find("counts")) and (choice.shots or source.find(*_SHOTS)):
                 return "bright", series
         if not (series := self._count_series()):
@@ -214,8 +222,8 @@ class Reader:
             )
         if form == "bright":
             return _require(series, counted, ~(counted > shots), "within the point's shots"), shots
-        if si_unit(series.unit) is None and _is_named(series, _P_BRIGHT + _P_DARK):
-            series = series.in_unit("")  # The brackets of "P(bright)" hold no unit.
+        if si_unit(series.unit) != "" and _is_named(series, _P_BRIGHT + _P_DARK):
+            series = series.in_unit("")  # The brackets of "P(S)" hold no unit.
         elif not series.unit and _is_named(series, ("percent", "percentage")):
             series = series.in_unit("%")
         fraction = self._along(series, series.numbers(), size)

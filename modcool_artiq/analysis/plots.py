@@ -161,7 +161,7 @@ def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
     """Save n̄ against rounds or the populations, where a run has them, and its scans with fits."""
     found, scans = results.group("results"), results.scans
     title = f"{results.title}: {results.datasets['status']}".removesuffix(": complete")
-    if scans and all(np.ndim(found.get(key)) == 1 for key in _COOLING):
+    if scans and all(np.ndim(found.get(key, 0)) == 1 for key in _COOLING):
         figure = new_figure(10, 5)
         panels = figure.subplot_mosaic("AB;AC" if len(scans) > 1 else "AB", width_ratios=(3, 2))
         draw_cooling(panels.pop("A"), found)

@@ -106,6 +106,8 @@ def _summary(run: Results, file: Path, plot: str | None) -> Report:
     results, status = run.group("results"), run.datasets["status"]
     heading = f"{run.title}: {status}, {sum(shots.values())} shots"
     faults = [f"{kind.replace('_', ' ')}: {count}" for kind, count in run.group("faults").items()]
+    if warning := run.datasets.get("calibration_warning"):
+        faults.append(f"calibration warning: {warning}")
     lines = [heading, *faults, *_results_text(results)]
     if any(shots.values()) and status == "unfinished":
         lines.append(f"`modcool fit` can fit the scans so far: {', '.join(shots)}")
