@@ -8,7 +8,6 @@ from scipy import linalg, special, stats
 
 from modcool_artiq import InputError
 from modcool_artiq.analysis.force import pushed_probability
-from modcool_artiq.calibration.strategies import plan
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.database import known_values
 from modcool_artiq.emulator.ion.parameters import IONS
@@ -34,6 +33,7 @@ def stored(lab):
         ("AxialFrequency", "axial_frequency", {"axial_frequency": 1.707e6}, 150),
         ("AxialFrequency", "axial_frequency", {"axial_frequency": 1.61e6}, 150),
         ("BeatPhase", "beat_phase", {"beat_phase": -0.17}, 0.025),
+        ("RabiFrequency", "rabi_frequency", {"doppler_nbar": 1}, 9e3),
         ("DopplerTemperature", "doppler_nbar", {"doppler_nbar": 3}, 0.6),
     ],
 )
@@ -51,9 +51,9 @@ def test_finds_what_has_changed(emulated_lab, experiment, name, change, within):
 
 @pytest.mark.parametrize("nbar", [7, 30])
 def test_force_is_found_whatever_the_temperature(emulated_lab, nbar):
-    lab = emulated_lab(STEADY)
-    lab.calibrate(aom_compression=0)
-    lab.ion.change(eta=0.055, doppler_nbar=nbar)
+    lab = emulated_lab(STEADY, nbar=nbar)
+    lab.calibrate(aom_compression=0, doppler_nbar=14.7)
+    lab.ion.change(eta=0.055)
     assert lab.run("ForceStrength").results["ok"]
     truth = known_values(lab.ion.parameters)
     assert lab.calibration.aom_compression == pytest.approx(truth["aom_compression"], abs=0.01)
@@ -133,8 +133,8 @@ def test_line_at_the_edge_is_refused_where_a_scan_cannot_widen(emulated_lab, mon
 
 
 def test_poor_fit_is_refused(emulated_lab):
-    lab = emulated_lab(STEADY.replace(detuning_spread=5e3))  # No square pulse has this line.
-    results = lab.run("CarrierFrequency", shot_factor=12).results
+    lab = emulated_lab(STEADY.replace(detuning_spread=6e3))  # No square pulse has this line.
+    results = lab.run("CarrierFrequency", shot_factor=6).results
     assert "poor fit" in results["reason"] and not stored(lab)
 
 
@@ -149,6 +149,13 @@ def test_jump_needs_the_users_word(emulated_lab):
     assert lab.calibration.rabi_frequency == pytest.approx(200e3, rel=0.03)
 
 
+def test_stark_shift_uses_a_level_that_both_tones_can_reach(emulated_lab, device_db):
+    for tone in ("red", "blue"):
+        device_db["modcool"]["arguments"]["beams"][tone]["max_amplitude"] = 0.35
+    lab = emulated_lab(STEADY.replace(tone_balance=1.1), device_db=device_db)
+    assert lab.run("StarkShift").results["stark_shift"] == pytest.approx(5e3, abs=600)
+
+
 def test_beat_is_not_sought_where_there_is_no_swing(emulated_lab):
     with pytest.raises(InputError, match="needs no beat"):
         emulated_lab("ideal").run("BeatPhase")
@@ -156,13 +163,14 @@ def test_beat_is_not_sought_where_there_is_no_swing(emulated_lab):
 
 def test_scale_scan_finds_the_optimum_that_a_wrong_force_has_moved(emulated_lab):
     lab = emulated_lab("ideal", nbar=2)
-    lab.ion.change(rabi_frequency=240e3)
-    arguments = {"rounds": 3, "strategy": "paper", "initial_nbar": 2, "span": 2, "shots": 1000}
+    lab.ion.change(rabi_frequency=400e3)
+    arguments = {"rounds": 7, "strategy": "optimal", "initial_nbar": 2, "span": 2, "points": 7}
     results = lab.run("ScheduleScales", **arguments).results
     assert results["ok"], results["reason"]
-    scales = np.geomspace(0.8, 2, 12)
+    assert results["alpha_scale_high"] < 0.9
+    scales = np.geomspace(0.5, 1.2, 10)
     for name in ("alpha", "epsilon"):
-        schedules = (plan(2, 3, "paper").scaled(**{name: scale}) for scale in scales)
+        schedules = (lab.plan(7, "optimal").scaled(**{name: scale}) for scale in scales)
         best = scales[np.argmax([lab.simulate(schedule).final.p0 for schedule in schedules])]
-        assert best > 1.1 and abs(math.log(results[f"{name}_scale"] / best)) < 0.15
+        assert abs(math.log(results[f"{name}_scale"] / best)) < 0.15
     assert not stored(lab)

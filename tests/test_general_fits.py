@@ -37,9 +37,11 @@ def test_thermal_flop_gives_the_ground_state_frequency():
     rates = 2 * np.pi * 300e3 * special.eval_laguerre(n, 0.05**2)
     bright = np.cos(np.outer(time, rates) / 2) ** 2 @ stats.geom.pmf(n + 1, 1 / 16)
     fit = fit_rabi(time, *draw(bright, 2000), model="thermal")
-    ground = fit.values["rabi_frequency"] * (1 + fit.values["spread"])
-    assert ground == pytest.approx(300e3, rel=0.004)
+    assert fit.values["rabi_frequency"] == pytest.approx(300e3, rel=0.004)
     assert fit.values["spread"] == pytest.approx(15 * 0.05**2, rel=0.08)
+    held = fit_rabi(time, *draw(bright, 2000), model="thermal", spread=fit.values["spread"])
+    assert near(held, "rabi_frequency", fit.values["rabi_frequency"])
+    assert held.errors["rabi_frequency"] < 0.8 * fit.errors["rabi_frequency"]
 
 
 @pytest.mark.parametrize("contrast", [0.6, -0.3])

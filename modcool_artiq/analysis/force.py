@@ -33,7 +33,7 @@ def pushed_probability(alpha: Array, epsilon: float, nbar: float, eta: float) ->
 
     def series(z: Array, terms: Array) -> Array:
         size = np.minimum(eta**2 * (z.real**2 + z.imag**2), _SERIES_LIMIT)
-        return polynomial.polyval(size, terms) * math.exp(eta**2 / 2)
+        return np.asarray(polynomial.polyval(size, terms), float) * math.exp(eta**2 / 2)
 
     def velocity(z: Array) -> Array:
         return series(z, _WEAKENING) - 2j * eta**2 * z.imag * z * series(z, _SLOPE)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from modcool_artiq.analysis.deviance import Array
 from modcool_artiq.analysis.likelihood import Fit
 from modcool_artiq.errors import InputError
+from modcool_artiq.limits import check_number
 
 __all__ = ["fit_histogram"]
 
@@ -76,7 +77,7 @@ def _tally(counts: ArrayLike, occurrences: ArrayLike | None) -> tuple[Array, Arr
     if (bad := ~(np.isfinite(n) & (n >= 0))).any():
         raise InputError(f"occurrences must be finite and 0 or more, not {n[bad][0]:g}")
     distinct, index = np.unique(k[n > 0], return_inverse=True)
-    return distinct, np.bincount(index, n[n > 0])
+    return distinct, np.bincount(index, n[n > 0]).astype(float)
 
 
 def _covariance(grid: Array, total: float, values: Array, scale: Array) -> Array:
@@ -85,7 +86,8 @@ def _covariance(grid: Array, total: float, values: Array, scale: Array) -> Array
     values = np.maximum(values, [0, 0, 0, min(2 / (total * (1 - values[2])), 0.5)])
     chance = _mixture(grid, values)
     slopes = np.array([_mixture(grid, values + s) - chance for s in np.diag(1e-3 * scale)]) * 1e3
-    return np.linalg.inv(total * slopes / (chance + 1e-12) @ slopes.T + 1e-3 * np.eye(4))
+    information = total * slopes / (chance + 1e-12) @ slopes.T + 1e-3 * np.eye(4)
+    return np.linalg.inv(information).astype(float)
 
 
 def _goodness(grid: Array, k: Array, n: Array, values: Array) -> float:
@@ -103,13 +105,18 @@ def _goodness(grid: Array, k: Array, n: Array, values: Array) -> float:
     return float(chdtrc(max(expected.size - 5, 1), ((seen - expected) ** 2 / expected).sum()))
 
 
-def fit_histogram(counts: ArrayLike, occurrences: ArrayLike | None = None) -> Fit:
+def fit_histogram(
+    counts: ArrayLike,
+    occurrences: ArrayLike | None = None,
+    *,
+    decayed_fraction: float | None = None,
+) -> Fit:
     """Fit two Poisson levels to each shot's `counts`, or to counts with their `occurrences`.
 
     The values are "dark_mean", "bright_mean", "bright_fraction", the "decayed_fraction" of dark
-    ions that began to glow during the gate, the "threshold" (the fewest counts that mean bright),
-    and its "bright_error" and "dark_error". Errors and intervals come from the likelihood's
-    curvature. `curve` gives the probability of a count.
+    ions that began to glow during the gate (fitted unless it is given), the "threshold" (the fewest
+    counts that mean bright), and its "bright_error" and "dark_error". Errors and intervals come
+    from the likelihood's curvature. `curve` gives the probability of a count.
     """
     from scipy.optimize import minimize
     from scipy.special import gammaln, xlogy
@@ -130,6 +137,9 @@ def fit_histogram(counts: ArrayLike, occurrences: ArrayLike | None = None) -> Fi
     start = np.array([means[0] + 0.01, means[1], n[cut:].sum() / total, 0.005])
     low, high = np.array([[1e-6, 1e-3, 1e-6, 0], [k[-1], 2 * k[-1], 1 - 1e-6, 0.5]])
     scale = np.sqrt(np.array([start[0], start[1], 0.25, 0.05]) / total)
+    if decayed_fraction is not None:
+        start[3] = low[3] = check_number("decayed_fraction", decayed_fraction, 0, 1)
+        high[3], scale[3] = low[3] + 1e-9, 1e-9
     bounds = np.column_stack([low, high]) / scale[:, None]
     found = minimize(lambda u: -n @ logs(u * scale), start / scale, jac="3-point", bounds=bounds)
     best = found.x * scale
@@ -151,7 +161,11 @@ def fit_histogram(counts: ArrayLike, occurrences: ArrayLike | None = None) -> Fi
     errors = np.array([*np.sqrt(covariance.diagonal()) * scale, *np.std(derived, axis=0)])
     lows = np.maximum(values - 1.96 * errors, 0)
     highs = np.minimum(values + 1.96 * errors, [math.inf, math.inf, 1, 1, math.inf, 1, 1])
-    columns = values.tolist(), errors.tolist(), zip(lows.tolist(), highs.tolist(), strict=True)
-    named = [dict(zip(_NAMES, column, strict=True)) for column in columns]
-    goodness = _goodness(grid, k, n, best)
-    return Fit(True, "", *named, goodness, lambda at: _mixture(np.asarray(at, float), best))
+    return Fit(
+        ok=True,
+        values=dict(zip(_NAMES, values.tolist(), strict=True)),
+        errors=dict(zip(_NAMES, errors.tolist(), strict=True)),
+        intervals={name: (float(lows[i]), float(highs[i])) for i, name in enumerate(_NAMES)},
+        goodness=_goodness(grid, k, n, best),
+        curve=lambda at: _mixture(np.asarray(at, float), best),
+    )

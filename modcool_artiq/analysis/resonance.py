@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,12 +44,14 @@ def fit_resonance(
     detection: Detection = Detection(),  # noqa: B008
     model: str = "lorentzian",
     pulse_time: float | None = None,
+    profiled: Collection[str] | None = None,
 ) -> Fit:
     """Fit a line's "centre" and full "width" at half height, in Hz, to the `bright` counts.
 
     The line stands on a "baseline", and its "contrast" is negative for a dip. Given a `pulse_time`
     in seconds, the line is that of a square pulse in place of `model`, and its "rabi_frequency" is
-    fitted too. A line whose centre may lie outside the scan is not ok.
+    fitted too. A line whose centre may lie outside the scan is not ok. `profiled` is as in
+    `fit_binomial`.
     """
     if model not in MODELS:
         raise unknown("line shape", model, MODELS)
@@ -85,7 +87,14 @@ def fit_resonance(
         return baseline + contrast * shape(at - origin - centre, value)
 
     fit = fit_binomial(
-        probability, x, k, n, parameters=parameters, starts=starts, detection=detection
+        probability,
+        x,
+        k,
+        n,
+        parameters=parameters,
+        starts=starts,
+        detection=detection,
+        profiled=profiled,
     )
     values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
     low, high = intervals["centre"]
@@ -93,8 +102,9 @@ def fit_resonance(
     intervals["centre"] = origin + low, origin + high
     if pulse_time is not None:
         values["width"] = _pulsed_width(values[size], time)
-        widths = [_pulsed_width(rabi, time) for rabi in np.linspace(*intervals[size], 9)]
-        intervals["width"] = min(values["width"], *widths), max(values["width"], *widths)
+        rabis = [values[size], *np.linspace(*intervals[size], 9)]
+        widths = np.array([_pulsed_width(rabi, time) for rabi in rabis])
+        intervals["width"] = float(widths.min()), float(widths.max())
         errors["width"] = (intervals["width"][1] - intervals["width"][0]) / 4
     if low < step / 2 or high > span - step / 2:
         fit = dataclasses.replace(fit, ok=False, reason="the line is at the scan's edge, or beyond")

@@ -45,10 +45,7 @@ class Axial(Procedure):
             pushed = sequence.branch(axial_frequency=frequency).displace(size, 0, self._PUSH_LEVEL)
             return pushed.wait(delay - busy).displace(-size)
 
-        def fit(scan: Scan) -> Fit:
-            data = scan.x, scan.bright, scan.shots
-            return fit_resonance(*data, detection=self.session.detection, model="gaussian")
-
+        fit = self.fitter(fit_resonance, "centre", model="gaussian")
         # The peak has fallen to 1/e at 1/(8π delay).
         x = self.known.axial_frequency + np.linspace(-3, 3, 13) / (8 * math.pi * delay)
         return self.take(self.scan("axial", _AXIAL, x, shots, probe, fit))
@@ -63,9 +60,7 @@ class Axial(Procedure):
         def probe(sequence: Sequence, frequency: float) -> Sequence:
             return sequence.branch(axial_frequency=frequency).tone(order, 0.4 / rabi, level=level)
 
-        def fit(scan: Scan) -> Fit:
-            return fit_resonance(scan.x, scan.bright, scan.shots, detection=self.session.detection)
-
+        fit = self.fitter(fit_resonance, "centre")
         x = known.axial_frequency + rabi * np.linspace(-4.5, 4.5, 17)
         return self.scan(f"{tone}_sideband", _AXIAL, x, shots, probe, fit)
 
@@ -124,8 +119,9 @@ class Force(Procedure):
     name, values, shots = "force", ("eta",), (800, 300)
     needs = (Rabi, Repump, Compression, Axial, Beat)
     widest_zoom = 1
-    # The fringe's last phase, and the largest ηα, beyond which the force soon fades.
-    _PHASE, _REACH = 3.2, 0.45
+    # The fringe's last phase should be in this range. The force fades beyond the largest ηα, and
+    # in a longer push the spin's dephasing would pass for a weaker force.
+    _PHASES, _REACH, _LONGEST = (1.7, 3.2), 0.45, 200e-6
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         known = self.known
@@ -138,8 +134,10 @@ class Force(Procedure):
         def fit(scan: Scan) -> Fit:
             return fit_force(scan, epsilon, eta, self.session.detection)
 
+        coherent = math.pi * self._LONGEST * self.session.prepared().drive(TONES).sideband_frequency
+        phase = np.clip(4 * epsilon * coherent, *self._PHASES)
+        furthest = min(phase / (4 * epsilon), self._REACH / known.eta)
         # The steep part of the fringe tells most; the first point gives its height.
-        furthest = min(self._PHASE / (4 * epsilon), self._REACH / known.eta)
         x = furthest * np.array([0, 0.3, 0.45, 0.55, 0.65, 0.75, 1])
         return self.take(self.scan("force", ("α", ""), x, shots, probe, fit))
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,6 +90,11 @@ class Procedure:
         """Return a scan that probes a Doppler-cooled ion."""
         lead = self.session.prepared(carrier_frequency=self.known.carrier_frequency)
         return self.session.scan(name, axis, np.asarray(x), shots, lead, probe, fitter)
+
+    def fitter(self, fit: Callable[..., Fit], name: str, **options: Any) -> Callable[[Scan], Fit]:
+        """Return `fit` as a scan's fitter, which spends time on an interval for `name` alone."""
+        options |= {"detection": self.session.detection, "profiled": [name]}
+        return lambda scan: fit(scan.x, scan.bright, scan.shots, **options)
 
     def take(self, *scans: Scan) -> list[Scan]:
         """Acquire scans, interleaved."""

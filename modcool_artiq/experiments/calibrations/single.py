@@ -19,7 +19,7 @@ class MeasuringCalibration(IonExperiment):
     shot_factor: float = number(1, 0.1, 50, "Multiplies the shots of every scan", "Scan")
 
     def measure(self, session: Session) -> None:
-        for applet in ("health",):
+        for applet in ("health", "history"):
             session.live.offer(applet)
         self.calibrate(session)
 

@@ -36,6 +36,7 @@ class Readout(Procedure):
     name, values, shots = "detection", ("threshold", "bright_error", "dark_error"), (500, 150)
     widest_zoom = 1
     _UNEXPLAINED_MISREADS = 0.05
+    _SHELF_LIFETIME = 1.168  # Of D5/2 (arXiv:physics/0409038).
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         session = self.session
@@ -48,7 +49,8 @@ class Readout(Procedure):
             return sequence.darken("repump_866") if wired else rotate(sequence)
 
         def fit(scan: Scan) -> Fit:
-            found = fit_histogram(scan.counts[scan.counts != MISSING])
+            decayed = self.known.detection_time / self._SHELF_LIFETIME
+            found = fit_histogram(scan.counts[scan.counts != MISSING], decayed_fraction=decayed)
             x = np.arange(scan.counts.max() + 2)
             y = found.curve(x) if found.curve else np.full(x.size, np.nan)
             session.record.set({"histogram_x": x, "histogram_y": y}, f"scan.{scan.name}")
@@ -87,10 +89,7 @@ class Carrier(Procedure):
         def probe(sequence: Sequence, frequency: float) -> Sequence:
             return sequence.tone(0, time, frequency - known.carrier_frequency, level)
 
-        def fit(scan: Scan) -> Fit:
-            data = scan.x, scan.bright, scan.shots
-            return fit_resonance(*data, detection=self.session.detection, pulse_time=time)
-
+        fit = self.fitter(fit_resonance, "centre", pulse_time=time)
         x = known.carrier_frequency + rabi * np.linspace(-3, 3, 15)
         return self.take(self.scan("carrier", ("carrier frequency", "Hz"), x, shots, probe, fit))
 
@@ -116,19 +115,31 @@ class _Flops(Procedure):
         def probe(sequence: Sequence, time: float) -> Sequence:
             return sequence.tone(0, time, level=level, channel=tone)
 
-        def fit(scan: Scan) -> Fit:
-            data = scan.x, scan.bright, scan.shots
-            return fit_rabi(*data, detection=session.detection, model="thermal")
-
+        spread = None if known.lamb_dicke_orders else 0.0
+        fit = self.fitter(fit_rabi, "rabi_frequency", model="thermal", spread=spread)
         name = f"{self.name}_{tone}" + "_weak" * (level < 1)
         return self.take(self.scan(name, PULSE_TIME, times, shots, probe, fit))[0]
 
     def excess(self, scan: Scan, tone: str, level: float) -> Estimate:
-        """Return the flop's mean frequency over the calibrated one, and its relative error."""
+        """Return the flop's frequency over the calibrated one, and its relative error."""
+        if not scan.fit.ok:
+            raise Refusal(f"{scan.fit.reason} (scan {scan.name})")
         require_depth(scan, 0.5)
         value, error = fitted(scan, "rabi_frequency")
+        # The curvature overstates the error of a cold ion's flop, which hardly decays.
+        low, high = scan.fit.intervals["rabi_frequency"]
         expected = self.session.prepared().drive((tone,), level).rabi_frequency
-        return Estimate(value / expected, error / value)
+        return Estimate(value / expected, min(error, (high - low) / 3.92) / value)
+
+    def ratio(self, scans: list[Scan], *drives: tuple[str, float]) -> Estimate:
+        """Return the second flop's excess over the first's, and its relative error."""
+        # Both see the same ion. Once they share a decay, its error cancels in the ratio.
+        spread = sum(scan.fit.values.get("spread", 0.0) for scan in scans) / 2
+        for scan in scans:
+            scan.fitter = self.fitter(fit_rabi, "rabi_frequency", model="thermal", spread=spread)
+            scan.refit()
+        first, second = (self.excess(s, *drive) for s, drive in zip(scans, drives, strict=True))
+        return Estimate(second.value / first.value, math.hypot(first.error, second.error))
 
 
 class Rabi(_Flops):
@@ -141,12 +152,9 @@ class Rabi(_Flops):
         return [self.flop(tone, 1.0, zoom, shots) for tone in TONES]
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        value, variance = self.known.rabi_frequency, 0.0
-        for scan, tone in zip(scans, TONES, strict=True):
-            excess, spread = self.excess(scan, tone, 1.0), fitted(scan, "spread")
-            value *= math.sqrt(excess.value * (1 + spread.value))
-            variance += (excess.error**2 + spread.error**2) / 4
-        return {"rabi_frequency": Estimate(value, value * math.sqrt(variance))}
+        red, blue = (self.excess(s, tone, 1.0) for s, tone in zip(scans, TONES, strict=True))
+        value = self.known.rabi_frequency * math.sqrt(red.value * blue.value)
+        return {"rabi_frequency": Estimate(value, value * math.hypot(red.error, blue.error) / 2)}
 
 
 class Compression(_Flops):
@@ -159,14 +167,15 @@ class Compression(_Flops):
         return [self.flop("red", level, zoom, shots) for level in self._LEVELS]
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        weak, strong = (self.excess(s, "red", x) for s, x in zip(scans, self._LEVELS, strict=True))
+        excess, error = self.ratio(scans, *(("red", level) for level in self._LEVELS))
         drives = (self.session.prepared().drive(("red",), level) for level in self._LEVELS)
         low, high = (drive.tone_level("red") ** 2 for drive in drives)
         old = self.known.aom_compression
         # The gain is 1 − c × power, so the ratio of two gains gives c.
-        ratio = strong.value / weak.value * (1 - old * high) / (1 - old * low)
-        error = math.hypot(weak.error, strong.error) / (high - low)
-        return {"aom_compression": Estimate((1 - ratio) / (high - ratio * low), error)}
+        ratio = excess * (1 - old * high) / (1 - old * low)
+        return {
+            "aom_compression": Estimate((1 - ratio) / (high - ratio * low), error / (high - low))
+        }
 
 
 class Balance(_Flops):
@@ -178,9 +187,9 @@ class Balance(_Flops):
         return [self.flop(tone, 1.0, zoom, shots) for tone in ("red", "blue")]
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        red, blue = self.excess(scans[0], "red", 1.0), self.excess(scans[1], "blue", 1.0)
-        value = self.known.tone_balance * blue.value / red.value
-        return {"tone_balance": Estimate(value, value * math.hypot(red.error, blue.error))}
+        excess, error = self.ratio(scans, ("red", 1.0), ("blue", 1.0))
+        value = self.known.tone_balance * excess
+        return {"tone_balance": Estimate(value, value * error)}
 
 
 class Stark(Procedure):
@@ -196,7 +205,8 @@ class Stark(Procedure):
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         known = self.known
-        level = min(0.2 * known.axial_frequency / known.rabi_frequency, 1.0)
+        wanted = min(0.2 * known.axial_frequency / known.rabi_frequency, 1.0)
+        level = self.session.prepared().drive(TONES, wanted).level  # One that both can reach.
         drive, inward = self.session.prepared().drive(("red",), level), known.axial_frequency / 4
         self._fringe, self._intensity = self._FRINGE * 3**zoom, drive.field**2
         # Whole periods leave no off-resonant excitation of the carrier.
@@ -207,9 +217,7 @@ class Stark(Procedure):
             rotate(sequence, 0.25).tone(-1, time, inward, level).tone(1, time, -inward, level)
             return rotate(rotate(sequence).wait(2 * time), 0.25, math.tau * self._fringe * time)
 
-        def fit(scan: Scan) -> Fit:
-            return fit_rabi(scan.x, scan.bright, scan.shots, detection=self.session.detection)
-
+        fit = self.fitter(fit_rabi, "rabi_frequency")
         return self.take(self.scan("stark", PULSE_TIME, times, shots, probe, fit))
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
