@@ -9,12 +9,29 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
 
 from modcool_artiq.calibration.marginals import true_means
-from modcool_artiq.calibration.schedule import MAX_ALPHA, MAX_EPSILON, Round, Schedule
+from modcool_artiq.calibration.schedule import (
+    MAX_ALPHA,
+    MAX_AREA,
+    MAX_EPSILON,
+    RedSideband,
+    Round,
+    Schedule,
+)
 from modcool_artiq.calibration.strategies import STRATEGIES, plan, predict
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
+
+SIZES, PHASES = st.floats(-MAX_EPSILON, MAX_EPSILON), st.floats(-math.tau, math.tau)
+ALPHAS, TRAINS = st.floats(-MAX_ALPHA, MAX_ALPHA), st.lists(st.tuples(SIZES, PHASES), max_size=8)
+ROUNDS = st.lists(
+    st.builds(Round, ALPHAS, SIZES)
+    | st.builds(Round, ALPHAS, SIZES, PHASES, TRAINS, SIZES)
+    | st.builds(Round, sideband=st.floats(0, MAX_AREA)),
+    max_size=5,
+)
 
 
 def fock_means(schedule, nbar, levels):
@@ -24,6 +41,10 @@ def fock_means(schedule, nbar, levels):
     positions, vectors = np.linalg.eigh(ladder + ladder.T)
 
     def unitary(pulse):
+        if isinstance(pulse, RedSideband):
+            return expm(
+                -0.5j * pulse.area * np.block([[0 * ladder, ladder.T], [ladder, 0 * ladder]])
+            )
         # γa† − γ*a is i|γ|(a + a†), rotated in phase space.
         basis = np.exp(1j * n * (np.angle(pulse.gamma) - np.pi / 2))[:, None] * vectors
         shift = (basis * np.exp(1j * abs(pulse.gamma) * positions)) @ basis.conj().T
@@ -93,6 +114,30 @@ def test_prediction_matches_the_pulses_in_fock_space(schedule, nbar):
     assert rows[0]["nbar_thermal"] == pytest.approx(expected[0], abs=1e-8)
 
 
+def test_composite_and_sideband_rounds_match_the_pulses_in_fock_space():
+    schedule = Schedule(
+        (
+            Round(0.7, 0.2),
+            Round(0.9, 0.55, 1.369, ((0.75, -1.205), (0.37, 0.755)), epsilon_after=0.1),
+            Round(0.6, -0.3, 2.0, ((0.6, -0.945),)),
+            Round(0.435, 0.217, epsilon_after=0.292),
+            Round(0.2, 0.2),
+            Round(sideband=1.7),
+            Round(sideband=3.0),
+        )
+    )
+    rows = predict(schedule, 2)
+    assert [row["nbar"] for row in rows] == pytest.approx(fock_means(schedule, 2, 90), abs=1e-4)
+    assert all(row["exact"] for row in rows)
+    assert [row["nbar_thermal"] is None for row in rows] == [False] + [True] * 6
+
+
+def test_scaling_keeps_every_pulse():
+    schedule = Schedule((Round(1, 0.2, 0.5, ((0.4, -1),), 0.1), Round(sideband=3)))
+    scaled = Round(3, 0.1, 0.5, ((0.2, -1),), 0.05), Round(sideband=3)
+    assert schedule.scaled(alpha=3, epsilon=0.5).rounds == scaled
+
+
 @pytest.mark.parametrize(
     ("schedule", "nbar"),
     [
@@ -136,6 +181,10 @@ def test_longest_plan_keeps_cooling():
         (lambda: predict(Schedule(()), math.nan), "nbar"),
         (lambda: Round(math.inf, 0.1), "alpha"),
         (lambda: Round(1, 0.1j), "epsilon"),
+        (lambda: Round(1, 0.1, 0, (0.2, 1)), "pairs"),
+        (lambda: Round(1, 0.1, 0, ((0.2, 1),) * 9), "measurement pulses"),
+        (lambda: Round(1, 0.1, sideband=3), "a round of its own"),
+        (lambda: predict(Schedule((Round(sideband=3), Round(1, 0.1))), 1), "only after"),
         (lambda: Schedule(((1, 0.1),)), "must be a Round"),
         (lambda: Schedule((Round(1, 0.1),) * (MAX_ROUNDS + 1)), "rounds"),
     ],
@@ -146,9 +195,7 @@ def test_bad_input_is_refused(call, message):
 
 
 @given(
-    st.lists(
-        st.builds(Round, st.floats(-MAX_ALPHA, MAX_ALPHA), st.floats(-MAX_EPSILON, MAX_EPSILON))
-    ),
+    ROUNDS,
     st.sampled_from([*STRATEGIES, "custom", "Zoë's"]),
     st.none() | st.floats(0, MAX_PLAN_NBAR),
 )

@@ -116,7 +116,7 @@ class Model:
     def cost(self, final: Floats, objective: str) -> tuple[float, Floats]:
         """Return n̄ or 1 − P(0) of the ions within reach, and its derivative by `final`.
 
-        P(0) takes q and p as independent, which puts 1 − P(0) too high by up to a half.
+        P(0) takes q and p as independent. That reads low, but has nearly the same best schedule.
         """
         if objective == "mean":
             slope = np.array([self.position**2] * 2)
@@ -125,9 +125,16 @@ class Model:
         return 1 - float(np.prod(overlaps)), -overlaps[::-1, None] * self._vacuum
 
     def figures(self, final: Floats) -> tuple[float, float]:
-        """Return n̄ and P(0) of all ions."""
+        """Return n̄ and P(0) of all ions.
+
+        What misleads `cost` is the coherence of levels 0 and 4. In place of the ground state's
+        Gaussian, this P(0) uses the narrower kernel that is blind to it and right for a hot ion.
+        """
         energy = self._kept * (self.cost(final, "mean")[0] + 0.5) + self._lost_quanta
-        return max(energy - 0.5, 0.0), self._kept * (1 - self.cost(final, "ground")[0])
+        t = 25 / 32
+        exponent = 2 * t / (1 - t) * self.position**2
+        kernel = np.exp(-exponent) / math.sqrt(1 - t) * (1 + (exponent - t / 2) / (2 - 2 * t))
+        return max(energy - 0.5, 0.0), self._kept * min(float(np.prod(final @ kernel)), 1.0)
 
     def wigner(self, final: Floats, q: Floats) -> Floats:
         """Return the Wigner function at (q, p) on a square grid, taking the two as independent."""

@@ -34,7 +34,7 @@ ENDINGS = (
 _LEAST_NBAR = {5: 15.0, 3: 1.2, 2: 0.6}
 # Where time costs, `composite` lasts no longer than this many times as many `paper` rounds.
 TIME_RATIO = 1.4
-_TIME_MARGIN, _TIME_STIFFNESS = 0.975, 300.0
+_TIME_MARGIN, _TIME_STIFFNESS = 0.98, 300.0
 # A cost below this is as good as 0, and is beyond the model's accuracy.
 NEGLIGIBLE = 1e-4
 _TRIAL_STEPS, _STEPS = 15, (25, 50)
@@ -132,16 +132,24 @@ def composite_rounds(model: Model, nbar: float, rounds: int, objective: str) -> 
     if model.ion.unit_time:
         rival = paper_rounds(nbar, math.ceil(TIME_RATIO * count))
         time_limit = _TIME_MARGIN * _duration(model, rival)
-    searches = []
-    for sizes in ((), *ENDINGS):
-        ending = [Round(alpha, epsilon, epsilon_after=after) for alpha, epsilon, after in sizes]
-        if len(ending) <= count:
-            # More pulses measure better, but take longer and kick harder.
-            guesses = (composite_guess(nbar, count - len(ending), most) for most in SHAPES)
-            for guess in dict.fromkeys(guesses):
-                searches.append(Search(model, objective, guess, ending, time_limit))
-                searches[-1].improve(_TRIAL_STEPS)
-    return _finish(min(searches, key=lambda search: search.cost), rounds)
+    searches: dict[tuple[Round, ...], Search] = {}
+
+    def cost(most_pulses: int, sizes: Sequence[tuple[float, float, float]]) -> float:
+        ending = tuple(
+            Round(alpha, epsilon, epsilon_after=after) for alpha, epsilon, after in sizes
+        )
+        guess = composite_guess(nbar, count - len(ending), most_pulses)
+        if guess + ending not in searches:
+            searches[guess + ending] = Search(model, objective, guess, ending, time_limit)
+            searches[guess + ending].improve(_TRIAL_STEPS)
+        return searches[guess + ending].cost
+
+    endings = [sizes for sizes in ((), *ENDINGS) if len(sizes) <= count]
+    # More pulses measure better, but take longer and kick harder.
+    best_ending = min(endings, key=lambda sizes: cost(2 if model.ion.unit_time else 3, sizes))
+    for most_pulses in SHAPES:
+        cost(most_pulses, best_ending)
+    return _finish(min(searches.values(), key=lambda search: search.cost), rounds)
 
 
 def composite_guess(nbar: float, rounds: int, most_pulses: int = 3) -> tuple[Round, ...]:
@@ -156,7 +164,7 @@ def composite_guess(nbar: float, rounds: int, most_pulses: int = 3) -> tuple[Rou
         # A little less than the best ε keeps more of the tail within the measurement's range.
         first, *further = zip(0.8 * np.array(sizes) / (4 * width), phases, strict=True)
         guess.append(Round(alpha * width, *first, tuple(further)))
-        nbar *= 1 - 0.9 * alpha**2
+        nbar *= 1 - 0.8 * alpha**2
     return (*guess, *gentle_rounds(nbar, rounds - len(guess)))
 
 

@@ -54,7 +54,11 @@ def populations(
     if not modular:
         return thermal_populations(nbar, uncertainty)
     model = Model(nbar, uncertainty, ion)
-    return populations_of(partial(model.wigner, states(model, modular)[-1]))
+    final = states(model, modular)[-1]
+    found = populations_of(partial(model.wigner, final))
+    # Taking q and p as independent puts too much in level 1. Mend P(0), and keep the mean.
+    found[:3] += (model.figures(final)[1] - found[0]) * np.array([1, -2, 1])
+    return found
 
 
 def ideal_outcomes(rounds: Sequence[Round], nbar: float) -> list[Outcome]:

@@ -20,7 +20,7 @@ __all__ = ["DEFAULT_STRATEGY", "OBJECTIVES", "STRATEGIES", "draft", "plan", "pre
 _STEPWISE = {"paper": paper_rounds, "gentle": gentle_rounds}
 _OPTIMISED = {"optimal": optimiser.optimal_rounds, "composite": optimiser.composite_rounds}
 STRATEGIES = (*_STEPWISE, *_OPTIMISED, "sideband")
-DEFAULT_STRATEGY = "paper"
+DEFAULT_STRATEGY = "composite"
 OBJECTIVES = ("mean", "ground")
 MAX_UNCERTAINTY = 0.5
 

@@ -3,13 +3,14 @@
 import argparse
 from typing import Any
 
+from modcool_artiq.calibration.imperfections import Imperfections
+from modcool_artiq.calibration.prediction import forecast, predict
 from modcool_artiq.calibration.schedule_file import write_schedule
 from modcool_artiq.calibration.strategies import (
     DEFAULT_STRATEGY,
     OBJECTIVES,
     STRATEGIES,
     plan,
-    predict,
 )
 from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.cli.common import Report, table
@@ -55,7 +56,8 @@ def _calibration(args: argparse.Namespace) -> Calibration:
 
 
 def execute(args: argparse.Namespace) -> Report:
-    schedule = plan(args.nbar, calibration=_calibration(args), **given_options(args))
+    known = _calibration(args)
+    schedule = plan(args.nbar, calibration=known, **given_options(args))
     rounds = predict(schedule, args.nbar)
     if args.csv:
         write_schedule(schedule, args.csv)
@@ -64,6 +66,11 @@ def execute(args: argparse.Namespace) -> Report:
     if any(row["nbar_thermal"] is not None for row in rounds):
         shown.append("nbar_thermal")
         notes.append("nbar_thermal assumes a thermal state before each round.")
+    if (ion := Imperfections.of(known)) != Imperfections():
+        expected = forecast(schedule.rounds, args.nbar, 0, ion)[1:]
+        rounds = [row | {"nbar_expected": e.nbar} for row, e in zip(rounds, expected, strict=True)]
+        shown.append("nbar_expected")
+        notes.append("nbar_expected estimates the true mean of the ion that was planned for.")
     if rough := [number for number, row in enumerate(rounds, 1) if not row["exact"]]:
         notes.append(f"From round {rough[0]} on, nbar is approximate.")
     if "phase" in schedule.columns():

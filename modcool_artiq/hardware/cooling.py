@@ -6,8 +6,8 @@ from modcool_artiq.calibration.planning import plan_for
 from modcool_artiq.calibration.pulses import Sequence
 from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY
-from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, PROBE_TRACE, Rig
-from modcool_artiq.language import HasEnvironment, at_mu, int32, int64, kernel, now_mu
+from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, Rig
+from modcool_artiq.language import HasEnvironment, int32, int64, kernel
 from modcool_artiq.wiring import DEVICE
 
 
@@ -65,7 +65,6 @@ class CoolingSequence(HasEnvironment):
         """Set our channels and record the sequence; call it again after yielding the crate."""
         self.rig.setup(self.idle, self.idle_mu)
         self.rig.record(LEAD_TRACE, self.lead, self.lead_mu)
-        self.rig.record(PROBE_TRACE, self.probe, self.probe_mu)
         self.core.break_realtime()
 
     @kernel
@@ -80,8 +79,7 @@ class CoolingSequence(HasEnvironment):
     @kernel
     def detect(self) -> int32:
         """Return the PMT count, which is at least `threshold` for |+Z⟩. This uses up all slack."""
-        at_mu((now_mu() + 7) & ~7)
-        self.rig.dma.playback(PROBE_TRACE)
+        self.rig.outputs.play(self.probe, self.probe_mu)
         return self.rig.pmt.count(self.rig.pmt.device.gate_rising_mu(int64(self.detection_mu)))
 
     @kernel

@@ -1,0 +1,66 @@
+"""The manual's examples run, and its links and tables are true."""
+
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from modcool_artiq.emulator import load_ion
+
+ROOT = Path(__file__).parent.parent
+PAGES = sorted(ROOT.glob("docs/*.md"))
+
+
+def examples(page):
+    """Return a page's (language, text) blocks. Slow commands are `console` blocks."""
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+def test_examples_run(page, tmp_path):
+    """In page order, in an empty folder. A block that begins with a file's name is that file."""
+    commands = f'modcool() {{ "{sys.executable}" -m modcool_artiq "$@"; }}\n'
+    commands += (
+        f'pytest() {{ "{sys.executable}" -m pytest -p modcool_artiq.pytest_plugin "$@"; }}\n'
+    )
+    commands += f'python() {{ "{sys.executable}" "$@"; }}\n'
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST")}
+    for language, text in examples(page):
+        if name := re.match(r"# (\S+\.(py|toml))\n", text):
+            (tmp_path / name[1]).parent.mkdir(exist_ok=True)
+            (tmp_path / name[1]).write_text(text, "utf-8")
+        elif language != "toml":
+            command = ["bash", "-ec", commands + text]
+            if language == "python":
+                command = [sys.executable, "-c", text]
+            done = subprocess.run(
+                command, cwd=tmp_path, env=environment, capture_output=True, text=True
+            )
+            assert done.returncode == 0, text + done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_table_of_ion_parameters_is_true():
+    text = (ROOT / "docs/emulator.md").read_text("utf-8")
+    rows = re.findall(
+        r"^\| `(\w+)` \| ([^|]*) \| ([^|]*) \| (?:paper|assumed|literature)", text, re.M
+    )
+    for column, ion in ((1, load_ion("paper")), (2, load_ion("lab"))):
+        stated = {row[0]: (row[column].strip() or row[1]) for row in rows}
+        assert list(stated) == list(dataclasses.asdict(ion))
+        for name, value in dataclasses.asdict(ion).items():
+            numbers = [float({"true": 1, "false": 0}.get(x, x)) for x in stated[name].split(", ")]
+            assert numbers == pytest.approx(value if isinstance(value, tuple) else [value], 1e-3)
