@@ -43,7 +43,8 @@ def main() -> None:
         timeline, seconds, megabytes = measure("-c", MODULAR_COOLING, nbar, strategy, shots)
         print(
             f"ModularCooling, {strategy} from {nbar}, {shots} shots: {seconds:.1f} s for "
-            f"{timeline:.0f} s of timeline, {timeline / seconds:.1f} times faster; {megabytes:.0f} MB"
+            f"{timeline:.0f} s of timeline, {timeline / seconds:.1f} times faster; "
+            f"{megabytes:.0f} MB"
         )
 
 

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from modcool_artiq.analysis.results import CHECKPOINT_SUFFIX, Results
-from modcool_artiq.calibration.planning import plan_for
 from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.store import Store
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY
+from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator.assembly import assemble
 from modcool_artiq.emulator.database import emulate
@@ -124,7 +123,7 @@ class Lab:
     ) -> Schedule:
         """Plan with the current calibration, by default from the ion's true Doppler n̄."""
         start = self.ion.parameters.doppler_nbar if nbar is None else nbar
-        return plan_for(self.calibration, start, rounds, strategy, **options)
+        return plan(start, rounds, strategy, calibration=self.calibration, **options)
 
     def simulate(
         self,

@@ -29,7 +29,9 @@ def run_all(commands, memory, seconds):
     signal.signal(signal.SIGXCPU, over_time)
     for command in commands:
         deadline = math.ceil(time.process_time()) + seconds
-        resource.setrlimit(resource.RLIMIT_CPU, (deadline, resource.getrlimit(resource.RLIMIT_CPU)[1]))
+        resource.setrlimit(
+            resource.RLIMIT_CPU, (deadline, resource.getrlimit(resource.RLIMIT_CPU)[1])
+        )
         out, err = io.StringIO(), io.StringIO()
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
             try:

@@ -10,6 +10,7 @@ from scipy.special import eval_laguerre
 
 from modcool_artiq import Schedule
 from modcool_artiq.emulator import IonParameters, load_ion
+from modcool_artiq.emulator.database import known_values
 from modcool_artiq.emulator.ion.repump import emission_cosines, mean_recoil
 from modcool_artiq.experiments.base import IonExperiment
 
@@ -34,6 +35,8 @@ def test_the_paper_ions_spin_coherence_is_1_over_e_at_1_6_ms():
     names = "spin_dephasing_rate", "slow_dephasing_strength", "slow_dephasing_bandwidth"
     ion = IDEAL.replace(**{name: getattr(load_ion("paper"), name) for name in names})
     assert agrees(ramsey(ion, 1.6e-3), 0, (1 + 1 / math.e) / 2)
+    assert known_values(ion)["dephasing_rate"] == pytest.approx(1 / 1.6e-3, rel=2e-3)
+    assert known_values(IDEAL)["dephasing_rate"] == 0
 
 
 def test_a_spread_of_detuning_gives_gaussian_ramsey_decay():

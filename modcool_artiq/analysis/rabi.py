@@ -78,7 +78,7 @@ def fit_rabi(
     }
 
     def probability(at: Array, values: Array) -> Array:
-        frequency, start, middle, value = [*values, *held.values()]
+        frequency, start, middle, value = np.append(values, [*held.values()])
         return middle + (start - middle) * shape(at, frequency, value)
 
     fit = fit_binomial(

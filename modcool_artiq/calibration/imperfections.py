@@ -35,7 +35,7 @@ class Imperfections:
     @classmethod
     def of(cls, known: Calibration) -> "Imperfections":
         """Return those that a calibration describes."""
-        rates = known.heating_rate, getattr(known, "dephasing_rate", 65.7 * known.heating_rate)
+        rates = known.heating_rate, known.dephasing_rate
         unit_time = 1 / (math.pi * known.eta * known.rabi_frequency)
         times = unit_time, known.min_pulse_time, _PULSE_GAP, known.repump_time + _REPUMP_GAPS
         eta = known.eta if known.lamb_dicke_orders else 0.0

@@ -23,7 +23,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "nbar_uncertainty": {"type": float, "help": "the initial n̄'s relative standard deviation"},
     "sideband_pulses": {"type": int, "help": "red-sideband pulses to finish with"},
 }
-_IMPERFECTIONS = ("eta", "repump_recoil", "heating_rate", "dephasing_rate")
+_NOISES = ("repump_recoil", "heating_rate", "dephasing_rate")
+_ION = ("eta", "rabi_frequency", *_NOISES)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -42,16 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser)
     parser.add_argument("--csv", metavar="FILE", help="also write the schedule to FILE")
     group = parser.add_argument_group("a real ion to plan for, in place of an ideal one")
-    for name in (*_IMPERFECTIONS, "rabi_frequency"):
-        if name in QUANTITIES:
-            meaning = QUANTITIES[name].meaning
-            group.add_argument("--" + name.replace("_", "-"), type=float, help=meaning)
+    for name in _ION:
+        group.add_argument("--" + name.replace("_", "-"), type=float, help=QUANTITIES[name].meaning)
 
 
 def _calibration(args: argparse.Namespace) -> Calibration:
-    names = [name for name in (*_IMPERFECTIONS, "rabi_frequency") if name in QUANTITIES]
-    given = {name: value for name in names if (value := getattr(args, name)) is not None}
-    ideal = {name: 0.0 for name in _IMPERFECTIONS[1:] if name in QUANTITIES}
+    given = {name: value for name in _ION if (value := getattr(args, name)) is not None}
+    ideal = dict.fromkeys(_NOISES, 0.0)
     return Calibration(lamb_dicke_orders=float("eta" in given), **(ideal | given))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from modcool_artiq.devices import driver_class
 from modcool_artiq.emulator.ion.files import load_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
-from modcool_artiq.emulator.ion.noise import mean_radial_factor
+from modcool_artiq.emulator.ion.noise import dephasing_rate, mean_radial_factor
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
 from modcool_artiq.emulator.ion.repump import mean_recoil
 from modcool_artiq.limits import check_integer
@@ -31,6 +31,7 @@ def known_values(ion: IonParameters, whole_truth: bool = True) -> dict[str, floa
     values = {name: getattr(ion, name) for name in _SAME_NAME}
     values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
     values["repump_recoil"] = mean_recoil(ion)
+    values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
     values["lamb_dicke_orders"] = float(ion.nonlinear)
     values["off_resonant_carrier"] = float(ion.off_resonant_carrier)
     # The parabola that meets the AOM's true gain at one and at two tones of level 1.

@@ -6,7 +6,6 @@ import numpy as np
 
 from modcool_artiq.analysis.likelihood import Fit
 from modcool_artiq.calibration.imperfections import Imperfections
-from modcool_artiq.calibration.planning import plan_for
 from modcool_artiq.calibration.prediction import Outcome, forecast, predict
 from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.calibration.strategies import (
@@ -15,6 +14,7 @@ from modcool_artiq.calibration.strategies import (
     OBJECTIVES,
     STRATEGIES,
     draft,
+    plan,
 )
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments import thermometer
@@ -79,17 +79,17 @@ class CooledExperiment(IonExperiment):
                     "check the 729 nm calibration, or give initial_nbar"
                 )
             nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
-            error = scan.fit.summary()["nbar_err"] / (nbar + 0.5)
+            error = scan.fit.errors["nbar"] / (nbar + 0.5)
             doubt = float(np.fmin(math.hypot(doubt, error), MAX_UNCERTAINTY))
-        schedule = plan_for(
-            known,
+        schedule = plan(
             nbar,
             self.rounds,
             self.strategy,
-            target=None if self.target == NO_TARGET else self.target,
+            target=None if isinstance(self.target, str) else self.target,
             objective=self.objective,
             nbar_uncertainty=doubt,
             sideband_pulses=self.sideband_pulses,
+            calibration=known,
         )
         session.prepared().cool(schedule.rounds).program()
         session.record.set(schedule.to_arrays(), "schedule")

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from modcool_artiq.calibration.planning import plan_for
 from modcool_artiq.calibration.pulses import Sequence
 from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY
+from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, Rig
 from modcool_artiq.language import HasEnvironment, int32, int64, kernel
 from modcool_artiq.wiring import DEVICE
@@ -41,7 +40,7 @@ class CoolingSequence(HasEnvironment):
         """
         calibration = self._apparatus.store(self).current()
         start = calibration.doppler_nbar if nbar is None else nbar
-        schedule = plan_for(calibration, start, rounds, strategy, **options)
+        schedule = plan(start, rounds, strategy, calibration=calibration, **options)
         self.load(schedule)
         return schedule
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy  # Its submodules load on first use.
 
 from modcool_artiq.coupling import mode_nbar, sideband_elements
 from modcool_artiq.emulator.ion import fock
@@ -67,18 +68,31 @@ def axial_detuning(ion: IonParameters, ensemble: Ensemble, start: float, end: fl
     return ensemble.axial_offset + math.tau * (averaged.astype(np.float32) @ waves)
 
 
+def _slow_decay(ion: IonParameters, time: float) -> float:
+    """Return the integral of the non-Markovian rate 4g²(1 − exp(−Kt))/K up to `time`."""
+    scaled = ion.slow_dephasing_bandwidth * time
+    size = 4 * (ion.slow_dephasing_strength / ion.slow_dephasing_bandwidth) ** 2
+    return size * (scaled + math.expm1(-scaled))
+
+
 def spin_decay(ion: IonParameters, ensemble: Ensemble, start: float, end: float) -> float:
     """Return the exponent by which spin coherence decays from `start` to `end`.
 
-    The non-Markovian rate 4g²(1 − exp(−Kt))/K counts t from the shot's first 729 nm pulse.
+    The non-Markovian part counts its time from the shot's first 729 nm pulse.
     """
     exponent = ion.spin_dephasing_rate * (end - start)
-    if ensemble.first_pulse_time is not None:
-        bandwidth = ion.slow_dephasing_bandwidth
-        early, late = (bandwidth * (time - ensemble.first_pulse_time) for time in (start, end))
-        integral = late - early + math.expm1(-late) - math.expm1(-early)
-        exponent += 4 * (ion.slow_dephasing_strength / bandwidth) ** 2 * max(integral, 0)
+    if (origin := ensemble.first_pulse_time) is not None:
+        exponent += max(_slow_decay(ion, end - origin) - _slow_decay(ion, start - origin), 0)
     return exponent
+
+
+def dephasing_rate(ion: IonParameters) -> float:
+    """Return 1 over the time in which spin coherence falls to 1/e, or 0 if that exceeds 1 s."""
+
+    def excess(time: float) -> float:
+        return ion.spin_dephasing_rate * time + _slow_decay(ion, time) - 1
+
+    return 1 / scipy.optimize.brentq(excess, 0, 1) if excess(1) > 0 else 0.0
 
 
 def kick(
