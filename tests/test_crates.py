@@ -130,30 +130,31 @@ def test_a_usable_crate_cools_within_its_limits_and_disturbs_nothing(emulated_la
 
 
 def test_without_sync_the_ion_still_cools_but_the_carrier_harms_it_more(emulated_lab, device_db):
-    def ground_state(seed):
-        ion = IonParameters(doppler_nbar=5, off_resonant_carrier=True)
-        return (
-            emulated_lab(ion, device_db=device_db, seed=seed)
-            .simulate(plan(5, 8, "gentle"))
-            .final.p0
-        )
+    def ground_state(seed, carrier=True):
+        ion = IonParameters(doppler_nbar=5, off_resonant_carrier=carrier)
+        lab = emulated_lab(ion, device_db=device_db, seed=seed)
+        return lab.simulate(plan(5, 8, "paper")).final.p0
 
     synchronised = ground_state(1)
+    assert synchronised == pytest.approx(ground_state(1, carrier=False), abs=0.005)
     crates.no_sync(device_db)
-    skewed = [ground_state(seed) for seed in (1, 2, 4)]
-    assert synchronised == pytest.approx(0.92, abs=0.01)
-    assert 0.8 < min(skewed) <= max(skewed) < 0.89
+    assert 0.9 < min(ground_state(seed) for seed in (1, 2, 4)) < synchronised - 0.01
 
 
 def test_experiments_log_the_warnings_and_measure_on_an_unusual_crate(
     emulated_lab, device_db, caplog
 ):
+    def measure():
+        lab = emulated_lab(ION, device_db=device_db)
+        options = {"rounds": 2, "initial_nbar": 1, "strategy": "paper", "points": 11, "shots": 300}
+        results = lab.run("Thermometry", **options).results
+        return results["nbar"], results["nbar_err"]
+
+    usual, usual_err = measure()
     crates.every_driver(device_db)
-    run = emulated_lab(ION, device_db=device_db).run(
-        "Thermometry", rounds=2, initial_nbar=1, strategy="paper", points=11, shots=100
-    )
-    expected = predict(SCHEDULE, 1.0)[-1]["nbar"]
-    assert run.results["nbar"] == pytest.approx(expected, abs=3 * run.results["nbar_err"])
+    unusual, unusual_err = measure()
+    assert unusual == pytest.approx(usual, abs=3 * math.hypot(usual_err, unusual_err))
+    assert unusual + 3 * unusual_err < ION.doppler_nbar / 2
     assert "pmt: a TTLInOut overflows" in caplog.text
 
 

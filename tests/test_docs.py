@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from modcool_artiq.emulator import load_ion
@@ -20,7 +21,7 @@ def examples(page):
     return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path):
     """In page order, in an empty folder. A block that begins with a file's name is that file."""
     commands = f'modcool() {{ "{sys.executable}" -m modcool_artiq "$@"; }}\n'
@@ -56,11 +57,11 @@ def test_links_lead_somewhere(page):
 def test_the_table_of_ion_parameters_is_true():
     text = (ROOT / "docs/emulator.md").read_text("utf-8")
     rows = re.findall(
-        r"^\| `(\w+)` \| ([^|]*) \| ([^|]*) \| (?:paper|assumed|literature)", text, re.M
+        r"^\| `(\w+)` \| ([^|]*) \|([^|]*)\| (?:paper|assumed|literature)", text, re.M
     )
     for column, ion in ((1, load_ion("paper")), (2, load_ion("lab"))):
         stated = {row[0]: (row[column].strip() or row[1]) for row in rows}
         assert list(stated) == list(dataclasses.asdict(ion))
         for name, value in dataclasses.asdict(ion).items():
             numbers = [float({"true": 1, "false": 0}.get(x, x)) for x in stated[name].split(", ")]
-            assert numbers == pytest.approx(value if isinstance(value, tuple) else [value], 1e-3)
+            assert numbers == pytest.approx(np.ravel(value).astype(float), 1e-3)

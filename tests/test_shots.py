@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from light import emulated, force, repump
+from light import emulated, force, repump, tone
 from scipy import stats
 
 from modcool_artiq import plan
 from modcool_artiq.emulator import load_ion
+from modcool_artiq.emulator.ion.ensemble import Ensemble
+from modcool_artiq.emulator.ion.evolution import evolve
 from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
 
 ION = load_ion("paper").replace(repump_rate=1e10, pump_rate=1e10, rabi_spread=0.2)
@@ -47,6 +49,14 @@ def test_no_trajectory_serves_one_cooling_twice():
             couplings += shots._take(cooling, Start(1.0), 50, True).coupling.tolist()
     assert [len(set(couplings)) for couplings in seen.values()] == [600] * 3
     assert set(seen[1]) == set(seen[3])
+
+
+def test_rare_heating_kicks_find_room_in_the_fock_space():
+    ensemble = Ensemble(np.full(4000, 84))
+    ion, rng = load_ion("ideal").replace(heating_rate=100), np.random.default_rng(0)
+    evolve(ion, ensemble, (tone(0, 2e-6),), rng)
+    assert ensemble.motional_moments()[0].max() > 84.02
+    assert ensemble.truncation * ensemble.count < 1e-4
 
 
 def test_remembered_light_gives_the_counts_of_light_worked_out_anew(emulated_lab):

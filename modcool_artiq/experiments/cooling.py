@@ -63,6 +63,7 @@ class CooledExperiment(IonExperiment):
         self, session: Session, points: int = _INITIAL_POINTS
     ) -> tuple[Schedule, float, Scan | None]:
         """Return the schedule, the n̄ that it starts from, and the scan that measured it, if any."""
+        check_integer("points × shots", self.points * self.shots, 1, MAX_TOTAL_SHOTS)
         known, scan, doubt = session.calibration, None, self.nbar_uncertainty
         nbar = known.doppler_nbar if isinstance(self.initial_nbar, str) else self.initial_nbar
         count = check_integer(

@@ -22,7 +22,10 @@ _OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-7
 MAX_TRUNCATION = 1e-3
 # Below this many added amplitudes, a batch joins the next larger one to save numpy calls.
 _MERGE_AMPLITUDES = 2500
-_TRAITS = ("coupling", "detuning", "axial_offset", "mains_phase", "level", "motion", "spin")
+_TRAITS = (
+    *("coupling", "detuning", "axial_offset", "mains_phase"),
+    *("level", "motion", "spin", "top", "reach"),
+)
 
 
 @dataclass
@@ -53,9 +56,9 @@ class Ensemble:
         self.exact, self.localise = exact, True
         self.time = self.dephased_until = 0.0
         self.first_pulse_time: float | None = None
-        self.truncation = self.reach = 0.0
-        self.steps = 0
+        self.truncation = 0.0
         self._clear_traits(len(levels))
+        self.top += levels
         self.batches = []
         sizes = self._sizes(levels + 4.0)
         for size in np.unique(sizes):
@@ -82,6 +85,8 @@ class Ensemble:
         self.level = np.full(count, QUBIT)
         self.detuning, self.axial_offset, self.mains_phase = np.zeros((3, count))
         self.motion, self.spin = np.zeros((2, count))
+        # The highest occupied level, and the displacement from it that there is room for.
+        self.top, self.reach = np.zeros((2, count))
 
     def states(
         self, chosen: Indices | None = None, spins: int = 2
@@ -142,7 +147,6 @@ class Ensemble:
         Population that has come to the edge, or is cut off, is added to `truncation`.
         `spins=1` drops |−Z⟩, when that is known to be empty.
         """
-        self.reach, self.steps = float(np.max(reach)), steps
         populations = [fock.level_populations(batch.psi[:spins]) for batch in self.batches]
         top = np.empty(self.count)
         for batch, population in zip(self.batches, populations, strict=True):
@@ -152,7 +156,8 @@ class Ensemble:
                 occupied = population > _OCCUPIED
             ladder = np.arange(len(population), dtype=np.int16)[:, None]
             top[batch.ids] = (occupied * ladder).max(axis=0)
-        sizes = self._sizes(_levels_needed(top + steps, reach))
+        self.top, self.reach = top + steps, np.zeros(self.count) + reach
+        sizes = self._sizes(_levels_needed(self.top, self.reach))
         pieces: dict[int, list[tuple[States, Indices]]] = {}
         lost = 0.0
         for batch, population in zip(self.batches, populations, strict=True):
@@ -172,6 +177,17 @@ class Ensemble:
                 filled += len(part_ids)
             self.batches.append(Batch(whole, ids))
         self._lose(lost)
+
+    def allow(self, chosen: Indices, reach: Floats) -> None:
+        """Make room for further displacements, which `make_room` could not foresee."""
+        self.reach[chosen] += reach
+        needed = np.zeros(self.count)
+        needed[chosen] = _levels_needed(self.top[chosen], self.reach[chosen])
+        for batch in self.batches:
+            levels, most = batch.psi.shape[1], needed[batch.ids].max()
+            if most > levels:
+                extra = self._sizes(np.array([most]))[0] - levels
+                batch.psi = np.pad(batch.psi, ((0, 0), (0, extra), (0, 0)))
 
     def check_edge(self) -> None:
         """Add the population in each trajectory's last level to `truncation`."""

@@ -1,7 +1,6 @@
 """Take an ensemble through a shot's operations."""
 
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -57,8 +56,7 @@ def evolve(
             spins = 1 if pumping.clears else 2
             if ensemble.localise:
                 noise.dephase_by_measuring(ion, ensemble, sum(t for t, _ in repump.stages), rng)
-        heating = 3 * math.sqrt(ion.heating_rate * sum(pulse.duration for pulse in pulses))
-        reach = sum((drive.reach(ensemble) for drive in drives), recoil + heating)
+        reach = sum((drive.reach(ensemble) for drive in drives), recoil)
         ensemble.make_room(reach, sum(drive.steps for drive in drives), spins)
         if len(kicked := np.flatnonzero(recoil)):
             noise.kick(ensemble, kicked, recoil[kicked], rng, spins=1)

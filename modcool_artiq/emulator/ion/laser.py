@@ -167,8 +167,8 @@ class Drive:
             chosen, since = jumped if chosen is None else chosen[jumped], until[jumped]
             flipped = rng.random(len(chosen)) * jump_rate < flip_rate
             ensemble.spin[chosen[flipped]] += math.pi
-            if len(heated := chosen[~flipped]):
-                noise.kick(ensemble, heated, noise.heating_sizes(np.ones(len(heated)), rng), rng)
+            heated = chosen[~flipped]
+            noise.heat(ensemble, heated, np.ones(len(heated)), rng)
 
     def _advance(
         self,

@@ -109,9 +109,12 @@ def kick(
         fock.displace(psi, size[rows])
 
 
-def heating_sizes(kicks: Floats, rng: np.random.Generator) -> Floats:
-    """Return the net displacement of each given number of heating kicks."""
-    return np.sqrt(HEATING_KICK * kicks * rng.standard_exponential(len(kicks)))
+def heat(ensemble: Ensemble, chosen: Indices, kicks: Floats, rng: np.random.Generator) -> None:
+    """Give each chosen trajectory the net displacement of its number of heating kicks."""
+    if len(chosen):
+        sizes = np.sqrt(HEATING_KICK * kicks * rng.standard_exponential(len(kicks)))
+        ensemble.allow(chosen, sizes)
+        kick(ensemble, chosen, sizes, rng)
 
 
 def dephase_by_measuring(
@@ -148,8 +151,4 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
     if ion.heating_rate:
         kicks = rng.poisson(ion.heating_rate * duration / HEATING_KICK, count)
         chosen = np.flatnonzero(kicks)
-        if len(chosen):
-            sizes = heating_sizes(kicks[chosen].astype(float), rng)
-            if sizes.max() > 0.3:
-                ensemble.make_room(ensemble.reach + float(sizes.max()), ensemble.steps)
-            kick(ensemble, chosen, sizes, rng)
+        heat(ensemble, chosen, kicks[chosen].astype(float), rng)
