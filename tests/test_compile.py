@@ -9,12 +9,12 @@ import sys
 import crates
 import h5py
 import pytest
-from test_cooling import CooledProbe
 
-from modcool_artiq import experiments, hardware
+from modcool_artiq import CoolingSequence, experiments, hardware
 from modcool_artiq.compilation import compile_kernels, unconnected_environment
 from modcool_artiq.devices import artiq_release
 from modcool_artiq.lab_files import TEMPLATE
+from modcool_artiq.language import EnvExperiment, kernel, us
 
 pytestmark = pytest.mark.artiq
 
@@ -56,11 +56,29 @@ def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_d
     assert {function.__qualname__ for function in our_kernels() - compiled} == set()
 
 
+class OwnExperiment(EnvExperiment):
+    def build(self):
+        self.setattr_device("core")
+        self.cooling, self.common = CoolingSequence(self), self.get_device("urukul0_ch2")
+
+    def prepare(self):
+        self.cooling.plan(10)
+
+    @kernel
+    def run(self):
+        self.cooling.setup()
+        self.cooling.cool()
+        self.common.set(200e6, amplitude=0.3)
+        self.common.sw.pulse(25 * us)
+        self.set_dataset("bright", self.cooling.detect() >= self.cooling.threshold)
+        self.cooling.finish()
+
+
 def test_a_labs_own_experiment_compiles_on_cards_that_differ(device_db, capsys):
     crates.eeprom_on_one_card(device_db)
     crates.common_aom_gates(device_db)
     crates.change(device_db, "urukul1_cpld", proto_rev=8 if artiq_release() > 8 else None)
-    experiment = CooledProbe(unconnected_environment(device_db, "rv32ima"))
+    experiment = OwnExperiment(unconnected_environment(device_db, "rv32ima"))
     experiment.prepare()
     library = experiment.core.compile(experiment.run, (), {})[1]
     assert len(library) > 5000

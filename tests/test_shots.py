@@ -52,10 +52,10 @@ def test_no_trajectory_serves_one_cooling_twice():
 
 
 def test_rare_heating_kicks_find_room_in_the_fock_space():
-    ensemble = Ensemble(np.full(4000, 84))
+    ensemble = Ensemble(np.full(8000, 82))
     ion, rng = load_ion("ideal").replace(heating_rate=100), np.random.default_rng(0)
     evolve(ion, ensemble, (tone(0, 2e-6),), rng)
-    assert ensemble.motional_moments()[0].max() > 84.02
+    assert ensemble.motional_moments()[0].max() > 82.02
     assert ensemble.truncation * ensemble.count < 1e-4
 
 
