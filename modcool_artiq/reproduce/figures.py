@@ -96,12 +96,11 @@ def _cooling(data: Measurements) -> Any:
         axes.errorbar(rounds, nbar, bars, fmt="ko", ms=4, label="measured: thermal fraction")
         axes.plot(rounds, start * factor**rounds, "C0--", label=f"n̄₀ × {factor:.3f} a round")
         axes.plot(rounds, truth[: len(rounds)], "C3", label="true mean, with the tail")
-        axes.set(yscale="log", xlabel="Cooling rounds", ylabel="n̄")
+        axes.set(yscale="log", ylim=(0.02, 100), xlabel="Cooling rounds", ylabel="n̄")
         axes.set_title(f"from n̄ = {start:g}", fontsize="medium")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.grid(alpha=0.3)
-        axes.sharey(panels["a"])
     panels["c"].legend(fontsize="small", loc="lower left")
     middle = data.series[1]
     for name, count in (("d", 0), ("e", 3)):
