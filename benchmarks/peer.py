@@ -20,7 +20,7 @@ from modcool_artiq import Lab, plan
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.ion.light import Operations, Pulse
 
-NBAR, LEVELS, TRAJECTORIES, SEEDS = 34.0, 400, 2048, 20
+NBAR, LEVELS, TRAJECTORIES, SEEDS = 34.0, 400, 4096, 20
 PAPER = load_ion("paper")
 CHANNELS = ("spin_dephasing_rate", "motional_dephasing_rate", "heating_rate")
 ION = load_ion("nonlinear").replace(**{name: getattr(PAPER, name) for name in CHANNELS})

@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--trajectories", type=int, default=4096)
     args = parser.parse_args()
     tables = {
-        "paper": comparison("paper", (15, 34, 51), args.trajectories),
+        "paper": comparison("paper", (2, 15, 34, 51), args.trajectories),
         "lab": comparison("lab", (14.7, 34), args.trajectories),
         "robustness": robustness(args.trajectories),
     }

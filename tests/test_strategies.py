@@ -21,9 +21,7 @@ def test_an_ideal_ion_gets_as_cold_as_promised(modcool_json, strategy, rounds, m
     planned = modcool_json("plan", "--nbar", 34, "--strategy", strategy, "--rounds", rounds)
     means = [[row["nbar"] for row in each["rounds"]] for each in (found, planned)]
     assert max(means[0][-1], means[1][-1]) <= most
-    # What meets the emulator's cut-off lies below n = 600, and is missing from its mean.
-    missing = 600 * found["rounds"][-1]["truncation"]
-    assert means[0] == pytest.approx(means[1], rel=1e-3, abs=5e-4 + missing)
+    assert means[0] == pytest.approx(means[1], rel=1e-3, abs=2e-4)
     assert found["repumps"] == 2 * rounds
 
 

@@ -18,7 +18,7 @@ QUBIT, OTHER_ZEEMAN, D_THREE_HALVES = range(3)
 
 SIZES = 8 * np.array([2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 58, 80, 112, 160, 224, 320, 512])
 # A level counts as occupied above this population, in a trajectory or in a density matrix.
-_OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-7
+_OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-9
 MAX_TRUNCATION = 1e-3
 # Below this many added amplitudes, a batch joins the next larger one to save numpy calls.
 _MERGE_AMPLITUDES = 2500

@@ -17,7 +17,8 @@ from modcool_artiq.emulator.ion.evolution import evolve, split_at_last_repump
 from modcool_artiq.emulator.ion.light import Operations, Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-_FEWEST_OUTCOMES, _MOST_OUTCOMES = 50, 2048
+# Larger stocks would be left partly unused, and put related coolings too far out of step to share.
+_FEWEST_OUTCOMES, _MOST_OUTCOMES = 50, 400
 _MOST_TRAJECTORIES = 2048
 _MOST_STOCKS, _MOST_COOLINGS, _MOST_LINEAGES = 20_000, 200, 100
 _MOST_STORED_AMPLITUDES = 40_000_000
