@@ -35,7 +35,7 @@ FAULTS: dict[str, dict[str, float]] = {
 
 def long_sideband(nbar: float) -> Entry:
     """Return enough sideband pulses to bring down nearly all of a thermal state."""
-    return "`sideband`, long", "sideband", round(6 * nbar), {}
+    return "`sideband`, 6 n̄ pulses", "sideband", round(6 * nbar), {}
 
 
 def cool(

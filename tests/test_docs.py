@@ -10,7 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import modcool_artiq
+from modcool_artiq import emulator, experiments
+from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.emulator import load_ion
+from modcool_artiq.experiments.arguments import declared
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted(ROOT.glob("docs/*.md"))
@@ -52,6 +56,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def quoted(page):
+    return set(re.findall(r"`(\w+)`", (ROOT / "docs" / page).read_text("utf-8")))
+
+
+def test_every_public_name_argument_and_calibration_value_is_documented():
+    assert {*modcool_artiq.__all__, *emulator.__all__} <= quoted("architecture.md")
+    assert set(QUANTITIES) <= quoted("calibration.md")
+    pages = "experiments.md", "calibration.md"
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
+    for name in experiments.__all__:
+        assert name in text
+        assert set(declared(getattr(experiments, name))) <= quoted(pages[0]) | quoted(pages[1])
 
 
 def test_the_table_of_ion_parameters_is_true():

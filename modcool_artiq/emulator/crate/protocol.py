@@ -1,6 +1,6 @@
 """The register map and bit fields that Urukul's drivers and the emulated card agree on."""
 
-SPI_DATA, SPI_CONFIG = 0, 1
+SPI_CONFIG = 1  # The address of a bus's configuration; its data go to 0.
 SPI_END, SPI_INPUT, SPI_CS_POLARITY = 2, 4, 8
 SELECT_CONFIG, SELECT_ATTENUATORS, SELECT_FIRST_DDS = 1, 2, 4
 
