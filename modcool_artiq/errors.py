@@ -16,9 +16,14 @@ class ApparatusError(ModcoolError, RuntimeError):
     """The apparatus stopped a run: the ion is lost, a trigger is missing, or RTIO faults recur."""
 
 
+def correction(name: object, names: list[str]) -> str:
+    """Return a hint at the one of `names` that `name` may be a slip for, or else nothing."""
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""
+
+
 def unknown(what: str, name: object, allowed: Iterable[str]) -> InputError:
     """Return the error for a name that is not among `allowed`, with the likeliest correction."""
     names = list(allowed)
-    close = difflib.get_close_matches(str(name), names, n=1)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    hint = correction(name, names)
     return InputError(f"unknown {what} {name!r}{hint}; allowed: {', '.join(names) or 'none'}")

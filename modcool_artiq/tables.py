@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modcool_artiq.errors import InputError
+from modcool_artiq.errors import InputError, correction
 from modcool_artiq.notation import name_key, readings, split_heading, split_quantity, unit_size
 from modcool_artiq.table_layout import find_layout
 from modcool_artiq.text_files import read_text
@@ -138,7 +138,8 @@ class Table:
         if not self.has_header:
             raise InputError(f"{self.file} has no header, so no column is named {text!r}")
         headings = [heading[:40] for heading in self.headings[:40]]
-        raise InputError(f"{self.file} has no column {text!r}; it has {', '.join(headings)}")
+        hint = correction(text, headings)
+        raise InputError(f"{self.file} has no column {text!r}{hint}; it has {', '.join(headings)}")
 
 
 def read_table(file: str | os.PathLike[str]) -> Table:
