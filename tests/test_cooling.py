@@ -5,8 +5,8 @@ import math
 import pytest
 
 from modcool_artiq import CoolingSequence, InputError, Round, Schedule, plan
+from modcool_artiq.calibration.prediction import predict
 from modcool_artiq.calibration.pulses import Sequence
-from modcool_artiq.calibration.strategies import predict
 from modcool_artiq.calibration.theory import quantum_energy
 from modcool_artiq.language import EnvExperiment, delay, kernel, us
 

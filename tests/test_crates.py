@@ -8,8 +8,8 @@ import pytest
 from crates import beams, change, local, run_kernel, wiring
 
 from modcool_artiq import ApparatusError, CoolingSequence, InputError, plan
+from modcool_artiq.calibration.prediction import predict
 from modcool_artiq.calibration.pulses import Sequence
-from modcool_artiq.calibration.strategies import predict
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.channels import survey
 from modcool_artiq.emulator import IonParameters, NotEmulated, emulate
@@ -138,7 +138,9 @@ def test_without_sync_the_ion_still_cools_but_the_carrier_harms_it_more(emulated
     synchronised = ground_state(1)
     assert synchronised == pytest.approx(ground_state(1, carrier=False), abs=0.005)
     crates.no_sync(device_db)
-    assert 0.9 < min(ground_state(seed) for seed in (1, 2, 4)) < synchronised - 0.01
+    skewed = [ground_state(seed) for seed in (1, 2, 4)]
+    assert 0.9 < min(skewed) < synchronised - 0.01
+    assert max(skewed) < synchronised
 
 
 def test_experiments_log_the_warnings_and_measure_on_an_unusual_crate(

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from modcool_artiq import plan, read_results
-from modcool_artiq.calibration.strategies import predict
+from modcool_artiq.calibration.prediction import predict
 from modcool_artiq.reproduce import measurements
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from modcool_artiq.calibration.marginals import true_means
+from modcool_artiq.calibration.prediction import predict
 from modcool_artiq.calibration.schedule import (
     MAX_ALPHA,
     MAX_AREA,
@@ -20,7 +21,7 @@ from modcool_artiq.calibration.schedule import (
     Round,
     Schedule,
 )
-from modcool_artiq.calibration.strategies import STRATEGIES, plan, predict
+from modcool_artiq.calibration.strategies import STRATEGIES, plan
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
 

@@ -78,8 +78,8 @@ def fit_rabi(
     }
 
     def probability(at: Array, values: Array) -> Array:
-        frequency, start, middle, value = np.append(values, [*held.values()])
-        return middle + (start - middle) * shape(at, frequency, value)
+        frequency, start, middle = values[:3]
+        return middle + (start - middle) * shape(at, frequency, held.get(damping, values[-1]))
 
     fit = fit_binomial(
         probability,

@@ -8,14 +8,12 @@ from modcool_artiq.calibration import optimiser
 from modcool_artiq.calibration.imperfections import Imperfections
 from modcool_artiq.calibration.ladder import best_areas
 from modcool_artiq.calibration.model import Model
-from modcool_artiq.calibration.prediction import forecast, ideal_outcomes, populations, predict
+from modcool_artiq.calibration.prediction import forecast, ideal_outcomes, populations
 from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.calibration.stepwise import gentle_rounds, paper_rounds
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check_number
-
-__all__ = ["DEFAULT_STRATEGY", "OBJECTIVES", "STRATEGIES", "draft", "plan", "predict"]
 
 _STEPWISE = {"paper": paper_rounds, "gentle": gentle_rounds}
 _OPTIMISED = {"optimal": optimiser.optimal_rounds, "composite": optimiser.composite_rounds}

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy  # Its submodules load on first use.
 
 from modcool_artiq.coupling import mode_nbar, sideband_elements
 from modcool_artiq.emulator.ion import fock
@@ -88,11 +87,14 @@ def spin_decay(ion: IonParameters, ensemble: Ensemble, start: float, end: float)
 
 def dephasing_rate(ion: IonParameters) -> float:
     """Return 1 over the time in which spin coherence falls to 1/e, or 0 if that exceeds 1 s."""
-
-    def excess(time: float) -> float:
-        return ion.spin_dephasing_rate * time + _slow_decay(ion, time) - 1
-
-    return 1 / scipy.optimize.brentq(excess, 0, 1) if excess(1) > 0 else 0.0
+    # Loading a device database comes here, and scipy's solvers take longer than that to import.
+    low, high = 0.0, 1.0
+    while low < (time := (low + high) / 2) < high:
+        if ion.spin_dephasing_rate * time + _slow_decay(ion, time) < 1:
+            low = time
+        else:
+            high = time
+    return 1 / high if high < 1 else 0.0
 
 
 def kick(
