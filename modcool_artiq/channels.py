@@ -2,9 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
-from modcool_artiq.devices import TTL_CLASSES, Device, card_revision, dds_clock, find, rtio_period
+from modcool_artiq.devices import (
+    TTL_CLASSES,
+    Device,
+    artiq_release,
+    card_revision,
+    dds_clock,
+    find,
+    rtio_period,
+)
 from modcool_artiq.errors import InputError
 from modcool_artiq.wiring import TONES, Beam, Wiring, read_wiring
 
@@ -13,6 +22,8 @@ DDS_LATENCY_CYCLES = 79
 # The AD9910's oscillator ranges in MHz, by pll_vco.
 _VCO_RANGES = ((370, 510), (420, 590), (500, 700), (600, 880), (700, 950), (820, 1150))
 _FIRST_SATELLITE_CHANNEL = 1 << 16
+# A shot waits at most this many coarse cycles for the phases of two tone AOMs to recur.
+_LONGEST_RECURRENCE = 12_500
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,17 @@ class Survey:
     inputs: dict[str, Device] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def recurrence_mu(self) -> int:
+        """The least whole coarse cycles, in machine units, after which the tones' beat recurs."""
+        period = Fraction(self.ref_period).limit_denominator(10**13)
+        return 8 * (8 * period * Fraction(self.wiring.tone_gap)).denominator
+
+    @property
+    def grid_mu(self) -> int:
+        """A shot's pulses begin at a multiple of this, so that all shots have one beat phase."""
+        return self.recurrence_mu if self.recurrence_mu <= 8 * _LONGEST_RECURRENCE else 8
 
     def outputs(self, kind: str) -> list[str]:
         """Return the names of our output devices of one class, in the order that programs index."""
@@ -119,7 +141,7 @@ def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
     external = find(device_db, beam.switch, *TTL_CLASSES) if beam.switch else None
     if dds.kind in TTL_CLASSES:
         if external or beam.frequency:
-            raise InputError(f"{dds.name!r} is a TTL, so give nothing but 'device'")
+            raise InputError(f"{dds.name!r} is a TTL, so give only 'device', 'invert' and 'delay'")
         return Channel(beam, switch=dds)
     if not beam.frequency:
         raise InputError(f"{dds.name!r} is a DDS: add 'frequency', 'amplitude', 'attenuation'")
@@ -145,6 +167,8 @@ def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
         and (sysclk * found.ref_period).is_integer()
     )
     switch, held = (external, own) if external else (own, None)
+    if beam.invert and not switch:
+        raise InputError(f"{dds.name!r} has no TTL to invert: name the active-low one as 'switch'")
     return Channel(beam, dds, card, bus, io_update, switch, held, sysclk, synchronised)
 
 
@@ -164,6 +188,11 @@ def _conflicts(found: Survey) -> Iterator[str]:
     for user, device, place in uses:
         if users.setdefault(place, user) != user:
             yield f"{device.name!r} serves both {users[place]} and {user}: give each its own"
+    tones = [channels[tone] for tone in TONES if tone in channels and channels[tone].switch]
+    if len(tones) == 2 and tones[0].switch == tones[1].switch:
+        for key in ("invert", "delay"):
+            if len({getattr(tone.beam, key) for tone in tones}) > 1:
+                yield f"red and blue share a switch, so give them the same {key!r}"
     if "common" not in channels or not channels["common"].switch:
         for tone in TONES:
             if tone in channels and not channels[tone].switch:
@@ -179,7 +208,29 @@ def _conflicts(found: Survey) -> Iterator[str]:
         )
 
 
-def _weaknesses(role: str, channel: Channel) -> Iterator[str]:
+def _miswirings(channel: Channel, pmt: Device | None) -> Iterator[str]:
+    """Yield the signs that a beam's TTLs cannot switch it."""
+    for ttl in filter(None, (channel.switch, channel.held)):
+        if pmt and pmt.name == f"{ttl.name}_counter":  # As ARTIQ's template names the pair.
+            yield (
+                f"is switched by {ttl.name!r}, the line whose edges the PMT's {pmt.name!r} counts. "
+                "Move the beam to an output"
+            )
+        elif ttl.kind == "TTLInOut":
+            yield (
+                "is switched by a TTLInOut. A DIO card sets the direction of four lines at once, "
+                "and ARTIQ makes a TTLInOut of each line of an input bank, where no level gets "
+                "out. Check the card's switches, or move the beam to a TTLOut"
+            )
+    own = channel.dds and channel.dds.arguments.get("sw_device")
+    if channel.beam.invert and own and not channel.beam.switch:
+        yield (
+            "has its sw_device inverted, but an Urukul's own switch is active high. Name an "
+            "external active-low switch as 'switch'"
+        )
+
+
+def _weaknesses(role: str, channel: Channel, wiring: Wiring) -> Iterator[str]:
     """Yield what degrades one beam."""
     ports = (port for port in (channel.bus, channel.switch) if port)
     if any(port.arguments["channel"] >= _FIRST_SATELLITE_CHANNEL for port in ports):
@@ -201,10 +252,11 @@ def _weaknesses(role: str, channel: Channel) -> Iterator[str]:
             f"may run from the free oscillator of {channel.card.name!r} (clk_sel 0), whose drift "
             "detunes the 729 nm light. Clock the card from the lab's reference"
         )
-    if role in TONES and channel.beam.passes > 1:
+    if role in TONES and channel.beam.passes > 1 and wiring.tone_aoms == 1:
         yield (
             "drives a multi-pass AOM. If both tones share it, they mix into resonant carrier "
-            "light, which the emulator does not model. Put the tones on a single pass"
+            "light, which the emulator does not model. Put the tones on a single pass, or set "
+            "tone_aoms=2 if each has its own"
         )
     if role not in TONES and not channel.switch:
         yield (
@@ -213,6 +265,30 @@ def _weaknesses(role: str, channel: Channel) -> Iterator[str]:
         )
     if channel.dds.kind == "AD9912":
         yield "is an AD9912, which has no amplitude word, so its level cannot be changed"
+
+
+def _beam_warnings(found: Survey) -> Iterator[str]:
+    """Yield each warning once, with all the beams that it concerns."""
+    concerned: dict[str, list[str]] = {}
+    for role, channel in found.channels.items():
+        wired = _miswirings(channel, found.inputs.get("pmt"))
+        for text in (*wired, *_weaknesses(role, channel, found.wiring)):
+            concerned.setdefault(text, []).append(role)
+    for text, roles in concerned.items():
+        *others, last = (repr(found.channels[role].beam.device) for role in dict.fromkeys(roles))
+        devices = f"each of {', '.join(others)} and {last}" if others else last
+        yield f"{', '.join(dict.fromkeys(roles))}: {devices} {text}"
+
+
+def revision_warnings(found: Survey) -> Iterator[str]:
+    """Yield a warning if ARTIQ 9 has to assume the revision of any of our cards."""
+    cards = (channel.card for channel in found.channels.values() if channel.card)
+    names = sorted({repr(card.name) for card in cards if "proto_rev" not in card.arguments})
+    if names and (artiq_release() or 0) >= 9:
+        yield (
+            f"no proto_rev is given for {', '.join(names)}, so ARTIQ 9 assumes revision 9 of the "
+            "Urukul's CPLD. A card that has run under ARTIQ 8 has revision 8: give proto_rev=8 or 9"
+        )
 
 
 def survey(device_db: Mapping[str, Any], wiring: Wiring | None = None) -> Survey:
@@ -234,9 +310,12 @@ def survey(device_db: Mapping[str, Any], wiring: Wiring | None = None) -> Survey
         except InputError as error:
             found.errors.append(f"{role}: {error}")
     found.errors += _conflicts(found)
-    for role, channel in found.channels.items():
-        found.warnings += (
-            f"{role}: {channel.beam.device!r} {w}" for w in _weaknesses(role, channel)
+    found.warnings += _beam_warnings(found)
+    if not found.errors and found.grid_mu != found.recurrence_mu:
+        found.warnings.append(
+            "red, blue: their AOMs' frequencies bring the beat phase back too seldom for shots to "
+            "wait for it, so the off-resonant carrier's harm changes from shot to shot. Choose "
+            "frequencies whose difference in the light is a multiple of 10 kHz"
         )
     if "pmt" in found.inputs and found.inputs["pmt"].kind == "TTLInOut":
         found.warnings.append(

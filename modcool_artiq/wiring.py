@@ -17,11 +17,23 @@ BEAMS = {
     "blue": "729 nm blue tone",
     "common": "729 nm common AOM",
     "doppler": "397 nm cooling and detection",
+    "detection": "397 nm detection",
     "pump": "397 nm σ+ optical pumping",
     "repump_866": "866 nm",
     "repump_854": "854 nm",
 }
-OPTIONAL_BEAMS = ("common", "repump_866")
+OPTIONAL_BEAMS = ("common", "detection", "repump_866")
+MAX_DELAY = 20e-6
+_ONE_CHANNEL = (
+    "the force needs the red and the blue sideband at once, and one DDS channel makes one tone. "
+    "Combine a second AD9910 channel with it"
+)
+_WHY_NEEDED = {
+    **dict.fromkeys(TONES, _ONE_CHANNEL),
+    "pump": "every repump must leave the ion in one Zeeman level of S1/2, and pumping by 729 and "
+    "854 nm light in its place is not supported. Add a σ+ beam along the magnetic field",
+}
+_TTL_KEYS = {"device", "switch", "invert", "delay"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +42,7 @@ class Beam:
 
     `frequency` (Hz), `amplitude` (of DDS full scale) and `attenuation` (dB) are the RF of the
     beam's normal setting, which is level 1. For a 729 nm AOM, `frequency` hits the carrier.
+    With `invert`, the TTL that gates it is active low. Light follows the RF by `delay` seconds.
     """
 
     device: str
@@ -41,6 +54,8 @@ class Beam:
     passes: int = 1
     max_amplitude: float = 0.0
     frequency_range: tuple[float, float] = (0.0, 0.0)
+    invert: bool = False
+    delay: float = 0.0
 
     @property
     def multiplier(self) -> int:
@@ -50,13 +65,20 @@ class Beam:
 
 @dataclass(frozen=True)
 class Wiring:
-    """The arguments of the `modcool` device."""
+    """The arguments of the `modcool` device. With `tone_aoms` = 2, each tone has its own AOM."""
 
     beams: Mapping[str, Beam]
     pmt: str
     trigger: str | None = None
     exclusive_cards: bool = False
     calibration: Mapping[str, float] = field(default_factory=dict)
+    tone_aoms: int = 1
+
+    @property
+    def tone_gap(self) -> float:
+        """By how many Hz the tones' own AOMs shift the light apart, when both hit the carrier."""
+        red, blue = (self.beams[tone] for tone in TONES)
+        return blue.multiplier * blue.frequency - red.multiplier * red.frequency
 
 
 def _known_keys(what: str, given: object, kind: type, required: tuple[str, ...]) -> dict[str, Any]:
@@ -77,7 +99,10 @@ def _beam(role: str, entry: object) -> Beam:
     if isinstance(entry, str):
         return Beam(entry)
     given = _known_keys(what, entry, Beam, ("device",))
-    if given.keys() <= {"device", "switch"}:
+    if not isinstance(given.get("invert", False), bool):
+        raise InputError(f"{what}: invert must be True or False, not {given['invert']!r}")
+    check_number(f"{what}: delay (s)", given.get("delay", 0.0), 0.0, MAX_DELAY)
+    if given.keys() <= _TTL_KEYS:
         return Beam(**given)
     beam = Beam(**_known_keys(what, given, Beam, ("frequency", "amplitude", "attenuation")))
     frequency = check_number(f"{what}: frequency (Hz)", beam.frequency, 1e6, 450e6)
@@ -108,21 +133,43 @@ def parse_wiring(arguments: object) -> Wiring:
             raise InputError(f"{key!r} of {DEVICE!r} must be a dict, not {given[key]!r}")
     if not isinstance(exclusive := given.get("exclusive_cards", False), bool):
         raise InputError(f"exclusive_cards must be True or False, not {exclusive!r}")
-    Calibration().replace(**{str(k): v for k, v in given.get("calibration", {}).items()})
+    known = Calibration().replace(**{str(k): v for k, v in given.get("calibration", {}).items()})
+    if isinstance(given["pmt"], list | tuple | set | Mapping):
+        raise InputError(
+            f"'pmt' must name one input, not {given['pmt']!r}: the counts of several PMTs are not "
+            "added. Name one of them, or join their pulses in an OR gate"
+        )
     for role in given["beams"]:
         if role not in BEAMS:
             raise unknown("beam", role, BEAMS)
     for role, purpose in BEAMS.items():
         if role not in given["beams"] and role not in OPTIONAL_BEAMS:
-            raise InputError(f"'beams' of {DEVICE!r} lacks {role!r} ({purpose})")
+            cause = f": {_WHY_NEEDED[role]}" if role in _WHY_NEEDED else ""
+            raise InputError(f"'beams' of {DEVICE!r} lacks {role!r} ({purpose}){cause}")
     given["beams"] = {role: _beam(role, entry) for role, entry in given["beams"].items()}
-    red, blue = (given["beams"][tone].multiplier * given["beams"][tone].frequency for tone in TONES)
-    if red and blue and red != blue:
+    red, blue = (given["beams"][tone] for tone in TONES)
+    if red.device == blue.device:
+        raise InputError(f"'red' and 'blue' are both {red.device!r}: {_ONE_CHANNEL}")
+    aoms = _tone_aoms(red, blue, given.get("tone_aoms"), known.axial_frequency)
+    return Wiring(**{**given, "tone_aoms": aoms})
+
+
+def _tone_aoms(red: Beam, blue: Beam, stated: object, axial_frequency: float) -> int:
+    """Return the number of AOMs that the tones drive; tones that differ cannot share one."""
+    if stated is not None and check_integer("tone_aoms", stated, 1, 2) == 2:
+        return 2
+    if len({(beam.order, beam.passes, beam.frequency) for beam in (red, blue)}) == 1:
+        return 1
+    if stated is not None:
+        raise InputError("tone_aoms is 1, so 'red' and 'blue' need one frequency, order and passes")
+    gap = abs(blue.multiplier * blue.frequency - red.multiplier * red.frequency)
+    if red.multiplier == blue.multiplier and 0.75 < gap / (2 * axial_frequency) < 1.25:
         raise InputError(
-            "order × passes × frequency differs between 'red' and 'blue': give both the RF "
-            "frequency that would hit the carrier, not that of their sideband"
+            "'red' and 'blue' are about two trap frequencies apart: give both the RF frequency "
+            "that would hit the carrier, not that of their sideband. If each has an AOM of its "
+            "own and these do hit the carrier, set tone_aoms=2"
         )
-    return Wiring(**given)
+    return 2
 
 
 def resolve(device_db: Mapping[str, Any], name: object) -> tuple[str, dict[str, Any]]:

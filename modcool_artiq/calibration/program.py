@@ -8,7 +8,8 @@ from modcool_artiq.devices import Device
 from modcool_artiq.errors import InputError
 from modcool_artiq.wiring import BEAMS
 
-# A program is a flat list of rows: time_mu, operation, device index, and three words.
+# A program is a flat list of rows: time_mu, operation, device index, and three words. A TTL's
+# first word is its level, and its second is 1 if that closes the switch.
 ROW = 6
 TTL_OUT, TTL_INOUT, AD9910_SET, AD9910_RESTART, AD9912_SET = range(5)
 
@@ -44,7 +45,8 @@ class Slot:
 class Track:
     """Collects the rows of one program, keeps SPI writes apart and holds the wiring's limits.
 
-    Times count from the start of the shot; this program begins at `origin_mu`.
+    Times count from the start of the shot; this program begins at `origin_mu`. They are those of
+    the light: each beam's rows are held back by what its stated delay lacks of the longest.
     """
 
     def __init__(self, survey: Survey, origin_mu: int = 0) -> None:
@@ -53,6 +55,11 @@ class Track:
         self._rows: list[tuple[int, ...]] = []
         self._oscillators: dict[str, tuple[float, float, float]] = {}
         self._indices: dict[str, int] = {}
+        channels = survey.channels
+        delays = {r: 8 * round(c.beam.delay / survey.ref_period / 8) for r, c in channels.items()}
+        self._longest_mu = max(delays.values())
+        self._held_back_mu = {role: self._longest_mu - delay for role, delay in delays.items()}
+        self._gated = {c.switch.name: role for role, c in channels.items() if c.switch}
 
     def _add(self, time_mu: int, operation: int, device: Device, *words: int) -> None:
         if device.name not in self._indices:
@@ -62,8 +69,15 @@ class Track:
         )
 
     def switch(self, device: Device, time_mu: int, on: bool) -> None:
-        """Add an edge on a TTL."""
-        self._add(time_mu, TTL_OUT if device.kind == "TTLOut" else TTL_INOUT, device, int(on), 0, 0)
+        """Close a switch, so that its beam is `on`, or open it."""
+        level = on
+        if role := self._gated.get(device.name):
+            level = on != self._survey.channels[role].beam.invert
+            time_mu += self._held_back_mu[role]
+        else:  # A switch that is only ever held closed must wait for its channel's words.
+            time_mu += self._longest_mu
+        operation = TTL_OUT if device.kind == "TTLOut" else TTL_INOUT
+        self._add(time_mu, operation, device, int(level), int(on), 0)
 
     def is_phased(self, role: str) -> bool:
         """Tell whether this program has restarted the beam's phase accumulator."""
@@ -81,6 +95,7 @@ class Track:
         if channel.dds.kind == "AD9912":
             operation = AD9912_SET
         lead_mu, busy_mu = _WRITE_MU[operation]
+        lead_mu -= self._held_back_mu[role]
         start_mu = coarse_ceiling(max(self._bus_free_mu, not_before_mu - lead_mu))
         self._bus_free_mu = start_mu + busy_mu
         latency_mu = DDS_LATENCY_CYCLES / (channel.sysclk * self._survey.ref_period)
@@ -140,7 +155,8 @@ class Track:
 
     def program(self, end_mu: int) -> Program:
         """Return the rows as a program that lasts until `end_mu`, or until the bus is free."""
-        duration_mu = coarse_ceiling(max(end_mu, self._bus_free_mu) + 16) - self._origin_mu
+        end_mu = max(end_mu + self._longest_mu, self._bus_free_mu)
+        duration_mu = coarse_ceiling(end_mu + 16) - self._origin_mu
         duration = duration_mu * self._survey.ref_period
         if duration > MAX_PROGRAM_TIME or duration_mu >= 2**31:
             raise InputError(

@@ -10,7 +10,7 @@ from typing import Any
 from modcool_artiq.calibration.pulses import Sequence
 from modcool_artiq.calibration.strategies import plan
 from modcool_artiq.calibration.values import Calibration
-from modcool_artiq.channels import Survey, survey
+from modcool_artiq.channels import Survey, revision_warnings, survey
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.compilation import compile_kernels
 from modcool_artiq.devices import TTL_CLASSES, artiq_release, driver_class
@@ -80,7 +80,7 @@ def execute(args: argparse.Namespace) -> Report:
     except InputError as error:
         errors = [str(error)]
     else:
-        beams, warnings = _beams(found), found.warnings
+        beams, warnings = _beams(found), [*found.warnings, *revision_warnings(found)]
         errors = found.errors or [*_unplayable(found)]
     kernels, release = {}, artiq_release()
     if release and not (errors or args.no_compile):

@@ -79,10 +79,9 @@ class Bench:
         return self._states[key]
 
     def reset(self) -> None:
-        """Drop the queued events, and any SPI transaction that they leave open."""
+        """Drop the queued events, which may cut an SPI transaction short."""
         self.queue = []
-        kept = Registers(item for item in self.registers.items() if item[0][0] != "frame")
-        self._state = self._shared(kept)
+        self._state = self._shared(self.registers.after_reset())
 
     def run_until(self, until_mu: int) -> None:
         """Fire the events before `until_mu`, and let the ion live up to then."""

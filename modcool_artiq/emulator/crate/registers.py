@@ -33,6 +33,10 @@ class Registers(dict[Key, Any]):
             registers.activate(chip, modes)
         return registers
 
+    def after_reset(self) -> "Registers":
+        """Return the state after a reset of RTIO, which ends any open SPI transaction."""
+        return Registers(item for item in self.items() if item[0][0] != "frame")
+
     def shift(self, bus: int, data: int) -> int:
         """Shift one word out of an SPI master; return the time that this takes."""
         setting = self["spi", bus]
