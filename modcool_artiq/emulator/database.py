@@ -2,44 +2,19 @@
 
 import copy
 import dataclasses
-import math
 import os
 from collections.abc import Mapping
 from typing import Any
 
 from modcool_artiq.devices import driver_class
+from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.files import load_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
-from modcool_artiq.emulator.ion.noise import dephasing_rate, mean_radial_factor
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
-from modcool_artiq.emulator.ion.repump import mean_recoil
 from modcool_artiq.limits import check_integer
 from modcool_artiq.wiring import DEVICE, read_wiring, resolve
 
 _DRIVERS = "modcool_artiq.emulator.drivers"
-_SAME_NAME = (
-    *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
-    *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2", "heating_rate"),
-)
-
-
-def known_values(ion: IonParameters, whole_truth: bool = True) -> dict[str, float]:
-    """Return the calibration that describes an ion.
-
-    A lab that has not calibrated yet lacks the `whole_truth`: the Stark shift and the AOM's curve.
-    """
-    values = {name: getattr(ion, name) for name in _SAME_NAME}
-    values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
-    values["repump_recoil"] = mean_recoil(ion)
-    values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
-    values["lamb_dicke_orders"] = float(ion.nonlinear)
-    values["off_resonant_carrier"] = float(ion.off_resonant_carrier)
-    # The parabola that meets the AOM's true gain at one and at two tones of level 1.
-    drop = math.sin(math.sqrt(2) * ion.aom_saturation) / math.sqrt(2)
-    drop = 1 - drop / math.sin(ion.aom_saturation) if ion.aom_saturation else 0.0
-    values["aom_compression"] = whole_truth * drop / (1 + drop)
-    values["stark_shift"] = whole_truth * ion.stark_shift
-    return values
 
 
 def hardware_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +56,7 @@ def emulate(
     emulated = hardware_of(device_db)
     special = {resolve(emulated, "core")[0]: "Core"}
     if DEVICE in emulated:
-        read_wiring(emulated)
+        parsed = read_wiring(emulated)
         special[resolve(emulated, DEVICE)[0]] = "Apparatus"
     for name, entry in emulated.items():
         if isinstance(entry, dict) and "type" in entry:
@@ -103,6 +78,6 @@ def emulate(
         port = check_integer("controller_port", controller_port, 1, 65535)
         core["emulation"]["controller_port"] = port
     if wiring:
-        sheet = known_values(parameters, whole_truth=not hides_anything(parameters))
+        sheet = known_values(parameters, whole_truth=not hides_anything(parameters), wiring=parsed)
         wiring["calibration"] = {**wiring.get("calibration", {}), **sheet}
     return emulated

@@ -1,0 +1,34 @@
+"""The calibration that an emulated lab starts from."""
+
+import math
+
+from modcool_artiq.emulator.ion.noise import dephasing_rate, mean_radial_factor
+from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.emulator.ion.repump import mean_recoil
+from modcool_artiq.wiring import Wiring
+
+_SAME_NAME = (
+    *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
+    *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2", "heating_rate"),
+)
+
+
+def known_values(
+    ion: IonParameters, whole_truth: bool = True, wiring: Wiring | None = None
+) -> dict[str, float]:
+    """Return the calibration that describes an ion.
+
+    A lab that has not calibrated yet lacks the `whole_truth`: the Stark shift and the AOM's curve.
+    """
+    values = {name: getattr(ion, name) for name in _SAME_NAME}
+    values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
+    values["repump_recoil"] = mean_recoil(ion)
+    values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
+    values["lamb_dicke_orders"] = float(ion.nonlinear)
+    values["off_resonant_carrier"] = float(ion.off_resonant_carrier)
+    # The parabola that meets the AOM's true gain at one and at two tones of level 1.
+    drop = math.sin(math.sqrt(2) * ion.aom_saturation) / math.sqrt(2)
+    drop = 1 - drop / math.sin(ion.aom_saturation) if ion.aom_saturation else 0.0
+    values["aom_compression"] = whole_truth * drop / (1 + drop)
+    values["stark_shift"] = whole_truth * ion.stark_shift
+    return values
