@@ -8,7 +8,7 @@ with your own crate's device database, and describe your beams in the "modcool" 
 from modcool_artiq.emulator import emulate
 
 CORE_ADDRESS = None  # Your core device's host name or IP address.
-EMULATED_ION = "paper"  # "ideal", "nonlinear", "paper", "lab", or the path of a TOML file.
+EMULATED_ION = "paper"  # "ideal", "nonlinear", "paper", "lab", or a TOML file's path from here.
 ION_CONTROLLER_PORT = None  # Such as 3290, to let aqctl_modcool_ion hold the emulated ion.
 
 

@@ -12,12 +12,13 @@ from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.store import Store
 from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.calibration.values import Calibration
-from modcool_artiq.emulator.assembly import assemble
+from modcool_artiq.emulator.assembly import assemble, emulation_of
 from modcool_artiq.emulator.database import emulate
+from modcool_artiq.emulator.ion.files import locate_ion
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.experiments.record import drop_checkpoint
-from modcool_artiq.lab_files import TEMPLATE, find_experiment, load_device_db
+from modcool_artiq.lab_files import TEMPLATE, find_experiment, load_database_file
 from modcool_artiq.language import HasEnvironment
 from modcool_artiq.offline import archive, managers, scheduler
 from modcool_artiq.offline.folder import Folder
@@ -43,23 +44,35 @@ class Lab:
 
     `directory` holds stored datasets and `results/`. `device_db` is a dict or a file, by default
     the directory's own or else ours; it is always emulated. `nbar` is the ion's Doppler n̄.
+    Without `ion`, the ion and its seed are those that the file names, or else `paper` and 0.
     """
 
     def __init__(
         self,
         directory: str | os.PathLike[str] = ".",
-        ion: str | os.PathLike[str] | IonParameters = DEFAULT_ION,
+        ion: str | os.PathLike[str] | IonParameters | None = None,
         *,
         nbar: float | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         device_db: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     ) -> None:
         self._folder = Folder(Path(directory))
+        named: Mapping[str, Any] = {}
         if not isinstance(device_db, Mapping):
             own = self._folder.path / "device_db.py"
             default = own if own.exists() else TEMPLATE / "device_db.py"
-            device_db = load_device_db(Path(device_db or default))
-        self.device_db = emulate(device_db, ion, seed=seed, nbar=nbar)
+            file = Path(device_db or default)
+            device_db, setting = load_database_file(file)
+            if ion is None and (named := emulation_of(device_db)):
+                ion = IonParameters().replace(**named["ion"])
+            elif ion is None and setting is not None:  # The file describes real hardware by now.
+                ion = locate_ion(setting, file.parent)
+        seed = named.get("seed", 0) if seed is None else seed
+        self.device_db = emulate(
+            device_db, DEFAULT_ION if ion is None else ion, seed=seed, nbar=nbar
+        )
+        if named:
+            emulation_of(self.device_db)["name"] = named["name"]
         self.crate = assemble(self.device_db, self._folder.age)
         self.ion = self.crate.ion
         self.broadcasts = managers.Broadcasts()
@@ -84,7 +97,7 @@ class Lab:
 
     def calibrate(self, **values: float) -> None:
         """Store calibration values by hand."""
-        self.calibration.replace(**values)
+        Calibration().replace(**values)
         for name, value in values.items():
             self.store.put(name, value, 0.0, self.now(), -1)
 

@@ -33,12 +33,18 @@ def _import(path: Path) -> ModuleType:
     return module
 
 
-def load_device_db(path: Path) -> dict[str, Any]:
-    """Return the `device_db` that a Python file defines."""
-    device_db = getattr(_import(path), "device_db", None)
+def load_database_file(path: Path) -> tuple[dict[str, Any], Any]:
+    """Return the `device_db` that a Python file defines, and its `EMULATED_ION` or else None."""
+    module = _import(path)
+    device_db = getattr(module, "device_db", None)
     if not isinstance(device_db, dict):
         raise InputError(f"{path} defines no dict named device_db")
-    return device_db
+    return device_db, getattr(module, "EMULATED_ION", None)
+
+
+def load_device_db(path: Path) -> dict[str, Any]:
+    """Return the `device_db` that a Python file defines."""
+    return load_database_file(path)[0]
 
 
 def _experiments_in(path: Path) -> dict[str, type]:

@@ -41,10 +41,23 @@ class Master:
     """Use it in a `with` statement. `folder` gets the shipped device_db.py and repository/.
 
     A scan of the repository is slow, so the master makes one only with `scan`; `submit` finds its
-    file either way. Write further experiments into `folder / "repository"`.
+    file either way. Write further experiments into `folder / "repository"`. `encoding` is that
+    of the master's and its workers' output.
     """
 
-    def __init__(self, folder, ion="ideal", *, seed=0, nbar=None, controller=False, scan=False):
+    def __init__(
+        self,
+        folder,
+        ion="ideal",
+        *,
+        seed=0,
+        nbar=None,
+        controller=False,
+        scan=False,
+        device_db="device_db.py",
+        encoding="utf-8",
+    ):
+        self._device_db, self._encoding = device_db, encoding
         self.folder = Path(folder)
         self._emulation = {"ion": str(ion), "seed": seed, "nbar": nbar}
         self._wants_controller, self._scan = controller, scan
@@ -79,7 +92,7 @@ class Master:
     def _write_device_db(self):
         lines = _DEVICE_DB.format(**self._emulation, port=self.ports["ion"])
         text = (TEMPLATE / "device_db.py").read_text("utf-8") + lines
-        (self.folder / "device_db.py").write_text(text, "utf-8")
+        (self.folder / self._device_db).write_text(text, "utf-8")
 
     def _controller_command(self):
         (self.ports["ion"],) = free_ports(1)
@@ -90,7 +103,13 @@ class Master:
         self.ports.update(zip(SERVICES, free_ports(len(SERVICES)), strict=True))
         command = ["artiq.frontend.artiq_master", "--no-localhost-bind", "--bind", HOST]
         command += [f"--port-{name}={self.ports[name]}" for name in SERVICES]
-        return [*command, "-r", "repository" if self._scan else "empty"]
+        return [
+            *command,
+            "--device-db",
+            self._device_db,
+            "-r",
+            "repository" if self._scan else "empty",
+        ]
 
     def _start_master(self):
         ready = "ARTIQ master is now ready."
@@ -100,6 +119,7 @@ class Master:
     def _start(self, name, command, is_ready):
         """Another process may take a free port before ours binds it, so try a few times."""
         environment = {**os.environ, "PYTHONUNBUFFERED": "1", "OPENBLAS_NUM_THREADS": "1"}
+        environment["PYTHONIOENCODING"] = f"{self._encoding}:backslashreplace"
 
         def settled():
             with contextlib.suppress(OSError):
@@ -135,7 +155,7 @@ class Master:
     def log(self):
         """All that the master, its workers and the controller have logged."""
         path = self.folder / "log.txt"
-        return path.read_text("utf-8", "replace") if path.exists() else ""
+        return path.read_text(self._encoding, "replace") if path.exists() else ""
 
     @property
     def schedule(self):
@@ -184,20 +204,20 @@ class Master:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    def submit(self, experiment, /, priority=0, due_date=None, **arguments):
+    def submit(self, experiment, /, priority=0, due_date=None, pipeline="main", **arguments):
         """Submit the class of that name in repository/; return its run id."""
         files = sorted(self.folder.glob("repository/**/*.py"))
         (file,) = (f for f in files if f"class {experiment}(" in f.read_text("utf-8"))
         expid = {"file": str(file), "class_name": experiment, "arguments": arguments}
-        return self.schedule.submit("main", {**expid, "log_level": 20}, priority, due_date, False)
+        return self.schedule.submit(pipeline, {**expid, "log_level": 20}, priority, due_date, False)
 
     def status(self, rid):
         """Return "pending", "running", "paused" and so on, or None once the run has left."""
         return self.schedule.get_status().get(rid, {}).get("status")
 
-    def wait(self, condition, what="a condition"):
+    def wait(self, condition, what="a condition", patience=PATIENCE):
         """Return the first true value of `condition()`."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + patience
         while not (value := condition()):
             assert time.monotonic() < deadline, f"waited in vain for {what}"
             time.sleep(0.1)

@@ -126,6 +126,23 @@ def test_an_underflow_on_the_way_out_still_ends_cooling(lab, monkeypatch):
     assert_cooling(lab)
 
 
+def test_faults_with_progress_between_them_do_not_add_up(lab, monkeypatch):
+    next_block, struck = ScanFeed.next_block, set()
+
+    def stalling(feed):
+        if feed.blocks and feed.kept not in struck:
+            struck.add(feed.kept)
+            lab.crate.stall(0.1)
+        return next_block(feed)
+
+    monkeypatch.setattr(ScanFeed, "next_block", stalling)
+    monkeypatch.setattr("modcool_artiq.experiments.feed.BLOCK_SHOTS", 2)
+    run = lab.run(Flop, shots=10)
+    assert run.group("faults") == {"underflows": 15}
+    assert_true_counts(run)
+    assert_cooling(lab)
+
+
 def test_retries_are_bounded(lab, monkeypatch):
     next_block = ScanFeed.next_block
 

@@ -38,8 +38,6 @@ def store(datasets):
 
 def test_rolling_back_walks_into_the_past_and_forgets_nothing(store, datasets):
     assert [store.roll_back(NAME, 400).rid for _ in range(2)] == [2, 1]
-    with pytest.raises(InputError, match="no earlier value"):
-        store.roll_back(NAME, 400)
     with pytest.raises(InputError, match=r"no value from RID 7.*1, 2, 3"):
         store.roll_back(NAME, 400, 7)
     assert store.current().axial_frequency == 1e6 + 1

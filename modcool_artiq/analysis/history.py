@@ -70,7 +70,7 @@ def draw_histories(figure: Any, store: Store, now: float, names: Sequence[str] =
         axes.errorbar(when, value, error / scale, fmt="o", markersize=3)
         axes.plot(when[restored], value[restored], "C3x")
         title = name + (f" ({unit})" if unit else "")
-        axes.set_title(f"{title}, RID {entries[-1].rid}", fontsize="small")
+        axes.set_title(f"{title}, {entries[-1].origin}", fontsize="small")
         axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-9, 9))
         axes.tick_params(labelsize="x-small")
     figure.supxlabel(f"Time from now ({time_unit})", fontsize="small")

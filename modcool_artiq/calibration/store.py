@@ -3,12 +3,13 @@
 import dataclasses
 import json
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.limits import check_number
 from modcool_artiq.text_files import check_version
 
 FORMAT_VERSION = 1
@@ -20,6 +21,7 @@ PREFIXES = tuple(
     for kind in ("calibration", "history", "verdict")
 )
 BY_HAND = -1  # The run id of a value that no run measured.
+WITHDRAWN = -2  # That of a return to the default, where no value is stored.
 STATES = OK, STALE, UNCHECKED, FAILED, NOMINAL = "ok", "stale", "unchecked", "failed", "nominal"
 
 _T = TypeVar("_T")
@@ -63,6 +65,12 @@ class Entry:
 
     def __post_init__(self) -> None:
         _require(numbers.Real, self.value, self.error, self.time, self.rid)
+
+    @property
+    def origin(self) -> str:
+        """Where the value came from, in words."""
+        words = {BY_HAND: "a value set by hand", WITHDRAWN: "the default"}
+        return words.get(self.rid, f"RID {self.rid}")
 
 
 @dataclass(frozen=True)
@@ -115,11 +123,26 @@ class Store:
         emulated = emulated or all(key.startswith(EMULATED_NAMESPACE) for key in ours)
         return cls(_ReadOnly(datasets), EMULATED_NAMESPACE if emulated else NAMESPACE, {})
 
-    def current(self) -> Calibration:
-        """Return the values in force, including any that a user has edited in the dashboard."""
-        stored = {name: self._get("calibration", name) for name in QUANTITIES}
-        values = {name: value for name, value in stored.items() if value is not None}
-        return Calibration().replace(**{**self._defaults, **values})
+    def current(self, ignore_refused: bool = False) -> Calibration:
+        """Return the values in force, including any that a user has edited in the dashboard.
+
+        One that is out of bounds raises InputError, or with `ignore_refused` gives its default.
+        """
+        values, refused = self._read()
+        if refused and not ignore_refused:
+            advice = f"Correct it, or run RollBack with value={next(iter(refused))}"
+            raise InputError(f"{'; '.join(refused.values())}. {advice}")
+        return Calibration().replace(**values)
+
+    def refused(self) -> dict[str, str]:
+        """Say what is wrong with each stored value that no experiment can use."""
+        return self._read()[1]
+
+    def in_force(self) -> dict[str, float]:
+        """Return every value by its name, except those that are refused."""
+        values, refused = self._read()
+        known = dataclasses.asdict(Calibration().replace(**values))
+        return {name: value for name, value in known.items() if name not in refused}
 
     def history(self, name: str) -> list[Entry]:
         """Return the stored entries of one value, oldest first."""
@@ -130,28 +153,40 @@ class Store:
     def put(self, name: str, value: float, error: float, time: float, rid: int) -> None:
         """Store a value, and append it to its history."""
         Calibration().replace(**{name: value})
-        unit = QUANTITIES[name].unit
-        self._append(name, Entry(float(value), float(error), unit, float(time), int(rid)))
+        entry = Entry(float(value), float(error), QUANTITIES[name].unit, float(time), int(rid))
+        self._append(name, *self._unrecorded(name, time), entry)
 
     def roll_back(self, name: str, time: float, rid: int | None = None) -> Entry:
-        """Put back the value that run `rid` stored, or else the one before the present value."""
-        history = self.history(name)
-        made = [entry for entry in history if not entry.restored]
-        if rid is not None:
-            choices = [entry for entry in made if entry.rid == rid]
-        elif last := self._entry_in_force(name):
-            origins = (i for i, e in enumerate(made) if (e.value, e.rid) == (last.value, last.rid))
-            choices = made[: max(origins, default=0)]
-        else:  # Edited in the dashboard, which the history does not see.
-            choices = history
-        if not choices:
+        """Put back the value that run `rid` stored, or else the one before the present value.
+
+        Before the first value comes the default.
+        """
+        made = [entry for entry in self.history(name) if not entry.restored]
+        if rid is None:
+            entry = self._previous(name)
+        else:
+            entry = next((entry for entry in reversed(made) if entry.rid == rid), None)
+        if entry is None:
             wanted = "no earlier value" if rid is None else f"no value from RID {rid}"
             runs = ", ".join(str(entry.rid) for entry in made[-10:]) or "none"
             raise InputError(f"{name} has {wanted}; the last runs that stored it: {runs}")
-        entry = dataclasses.replace(choices[-1], time=float(time), restored=True)
-        self._append(name, entry)
-        self.doubt(name, UNCHECKED, f"rolled back to RID {entry.rid}")
-        return entry
+        return self._restore(name, entry, time)
+
+    def undo_run(
+        self, rid: int, time: float, names: Iterable[str] = QUANTITIES
+    ) -> dict[str, Entry]:
+        """Put back what was in force before run `rid`, for each of its values that still is."""
+        present = {name: entry for name in names if (entry := self._entry_in_force(name))}
+        earlier = {}
+        for name in (name for name, entry in present.items() if entry.rid == rid):
+            if (before := self._previous(name, whole_run=True)) is None:
+                raise InputError(f"the history of {name} does not go back to before RID {rid}")
+            earlier[name] = before
+        if not earlier:
+            rids = sorted({entry.rid for entry in present.values() if entry.rid >= 0})
+            runs = ", ".join(map(str, rids)) or "none"
+            raise InputError(f"no value from RID {rid} is in force; runs that have one: {runs}")
+        return {name: self._restore(name, entry, time) for name, entry in earlier.items()}
 
     def confirm(self, name: str, value: float, time: float) -> None:
         """Note that a measurement at `time` found `value` good."""
@@ -170,11 +205,13 @@ class Store:
         """Judge one value at the Unix time `now`."""
         value, verdict = self._get("calibration", name), self._verdict(name)
         if not isinstance(value, numbers.Real | None):
-            raise InputError(f"calibration {name} must be a number, not {value!r}")
+            raise InputError(self._problem(name, value))
         lifetime, entry = UPKEEP[name].lifetime, self._entry_in_force(name)
         age = max(now - verdict.time, 0.0) if value is not None and verdict.value == value else None
         state, note = verdict.state, verdict.note
-        if value is None and state != FAILED:
+        if problem := self._problem(name, value):
+            state, note = FAILED, problem
+        elif value is None and state != FAILED:
             state, note = NOMINAL, "never measured"
         elif state == OK and age is None:
             state, note = UNCHECKED, "set by hand"
@@ -183,21 +220,88 @@ class Store:
         error, rid = (entry.error, entry.rid) if entry and entry.rid != BY_HAND else (None, None)
         return Health(name, value, error, QUANTITIES[name].unit, rid, age, lifetime, state, note)
 
+    def _problem(self, name: str, value: Any) -> str:
+        """Say why a dataset's value cannot be used, if it cannot."""
+        quantity = QUANTITIES[name]
+        label = f"the dataset {self.namespace}.calibration.{name}"
+        try:
+            if value is not None:
+                check_number(label, value, quantity.low, quantity.high)
+        except InputError as error:
+            unit = f" (its unit is {quantity.unit}, with no prefix)" if quantity.unit else ""
+            return f"{error}{unit}"
+        return ""
+
+    def _read(self) -> tuple[dict[str, float], dict[str, str]]:
+        """Return the usable values, with the defaults beneath them, and the others' problems."""
+        values, refused = dict(self._defaults), {}
+        for name in QUANTITIES:
+            value = self._get("calibration", name)
+            if problem := self._problem(name, value):
+                refused[name] = problem
+            elif value is not None:
+                values[name] = value
+        return values, refused
+
     def _entry_in_force(self, name: str) -> Entry | None:
+        history, value = self.history(name), self._get("calibration", name)
+        if history and history[-1].rid != WITHDRAWN and isinstance(value, numbers.Real):
+            return history[-1] if history[-1].value == value else None
+        return None
+
+    def _default(self, name: str, time: float = 0.0) -> Entry:
+        value = getattr(Calibration().replace(**self._defaults), name)
+        return Entry(value, 0.0, QUANTITIES[name].unit, float(time), WITHDRAWN, restored=True)
+
+    def _is_edited(self, name: str) -> bool:
+        """Whether the dataset was changed or deleted in the dashboard, unseen by the history."""
+        if self._get("calibration", name) is None:
+            return any(entry.rid != WITHDRAWN for entry in self.history(name)[-1:])
+        return self._entry_in_force(name) is None
+
+    def _unrecorded(self, name: str, time: float) -> list[Entry]:
+        """Return a usable edit as an entry, so that what replaces it can be undone."""
+        value = self._get("calibration", name)
+        if not self._is_edited(name) or self._problem(name, value):
+            return []
+        if value is None:
+            return [self._default(name, time)]
+        return [Entry(float(value), 0.0, QUANTITIES[name].unit, float(time), BY_HAND)]
+
+    def _previous(self, name: str, whole_run: bool = False) -> Entry | None:
+        """Return what was in force before the present value, or its run's first, was made."""
         history = self.history(name)
-        return (
-            history[-1] if history and history[-1].value == self._get("calibration", name) else None
-        )
+        if self._is_edited(name):
+            return history[-1] if history else self._default(name)
+        if (last := self._entry_in_force(name)) is None:
+            return None
+        made = [None if entry.restored else (entry.value, entry.rid) for entry in history]
+        origins = [index for index, key in enumerate(made) if key == (last.value, last.rid)]
+        before = history[: max(origins, default=0)]
+        while whole_run and before and before[-1].rid == last.rid:
+            before.pop()
+        if before:
+            return before[-1]
+        return self._default(name) if len(history) < MAX_HISTORY else None
+
+    def _restore(self, name: str, entry: Entry, time: float) -> Entry:
+        if entry.rid == WITHDRAWN:
+            entry = self._default(name)  # The wiring may give another by now.
+        entry = dataclasses.replace(entry, time=float(time), restored=True)
+        self._append(name, entry)
+        self.doubt(name, UNCHECKED, f"rolled back to {entry.origin}")
+        return entry
 
     def _verdict(self, name: str) -> _Verdict:
         return self._load("verdict", name, lambda fields: _Verdict(**fields)) or _Verdict()
 
-    def _append(self, name: str, entry: Entry) -> None:
-        entries = [*self.history(name), entry][-MAX_HISTORY:]
+    def _append(self, name: str, *new: Entry) -> None:
+        entries, entry = [*self.history(name), *new][-MAX_HISTORY:], new[-1]
         self._save("history", name, [vars(item) for item in entries])
         key, unit = f"{self.namespace}.calibration.{name}", entry.unit or None
+        value = None if entry.rid == WITHDRAWN else entry.value  # A run cannot delete a dataset.
         self._datasets.set_dataset(
-            key, entry.value, unit=unit, scale=1.0, precision=9, persist=True, archive=False
+            key, value, unit=unit, scale=1.0, precision=9, persist=True, archive=False
         )
 
     def _get(self, kind: str, name: str) -> Any:

@@ -71,8 +71,11 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options that choose the emulated lab."""
     parser.add_argument("--nbar", type=float, help="the emulated ion's Doppler n̄")
-    parser.add_argument("--ion", default="paper", help="ideal, nonlinear, paper, lab or FILE.toml")
-    parser.add_argument("--seed", type=int, default=0, help="fixes the apparatus and every shot")
+    parser.add_argument(
+        "--ion",
+        help="ideal, nonlinear, paper, lab or FILE.toml; default: the lab folder's, else paper",
+    )
+    parser.add_argument("--seed", type=int, help="fixes the apparatus and every shot")
     parser.add_argument("--dir", default=".", help="the lab folder: stored values and results/")
 
 

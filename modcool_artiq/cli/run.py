@@ -2,8 +2,11 @@
 
 import argparse
 import ast
+import dataclasses
 import sys
 from typing import Any
+
+import numpy as np
 
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar
 from modcool_artiq.cli.show import report
@@ -43,4 +46,9 @@ def execute(args: argparse.Namespace) -> Report:
         if lab.runs and lab.runs[-1].scans:
             print(f"The data so far are in {lab.runs[-1].file}", file=sys.stderr)
         raise
-    return report(run, run.file, run.file.with_suffix(".png"))
+    summary = report(run, run.file, run.file.with_suffix(".png"))
+    if np.all(run.results.get("ok", True)) and run.datasets.get("status") != "stopped":
+        return summary
+    reason = run.results.get("reason") or "see its results"
+    print(f"modcool: the run's result is not ok: {reason}", file=sys.stderr)
+    return dataclasses.replace(summary, status=1)

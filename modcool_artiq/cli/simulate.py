@@ -6,6 +6,7 @@ import dataclasses
 from modcool_artiq.calibration.schedule_file import read_schedule
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar, table
 from modcool_artiq.cli.plan import add_options, given_options
+from modcool_artiq.emulator.assembly import emulation_of
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.errors import InputError
 
@@ -33,15 +34,16 @@ def execute(args: argparse.Namespace) -> Report:
     with progress_bar() as show:
         found = lab.simulate(schedule, args.trajectories, lambda done: show("simulating", done))
     states = [dataclasses.asdict(state) for state in (found.initial, *found.rounds)]
+    ion = args.ion or emulation_of(lab.device_db)["name"]
     lines = [
-        f"{schedule.strategy} schedule on the {args.ion} ion: {found.duration * 1e6:.0f} µs, "
+        f"{schedule.strategy} schedule on the {ion} ion: {found.duration * 1e6:.0f} µs, "
         f"{found.repumps} repumps",
         table([{"round": n, **{key: s[key] for key in _COLUMNS}} for n, s in enumerate(states)]),
         "nbar is the true mean, p0 the ground state's population, and tail that of n ≥ 4.",
     ]
     data = {
         "strategy": schedule.strategy,
-        "ion": args.ion,
+        "ion": ion,
         "initial": states[0],
         "rounds": states[1:],
     }

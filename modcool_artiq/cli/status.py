@@ -43,6 +43,8 @@ def _plain(key: str, text: str) -> Any:
     try:
         if text.startswith("{"):  # PYON 2, of ARTIQ 9.
             return json.loads(text)["__jsonclass__"][1][0][0]
+        if text.startswith("(null,"):
+            return None
         if scalar := re.match(r'\(npscalar\("(<[fi][48])", b"(.*?)"\)', text):
             return np.frombuffer(base64.b64decode(scalar[2]), scalar[1]).item()
         return ast.literal_eval(text)[0]
@@ -103,10 +105,10 @@ def execute(args: argparse.Namespace) -> Report:
         data["history"] = [dataclasses.asdict(entry) for entry in entries]
         rows = [
             {
-                "rid": entry.rid,
+                "rid": entry.rid if entry.rid >= 0 else None,
                 "time": time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry.time)),
                 args.history: value_text(entry.value, entry.error, entry.unit),
-                "note": "rolled back" * entry.restored,
+                "note": f"rolled back to {entry.origin}" if entry.restored else "",
             }
             for entry in entries
         ]

@@ -2,13 +2,15 @@
 
 import copy
 import dataclasses
+import inspect
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from modcool_artiq.devices import driver_class
 from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.emulator.ion.files import load_ion
+from modcool_artiq.emulator.ion.files import load_ion, locate_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
 from modcool_artiq.limits import check_integer
@@ -34,6 +36,19 @@ def _stand_in(name: str, entry: dict[str, Any], kind: str | None) -> dict[str, A
     return {**emulated, "emulates": entry}
 
 
+def _database_folder() -> Path:
+    """Return the folder of the file that is being imported, or else the current one.
+
+    ARTIQ tells a device database nothing about where it is, and need not be started there.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+    if frame and frame.f_globals.get("__name__") != "__main__":
+        return Path(frame.f_code.co_filename).parent
+    return Path()
+
+
 def emulate(
     device_db: Mapping[str, Any],
     ion: str | os.PathLike[str] | IonParameters = DEFAULT_ION,
@@ -48,8 +63,9 @@ def emulate(
     Devices that are not emulated say so when they are used. The calibration starts from the
     ion's data sheet, which leaves out its hidden offsets. Without a `modcool` entry, the crate
     works and no light reaches the ion. With `controller_port`, the `aqctl_modcool_ion` on that
-    port of this machine holds the ion.
+    port of this machine holds the ion. In a device database, a relative path starts at its folder.
     """
+    ion = locate_ion(ion, _database_folder())
     parameters = ion if isinstance(ion, IonParameters) else load_ion(ion)
     if nbar is not None:
         parameters = parameters.replace(doppler_nbar=nbar)

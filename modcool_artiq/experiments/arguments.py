@@ -26,6 +26,10 @@ class Argument:
         processor.process = functools.partial(self.check, name)
         return processor
 
+    def for_dashboard(self, name: str, value: Any) -> Any:
+        """Return a submitted value in the only type that its widget can show."""
+        return str(value) if isinstance(self.widget(), StringValue) else self.check(name, value)
+
 
 def declared(cls: type) -> dict[str, Argument]:
     """Return a class's arguments: its own first, then those that it inherits."""

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import logging
+import sys
 from pathlib import Path
 
 from modcool_artiq.analysis.results import FORMAT_VERSION
@@ -14,6 +15,7 @@ from modcool_artiq.experiments.session import Session
 from modcool_artiq.language import EnvExperiment, TerminationRequested
 from modcool_artiq.version import __version__
 from modcool_artiq.wiring import DEVICE
+from modcool_artiq.worker import log_in_utf8
 
 logger = logging.getLogger(__name__)
 
@@ -24,8 +26,11 @@ class IonExperiment(EnvExperiment):
     mains_trigger: bool = flag(False, "Start each shot at the same phase of the mains", "Apparatus")
     # Whether to warn of calibration values that are not known to be good.
     relies_on_calibration = True
+    # Whether to run although a stored value is out of bounds.
+    repairs_calibration = False
 
     def build(self) -> None:
+        log_in_utf8()  # An argument may be refused before the apparatus is made.
         for name, argument in declared(type(self)).items():
             value = self.get_argument(
                 name, argument.processor(name), argument.group, argument.tooltip
@@ -33,6 +38,11 @@ class IonExperiment(EnvExperiment):
             setattr(self, name, value)
         self.apparatus = self.get_device(DEVICE)
         self.scheduler = self.get_device("scheduler")
+        # The results file gets this very dict, and "Load HDF5" hands its values to the widgets.
+        given = (getattr(self.scheduler, "expid", None) or {}).get("arguments", {})
+        for name, argument in declared(type(self)).items():
+            if name in given:
+                given[name] = argument.for_dashboard(name, given[name])
 
     def prepare(self) -> None:
         for warning in self.apparatus.survey().warnings:
@@ -47,7 +57,7 @@ class IonExperiment(EnvExperiment):
             self, Path(getattr(self.scheduler, "results_folder", ""), f"{rid:09}-{name}")
         )
         live = Live(self, f"{name}, RID {rid} ({self.apparatus.description})")
-        session = Session(self, record, live, self.mains_trigger)
+        session = Session(self, record, live, self.mains_trigger, self.repairs_calibration)
         record.set(
             {
                 "format_version": FORMAT_VERSION,
@@ -61,7 +71,8 @@ class IonExperiment(EnvExperiment):
             }
         )
         record.set({key: getattr(self, key) for key in declared(type(self))}, "arguments")
-        record.set(dataclasses.asdict(session.calibration), "calibration")
+        before = session.store.in_force()
+        record.set(before, "calibration")
         status = "stopped"
         try:
             if self.relies_on_calibration:
@@ -72,10 +83,15 @@ class IonExperiment(EnvExperiment):
             logger.info("Stopped on request; the data so far are kept")
         except Exception as error:
             status = f"failed: {error}"
+            self.apparatus.warn_of_other_pipelines()  # One may have taken the core device.
             raise
         finally:
             record.set({"status": status})
             record.tidy_at_exit()
+            # A master that deletes the run raises SystemExit, and answers no more.
+            if not self.relies_on_calibration and not isinstance(sys.exception(), SystemExit):
+                after = session.store.in_force().items()
+                record.set({k: v for k, v in after if v != before.get(k)}, "calibration_after")
 
     def _warn_of_doubts(self, session: Session) -> None:
         harmless = {OK} if not self.apparatus.exact else set(STATES) - {FAILED}

@@ -24,6 +24,7 @@ from modcool_artiq.wiring import DEVICE
 
 logger = logging.getLogger(__name__)
 
+# Only faults with no kept shot between them count towards this.
 MAX_RETRIES = 3
 # Losses count as in a row unless this many good shots lie between them.
 MAX_LOSSES, STEADY_SHOTS = 5, 5000
@@ -35,13 +36,18 @@ class Session:
     """One run's use of the apparatus. `calibration` may be replaced between scans."""
 
     def __init__(
-        self, environment: HasEnvironment, record: Record, live: Live, mains_trigger: bool
+        self,
+        environment: HasEnvironment,
+        record: Record,
+        live: Live,
+        mains_trigger: bool,
+        ignore_refused: bool = False,
     ) -> None:
         self.apparatus = environment.get_device(DEVICE)
         self.scheduler = environment.get_device("scheduler")
         self.survey = self.apparatus.survey()
         self.store = self.apparatus.store(environment)
-        self.calibration: Calibration = self.store.current()
+        self.calibration: Calibration = self.store.current(ignore_refused)
         self.record, self.live = record, live
         self.faults: Counter[str] = Counter()
         self._sampler = Sampler(Rig(environment, self.survey, mains_trigger))
@@ -107,6 +113,7 @@ class Session:
         if self.scheduler.check_pause():
             self._sampler.core.close()  # The core device serves one connection at a time.
             self.scheduler.pause()
+        self.apparatus.warn_of_other_pipelines()
 
     def _routine(self, known: Calibration) -> Routine:
         return Routine(
@@ -117,19 +124,19 @@ class Session:
         )
 
     def _drain(self, routine: Routine, feed: ScanFeed) -> None:
-        retries: Counter[str] = Counter()
+        in_a_row, kept_at_fault = 0, 0
         losses, kept_at_loss, fault = 0, 0, None
         # A fault can cut an SPI transfer short, so a kernel that sets every channel follows each.
         while feed.blocks or fault:
             if not fault:
                 self.yield_if_asked()
             if fault := self._play(routine, feed):
-                place = feed.place
-                retries[place] += 1
-                if retries[place] > MAX_RETRIES:
+                in_a_row = 1 if feed.kept > kept_at_fault else in_a_row + 1
+                kept_at_fault = feed.kept
+                if in_a_row > MAX_RETRIES:
                     self._play(routine, FixedFeed())
                     raise ApparatusError(
-                        f"{place} failed {MAX_RETRIES + 1} times: {fault}. The data so far are kept"
+                        f"{feed.place} failed {in_a_row} times: {fault}. The data so far are kept"
                     )
             elif feed.ion_lost:
                 losses = 1 if feed.kept - kept_at_loss > STEADY_SHOTS else losses + 1

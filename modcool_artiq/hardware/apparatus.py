@@ -1,11 +1,15 @@
 """The `modcool` device: the wiring, and the facts that experiments record about the apparatus."""
 
+import logging
 import time
 from typing import Any
 
 from modcool_artiq.calibration.store import NAMESPACE, Datasets, Store
 from modcool_artiq.channels import Survey, survey
 from modcool_artiq.wiring import parse_wiring
+from modcool_artiq.worker import in_worker, log_in_utf8, other_pipelines
+
+logger = logging.getLogger(__name__)
 
 
 class Apparatus:
@@ -18,8 +22,25 @@ class Apparatus:
     exact = False
 
     def __init__(self, dmgr: Any, **wiring: Any) -> None:
+        log_in_utf8()
         self._dmgr = dmgr
         self.wiring = parse_wiring(wiring)
+        self._rivals: set[int] = set()
+        self.warn_of_other_pipelines()
+
+    def warn_of_other_pipelines(self) -> None:
+        """Warn once of each run that could take the crate from this one without waiting."""
+        if not in_worker():
+            return
+        for rid, run in other_pipelines(self._dmgr.get("scheduler")).items():
+            if rid not in self._rivals:
+                self._rivals.add(rid)
+                logger.warning(
+                    "RID %d (%s) does not take turns with this run. If it uses the crate, each can "
+                    "cut off the other's kernel: submit both to one pipeline",
+                    rid,
+                    run,
+                )
 
     def survey(self) -> Survey:
         """Return the channels behind the wiring, or raise InputError if they are unsuitable."""

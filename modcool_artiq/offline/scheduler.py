@@ -26,7 +26,9 @@ class Entry:
     @property
     def expid(self) -> dict[str, Any]:
         name, module = self.experiment.__name__, self.experiment.__module__
-        return {"file": module, "class_name": name, "arguments": self.arguments}
+        # The dashboard's "Load HDF5" refuses an expid without a log level.
+        options = {"arguments": self.arguments, "log_level": logging.WARNING}
+        return {"file": module, "class_name": name, **options}
 
     @property
     def urgency(self) -> tuple[float, ...]:

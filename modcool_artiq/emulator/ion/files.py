@@ -54,6 +54,21 @@ def _value(name: str, value: Any) -> Any:
     return next(iter(options.values()), {"true": True, "false": False}.get(word, word))
 
 
+def locate_ion(ion: Any, folder: Path) -> Any:
+    """Return the ion that a device database in `folder` means: a relative path starts there.
+
+    A file that is only in the current folder is found too.
+    """
+    if isinstance(ion, IonParameters):
+        return ion
+    if not isinstance(ion, str | os.PathLike):
+        raise InputError(f"an ion is a built-in one's name or a TOML file's path, not {ion!r}")
+    beside = folder / ion
+    if ion in IONS or not (os.path.isfile(beside) or (beside.suffix and not os.path.isfile(ion))):
+        return ion
+    return beside
+
+
 def load_ion(ion: str | os.PathLike[str]) -> IonParameters:
     """Return a built-in ion, or the one that a TOML file describes.
 

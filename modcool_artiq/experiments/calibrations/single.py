@@ -1,14 +1,14 @@
-"""Each calibration as an experiment of its own, and rolling one back."""
+"""Each calibration as an experiment of its own."""
 
 from typing import ClassVar
 
-from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.errors import InputError
-from modcool_artiq.experiments.arguments import choice, flag, number, number_or
+from modcool_artiq.experiments.arguments import flag, number
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.calibrations import motion, spin
 from modcool_artiq.experiments.calibrations.optimus import dependants, record
 from modcool_artiq.experiments.calibrations.procedure import Procedure
+from modcool_artiq.experiments.calibrations.rollback import RollBack as RollBack
 from modcool_artiq.experiments.session import Session
 
 
@@ -108,20 +108,3 @@ class DopplerTemperature(_Single):
     """Measure n̄ after Doppler cooling."""
 
     procedures = (motion.Doppler,)
-
-
-class RollBack(IonExperiment):
-    """Put an earlier calibration value back in force."""
-
-    relies_on_calibration = False
-    mains_trigger = False
-    value: str = choice("carrier_frequency", [*QUANTITIES], "The value to roll back", "History")
-    to_rid: float | str = number_or(
-        "previous", -1, 2**31, "The run whose value to restore, or 'previous'", "History"
-    )
-
-    def measure(self, session: Session) -> None:
-        rid = None if isinstance(self.to_rid, str) else round(self.to_rid)
-        entry = session.store.roll_back(self.value, self.apparatus.now(), rid)
-        found = {self.value: entry.value, f"{self.value}_err": entry.error, "to_rid": entry.rid}
-        session.record.set(found, "results")
