@@ -22,7 +22,8 @@ def describe():
 
 
 async def load(file):
-    manager = dashboard.ExperimentManager(*(mock.MagicMock() for _ in range(6)))
+    window = dashboard.QtWidgets.QMainWindow()
+    manager = dashboard.ExperimentManager(window, *(mock.MagicMock() for _ in range(5)))
     manager.explist = {"Thermometry": describe()}
     manager.compute_expdesc = mock.AsyncMock(return_value=(describe(), None))
     form = dashboard._ExperimentDock(manager, URL)
