@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import h5py
 import pytest
 
 from modcool_artiq import InputError, Lab
@@ -55,3 +56,11 @@ def test_a_result_that_is_not_ok_exits_1_with_its_report(modcool):
         results = json.loads(out)["results"]
         assert (status, results["ok"]) == (1, False)
         assert f"not ok: {results['reason']}" in err
+
+
+def test_the_file_holds_each_argument_as_its_widget_needs_it(emulated_lab):
+    given = {"initial_nbar": 2, "points": 5.0, "shots": 10, "mains_trigger": False}
+    with h5py.File(emulated_lab("ideal", nbar=2).run("Thermometry", **given).file) as file:
+        expid = json.loads(file["expid"][()])
+    assert [repr(value) for value in expid["arguments"].values()] == ["'2'", "5", "10", "False"]
+    assert expid["log_level"] == 30

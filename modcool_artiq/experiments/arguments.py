@@ -28,7 +28,7 @@ class Argument:
 
     def for_dashboard(self, name: str, value: Any) -> Any:
         """Return a submitted value in the only type that its widget can show."""
-        return str(value) if isinstance(self.widget(), StringValue) else self.check(name, value)
+        return str(value) if type(self.widget()) is StringValue else self.check(name, value)
 
 
 def declared(cls: type) -> dict[str, Argument]:
