@@ -5,7 +5,7 @@ from typing import Any
 
 from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.emulator.database import hardware_of
-from modcool_artiq.experiments.initialise import Starter, cards_and_chips
+from modcool_artiq.experiments.initialise import CardStarter, Starter, cards_and_chips
 from modcool_artiq.hardware import CoolingSequence
 from modcool_artiq.hardware.sampler import Sampler
 from modcool_artiq.language import HasEnvironment, kernel
@@ -42,6 +42,13 @@ class _EveryShotKernel(CoolingSequence):
         return bright
 
 
+class _EveryCardKernel(CardStarter):
+    @kernel
+    def play(self) -> None:
+        self.start()
+        self.set_switches(0)
+
+
 def unconnected_environment(
     device_db: Mapping[str, Any], target: str | None = None
 ) -> HasEnvironment:
@@ -70,6 +77,9 @@ def compile_kernels(device_db: Mapping[str, Any], target: str | None = None) -> 
     shots.sampler = Sampler(shots.rig)
     kernels = {"shots": shots.play}
     for device in cards_and_chips(survey):
-        starter = Starter(shots.core, environment.get_device(device.name))
-        kernels.setdefault(f"{device.kind} initialisation", starter.start)
+        driver = environment.get_device(device.name)
+        method = Starter(shots.core, driver).start
+        if device.kind == "CPLD":
+            method = _EveryCardKernel(shots.core, driver).play
+        kernels.setdefault(f"{device.kind} initialisation", method)
     return {name: len(shots.core.compile(method, (), {})[1]) for name, method in kernels.items()}

@@ -40,16 +40,18 @@ class Gateware:
         self.crate.wait_until(self.ready_mu[channel])
         self.crate.catch_up()
         registers = self.crate.bench.registers
-        # Only ARTIQ's own `init` reads the card's status and the chip's identity.
-        if self.settings.get(channel, 0) >> 24 == protocol.SELECT_CONFIG:
-            return registers["revision", channel] << 16 | 0xF00
-        if self.sent[-2] >> 24 == AUX_DAC | protocol.READ:
+        # Only ARTIQ's own `init` reads the chip's identity.
+        from_dds = self.settings.get(channel, 0) >> 24 >= protocol.SELECT_FIRST_DDS
+        if from_dds and self.sent[-2] >> 24 == AUX_DAC | protocol.READ:
             return 0x7F
         return int32(registers["reply", channel])
 
     def rtio_input_timestamp(self, timeout_mu, channel):
         self.crate.wait_until(timeout_mu)
         return -1
+
+    def rtio_input_timestamped_data(self, timeout_mu, channel):
+        return self.rtio_input_timestamp(timeout_mu, channel), 0
 
 
 def int32(value):
@@ -72,7 +74,13 @@ def with_real_drivers(monkeypatch):
             core = property(lambda version: version.cpld.core)
             monkeypatch.setattr("artiq.coredevice.urukul.CPLDVersion.core", core, raising=False)
         read = "artiq.coredevice.kasli_i2c.KasliEEPROM.read_i32"
-        monkeypatch.setattr(read, lambda self, address: eeprom_word)
+        crate = lab.crate
+
+        def read_eeprom(self, address):
+            crate.wait_until(crate.counter_mu + crate.mu(Speeds.eeprom_read))
+            return eeprom_word
+
+        monkeypatch.setattr(read, read_eeprom)
         for name, entry in lab.device_db.items():
             if "emulates" in entry and entry["class"] not in ("Core", "CoreDMA", "Apparatus"):
                 lab.device_db[name] = entry["emulates"]
@@ -131,6 +139,8 @@ def card_calls(core, device):
     cpld.cfg_switches(0b0110)
     cpld.set_profile(*(2, 5)[artiq_release() == 8 :])
     cpld.io_rst()
+    assert cpld.sta_read() >> 16 == getattr(cpld, "proto_rev", 8)
+    core.break_realtime()
     dds.set(123.456e6, 0.25)
     return dds.get_att(), int32(cpld.att_reg), cpld.cfg_reg
 

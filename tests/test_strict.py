@@ -391,7 +391,7 @@ def test_dma_is_faster_than_the_cpu_but_can_underflow_too(lab):
 
         return body
 
-    run_kernel(lab, train(120))
+    run_kernel(lab, train(200))
     with pytest.raises(RTIOUnderflow):
         run_kernel(lab, train(16))
 

@@ -8,7 +8,8 @@ from modcool_artiq.channels import Survey
 from modcool_artiq.devices import Device
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware.rig import Rig
-from modcool_artiq.language import EnvExperiment, kernel, now_mu
+from modcool_artiq.hardware.urukul import beams_on, switch_bits
+from modcool_artiq.language import EnvExperiment, RTIOUnderflow, int32, kernel, now_mu
 from modcool_artiq.wiring import DEVICE, TONES
 
 logger = logging.getLogger(__name__)
@@ -35,6 +36,22 @@ class Starter:
         self.core.wait_until_mu(now_mu())
 
 
+class CardStarter(Starter):
+    """Also sets the switch bits of a card."""
+
+    @kernel
+    def set_switches(self, closed: int32) -> None:
+        self.core.break_realtime()
+        self.device.cfg_switches(closed)
+        self.core.wait_until_mu(now_mu())
+
+
+def _closed(survey: Survey, card: str, unknown: int) -> int:
+    """Return the switch bits that a card should have while the `unknown` beams must stay off."""
+    closed, beams = switch_bits(survey, card, survey.wiring.exclusive_cards)
+    return closed & ~sum(1 << n for n, beam in enumerate(beams) if beam & unknown)
+
+
 def cards_and_chips(survey: Survey) -> list[Device]:
     """Return what a wiring needs initialised, in order."""
     channels = survey.channels.values()
@@ -46,7 +63,7 @@ class InitialiseCrate(EnvExperiment):
     """Initialise our Urukul cards and channels after power-up.
 
     This resets the switch bits and profile pins of every channel on those cards, which is why
-    no other experiment does it. It ends with Doppler cooling on.
+    no other experiment does it. It ends with Doppler cooling on, as far as its channels work.
     """
 
     def build(self) -> None:
@@ -58,15 +75,26 @@ class InitialiseCrate(EnvExperiment):
         idle = Sequence(survey, self.apparatus.store(self).current()).idle().program()
         rig = Rig(self, survey, mains_trigger=False)
         rig.outputs.darken()  # A PLL that is locking sweeps the RF far outside its limits.
-        for device in cards_and_chips(survey):
-            try:
-                Starter(self.core, self.get_device(device.name)).start()
-            except ValueError as error:
-                rig.rest(list(idle.words), idle.duration_mu)
+        devices, cards, failure = cards_and_chips(survey), [], None
+        for device in devices:
+            if failure := self._start(survey, device):
+                rig.outputs.barred = beams_on(survey, device.name)
+                break
+            if device.kind == "CPLD":
+                cards.append(device.name)
+        rig.rest(list(idle.words), idle.duration_mu)
+        unknown = int(rig.outputs.unknown)
+        for name in cards:
+            if (closed := _closed(survey, name, unknown)) != _closed(survey, name, -1):
+                CardStarter(self.core, self.get_device(name)).set_switches(closed)
+        if failure:
+            raise ApparatusError(failure)
+        for device in devices:
+            if device.kind != "CPLD" and beams_on(survey, device.name) & unknown:
                 raise ApparatusError(
-                    f"{device.name!r} did not start ({error}): {_ADVICE[device.kind]}"
-                ) from error
-        rig.setup(list(idle.words), idle.duration_mu)
+                    f"{device.name!r} started, but does not read back what was written to it, so "
+                    f"its beam is off: {_ADVICE['CPLD']}"
+                )
         for channel in (survey.channels[tone] for tone in TONES):
             name = channel.beam.device
             if channel.synchronised and self.get_device(name).sync_data.sync_delay_seed < 0:
@@ -75,3 +103,21 @@ class InitialiseCrate(EnvExperiment):
                     "measures and stores the values",
                     name,
                 )
+
+    def _start(self, survey: Survey, device: Device) -> str | None:
+        """Initialise a card or chip; return what went wrong if that fails twice."""
+        driver, is_card = self.get_device(device.name), device.kind == "CPLD"
+        if is_card:  # Our switches stay open, even those that rf_sw names, until the chips work.
+            word = int(driver.cfg_reg) & ~0xF | _closed(survey, device.name, -1)
+            config = type(driver.cfg_reg)(word)
+        for attempt in range(2):  # After an aborted kernel, a sound device can fail once.
+            if is_card:
+                driver.cfg_reg = config
+            try:
+                Starter(self.core, driver).start()
+                return None
+            except (ValueError, RTIOUnderflow) as error:
+                cause = str(error)
+                if not attempt:
+                    logger.warning("%r did not start (%s); trying again", device.name, cause)
+        return f"{device.name!r} did not start ({cause}): {_ADVICE[device.kind]}"

@@ -58,30 +58,58 @@ class CoolingSequence(HasEnvironment):
         self.detection_mu = round(calibration.detection_time / survey.ref_period)
         self.threshold = calibration.threshold
         self.rig = Rig(self, survey, self._mains_trigger)
+        # Whether the traces are ours, and whether all that we began to play was played whole.
+        self.recorded = self.intact = False
 
     @kernel
     def setup(self) -> None:
         """Set our channels and record the sequence; call it again after yielding the crate."""
+        self.recorded = False
         self.rig.setup(self.idle, self.idle_mu)
         self.rig.record(LEAD_TRACE, self.lead, self.lead_mu)
+        self._discard_inputs()
+        self.recorded = self.intact = True
+
+    @kernel
+    def _discard_inputs(self) -> None:
+        self.rig.pmt.discard()
+        self.rig.trigger.discard()
         self.core.break_realtime()
+
+    @kernel
+    def _begin(self) -> None:
+        """Mend what a fault that the experiment caught has left, before any switch closes."""
+        if not self.recorded:
+            self.setup()
+        elif not self.intact:
+            self.rig.rest(self.idle, self.idle_mu)
+            self.rig.outputs.check()
+            self._discard_inputs()
+        self.intact = False
 
     @kernel
     def cool(self) -> None:
         """Leave the ion cold and in |+Z⟩, with only 866 nm on, at the cursor."""
+        self._begin()
         # Fresh handles stay valid whatever else the experiment has recorded since.
         idle = self.rig.dma.get_handle(IDLE_TRACE)
         lead = self.rig.dma.get_handle(LEAD_TRACE)
         self.rig.doppler_cool(idle, self.doppler_mu)
         self.rig.dma.playback_handle(lead)
+        self.intact = True
 
     @kernel
     def detect(self) -> int32:
         """Return the PMT count, which is at least `threshold` for |+Z⟩. This uses up all slack."""
+        self._begin()
         self.rig.outputs.play(self.probe, self.probe_mu)
-        return self.rig.pmt.count(self.rig.pmt.device.gate_rising_mu(int64(self.detection_mu)))
+        count = self.rig.pmt.count(self.rig.pmt.device.gate_rising_mu(int64(self.detection_mu)))
+        self.intact = True
+        return count
 
     @kernel
     def finish(self) -> None:
-        """Turn 729 nm off and Doppler cooling on, and wait for the timeline."""
+        """From any state, turn 729 nm off and Doppler cooling on, and wait for the timeline."""
+        intact, self.intact = self.intact, False
         self.rig.rest(self.idle, self.idle_mu)
+        self.intact = intact and self.rig.outputs.unknown == 0

@@ -4,12 +4,22 @@ from typing import Any
 
 from modcool_artiq.channels import Survey
 from modcool_artiq.errors import InputError
-from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+from modcool_artiq.language import (
+    HasEnvironment,
+    RTIOOverflow,
+    at_mu,
+    delay_mu,
+    int32,
+    int64,
+    kernel,
+    now_mu,
+)
 
 TRIGGER_TIMEOUT = 0.1
 # From the mains edge until the trigger input is closed, and from then until the sequence.
 _TRIGGER_CLOSE_MU = 50_000
 _TRIGGER_SLACK_MU = 150_000
+_INPUT_LATENCY_MU = 10_000
 
 
 class MissingTrigger(Exception):
@@ -25,6 +35,18 @@ class _Input:
 
 class _EdgeCounterPmt(_Input):
     @kernel
+    def discard(self) -> None:
+        self.core.break_realtime()
+        self.device.gate_rising_mu(int64(8))  # Closes any gate that was left open.
+        delay_mu(_INPUT_LATENCY_MU)
+        while True:
+            try:
+                if self.device.fetch_timestamped_count(now_mu())[0] < 0:
+                    return
+            except RTIOOverflow:
+                pass
+
+    @kernel
     def configure(self) -> None:
         pass
 
@@ -38,7 +60,20 @@ class _EdgeCounterPmt(_Input):
         return self.device.fetch_count(), self.device.fetch_count()
 
 
-class _TtlPmt(_Input):
+class _TtlInput(_Input):
+    @kernel
+    def discard(self) -> None:
+        self.core.break_realtime()
+        end_mu = self.device.gate_rising_mu(int64(8))  # Closes any gate that was left open.
+        while True:
+            try:
+                self.device.count(end_mu)
+                return
+            except RTIOOverflow:
+                pass
+
+
+class _TtlPmt(_TtlInput):
     @kernel
     def configure(self) -> None:
         self.device.input()
@@ -53,7 +88,10 @@ class _TtlPmt(_Input):
 
 
 def pmt(environment: HasEnvironment, survey: Survey) -> Any:
-    """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair."""
+    """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair.
+
+    `discard` drops whatever is unread, on the trigger too.
+    """
     entry = survey.inputs["pmt"]
     kind = _EdgeCounterPmt if entry.kind == "EdgeCounter" else _TtlPmt
     return kind(environment.get_device("core"), environment.get_device(entry.name))
@@ -70,11 +108,15 @@ class _NoTrigger:
         pass
 
     @kernel
+    def discard(self) -> None:
+        pass
+
+    @kernel
     def wait(self) -> None:
         pass
 
 
-class _MainsTrigger(_Input):
+class _MainsTrigger(_TtlInput):
     @kernel
     def configure(self) -> None:
         self.device.input()

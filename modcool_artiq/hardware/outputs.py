@@ -1,10 +1,11 @@
 """Kernels that play programs on our DDS channels and switches, and on no others.
 
+A switch closes, and a DDS gets an amplitude, only if its beam's words and attenuation are known.
+
 ARTIQ gives each attribute of a class one type, and an empty list none. So each driver class
 has its own bank class, and `_Absent` stands in where a crate has no such device.
 """
 
-import copy
 from typing import Any
 
 from modcool_artiq.calibration.program import (
@@ -17,20 +18,13 @@ from modcool_artiq.calibration.program import (
     Track,
 )
 from modcool_artiq.channels import Survey
-from modcool_artiq.devices import pll_bits
-from modcool_artiq.errors import ApparatusError
+from modcool_artiq.hardware.urukul import AD9910s, AD9912s, ExclusiveCards, beam_bits
+from modcool_artiq.hardware.urukul import DdsNotReady as DdsNotReady
 from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
 from modcool_artiq.wiring import TONES
 
-_PHASE_CONTINUOUS, _PHASE_ABSOLUTE = 0, 1
-_CFR3, _DEFAULT_PROFILE = 2, 7
-
-
-class DdsNotReady(ApparatusError):
-    """An AD9910 does not answer as an initialised one would."""
-
-    def __init__(self, message: str, *numbers: int) -> None:
-        super().__init__(message.format(*numbers))  # As ARTIQ formats a kernel's exception.
+_EVERY_BEAM = -1
+_COHERENT = (*TONES, "common")
 
 
 class _Absent:
@@ -44,19 +38,39 @@ class _Absent:
         pass
 
     @kernel
-    def close_switches(self) -> None:
+    def claim(self) -> int32:
+        return 0
+
+    @kernel
+    def attenuate(self, unknown: int32) -> None:
         pass
 
     @kernel
-    def apply(self, operation: int32, index: int32, a: int32, b: int32, c: int32) -> None:
+    def set_switches(self, unknown: int32) -> None:
+        pass
+
+    @kernel
+    def check(self, unknown: int32) -> None:
+        pass
+
+    @kernel
+    def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
         pass
 
 
+def _behind(survey: Survey, switch: str) -> int:
+    """Return the beams that a switch lets through. The 729 nm AOMs make one path."""
+    ttls = {role: (c.switch, c.held) for role, c in survey.channels.items()}
+    roles = {role for role in ttls if any(ttl and ttl.name == switch for ttl in ttls[role])}
+    return beam_bits(survey, roles.union(_COHERENT) if roles & {*_COHERENT} else roles)
+
+
 class _Switches:
-    kernel_invariants = {"core", "devices"}
+    kernel_invariants = {"core", "devices", "beams"}
 
     def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
         self.core, self.devices = core, devices
+        self.beams = [_behind(survey, name) for name in names]
 
     @kernel
     def configure(self) -> None:
@@ -66,155 +80,33 @@ class _Switches:
             delay_mu(8)
 
     @kernel
-    def apply(self, operation: int32, index: int32, a: int32, b: int32, c: int32) -> None:
-        self.devices[index].set_o(a != 0)
+    def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
+        index, level, closes = words[row + 2], words[row + 3], words[row + 4]
+        if closes == 0 or self.beams[index] & unknown == 0:
+            self.devices[index].set_o(level != 0)
 
 
 class _InOutSwitches(_Switches):
     pass
 
 
-class _ExclusiveCards:
-    """Cards that are ours alone, so that their configuration, which cannot be read, may be set."""
-
-    kernel_invariants = {"core", "devices", "switches"}
-
-    def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
-        self.core = environment.get_device("core")
-        closed: dict[str, int] = {}
-        for channel in survey.channels.values():
-            if channel.dds and channel.card:
-                dds, card = channel.dds.arguments, channel.card
-                bit = 0 if dds.get("sw_device") else 1 << dds["chip_select"] - 4
-                closed[card.name] = closed.get(card.name, card.arguments.get("rf_sw", 0)) | bit
-        self.devices = [environment.get_device(name) for name in closed]
-        self.switches = list(closed.values())
-
-    @kernel
-    def configure(self) -> None:
-        for cpld in self.devices:
-            self.core.break_realtime()
-            cpld.io_rst()  # Ends any broken SPI transfer, and rewrites switches and profile pins.
-
-    @kernel
-    def close_switches(self) -> None:
-        for i in range(len(self.devices)):
-            self.core.break_realtime()
-            self.devices[i].cfg_switches(self.switches[i])
-
-
-class _Synthesisers:
-    kernel_invariants = {"core", "devices", "attenuations"}
-
-    def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
-        self.core, self.devices = core, devices
-        beams = {c.dds.name: c.beam for c in survey.channels.values() if c.dds}
-        self.attenuations = [float(beams[name].attenuation) for name in names]
-
-    @kernel
-    def attenuate(self) -> None:
-        for i in range(len(self.devices)):
-            # The driver's copy of the four attenuators starts at zero, and a write sends it whole.
-            self.core.break_realtime()
-            self.devices[i].cpld.get_att_mu()
-            self.core.break_realtime()
-            self.devices[i].set_att(self.attenuations[i])
-
-
-def _of_one_type(devices: list[Any], in_eeprom: list[bool]) -> list[Any]:
-    """Return AD9910 drivers that one kernel can hold, however their entries differ.
-
-    The compiler refuses a mix of EEPROM and plain `sync_data`, and warns if only some have `sw`.
-    Private copies, in a class of their own, are made alike; the lab's drivers stay as they are.
-    """
-    invariants = {frozenset(getattr(dds, "kernel_invariants", ())) for dds in devices}
-    if len(invariants) == len({type(dds.sync_data) for dds in devices}) == 1:
-        return devices
-    private = type("MixedAD9910", (type(devices[0]),), {})
-    copies = [copy.copy(dds) for dds in devices]
-    for dds, stored in zip(copies, in_eeprom, strict=True):
-        dds.__class__, dds.kernel_invariants = private, dds.kernel_invariants - {"sw"}
-        if any(in_eeprom) and not stored:
-            given = vars(dds.sync_data)
-            dds.sync_data = copy.copy(devices[in_eeprom.index(True)].sync_data)
-            vars(dds.sync_data).update(given)
-    return copies
-
-
-class _AD9910s(_Synthesisers):
-    kernel_invariants = {*_Synthesisers.kernel_invariants, "in_eeprom", "plls"}
-
-    def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
-        entries = {c.dds.name: c.dds.arguments for c in survey.channels.values() if c.dds}
-        self.in_eeprom = [isinstance(entries[name].get("sync_delay_seed"), str) for name in names]
-        self.plls = [pll_bits(entries[name]) for name in names]
-        self.profiles = [_DEFAULT_PROFILE] * len(names)
-        super().__init__(core, _of_one_type(devices, self.in_eeprom), survey, names)
-
-    @kernel
-    def configure(self) -> None:
-        for i in range(len(self.devices)):
-            dds = self.devices[i]
-            if self.in_eeprom[i]:
-                dds.sync_data.init()
-            # Leave any RAM, ramp or power-down mode, and make the amplitude word count.
-            self.core.break_realtime()
-            dds.set_cfr1()
-            dds.set_cfr2(sync_validation_disable=1 if dds.sync_data.sync_delay_seed < 0 else 0)
-            answers = self._silence(i)
-            self.core.break_realtime()
-            if not answers or dds.read32(_CFR3) & 0x1FF != self.plls[i]:
-                raise DdsNotReady(
-                    "the AD9910 with chip_select {0} on SPI channel {1} is not initialised as "
-                    "the device database describes it: run InitialiseCrate",
-                    int64(dds.chip_select),
-                    int64(dds.bus.channel),
-                )
-        self.attenuate()
-
-    @kernel
-    def _silence(self, index: int32) -> bool:
-        # Setting the profile pins would switch the card's other channels too. So find the
-        # profile that they select: the one whose frequency word the chip reports as playing.
-        dds = self.devices[index]
-        for step in range(8):
-            profile = (_DEFAULT_PROFILE + step) & 7
-            self.core.break_realtime()
-            dds.set_mu(profile + 1, 0, 0, _PHASE_CONTINUOUS, int64(-1), profile)
-            delay_mu(1000)
-            if dds.get_ftw() == profile + 1:
-                self.profiles[index] = profile
-                return True
-        return False
-
-    @kernel
-    def apply(self, operation: int32, index: int32, a: int32, b: int32, c: int32) -> None:
-        mode = _PHASE_CONTINUOUS if operation == AD9910_SET else _PHASE_ABSOLUTE
-        self.devices[index].set_mu(a, b, c, mode, int64(-1), self.profiles[index])
-
-
-class _AD9912s(_Synthesisers):
-    @kernel
-    def configure(self) -> None:
-        self.attenuate()
-
-    @kernel
-    def apply(self, operation: int32, index: int32, a: int32, b: int32, c: int32) -> None:
-        self.devices[index].set_mu((int64(a) << 24) | int64(b), 0)
-
-
 def _all_off(survey: Survey) -> Program:
     """Return the program that opens every beam's switch: 729 nm first, and cooling light last."""
     track = Track(survey)
-    roles = sorted(survey.channels, key=lambda r: (r == "doppler", r not in (*TONES, "common")))
+    roles = sorted(survey.channels, key=lambda r: (r == "doppler", r not in _COHERENT))
     for step, role in enumerate(roles):
-        if switch := survey.channels[role].switch:
-            track.switch(switch, 8 * step, False)
-    return track.program(8 * len(roles))
+        channel = survey.channels[role]
+        for time_mu, switch in ((16 * step, channel.switch), (16 * step + 8, channel.held)):
+            if switch:
+                track.switch(switch, time_mu, False)
+    return track.program(16 * len(roles))
 
 
 class Outputs:
-    """Every DDS channel and switch of a wiring."""
+    """Every DDS channel and switch of a wiring.
+
+    `unknown` is the set of beams that must stay off. It always includes those in `barred`.
+    """
 
     kernel_invariants = {
         *("core", "ttl_outs", "ttl_inouts", "ad9910s", "ad9912s", "cards", "off", "off_mu")
@@ -230,12 +122,13 @@ class Outputs:
 
         self.ttl_outs = bank("TTLOut", _Switches)
         self.ttl_inouts = bank("TTLInOut", _InOutSwitches)
-        self.ad9910s = bank("AD9910", _AD9910s)
-        self.ad9912s = bank("AD9912", _AD9912s)
+        self.ad9910s = bank("AD9910", AD9910s)
+        self.ad9912s = bank("AD9912", AD9912s)
         exclusive = survey.wiring.exclusive_cards
-        self.cards = _ExclusiveCards(environment, survey) if exclusive else _Absent(self.core)
+        self.cards = ExclusiveCards(environment, survey) if exclusive else _Absent(self.core)
         off = _all_off(survey)
         self.off, self.off_mu = list(off.words), off.duration_mu
+        self.unknown, self.barred = _EVERY_BEAM, 0
 
     @kernel
     def darken(self) -> None:
@@ -251,11 +144,20 @@ class Outputs:
         The beams go off first, and stay off: an old amplitude at the new attenuation, or the
         reverse, could exceed the wiring's limits.
         """
+        self.unknown = _EVERY_BEAM
         self.darken()
-        self.cards.configure()
-        self.ad9910s.configure()
-        self.ad9912s.configure()
-        self.cards.close_switches()
+        unknown = self.barred | self.cards.claim()
+        unknown |= self.ad9910s.claim()
+        self.ad9910s.attenuate(unknown)
+        self.ad9912s.attenuate(unknown)
+        self.cards.set_switches(unknown)
+        self.unknown = unknown
+
+    @kernel
+    def check(self) -> None:
+        """Raise DdsNotReady if `configure` had to leave a beam off."""
+        self.cards.check(self.unknown)
+        self.ad9910s.check(self.unknown)
 
     @kernel
     def play(self, words: list[int32], duration_mu: int32) -> None:
@@ -263,14 +165,13 @@ class Outputs:
         start_mu = (now_mu() + 7) & ~7
         for i in range(0, len(words), ROW):
             at_mu(start_mu + int64(words[i]))
-            operation, index = words[i + 1], words[i + 2]
-            a, b, c = words[i + 3], words[i + 4], words[i + 5]
+            operation = words[i + 1]
             if operation == TTL_OUT:
-                self.ttl_outs.apply(operation, index, a, b, c)
+                self.ttl_outs.apply(words, i, self.unknown)
             elif operation == TTL_INOUT:
-                self.ttl_inouts.apply(operation, index, a, b, c)
+                self.ttl_inouts.apply(words, i, self.unknown)
             elif operation == AD9910_SET or operation == AD9910_RESTART:  # noqa: SIM109
-                self.ad9910s.apply(operation, index, a, b, c)
+                self.ad9910s.apply(words, i, self.unknown)
             else:
-                self.ad9912s.apply(operation, index, a, b, c)
+                self.ad9912s.apply(words, i, self.unknown)
         at_mu(start_mu + int64(duration_mu))

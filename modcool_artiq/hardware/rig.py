@@ -3,7 +3,16 @@
 from modcool_artiq.channels import Survey
 from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.outputs import Outputs
-from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+from modcool_artiq.language import (
+    HasEnvironment,
+    RTIOUnderflow,
+    at_mu,
+    delay_mu,
+    int32,
+    int64,
+    kernel,
+    now_mu,
+)
 
 # ARTIQ's DMA handle: epoch, duration, address, and whether the trace is distributed.
 Handle = tuple[int32, int64, int32, bool]
@@ -18,7 +27,7 @@ _CPU_SLACK_MU = 200_000
 class Rig:
     """The devices of one wiring. A kernel may hold only one."""
 
-    kernel_invariants = {"core", "dma", "outputs", "pmt", "trigger"}
+    kernel_invariants = {"core", "dma", "outputs", "pmt", "trigger", "grid_mu"}
 
     def __init__(self, environment: HasEnvironment, survey: Survey, mains_trigger: bool) -> None:
         self.core = environment.get_device("core")
@@ -26,17 +35,18 @@ class Rig:
         self.outputs = Outputs(environment, survey)
         self.pmt = inputs.pmt(environment, survey)
         self.trigger = inputs.trigger(environment, survey, mains_trigger)
+        self.grid_mu = survey.grid_mu
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
         """Take over our channels, leave them idle, and record the idle program."""
-        try:
-            self.outputs.configure()
-            self.core.break_realtime()
-            self.pmt.configure()
-            self.trigger.configure()
-        finally:
-            self.rest(idle, idle_mu)
+        self.rest(idle, idle_mu)
+        self.outputs.check()
+        # An EEPROM is slow, and its values matter only to phases, so the ion is cooled meanwhile.
+        self.outputs.ad9910s.read_sync_data()
+        self.core.break_realtime()
+        self.pmt.configure()
+        self.trigger.configure()
         self.record(IDLE_TRACE, idle, idle_mu)
 
     @kernel
@@ -54,11 +64,26 @@ class Rig:
         self.dma.playback_handle(idle)
         delay_mu(int64(duration_mu))
         self.trigger.wait()
-        at_mu((now_mu() + 7) & ~7)
+        at_mu(now_mu() + -now_mu() % int64(self.grid_mu))
 
     @kernel
     def rest(self, idle: list[int32], idle_mu: int32) -> None:
-        """Turn 729 nm off and Doppler cooling on without DMA, and wait until that has happened."""
+        """From any state, turn 729 nm off and each cooling beam on whose channel answers."""
+        try:
+            self.outputs.configure()
+            self.settle(idle, idle_mu)
+            if self.outputs.unknown == self.outputs.barred:
+                return
+        except RTIOUnderflow:
+            pass
+        # A fault can leave an answer unread on an SPI bus, which makes every later one wrong.
+        self.core.reset()
+        self.outputs.configure()
+        self.settle(idle, idle_mu)
+
+    @kernel
+    def settle(self, idle: list[int32], idle_mu: int32) -> None:
+        """Play the idle program without DMA, and wait for it. After a fault, use `rest`."""
         self.core.break_realtime()
         delay_mu(_CPU_SLACK_MU)
         self.outputs.play(idle, idle_mu)

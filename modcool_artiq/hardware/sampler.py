@@ -131,12 +131,16 @@ class Sampler:
         """Play blocks until the host has no more; end idle, whatever happens."""
         idle, clear, doppler_mu, detection_mu = self._get_routine()
         self.core.reset()
+        settled = False
         try:
             self.rig.setup(idle[0], idle[1])
             while self._play_block(clear, doppler_mu, int64(detection_mu)):
                 pass
+            self.rig.settle(idle[0], idle[1])
+            settled = True
         finally:
-            self.rig.rest(idle[0], idle[1])
+            if not settled:
+                self.rig.rest(idle[0], idle[1])
 
     @kernel
     def _play_block(self, clear: Packed, doppler_mu: int32, detection_mu: int64) -> bool:

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from modcool_artiq.emulator.crate.bench import Bench, Recording
-from modcool_artiq.emulator.crate.events import Burst, Event, Speeds
+from modcool_artiq.emulator.crate.events import Burst, Event, Speeds, burst
 from modcool_artiq.emulator.crate.inputs import (
     COUNT_FALLING,
     COUNT_RISING,
@@ -53,6 +53,7 @@ class Crate:
         self._controls: dict[Burst, list[tuple[Gates, int, bool]]] = {}
         self._lanes = Lanes()
         self._stalls = {"output": 0, "input": 0}
+        self._events_to_stall = 0
         self._actions: list[tuple[int, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._event_mu = self.mu(self.speeds.event)
@@ -107,9 +108,14 @@ class Crate:
         due_mu = self.counter_mu + self.mu(seconds)
         heapq.heappush(self._actions, (due_mu, next(self._order), action))
 
-    def stall(self, seconds: float, before: str = "output") -> None:
-        """Hold the CPU up once, just before its next "output" or "input"."""
+    def stall(self, seconds: float, before: str = "output", *, after_events: int = 0) -> None:
+        """Hold the CPU up once, just before its next "output" or "input".
+
+        `after_events` more output events go first, so the stall can strike within a transfer.
+        """
         self._stalls[before] += self.mu(seconds)
+        if before == "output":
+            self._events_to_stall = after_events
 
     def serve_stall(self, before: str) -> None:
         """Spend any stall that is due."""
@@ -132,7 +138,14 @@ class Crate:
     def submit(self, events: Burst, start_mu: int, event_cost_mu: int) -> None:
         """Write events into the output queues; raise RTIOUnderflow at the first that is late."""
         if self._stalls["output"]:
-            self.serve_stall("output")
+            ahead = self._events_to_stall
+            if 0 < ahead < len(events.events):
+                self.submit(burst(events.events[:ahead]), start_mu, event_cost_mu)
+                return self.submit(burst(events.events[ahead:]), start_mu, event_cost_mu)
+            if ahead:
+                self._events_to_stall -= len(events.events)
+            else:
+                self.serve_stall("output")
         outcome = self._lanes.submit(events, start_mu, self.counter_mu, event_cost_mu)
         self.counter_mu += outcome.elapsed_mu
         queued = outcome.queued

@@ -25,16 +25,17 @@ def burst(events: tuple[Event, ...]) -> Burst:
 
 @dataclass(frozen=True)
 class Speeds:
-    """Seconds that the core device takes. The defaults are the limits in ARTIQ's own tests."""
+    """Seconds that the core device takes. Most defaults are the limits in ARTIQ's own tests."""
 
     event: float = 480e-9
     dds_set_mu: float = 11e-6
     dds_set: float = 70e-6
     dma_record_event: float = 11e-6
-    dma_playback_event: float = 0.112e-6
+    dma_playback_event: float = 195e-9  # As measured on Kasli.
     dma_playback_call: float = 1.8e-6
     rpc: float = 3.5e-3
     kernel_start: float = 0.5
+    eeprom_read: float = 27e-3  # 15 I²C bytes of 9 bits, at 200 µs a bit.
     # ARTIQ states no figure for these.
     dma_lookup: float = 50e-6
     input_event: float = 1e-6

@@ -10,7 +10,7 @@ CFR1_AUTOCLEAR, CFR1_POWER_DOWN, CFR1_THREE_WIRE = 1 << 13, 0xF << 4, 2
 CFR2_SCALE_AMPLITUDE, CFR2_EFFECTIVE_FTW, CFR2_NO_VALIDATION = 1 << 24, 1 << 16, 1 << 5
 CFR2_INITIALISED = CFR2_SCALE_AMPLITUDE | CFR2_EFFECTIVE_FTW
 CFR3_PLL = 0x1FF
-DEFAULT_PROFILE = 7
+DEFAULT_PROFILE, PROFILES = 7, range(PROFILE_0, PROFILE_0 + 8)
 # The AD9912's instruction that streams its phase and frequency words.
 AD9912_TUNING = 0x61AD
 
@@ -18,6 +18,11 @@ AD9912_TUNING = 0x61AD
 def spi_setting(word: int) -> tuple[int, int, int]:
     """Return the length, clock divider and chip select in an SPI master's configuration."""
     return (word >> 8 & 31) + 1, (word >> 16 & 255) + 2, word >> 24
+
+
+def register_bits(address: int) -> int:
+    """Return the length of an AD9910 register."""
+    return 16 if address == 0x08 else 64 if address in (0x0B, 0x0C, *PROFILES) else 32
 
 
 def transfer_mu(length: int, divider: int) -> int:
@@ -32,6 +37,16 @@ def initial_config(revision: int, rf_sw: int, clk_sel: int, sync_sel: int, clk_d
         return rf_sw | DEFAULT_PROFILE << 8 | clock
     clock = (clk_sel & 1) << 40 | (clk_sel >> 1) << 44 | sync_sel << 41 | clk_div << 45
     return rf_sw | 0xFFF << 8 | clock | 0xF << 47
+
+
+def config_bits(revision: int) -> int:
+    """Return the length of that word."""
+    return 24 if revision == 8 else 52
+
+
+def reset_bit(revision: int) -> int:
+    """Return the bit of that word that returns the DDS chips to their state at power-up."""
+    return 1 << (19 if revision == 8 else 42)
 
 
 def io_reset_bit(revision: int) -> int:

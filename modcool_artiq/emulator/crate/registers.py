@@ -16,7 +16,7 @@ class Registers(dict[Key, Any]):
     ("frame", bus) and ("reply", bus) for the SPI master, the bits of an open transaction and the
     last word read; ("revision", bus), ("config", bus) and ("attenuators", bus) for a card;
     ("buffer", chip) and ("active", chip) for a DDS's (address, value) pairs before and after
-    IO_UPDATE.
+    IO_UPDATE; ("ad9910", chip), and ("serial", chip) for the bits of its unfinished transfer.
     """
 
     def __missing__(self, key: Key) -> int:
@@ -31,39 +31,84 @@ class Registers(dict[Key, Any]):
         for chip, pll in topology.plls.items():
             modes = (protocol.CFR2, protocol.CFR2_INITIALISED), (protocol.CFR3, pll)
             registers.activate(chip, modes)
+            registers["ad9910", chip] = 1
         return registers
 
     def after_reset(self) -> "Registers":
-        """Return the state after a reset of RTIO, which ends any open SPI transaction."""
-        return Registers(item for item in self.items() if item[0][0] != "frame")
+        """Return what survives an RTIO reset: all, even an SPI transfer that it has cut."""
+        return Registers(self)
 
     def shift(self, bus: int, data: int) -> int:
         """Shift one word out of an SPI master; return the time that this takes."""
         setting = self["spi", bus]
         length, divider, select = protocol.spi_setting(setting)
-        bits, count = self.pop(("frame", bus), (0, 0))
+        word = data >> 32 - length
+        selected, bits, count = self.pop(("frame", bus), (select, 0, 0))
+        if selected != select:
+            self._deselect(bus, selected, bits, count)
+            bits = count = 0
+        if self["ad9910", (bus, select)]:
+            reply = self._clock_in((bus, select), word, length)
+        else:
+            if select == protocol.SELECT_CONFIG:
+                reply = self["revision", bus] << 16 | 0xF00  # The PLLs are always locked.
+            else:
+                reply = (self["attenuators", bus] << count | bits) & 0xFFFFFFFF
+            bits, count = bits << length | word, count + length
+            if setting & protocol.SPI_END:
+                self._deselect(bus, select, bits, count)
+            else:
+                self["frame", bus] = select, bits, count
         if setting & protocol.SPI_INPUT:
-            self["reply", bus] = self._reply(bus, select, bits & ~protocol.READ)
-        bits, count = bits << length | data >> 32 - length, count + length
-        if not setting & protocol.SPI_END:
-            self["frame", bus] = bits, count
-        elif select == protocol.SELECT_CONFIG:
-            self["config", bus] = bits
-        elif select == protocol.SELECT_ATTENUATORS:
-            self["attenuators", bus] = bits & 0xFFFFFFFF
-        elif select >= protocol.SELECT_FIRST_DDS and not setting & protocol.SPI_INPUT:
-            width = count - (16 if count == 80 else 8)  # The AD9912's instruction is longer.
-            key = "buffer", (bus, select)
-            self[key] = _merged(self[key], ((bits >> width, bits & (1 << width) - 1),))
+            self["reply", bus] = reply
         return protocol.transfer_mu(length, divider)
 
-    def _reply(self, bus: int, select: int, address: int) -> int:
+    def _deselect(self, bus: int, select: int, bits: int, count: int) -> None:
+        """End a transaction. A card latches its shift registers, however many bits came."""
         if select == protocol.SELECT_ATTENUATORS:
-            return self["attenuators", bus]
-        chip = bus, select
+            self["attenuators", bus] = (self["attenuators", bus] << count | bits) & 0xFFFFFFFF
+        elif select == protocol.SELECT_CONFIG:
+            revision = self["revision", bus]
+            config = (self["config", bus] << count | bits) % 2 ** protocol.config_bits(revision)
+            self["config", bus] = config
+            lost = ["serial"] if self._ports_in_reset(bus) else []
+            lost += ["buffer", "active"] if config & protocol.reset_bit(revision) else []
+            for key in [key for key in self if key[0] in lost and key[1][0] == bus]:
+                del self[key]
+        elif count >= 80:  # An AD9912 takes an instruction and two words, and forgets a part.
+            key, bits = ("buffer", (bus, select)), bits >> count - 80
+            self[key] = _merged(self[key], ((bits >> 64, bits % 2**64),))
+
+    def _ports_in_reset(self, bus: int) -> bool:
+        revision = self["revision", bus]
+        resets = protocol.io_reset_bit(revision) | protocol.reset_bit(revision)
+        return bool(self["config", bus] & resets)
+
+    def _clock_in(self, chip: Chip, word: int, length: int) -> int:
+        """Feed an AD9910, and return its answer. It counts bits, and ignores being deselected."""
+        if self._ports_in_reset(chip[0]):
+            return 0
+        bits, count = self.pop(("serial", chip), (0, 0))
+        reply = self._answer(chip, bits & 0x1F) if count == 8 and bits & protocol.READ else 0
+        bits, count = bits << length | word, count + length
+        while count >= 8:
+            instruction = bits >> count - 8
+            width = protocol.register_bits(instruction & 0x1F)
+            if count < 8 + width:
+                break
+            count -= 8 + width
+            if not instruction & protocol.READ:
+                write = instruction & 0x1F, (bits >> count) % 2**width
+                self["buffer", chip] = _merged(self["buffer", chip], (write,))
+            bits %= 2**count
+        if count:
+            self["serial", chip] = bits, count
+        return reply
+
+    def _answer(self, chip: Chip, address: int) -> int:
         if address == protocol.FTW and self.read(chip, protocol.CFR2) & protocol.CFR2_EFFECTIVE_FTW:
             return self.profile(chip)[0]
-        return self.read(chip, address)
+        return self.read(chip, address) & 0xFFFFFFFF
 
     def take_buffers(self, bus: int) -> Iterator[tuple[Chip, tuple[tuple[int, int], ...]]]:
         """Yield and empty the buffered writes of a card's chips, as IO_UPDATE does."""

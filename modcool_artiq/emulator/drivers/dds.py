@@ -4,6 +4,7 @@ from typing import Any
 
 from modcool_artiq.devices import dds_clock, pll_bits
 from modcool_artiq.emulator.crate import protocol
+from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.crate.events import Event, burst
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.emulator.drivers.urukul import CPLD
@@ -16,7 +17,7 @@ _EMULATED_BITS = {
     protocol.CFR2: protocol.CFR2_INITIALISED | protocol.CFR2_NO_VALIDATION,
     protocol.CFR3: 0xFFFFFFFF,
 }
-_INIT_TIME = 55e-3
+_INIT_SLACK, _INIT_TIME = 50e-3, 5e-3
 _MOST_REMEMBERED = 4096
 
 
@@ -33,12 +34,17 @@ def _refuse(call: str, features: dict[str, int]) -> None:
 class _SyncData(Unemulated):
     """A channel's synchronisation values. The emulated EEPROM holds zeros."""
 
-    def __init__(self, sync_delay_seed: int | str, io_update_delay: int | str) -> None:
+    def __init__(
+        self, crate: Crate, sync_delay_seed: int | str, io_update_delay: int | str
+    ) -> None:
+        self._crate, self._in_eeprom = crate, isinstance(sync_delay_seed, str)
         self.sync_delay_seed = 0 if isinstance(sync_delay_seed, str) else sync_delay_seed
         self.io_update_delay = 0 if isinstance(io_update_delay, str) else io_update_delay
 
     def init(self) -> None:
-        pass
+        if self._in_eeprom:
+            crate = self._crate
+            crate.wait_until(crate.counter_mu + crate.mu(crate.speeds.eeprom_read))
 
 
 class _Synthesiser(Driver):
@@ -90,7 +96,7 @@ class AD9910(_Synthesiser):
     def __init__(self, dmgr: Any, **arguments: Any) -> None:
         super().__init__(dmgr, **arguments)
         self.sync_data = _SyncData(
-            arguments.get("sync_delay_seed", -1), arguments.get("io_update_delay", 0)
+            self._crate, arguments.get("sync_delay_seed", -1), arguments.get("io_update_delay", 0)
         )
         self._pll = pll_bits(arguments)
         self.ftw_per_hz = 2**32 / self.sysclk
@@ -99,14 +105,27 @@ class AD9910(_Synthesiser):
         self._writes: dict[tuple[int, int, bool], tuple[Any, int]] = {}
 
     def init(self, blind: bool = False) -> None:
+        self.sync_data.init()
+        self._timeline.take_time(_INIT_SLACK)
         self.set_cfr1()
         self.set_cfr2()
         self.write32(protocol.CFR3, self._pll)
         self._emit(tuple(self._io_update(0, 1000)), 1000)
         super().init()
 
+    def write16(self, addr: int, data: int) -> None:
+        if not addr & protocol.READ:
+            raise NotEmulated(f"writing AD9910 register {addr:#x} is not emulated")
+        self.cpld.send(self.chip_select, [(24, addr << 16 | data & 0xFFFF)])
+
+    def write64(self, addr: int, data_high: int, data_low: int) -> None:
+        if not (addr & protocol.READ or addr in protocol.PROFILES):
+            raise NotEmulated(f"writing AD9910 register {addr:#x} is not emulated")
+        self.cpld.send(self.chip_select, [(8, addr), (32, data_high), (32, data_low)])
+
     def write32(self, addr: int, data: int) -> None:
-        if addr not in _EMULATED_BITS or data & ~_EMULATED_BITS[addr]:
+        emulated = addr in _EMULATED_BITS and not data & ~_EMULATED_BITS[addr]
+        if not (emulated or addr & protocol.READ):
             raise NotEmulated(f"the word {data:#x} in AD9910 register {addr:#x} is not emulated")
         self.cpld.send(self.chip_select, [(8, addr), (32, data)])
 

@@ -133,6 +133,14 @@ class EdgeCounter(_Channel):
     def gate_rising(self, duration: float) -> int:
         return self.gate_rising_mu(self.core.seconds_to_mu(duration))
 
+    def fetch_timestamped_count(self, timeout_mu: int = -1) -> tuple[int, int]:
+        closed = self._gates.closed
+        due_mu = max(int(timeout_mu), self._crate.counter_mu)
+        if timeout_mu >= 0 and not (closed and closed[0][1] <= due_mu):
+            self._crate.wait_until(int(timeout_mu))
+            return -1, 0
+        return closed[0][1] if closed else -1, self.fetch_count()
+
     def fetch_count(self) -> int:
         crate = self._crate
         crate.serve_stall("input")

@@ -92,19 +92,35 @@ class CPLD(Driver):
         return self._crate.bench.registers["reply", self.bus.channel]
 
     def init(self, blind: bool = False) -> None:
-        """Write the configuration. The emulated card needs none of the rest, but it takes time."""
-        start_mu = self._timeline.now_mu
-        self.cfg_write(self.cfg_reg)
-        self._crate.wait_until(start_mu)
-        self._timeline.set_time_mu(start_mu + self._crate.mu(_INIT_TIME))
+        """Reset the chips' serial ports, check the revision, and write the configuration."""
+        start_mu, config = self._timeline.now_mu, self.cfg_reg
+        with self._in_sequence():
+            self.cfg_reg |= protocol.io_reset_bit(self.proto_rev)
+            if blind:
+                self.cfg_write(self.cfg_reg)
+            elif self.sta_read() >> 16 & 0x7F != self.proto_rev:
+                raise ValueError("Urukul proto_rev mismatch")
+            self._timeline.take_time(100e-6)
+            self.cfg_write(config)
+            self._timeline.set_time_mu(start_mu + self._crate.mu(_INIT_TIME))
+
+    def _config_words(self, cfg: int) -> list[tuple[int, int]]:
+        return [(24, cfg)] if self.proto_rev == 8 else [(24, cfg >> 28), (28, cfg & 0xFFFFFFF)]
+
+    def sta_read(self) -> int:
+        """Return the card's status, which takes writing its configuration."""
+        *first, last = self._config_words(int(self.cfg_reg))
+        select, flags = protocol.SELECT_CONFIG, protocol.SPI_END | protocol.SPI_INPUT
+        writing, time_mu = self.bus.transaction(0, select, first, last_flags=0)
+        reading, time_mu = self.bus.transaction(time_mu, select, [last], _READ_DIVIDER, flags)
+        return self._reply(self._emit((*writing, *reading), time_mu))
 
     def cfg_write(self, cfg: int) -> None:
-        self.cfg_reg = cfg = int(cfg)
-        words = [(24, cfg)] if self.proto_rev == 8 else [(24, cfg >> 28), (28, cfg & 0xFFFFFFF)]
-        self.send(protocol.SELECT_CONFIG, words)
+        self.send(protocol.SELECT_CONFIG, self._config_words(int(cfg)))
+        self.cfg_reg = int(cfg)
 
     def io_rst(self) -> None:
-        config = self.cfg_reg
+        config = self.cfg_reg & ~protocol.io_reset_bit(self.proto_rev)
         with self._in_sequence():
             self.cfg_write(config | protocol.io_reset_bit(self.proto_rev))
             self.cfg_write(config)

@@ -1,0 +1,260 @@
+"""Kernels that bring our Urukul cards and channels from any state into a known one.
+
+A set of beams is an integer with one bit for each, as `beam_bits` gives them. `unknown` is the set
+whose DDS words and attenuation have not been established.
+"""
+
+import copy
+import struct
+from collections.abc import Iterable
+from typing import Any
+
+from modcool_artiq.calibration.program import AD9910_SET
+from modcool_artiq.channels import Survey
+from modcool_artiq.devices import card_revision, pll_bits
+from modcool_artiq.errors import ApparatusError
+from modcool_artiq.language import HasEnvironment, delay_mu, int32, int64, kernel
+
+_PHASE_CONTINUOUS, _PHASE_ABSOLUTE = 0, 1
+_CFR3, _PROFILE_0, _DEFAULT_PROFILE = 0x02, 0x0E, 7
+_MOST_ATTENUATION = 31.5
+
+
+class DdsNotReady(ApparatusError):
+    """An AD9910 or its card does not answer as an initialised one would."""
+
+    def __init__(self, message: str, *numbers: int) -> None:
+        super().__init__(message.format(*numbers))  # As ARTIQ formats a kernel's exception.
+
+
+def beam_bits(survey: Survey, roles: Iterable[str]) -> int:
+    """Return the set of those of these beams that have a DDS."""
+    chosen = set(roles)
+    channels = enumerate(survey.channels.items())
+    return sum(1 << n for n, (role, channel) in channels if role in chosen and channel.dds)
+
+
+def beams_on(survey: Survey, name: str) -> int:
+    """Return the set of the beams that a card or a DDS makes."""
+    devices = {role: (c.card, c.dds) for role, c in survey.channels.items()}
+    return beam_bits(survey, (r for r in devices if any(d and d.name == name for d in devices[r])))
+
+
+def switch_bits(survey: Survey, card: str, exclusive: bool) -> tuple[int, list[int]]:
+    """Return the switches that a card's configuration should close, and each one's beam."""
+    closed, beams = 0, [0] * 4
+    for role, channel in survey.channels.items():
+        if channel.dds and channel.card and channel.card.name == card:
+            index = channel.dds.arguments["chip_select"] - 4
+            beams[index] = beam_bits(survey, [role])
+            closed |= channel.card.arguments.get("rf_sw", 0)
+            if exclusive and not channel.dds.arguments.get("sw_device"):
+                closed |= 1 << index
+    return closed, beams
+
+
+class ExclusiveCards:
+    """Cards that are ours alone, so that their configuration, which cannot be read, may be set."""
+
+    kernel_invariants = {"core", "devices", "switches", "beams", "revisions"}
+
+    def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
+        self.core = environment.get_device("core")
+        cards = {c.card.name: c.card for c in survey.channels.values() if c.card}
+        bits = [switch_bits(survey, name, exclusive=True) for name in cards]
+        self.devices = [environment.get_device(name) for name in cards]
+        self.switches = [closed for closed, _ in bits]
+        self.beams = [beam for _, beams in bits for beam in beams]
+        self.revisions = [card_revision(card.arguments) for card in cards.values()]
+        self.mismatched = -1
+
+    @kernel
+    def claim(self) -> int32:
+        """Open our switches and end any cut transfer; return the beams on mismatched cards."""
+        self.set_switches(-1)
+        unknown, self.mismatched = 0, -1
+        for i in range(len(self.devices)):
+            self.core.break_realtime()
+            self.devices[i].io_rst()
+            if self.devices[i].sta_read() >> 16 & 0x7F != self.revisions[i]:
+                self.mismatched = i
+                for n in range(4):
+                    unknown |= self.beams[4 * i + n]
+        return unknown
+
+    @kernel
+    def set_switches(self, unknown: int32) -> None:
+        for i in range(len(self.devices)):
+            closed = self.switches[i]
+            for n in range(4):
+                if self.beams[4 * i + n] & unknown != 0:
+                    closed &= ~(1 << n)
+            self.core.break_realtime()
+            self.devices[i].cfg_switches(closed)
+
+    @kernel
+    def check(self, unknown: int32) -> None:
+        if self.mismatched >= 0:
+            raise DdsNotReady(
+                "the Urukul on SPI channel {0} does not report proto_rev {1}: check its cable, and "
+                "that the device database gives the card's own (ARTIQ 9 assumes 9)",
+                int64(self.devices[self.mismatched].bus.channel),
+                int64(self.revisions[self.mismatched]),
+            )
+
+
+class _Synthesisers:
+    kernel_invariants = {"core", "devices", "attenuations", "beams"}
+
+    def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
+        self.core, self.devices = core, devices
+        beams = {c.dds.name: c.beam for c in survey.channels.values() if c.dds}
+        self.attenuations = [float(beams[name].attenuation) for name in names]
+        self.beams = [beams_on(survey, name) for name in names]
+
+    @kernel
+    def attenuate(self, unknown: int32) -> None:
+        for i in range(len(self.devices)):
+            # The driver's copy of the four attenuators starts at zero, and a write sends it whole.
+            self.core.break_realtime()
+            self.devices[i].cpld.get_att_mu()
+            self.core.break_realtime()
+            known = self.beams[i] & unknown == 0
+            self.devices[i].set_att(self.attenuations[i] if known else _MOST_ATTENUATION)
+
+
+def _of_one_type(devices: list[Any], in_eeprom: list[bool]) -> list[Any]:
+    """Return AD9910 drivers that one kernel can hold, however their entries differ.
+
+    The compiler refuses a mix of EEPROM and plain `sync_data`, and warns if only some have `sw`.
+    Private copies, in a class of their own, are made alike; the lab's drivers stay as they are.
+    """
+    invariants = {frozenset(getattr(dds, "kernel_invariants", ())) for dds in devices}
+    if len(invariants) == len({type(dds.sync_data) for dds in devices}) == 1:
+        return devices
+    private = type("MixedAD9910", (type(devices[0]),), {})
+    copies = [copy.copy(dds) for dds in devices]
+    for dds, stored in zip(copies, in_eeprom, strict=True):
+        dds.__class__, dds.kernel_invariants = private, dds.kernel_invariants - {"sw"}
+        if any(in_eeprom) and not stored:
+            given = vars(dds.sync_data)
+            dds.sync_data = copy.copy(devices[in_eeprom.index(True)].sync_data)
+            vars(dds.sync_data).update(given)
+    return copies
+
+
+def _realigning_words() -> list[int]:
+    """Return 17 bytes that leave an AD9910 between transfers, wherever in one it was waiting.
+
+    The chip takes up to 8 of them as the rest of a cut transfer. Each byte is an instruction to
+    read a register, whose length is such that the reads from there on end with the last byte.
+    The bytes are grouped as the arguments of `write64`, `write32` and `write16`.
+    """
+    reads = {9: 0x8E, 5: 0x87, 3: 0x88}  # By their length with the instruction.
+    dead_ends = (1, 2, 4, 7)
+    stream = bytes(
+        next((code for n, code in reads.items() if n <= left and left - n not in dead_ends), 0x87)
+        for left in range(17, 0, -1)
+    )
+    return list(struct.unpack(">BiiBiBH", stream))
+
+
+class AD9910s(_Synthesisers):
+    """Our AD9910s, which can be read back."""
+
+    kernel_invariants = {
+        *_Synthesisers.kernel_invariants,
+        *("in_eeprom", "plls", "unswitched", "realigning"),
+    }
+
+    def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
+        entries = {c.dds.name: c.dds.arguments for c in survey.channels.values() if c.dds}
+        self.in_eeprom = [isinstance(entries[name].get("sync_delay_seed"), str) for name in names]
+        self.plls = [pll_bits(entries[name]) for name in names]
+        self.unswitched = [not entries[name].get("sw_device") for name in names]
+        self.realigning = _realigning_words()
+        self.profiles = [_DEFAULT_PROFILE] * len(names)
+        super().__init__(core, _of_one_type(devices, self.in_eeprom), survey, names)
+
+    @kernel
+    def read_sync_data(self) -> None:
+        for i in range(len(self.devices)):
+            if self.in_eeprom[i]:
+                self.devices[i].sync_data.init()
+                self.core.break_realtime()
+                self._set_modes(i)
+
+    @kernel
+    def _set_modes(self, index: int32) -> None:
+        """Leave any RAM, ramp or power-down mode, and make the amplitude word count."""
+        dds = self.devices[index]
+        dds.set_cfr1()
+        dds.set_cfr2(sync_validation_disable=1 if dds.sync_data.sync_delay_seed < 0 else 0)
+
+    @kernel
+    def claim(self) -> int32:
+        """Silence every chip; return the beams of those that do not answer as they should."""
+        # IO_RESET would also end a cut transfer, but it takes rewriting a shared card's switches.
+        # What completes the transfer must be replaced, on every chip, before the next IO_UPDATE.
+        words = self.realigning
+        for i in range(len(self.devices)):
+            dds = self.devices[i]
+            self.core.break_realtime()
+            dds.write64(words[0], words[1], words[2])
+            dds.write32(words[3], words[4])
+            dds.write16(words[5], words[6])
+            self._set_modes(i)
+            if self.unswitched[i]:
+                for profile in range(8):
+                    dds.write64(_PROFILE_0 + profile, 0, 0)
+        unknown = 0
+        for i in range(len(self.devices)):
+            answers = self._silence(i)
+            self.core.break_realtime()
+            if not answers or self.devices[i].read32(_CFR3) & 0x1FF != self.plls[i]:
+                unknown |= self.beams[i]
+        return unknown
+
+    @kernel
+    def _silence(self, index: int32) -> bool:
+        # Setting the profile pins would switch the card's other channels too. So find the
+        # profile that they select: the one whose frequency word the chip reports as playing.
+        dds = self.devices[index]
+        for step in range(8):
+            profile = (_DEFAULT_PROFILE + step) & 7
+            self.core.break_realtime()
+            dds.set_mu(profile + 1, 0, 0, _PHASE_CONTINUOUS, int64(-1), profile)
+            delay_mu(1000)
+            if dds.get_ftw() == profile + 1:
+                self.profiles[index] = profile
+                return True
+        return False
+
+    @kernel
+    def check(self, unknown: int32) -> None:
+        for i in range(len(self.devices)):
+            if self.beams[i] & unknown != 0:
+                raise DdsNotReady(
+                    "the AD9910 with chip_select {0} on SPI channel {1} is not initialised as "
+                    "the device database describes it, so its beam is off: run InitialiseCrate",
+                    int64(self.devices[i].chip_select),
+                    int64(self.devices[i].bus.channel),
+                )
+
+    @kernel
+    def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
+        index = words[row + 2]
+        if self.beams[index] & unknown == 0:
+            mode = _PHASE_CONTINUOUS if words[row + 1] == AD9910_SET else _PHASE_ABSOLUTE
+            ftw, pow_, asf = words[row + 3], words[row + 4], words[row + 5]
+            self.devices[index].set_mu(ftw, pow_, asf, mode, int64(-1), self.profiles[index])
+
+
+class AD9912s(_Synthesisers):
+    """Our AD9912s. Selecting the attenuators ends a cut transfer, and a write sets every word."""
+
+    @kernel
+    def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
+        index = words[row + 2]
+        if self.beams[index] & unknown == 0:
+            self.devices[index].set_mu((int64(words[row + 3]) << 24) | int64(words[row + 4]), 0)
