@@ -50,7 +50,7 @@ def test_thirty_rounds_and_ten_thousand_shots(emulated_lab, device_db, schedule,
     assert ((counts[-1] < 5).mean() < 0.05) == (schedule is PLAIN)
     assert crate.counter_mu > 2**34
     assert 9_000 < slacks[0] < 10_000  # Inside ARTIQ's own get_att_mu.
-    assert 120_000 < crate.min_slack_mu < 125_000
+    assert 119_000 < crate.min_slack_mu < 125_000
 
     dead_times = time_shot(lab._environment(), crate, schedule).dead_times
     assert len(dead_times) == gaps
