@@ -5,17 +5,21 @@ import dataclasses
 import tempfile
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from modcool_artiq import Lab
 from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, STRATEGIES
-from modcool_artiq.emulator.database import known_values
+from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.lab_files import TEMPLATE, load_device_db
 
-ALLOWED_LOSS = 0.03
+ALLOWED_LOSS = 0.01
 COMPARED = (
-    *("carrier_frequency", "rabi_frequency", "aom_compression", "tone_balance", "stark_shift"),
+    *("carrier_frequency", "rabi_frequency", "aom_compression", "red_slope"),
+    *("tone_balance", "stark_shift"),
     *("axial_frequency", "beat_phase", "eta", "doppler_nbar"),
 )
 
@@ -26,7 +30,16 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     options.add_argument("--strategy", choices=STRATEGIES, default=DEFAULT_STRATEGY)
     options.add_argument("--rounds", type=int, default=12)
     options.add_argument("--trajectories", type=int, default=2048)
+    options.add_argument("--no-common", action="store_true", help="leave out the common AOM")
     return options
+
+
+def crate(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the shipped device database, with or without its common AOM."""
+    device_db = hardware_of(load_device_db(TEMPLATE / "device_db.py"))
+    if args.no_common:
+        del device_db["modcool"]["arguments"]["beams"]["common"]
+    return device_db
 
 
 def ground_state(
@@ -34,7 +47,7 @@ def ground_state(
 ) -> float:
     """Return the true P(0) of `ion`, cooled by a lab that believes `values`, n̄ among them."""
     with tempfile.TemporaryDirectory() as folder:
-        lab = Lab(folder, ion)
+        lab = Lab(folder, ion, device_db=crate(args))
         lab.calibrate(**values)
         schedule = lab.plan(args.rounds, args.strategy, lab.calibration.doppler_nbar)
         return lab.simulate(schedule, args.trajectories).final.p0
@@ -49,7 +62,7 @@ def main() -> None:
     passed, misses, errors = 0, [], []
     for seed in range(args.seeds):
         with tempfile.TemporaryDirectory() as folder:
-            lab = Lab(folder, "lab", seed=seed)
+            lab = Lab(folder, "lab", seed=seed, device_db=crate(args))
             nominal = dataclasses.asdict(lab.calibration)
             began, cpu = lab.now(), time.process_time()
             results = lab.run("Autocalibrate").results

@@ -59,6 +59,11 @@ class Survey:
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def common_tunes(self) -> bool:
+        """Whether a common AOM takes up the carrier's detuning, so that the tones need not."""
+        return "common" in self.channels and self.channels["common"].dds is not None
+
+    @property
     def recurrence_mu(self) -> int:
         """The least whole coarse cycles, in machine units, after which the tones' beat recurs."""
         period = Fraction(self.ref_period).limit_denominator(10**13)

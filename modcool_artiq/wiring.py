@@ -163,9 +163,9 @@ def _tone_aoms(red: Beam, blue: Beam, stated: object, axial_frequency: float) ->
     if stated is not None:
         raise InputError("tone_aoms is 1, so 'red' and 'blue' need one frequency, order and passes")
     gap = abs(blue.multiplier * blue.frequency - red.multiplier * red.frequency)
-    if red.multiplier == blue.multiplier and 0.75 < gap / (2 * axial_frequency) < 1.25:
+    if red.multiplier == blue.multiplier and gap < 3 * axial_frequency:
         raise InputError(
-            "'red' and 'blue' are about two trap frequencies apart: give both the RF frequency "
+            "'red' and 'blue' are only a few trap frequencies apart: give both the RF frequency "
             "that would hit the carrier, not that of their sideband. If each has an AOM of its "
             "own and these do hit the carrier, set tone_aoms=2"
         )

@@ -131,6 +131,30 @@ def aoms(**settings):
     return vary
 
 
+def two_aoms(**blue):
+    return lambda db: beams(db)["blue"].update(blue)
+
+
+def delays(**seconds):
+    def vary(db):
+        for role, delay in seconds.items():
+            beams(db)[role]["delay"] = delay
+
+    return vary
+
+
+def active_low(db):
+    found = beams(db)
+    found["doppler"].update(switch="ttl4", invert=True)
+    found["common"].update(switch="ttl5", invert=True)
+    found["repump_854"] = {"device": "ttl6", "invert": True}
+
+
+def detection_beam(db):
+    found = beams(db)
+    found["detection"] = {**found.pop("repump_866"), "frequency": 110e6}
+
+
 def tones_on_two_cards(db):
     found = beams(db)
     found["blue"]["device"], found["pump"]["device"] = "urukul1_ch1", "urukul0_ch1"

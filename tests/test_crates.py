@@ -21,7 +21,8 @@ from modcool_artiq.language import EnvExperiment, delay, kernel, us
 # The carrier is off centre, so that an AOM's order and passes matter.
 ION = IonParameters(doppler_nbar=1.0, carrier_frequency=250e3)
 SCHEDULE = plan(1.0, 2, "paper")
-UNSYNCHRONISED = ["red: .* not synchronised", "blue: .* not synchronised"]
+STEADY = ", ".join(crates.STEADY)
+UNSYNCHRONISED = ["red, blue: .* not synchronised"]
 USABLE = {
     "shipped": (lambda db: None, []),
     "no sync": (crates.no_sync, UNSYNCHRONISED),
@@ -30,23 +31,34 @@ USABLE = {
     "controllers": (crates.controllers_and_third_parties, []),
     "no EdgeCounter": (crates.ttl_pmt, ["pmt: .* overflows"]),
     "common AOM gates": (crates.common_aom_gates, []),
-    "one switch": (crates.one_switch_for_both_tones, []),
-    "no switches": (crates.no_switches_on_an_exclusive_card, ["has no switch"] * 4),
-    "AD9912": (crates.ad9912_card, ["is an AD9912"] * 4),
+    "one switch": (crates.one_switch_for_both_tones, ["red, blue: .* input bank"]),
+    "no switches": (crates.no_switches_on_an_exclusive_card, [f"{STEADY}: .* has no switch"]),
+    "AD9912": (crates.ad9912_card, [f"{STEADY}: .* is an AD9912"]),
     "100 MHz": (crates.clocked(100e6, 0, 40), []),
     "10 MHz": (crates.clocked(10e6, 1, 100), []),
     "no PLL": (crates.clocked(1e9, 1, 40, pll_en=0), []),
     "800 MHz": (crates.clocked(100e6, 0, 32, 1.25e-9, pll_vco=4), []),
     "odd clock ratio": (crates.clocked(100e6, 0, 40, 1.25e-9), UNSYNCHRONISED),
-    "TTL beams": (crates.ttl_beams, []),
+    "TTL beams": (crates.ttl_beams, ["repump_854: .* input bank"]),
     "no common AOM": (crates.no_common_aom, []),
     "negative orders": (crates.aoms(order=-1), []),
-    "double pass": (crates.aoms(passes=2), ["multi-pass"] * 2),
+    "double pass": (crates.aoms(passes=2), ["red, blue: .* multi-pass"]),
     "two cards": (crates.tones_on_two_cards, []),
     "two revisions": (crates.two_revisions, []),
-    "satellite": (crates.satellite, ["DRTIO satellite"] * 4),
-    "own oscillator": (lambda db: change(db, "urukul0_cpld", clk_sel=0), ["free oscillator"] * 3),
-    "every driver": (crates.every_driver, ["has no switch", "is an AD9912", "overflows"]),
+    "satellite": (crates.satellite, [f"{STEADY}: .* DRTIO satellite"]),
+    "own oscillator": (
+        lambda db: change(db, "urukul0_cpld", clk_sel=0),
+        ["red, blue, common: .* free oscillator"],
+    ),
+    "every driver": (
+        crates.every_driver,
+        ["input bank", "has no switch", "is an AD9912", "overflows"],
+    ),
+    "active-low switches": (crates.active_low, []),
+    "detection beam": (crates.detection_beam, []),
+    "two AOMs": (crates.two_aoms(frequency=110.3e6), []),
+    "two orders": (crates.two_aoms(order=-1, frequency=200e6, passes=2), []),
+    "stated delays": (crates.delays(red=3e-6, blue=2e-6, common=0.4e-6, repump_854=6e-6), []),
 }
 
 
@@ -124,7 +136,8 @@ def test_a_usable_crate_cools_within_its_limits_and_disturbs_nothing(emulated_la
     assert max(max(light.doppler, light.pump, light.repump_854) for light in lights) <= 1
     assert (lights[-1].tones, round(lights[-1].doppler, 3)) == ((), 1)
     assert len(gaps := dead_times_mu(recording.segments)) == 4
-    assert max(gaps) * found.ref_period <= 3e-6
+    # Where the common AOM gates, it also waits out the tones' delay before and after each write.
+    assert max(gaps) * found.ref_period <= (4e-6 if name == "common AOM gates" else 3e-6)
     if found.channels["red"].synchronised:
         assert max(beat_errors(recording.segments)) < 0.01
 
@@ -183,14 +196,29 @@ def wired(**keys):
 REFUSED = {
     "has no 'modcool' entry": lambda db: db.pop("modcool"),
     "'modcool' entry must have these keys": lambda db: db["modcool"].update(module="modcool"),
-    r"lacks 'pump'": lambda db: beams(db).pop("pump"),
+    r"lacks 'pump'.* one Zeeman level": lambda db: beams(db).pop("pump"),
+    r"lacks 'blue'.* one DDS channel makes one tone": lambda db: beams(db).pop("blue"),
+    "are both 'urukul0_ch0'.* one DDS channel makes one tone": beam("blue", device="urukul0_ch0"),
+    "counts of several PMTs are not added": wired(pmt=["ttl0_counter", "ttl2_counter"]),
+    "invert must be True or False": beam("pump", invert=1),
+    r"delay \(s\) must be a number from 0 to 2e-05, not 1.5": beam("pump", delay=1.5),
+    "has no TTL to invert": both(
+        crates.no_switches_on_an_exclusive_card, beam("pump", invert=True)
+    ),
+    "share a switch, so give them the same 'delay'": both(
+        crates.one_switch_for_both_tones, beam("red", delay=1e-6)
+    ),
+    "tone_aoms is 1": both(crates.two_aoms(order=-1), wired(tone_aoms=1)),
     "did you mean 'attenuation'": beam("red", atenuation=3),
     "did you mean 'axial_frequency'": wired(calibration={"axial_frequncy": 1e6}),
     "exclusive_cards must be True or False": wired(exclusive_cards="no"),
     "multiple of the attenuator's 0.5 dB step": beam("red", attenuation=6.2),
     "max_amplitude must be a number from 0.35": beam("red", max_amplitude=0.2),
     r"frequency \(Hz\) must be a number from 1e\+06": beam("pump", frequency=220),
-    "not that of their sideband": beam("red", frequency=78.3e6),
+    "not that of their sideband": both(
+        beam("red", frequency=78.3e6), beam("blue", frequency=81.7e6)
+    ),
+    "give both the RF frequency that would hit": beam("red", frequency=78.3e6),
     "add a local entry of artiq.coredevice.dma.CoreDMA": lambda db: db.pop("core_dma"),
     r"no device 'dds9': name ARTIQ's AD9910 \('urukul0_ch0'": beam("red", device="dds9"),
     "form a loop": both(entry("a", "b"), entry("b", "a"), wired(pmt="a")),

@@ -1,30 +1,44 @@
 """What a 729 nm drive level does to the ion, as far as the calibration knows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from modcool_artiq.calibration.values import Calibration
 
 
 @dataclass(frozen=True)
 class Drive:
-    """Tones at one `level`: the red, the blue or both, balanced to give equal fields."""
+    """Tones at one `level`: the red, the blue or both, balanced to give equal fields.
+
+    With `shared`, both tones drive one AOM and saturate it together.
+    """
 
     calibration: Calibration
     tones: tuple[str, ...]
     level: float
+    shared: bool = True
 
-    def tone_level(self, tone: str) -> float:
-        """Return the level that one tone's DDS is set to."""
+    def tone_level(self, tone: str, efficiency: float = 1.0) -> float:
+        """Return the level that one tone's DDS is set to.
+
+        `efficiency` is the AOM's at the tone's frequency, over that on the tone's own sideband.
+        """
         if tone not in self.tones:
             return 0.0
-        return self.level * self.calibration.tone_balance ** (0.5 if tone == "red" else -0.5)
+        known = self.calibration
+        level = usual = self.level * known.tone_balance ** (0.5 if tone == "red" else -0.5)
+        if efficiency != 1:
+            field = usual * (1 - known.aom_compression * usual**2)
+            for _ in range(4):
+                level = field / efficiency / max(1 - known.aom_compression * level**2, 0.5)
+        return level
 
     @property
     def field(self) -> float:
         """Each tone's field at the ion, relative to that of one tone at level 1."""
         compression = self.calibration.aom_compression
         power = sum(self.tone_level(tone) ** 2 for tone in self.tones)
+        power /= 1 if self.shared else len(self.tones)
         return self.level * (1 - compression * power) / (1 - compression)
 
     @property
@@ -62,5 +76,5 @@ class Drive:
             ratio = frequency / drive.sideband_frequency
             if abs(ratio - 1) < 1e-6:
                 break
-            drive = Drive(self.calibration, self.tones, min(drive.level * ratio, self.level))
+            drive = replace(self, level=min(drive.level * ratio, self.level))
         return drive

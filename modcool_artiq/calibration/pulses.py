@@ -13,15 +13,18 @@ from modcool_artiq.errors import InputError
 from modcool_artiq.wiring import TONES
 
 MAX_PULSE_TIME = 10e-3
-# Dark time between beams, which covers the AOMs' differing acoustic delays.
-_BEAM_GAP = 1e-6
-# Between a DDS change and an edge of its gate, which is an RF switch or else the common AOM.
-_SWITCH_GUARD, _AOM_GUARD = 100e-9, 500e-9
-# From detection light to the PMT gate.
-_DETECTION_SETTLING = 2e-6
+# Between the edges of two AOMs, and before the PMT's gate: 1 µs by which delays may differ from
+# those that the wiring states, and 0.2 µs in which the light rises.
+_BEAM_GAP = 1.2e-6
+# Between a DDS change and an edge of its own RF switch.
+_SWITCH_GUARD = 100e-9
+# A tone that waits longer than this is silenced, since an open switch leaks.
+_LONGEST_LEAK = 20e-6
 _CLEARING_REPUMPS = 3
 _SHORTEST_MU = 16
 _SMALLEST_GAMMA = 1e-5
+_LEAST_EFFICIENCY = 0.2
+_SIDES = {"red": -1, "blue": 1}
 
 
 class Sequence:
@@ -35,9 +38,9 @@ class Sequence:
         self._survey, self._base = survey, calibration
         self.calibration = calibration.replace(**changes)
         common = survey.channels.get("common")
-        self._common_offset = calibration.carrier_frequency if common and common.dds else 0.0
+        self._common_offset = calibration.carrier_frequency if survey.common_tunes else 0.0
         self._track = Track(survey)
-        self._origin_mu = self._now_mu = self._dark_since_mu = 0
+        self._origin_mu = self._now_mu = self._dark_since_mu = self._pulse_end_mu = 0
         self._stark_turns = 0.0
         self._common_open = False
         self._program: Program | None = None
@@ -77,7 +80,9 @@ class Sequence:
             self._track.switch(switch, self._now_mu, False)
         if "common" in channels and not self._common_gates:
             self._light("common", False)
-        self._light("pump", False)
+        for role in ("pump", "detection"):
+            if role in channels:
+                self._light(role, False)
         for role, channel in channels.items():
             if channel.dds and (channel.switch or role in TONES):
                 slot = self._track.reserve(role, self._now_mu)
@@ -163,7 +168,7 @@ class Sequence:
         drive = self.drive(TONES, level)
         phases = {"red": spin - motion, "blue": spin + motion}
         edge = (motion, 0.5) if edge_phase is None else (motion - edge_phase, 1.0)
-        self._pulse(drive, duration, {"red": -1, "blue": 1}, phases, 0.0, edge)
+        self._pulse(drive, duration, _SIDES, phases, 0.0, edge)
         return self
 
     def tone(
@@ -188,12 +193,12 @@ class Sequence:
         """Turn the detection light on; the PMT gate opens when the program ends."""
         self._park()
         self.wait(_BEAM_GAP)
-        channel = self._survey.channels["doppler"]
-        setting = self.calibration.detection_detuning, self.calibration.detection_level
+        role = "detection" if "detection" in self._survey.channels else "doppler"
+        channel, setting = self._survey.channels[role], self._setting("detection")
         if channel.dds and channel.switch:
-            self._retune("doppler", *setting)
-        self._light("doppler", True, setting)
-        return self.wait(_DETECTION_SETTLING)
+            self._retune(role, *setting)
+        self._light(role, True, setting)
+        return self.wait(_BEAM_GAP)
 
     def clear(self) -> "Sequence":
         """Bring a dark ion back from D5/2, so that it fluoresces."""
@@ -202,12 +207,28 @@ class Sequence:
 
     def drive(self, tones: tuple[str, ...], level: float = 1.0) -> Drive:
         """Return the drive at `level`, or at the highest that the wiring's limits allow."""
-        unit = Drive(self.calibration, tones, 1.0)
+        known, shared = self.calibration, self._survey.wiring.tone_aoms == 1
+        unit = Drive(known, tones, 1.0, shared)
         for tone in tones:
-            beam = self._survey.channels[tone].beam
-            headroom = (beam.max_amplitude / beam.amplitude) ** beam.passes
-            level = min(level, headroom / unit.tone_level(tone))
-        return Drive(self.calibration, tones, level)
+            # A lone tone keeps the room that it needs on the carrier and on the other sideband.
+            orders = (-1, 0, 1) if len(tones) == 1 else (_SIDES[tone],)
+            efficiency = min(self._efficiency(tone, n * known.axial_frequency) for n in orders)
+            level = min(level, self._headroom(tone) / unit.tone_level(tone, efficiency))
+        return Drive(known, tones, level, shared)
+
+    def _headroom(self, tone: str) -> float:
+        beam = self._survey.channels[tone].beam
+        return (beam.max_amplitude / beam.amplitude) ** beam.passes
+
+    def _efficiency(self, tone: str, offset: float) -> float:
+        """Return a tone's field `offset` Hz from the carrier, over that on its own sideband."""
+        known = self.calibration
+        slope = known.red_slope if tone == "red" else known.blue_slope
+        slope /= self._survey.channels[tone].beam.multiplier
+        if self._survey.common_tunes:
+            offset += known.carrier_frequency - self._common_offset
+        own = _SIDES[tone] * known.axial_frequency
+        return max(1 + slope * offset, _LEAST_EFFICIENCY) / max(1 + slope * own, _LEAST_EFFICIENCY)
 
     def _mu(self, duration: float) -> int:
         return round(duration / self._survey.ref_period)
@@ -228,6 +249,8 @@ class Sequence:
         """Return a beam's normal optical offset (Hz) and level."""
         if role == "doppler":
             return self.calibration.doppler_detuning, self.calibration.doppler_level
+        if role == "detection":
+            return self.calibration.detection_detuning, self.calibration.detection_level
         return (self._common_offset if role == "common" else 0.0), 1.0
 
     def _retune(self, role: str, offset: float, level: float) -> None:
@@ -247,6 +270,7 @@ class Sequence:
 
     def _park(self) -> None:
         if self._common_open:
+            self._now_mu = max(self._now_mu, self._pulse_end_mu + self._mu(_BEAM_GAP))
             self._light("common", False)
             self._common_open = False
         for tone in TONES:
@@ -281,8 +305,12 @@ class Sequence:
             self._common_open = True
             self.wait(_BEAM_GAP)
         track, known, period = self._track, self.calibration, self._survey.ref_period
-        slots = [track.reserve(t, self._dark_since_mu, not track.is_phased(t)) for t in TONES]
-        guard_mu = self._mu(_AOM_GUARD if self._common_gates else _SWITCH_GUARD)
+        tuned_mu = max(self._dark_since_mu, self._now_mu - self._mu(_LONGEST_LEAK))
+        if tuned_mu > self._dark_since_mu:
+            for tone in filter(track.is_phased, TONES):
+                track.tune(track.reserve(tone, self._dark_since_mu), 0.0, 0.0)
+        slots = [track.reserve(tone, tuned_mu, not track.is_phased(tone)) for tone in TONES]
+        guard_mu = self._mu(_BEAM_GAP if self._common_gates else _SWITCH_GUARD)
         start_mu = max(self._now_mu, math.ceil(slots[-1].effect_mu) + guard_mu)
         if edge is not None:
             turns_to_crest = -(known.axial_frequency * start_mu * period + edge[0]) % edge[1]
@@ -294,10 +322,14 @@ class Sequence:
             lag = known.beat_phase if slot.role == "blue" else -known.beat_phase
             phase = frame + self._stark_turns + lag + phases.get(slot.role, 0.0)
             offset = carrier + drive.stark_shift + order * drive.sideband_offset + detuning
-            track.tune(slot, offset, drive.tone_level(slot.role), phase, start_mu)
-        self._now_mu = start_mu + duration_mu
+            efficiency = self._efficiency(slot.role, order * known.axial_frequency)
+            level = min(drive.tone_level(slot.role, efficiency), self._headroom(slot.role))
+            track.tune(slot, offset, level, phase, start_mu)
+        self._now_mu = self._pulse_end_mu = start_mu + duration_mu
         self._dark_since_mu = self._now_mu + guard_mu
-        self._stark_turns += drive.stark_shift * duration_mu * period
+        # A lone sideband's pull is a shift of the carrier too.
+        pull = sum(orders.values()) * (drive.sideband_offset - known.axial_frequency)
+        self._stark_turns += (drive.stark_shift + pull) * duration_mu * period
         for time_mu, on in ((start_mu, True), (self._now_mu, False)):
             for switch in self._gates:
                 track.switch(switch, time_mu, on)

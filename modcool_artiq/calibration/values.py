@@ -35,11 +35,17 @@ class Calibration:
         300e3, "Hz", 1e3, 2e6, "one tone's carrier Rabi frequency at level 1, axial ground state"
     )
     eta: float = _value(0.05, "", 0.005, 0.3, "Lamb-Dicke parameter; the force is eta × Rabi")
-    tone_balance: float = _value(1.0, "", 0.5, 2.0, "blue over red field at equal drive")
+    tone_balance: float = _value(
+        1.0, "", 0.5, 2.0, "blue over red field at equal drive, each on its sideband"
+    )
     stark_shift: float = _value(0.0, "Hz", -1e5, 1e5, "carrier shift with both tones at level 1")
     aom_compression: float = _value(
         0.0, "", -0.05, 0.14, "c in the tone AOM's gain (1 − c Σ level²)/(1 − c)"
     )
+    red_slope: float = _value(
+        0.0, "1/Hz", -1.2e-7, 1.2e-7, "the red tone's relative change of field for each Hz of RF"
+    )
+    blue_slope: float = _value(0.0, "1/Hz", -1.2e-7, 1.2e-7, "the same for the blue tone")
     beat_phase: float = _value(
         0.0, "turns", -0.5, 0.5, "half the phase by which the blue tone lags the red at the ion"
     )
@@ -120,6 +126,8 @@ UPKEEP = {
     "rabi_frequency": Upkeep(20 * _MINUTE, 0.02, 0.3, relative=True),
     "repump_time": Upkeep(8 * _HOUR, 0.35, 1.5, relative=True),
     "aom_compression": Upkeep(24 * _HOUR, 0.012, 0.05),
+    "red_slope": Upkeep(24 * _HOUR, 4e-9, 2e-8),
+    "blue_slope": Upkeep(24 * _HOUR, 4e-9, 2e-8),
     "tone_balance": Upkeep(2 * _HOUR, 0.015, 0.2, relative=True),
     "stark_shift": Upkeep(2 * _HOUR, 1e3, 20e3),
     "axial_frequency": Upkeep(15 * _MINUTE, 200.0, 50e3),

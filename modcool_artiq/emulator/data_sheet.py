@@ -5,7 +5,7 @@ import math
 from modcool_artiq.emulator.ion.noise import dephasing_rate, mean_radial_factor
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.ion.repump import mean_recoil
-from modcool_artiq.wiring import Wiring
+from modcool_artiq.wiring import TONES, Wiring
 
 _SAME_NAME = (
     *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
@@ -18,7 +18,7 @@ def known_values(
 ) -> dict[str, float]:
     """Return the calibration that describes an ion.
 
-    A lab that has not calibrated yet lacks the `whole_truth`: the Stark shift and the AOM's curve.
+    A lab that has not calibrated yet lacks the `whole_truth`: the Stark shift and the AOM's curves.
     """
     values = {name: getattr(ion, name) for name in _SAME_NAME}
     values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
@@ -31,4 +31,11 @@ def known_values(
     drop = 1 - drop / math.sin(ion.aom_saturation) if ion.aom_saturation else 0.0
     values["aom_compression"] = whole_truth * drop / (1 + drop)
     values["stark_shift"] = whole_truth * ion.stark_shift
+    gains = []
+    for tone, side in zip(TONES, (-1, 1), strict=True):
+        values[f"{tone}_slope"] = slope = whole_truth * ion.aom_slope
+        multiplier = wiring.beams[tone].multiplier if wiring else 1
+        gains.append(max(1 + slope * side * ion.axial_frequency / multiplier, 0.2))
+    values["tone_balance"] = min(max(ion.tone_balance * gains[1] / gains[0], 0.5), 2.0)
+    values["rabi_frequency"] *= math.sqrt(gains[0] * gains[1])
     return values

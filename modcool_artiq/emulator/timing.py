@@ -80,7 +80,7 @@ def _light_changes(segments: Iterable[Segment]) -> Iterable[tuple[str, int, floa
         for role in _STEADY_BEAMS:
             yield role, start_mu, getattr(light, role)
         yield from ((role, start_mu, 0.0) for role in TONES)
-        for role, frequency, level, phase in light.tones:
+        for role, frequency, level, phase, *_ in light.tones:
             yield role, start_mu, level
             yield f"{role}_offset", start_mu, frequency
             yield f"{role}_phase", start_mu, phase % 1

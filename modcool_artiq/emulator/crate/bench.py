@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from modcool_artiq.emulator.crate import optics
 from modcool_artiq.emulator.crate.events import Burst, Event, burst
-from modcool_artiq.emulator.crate.optics import COHERENT, Accumulator
+from modcool_artiq.emulator.crate.flight import Flight
+from modcool_artiq.emulator.crate.optics import COHERENT, Accumulator, Optics
 from modcool_artiq.emulator.crate.registers import Registers
 from modcool_artiq.emulator.crate.replay import Replay, Update
 from modcool_artiq.emulator.crate.topology import Topology
@@ -54,6 +55,8 @@ class Bench:
         self._passages: dict[object, _Passage] = {}
         self._openings: dict[object, tuple[int, Replay]] = {}
         self._restarts: dict[str, tuple[int, Accumulator]] = {}
+        self._flight: Flight | None = None
+        self._sheet, self._optics = ion.nominal, Optics.of(ion.nominal, topology)
         self._state = self._shared(Registers.at_start_up(topology))
         coherent = (role for role, s in topology.sources.items() if role in COHERENT and s.chip)
         self._accumulators = dict.fromkeys(coherent, Accumulator())
@@ -65,7 +68,7 @@ class Bench:
 
     @property
     def light(self) -> Light:
-        """The light on the ion now, with all phases given as zero."""
+        """The light that the RF now makes once it has settled, with all phases given as zero."""
         return self._state.light
 
     def _shared(self, registers: Registers) -> _State:
@@ -73,10 +76,21 @@ class Bench:
         if key not in self._states:
             if len(self._states) > _MOST_REMEMBERED:
                 self._states.clear()
-            sources = self._topology.sources.items()
-            outputs = {role: optics.output(s, registers, self._topology) for role, s in sources}
-            self._states[key] = _State(registers, optics.light(outputs, {}))
+            topology = self._topology
+            outputs = {
+                role: optics.output(source, registers, topology, self._optics)
+                for role, source in topology.sources.items()
+            }
+            self._states[key] = _State(registers, optics.light(outputs, {}, topology))
         return self._states[key]
+
+    def _follow_the_sheet(self) -> None:
+        """Take up any change that a test or the controller has made to the optics."""
+        self._sheet = self._ion.nominal
+        if (true := Optics.of(self._sheet, self._topology)) != self._optics:
+            self._optics = true
+            self._states.clear()
+            self._state = self._shared(self.registers)
 
     def reset(self) -> None:
         """Drop the queued events, which may cut an SPI transaction short."""
@@ -87,16 +101,17 @@ class Bench:
         """Fire the events before `until_mu`, and let the ion live up to then."""
         if until_mu <= self.time_mu:
             return
+        if self._sheet is not self._ion.nominal:
+            self._follow_the_sheet()
         due, first_mu = self._take_due(until_mu)
         light = self._state.light
-        if not light.doppler or self.recording or self._updates or not self._ion.settled:
+        unsettled = self._updates or self._flight or not self._ion.settled
+        if not light.doppler or self.recording or unsettled:
             self._work_out(due, self.time_mu, until_mu)
         else:
             origin_mu = max(first_mu & ~7, self.time_mu) if due else until_mu
             if origin_mu > self.time_mu:
-                self._ion.glow(
-                    self.time_mu, origin_mu, light._replace(tones=()) if light.tones else light
-                )
+                self._ion.glow(self.time_mu, origin_mu, light.without_tones())
             if due:
                 self._recall(due, origin_mu, until_mu)
         self.time_mu = until_mu
@@ -121,7 +136,7 @@ class Bench:
 
     def _recall(self, due: Bursts, origin_mu: int, until_mu: int) -> None:
         timing = [(start_mu - origin_mu, events) for start_mu, events in due]
-        key = self._state, origin_mu & 7, until_mu - origin_mu, *timing
+        key = self._state, origin_mu % self._topology.recurrence_mu, until_mu - origin_mu, *timing
         passage = self._passages.get(key)
         if passage is None:
             passage = self._foresee(timing, origin_mu, until_mu - origin_mu)
@@ -149,12 +164,12 @@ class Bench:
         opening, (last_mu, last) = timing[:-1], timing[-1]
         if any((start_mu + b.last_mu) | 7 >= last_mu + last.first_mu for start_mu, b in opening):
             opening = []
-        key = self._state, origin_mu & 7, *opening
+        key = self._state, origin_mu % self._topology.recurrence_mu, *opening
         if key not in self._openings:
             if len(self._openings) >= _MOST_OPENINGS:
                 self._openings.clear()
             registers, accumulators = Registers(self.registers), dict(self._current_accumulators())
-            replay = Replay(self._topology, registers, accumulators, [], origin_mu)
+            replay = Replay(self._topology, self._optics, registers, accumulators, [], origin_mu)
             replay.play(_in_order(opening, origin_mu))
             self._openings[key] = origin_mu, replay
         origin_mu, replay = self._openings[key]
@@ -172,9 +187,11 @@ class Bench:
         """Play events one by one."""
         events, registers = _in_order(due, 0), Registers(self.registers)
         accumulators = self._current_accumulators()
-        replay = Replay(self._topology, registers, accumulators, self._updates, origin_mu)
+        before = registers, accumulators, self._updates, origin_mu, self._flight
+        replay = Replay(self._topology, self._optics, *before)
         replay.play(events)
         replay.finish(until_mu)
+        self._flight = None if replay.flight.settled else replay.flight
         self._state = self._shared(registers)
         for kind, channel, time_mu in replay.errors:
             self._errors.append(f"{kind} on {self._topology.name(channel)} at {time_mu} mu")

@@ -7,10 +7,11 @@ from typing import Any
 
 from modcool_artiq.emulator.crate import optics, protocol
 from modcool_artiq.emulator.crate.events import Event
-from modcool_artiq.emulator.crate.optics import COHERENT, Accumulator
+from modcool_artiq.emulator.crate.flight import Flight
+from modcool_artiq.emulator.crate.optics import COHERENT, Accumulator, Optics, Output
 from modcool_artiq.emulator.crate.registers import Registers
 from modcool_artiq.emulator.crate.topology import Chip, Topology
-from modcool_artiq.emulator.ion.light import Light, Segment
+from modcool_artiq.emulator.ion.light import Segment
 
 # Writes on their way through a DDS's pipeline: when they arrive, the chip, and the writes.
 Update = tuple[int, Chip, Any]
@@ -20,24 +21,26 @@ class Replay:
     """One pass over the events from `origin_mu` on. It changes its arguments in place.
 
     `repeatable` tells that the light, up to a common phase, would be the same at any other
-    origin: no tone was lit with a phase left over from before.
+    origin: no tone was lit with a phase left over from before. `flight` holds the light that an
+    earlier pass has left on its way, if any.
     """
 
     def __init__(
         self,
         topology: Topology,
+        true: Optics,
         registers: Registers,
         accumulators: dict[str, Accumulator],
         updates: list[Update],
         origin_mu: int,
+        flight: Flight | None = None,
     ) -> None:
-        self._topology, self.registers = topology, registers
+        self._topology, self._optics, self.registers = topology, true, registers
         self.accumulators, self._updates = accumulators, updates
         self.segments: list[Segment] = []
         self.errors: list[tuple[str, int, int]] = []
         self.restarted: set[str] = set()
         self.repeatable = not updates
-        self._since_mu = origin_mu
         self._busy_until_mu: dict[int, int] = {}
         sources = topology.sources
         self._cards = {card.io_update: card for card in topology.cards.values()}
@@ -46,14 +49,10 @@ class Replay:
         for role, source in sources.items():
             for channel in (source.switch, source.rf_switch):
                 self._switched.setdefault(channel, []).append(role)
-        self._normal = {}
         for role in accumulators:
             accumulators[role] = accumulators[role].moved_to(origin_mu)
-            rate = sources[role].beam.frequency * topology.ref_period
-            self._normal[role] = Accumulator(rate=rate).moved_to(origin_mu)
-        self._outputs = {r: optics.output(s, registers, topology) for r, s in sources.items()}
-        self._shown = self._steady()
-        self._light = self._light_at(origin_mu)
+        self._outputs = {role: self._output(role) for role in sources}
+        self.flight = flight or Flight(topology, true, self._outputs, accumulators, origin_mu)
 
     def copy(self) -> "Replay":
         """Return a replay that goes on from here without changing this one."""
@@ -61,6 +60,7 @@ class Replay:
         for name, value in vars(self).items():
             if isinstance(value, dict | list | set):
                 setattr(other, name, type(value)(value))
+        other.flight = self.flight.copy()
         return other
 
     def play(self, events: Iterable[Event]) -> None:
@@ -87,8 +87,8 @@ class Replay:
         updates = self._updates
         while updates and updates[0][0] <= until_mu:
             self._arrive(*heapq.heappop(updates))
-        self.repeatable &= not updates
-        self._close(until_mu)
+        self.segments = self.flight.take(until_mu)
+        self.repeatable &= not updates and self.flight.settled and self.flight.repeatable
 
     def _without_collisions(self, events: Iterable[Event]) -> list[Event]:
         """Drop events that share a channel and a coarse cycle, unless one replaces the other."""
@@ -128,51 +128,27 @@ class Replay:
         role = self._chips.get(chip)
         if role is None:
             return
-        if role in COHERENT and self.registers.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
+        clears = self.registers.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR
+        if restart := bool(role in COHERENT and clears):
             self.accumulators[role] = Accumulator(time_mu, 0.0, self.accumulators[role].rate)
             self.restarted.add(role)
             self.repeatable &= role != "common"
-            if self._light.tones:
-                self._shown = None
-        self._refresh(time_mu, (role,))
+        self._refresh(time_mu, (role,), restart)
 
-    def _refresh(self, time_mu: int, roles: Iterable[str]) -> None:
-        """Read some beams' outputs anew, and start a segment if the light has changed."""
-        if not roles:
-            return
+    def _refresh(self, time_mu: int, roles: Iterable[str], restart: bool = False) -> None:
+        """Read some beams' outputs anew, and send any change on its way to the ion."""
         for role in roles:
-            source = self._topology.sources[role]
-            self._outputs[role] = now = optics.output(source, self.registers, self._topology)
+            now = self._output(role)
+            if now == self._outputs[role] and not restart:
+                continue
+            self._outputs[role] = now
             accumulator = self.accumulators.get(role)
             if accumulator and accumulator.rate != now.rate:
-                self.accumulators[role] = Accumulator(
-                    time_mu, accumulator.at(time_mu) % 1, now.rate
-                )
+                accumulator = Accumulator(time_mu, accumulator.at(time_mu) % 1, now.rate)
+                self.accumulators[role] = accumulator
                 self.repeatable &= role in self.restarted
-        if (steady := self._steady()) != self._shown:
-            self._close(time_mu)
-            self._shown = steady
-            self._light = self._light_at(time_mu)
+            self.flight.send(time_mu, role, now, accumulator, restart)
 
-    def _steady(self) -> Light | None:
-        """Return the light without its running phases, which is constant within a segment."""
-        return optics.light(
-            self._outputs, {role: self._outputs[role].phase for role in self._normal}
-        )
-
-    def _light_at(self, time_mu: int) -> Light:
-        if self._shown and not self._shown.tones:
-            return self._shown
-        phases = {}
-        for role, accumulator in self.accumulators.items():
-            turns = (
-                accumulator.at(time_mu) + self._outputs[role].phase - self._normal[role].at(time_mu)
-            )
-            phases[role] = self._topology.sources[role].beam.multiplier * turns % 1
-        return optics.light(self._outputs, phases)
-
-    def _close(self, time_mu: int) -> None:
-        if time_mu > self._since_mu:
-            self.segments.append(Segment(self._since_mu, time_mu, self._light))
-            self.repeatable &= all(tone.channel in self.restarted for tone in self._light.tones)
-        self._since_mu = time_mu
+    def _output(self, role: str) -> Output:
+        source = self._topology.sources[role]
+        return optics.output(source, self.registers, self._topology, self._optics)

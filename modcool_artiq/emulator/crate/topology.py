@@ -40,8 +40,9 @@ class Source:
     """The hardware that makes one beam.
 
     Light needs `switch` high, if there is one. On a DDS it also needs the card's own RF switch,
-    which `rf_switch` or a bit of the card's configuration closes. IO_UPDATE is sampled every 4
-    machine units, at `grid_mu` past a multiple, and reaches the output `latency_mu` later.
+    which `rf_switch` or a bit of the card's configuration closes. The first of these two TTLs that
+    exists must be low instead if the beam is inverted. IO_UPDATE is sampled every 4 machine
+    units, at `grid_mu` past a multiple, and reaches the output `latency_mu` later.
     """
 
     beam: Beam
@@ -78,9 +79,12 @@ class Topology:
                     self._add(find(device_db, name, kind))
         self.sources: dict[str, Source] = {}
         self.inputs = {"pmt": -1}
+        # Light recurs, up to a phase common to both tones, when a shot is moved by this time.
+        self.recurrence_mu, self.tone_aoms = 8, 1
         if wiring:
             found, rng = survey(device_db, wiring).usable(), np.random.default_rng([seed, 3])
             self.sources = {role: self._source(c, rng) for role, c in found.channels.items()}
+            self.recurrence_mu, self.tone_aoms = found.recurrence_mu, wiring.tone_aoms
             self.inputs = {role: d.arguments["channel"] for role, d in found.inputs.items()}
 
     def _rtio_channel(self, name: str | None) -> int | None:

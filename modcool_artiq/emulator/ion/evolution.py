@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from modcool_artiq.emulator.ion import noise
+from modcool_artiq.emulator.ion import leakage, noise
 from modcool_artiq.emulator.ion.ensemble import Ensemble
 from modcool_artiq.emulator.ion.fock import Floats
 from modcool_artiq.emulator.ion.laser import Drive
@@ -48,14 +48,16 @@ def evolve(
     for repump, pulses in _groups(operations):
         drives = [Drive(ion, pulse) for pulse in pulses]
         recoil: Floats = np.zeros(1)
-        spins = 2
+        spins, dark_since = 2, 0.0
         if repump:
+            duration = sum(time for time, _ in repump.stages)
+            dark_since = repump.start + duration
             noise.wait(ion, ensemble, repump.start, rng)
             pumping = Pumping(ion, repump)
             recoil = pumping.apply(ensemble, rng)
             spins = 1 if pumping.clears else 2
             if ensemble.localise:
-                noise.dephase_by_measuring(ion, ensemble, sum(t for t, _ in repump.stages), rng)
+                noise.dephase_by_measuring(ion, ensemble, duration, rng)
         reach = sum((drive.reach(ensemble) for drive in drives), recoil)
         ensemble.make_room(reach, sum(drive.steps for drive in drives), spins)
         if len(kicked := np.flatnonzero(recoil)):
@@ -63,8 +65,11 @@ def evolve(
         if repump and after_repump:
             after_repump(ensemble)
         for pulse, drive in zip(pulses, drives, strict=True):
+            # What leaks in the dark before a pulse is taken to be what leaks during it.
+            exposure = pulse.start + pulse.duration - max(ensemble.time, dark_since)
             noise.wait(ion, ensemble, pulse.start, rng)
             drive.apply(ensemble, rng)
+            leakage.scatter(ion, ensemble, pulse.leak, exposure, rng)
     ensemble.check_edge()
 
 

@@ -27,6 +27,12 @@ def _excitation(saturation: float, detuning: float) -> float:
     return saturation / (1 + saturation + (2 * detuning / LINEWIDTH) ** 2)
 
 
+def scattering_rate(ion: IonParameters, level: float) -> float:
+    """Return the photons a second that S1/2 scatters from 397 nm light at `level`."""
+    saturation = ion.doppler_saturation * level**2
+    return math.pi * LINEWIDTH * _excitation(saturation, ion.doppler_detuning)
+
+
 def response(ion: IonParameters, light: Light) -> Response:
     """Return a two-level atom's response, scaled to the ion's figures at the normal setting."""
     saturation = ion.doppler_saturation * light.doppler**2
@@ -37,9 +43,10 @@ def response(ion: IonParameters, light: Light) -> Response:
     # Scattering heats in proportion to itself, and its slope against detuning cools.
     friction = glow**2 * detuning / ion.doppler_detuning / light.doppler**2
     energy = (ion.doppler_nbar + 0.5) * glow / friction if friction > 0 else math.inf
+    repump = light.repump_854 + light.leak.repump_854
     return Response(
         bright_rate=ion.bright_rate * glow,
-        return_rate=ion.decay_rate + ion.repump_rate * light.repump_854**2,
+        return_rate=ion.decay_rate + ion.repump_rate * repump**2,
         cooling_rate=ion.doppler_rate * (abs(friction) or glow),
         nbar=max(energy - 0.5, 0.0),
         recaptures=glow > 0 and detuning < -1.5 * LINEWIDTH,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modcool_artiq.emulator.errors import NotEmulated
-from modcool_artiq.emulator.ion import fluorescence, hidden
+from modcool_artiq.emulator.ion import fluorescence, hidden, leakage
 from modcool_artiq.emulator.ion.light import Light, Operations, Segment, operations
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
@@ -100,7 +100,7 @@ class Ion:
         steps = []
         for start_mu, end_mu, light in segments:
             if light.doppler:
-                step = Step(start_mu - origin_mu, end_mu - origin_mu, light._replace(tones=()))
+                step = Step(start_mu - origin_mu, end_mu - origin_mu, light.without_tones())
                 if self._unmeasured:
                     began_mu = self._unmeasured[0].start_mu - origin_mu
                     step = step._replace(programme=self._programme(), programme_start_mu=began_mu)
@@ -109,6 +109,10 @@ class Ion:
                 raise NotEmulated("729 nm light together with 854 or 397 nm σ+ is not emulated")
             elif light.tones or light.pump or light.repump_854:
                 self._unmeasured.append(Segment(start_mu, end_mu, light))
+            elif light.leak.tones:
+                duration = (end_mu - start_mu) * self._ref_period
+                if tones := leakage.felt_tones(self.nominal, light.leak, duration):
+                    self._unmeasured.append(Segment(start_mu, end_mu, light._replace(tones=tones)))
         return steps
 
     def _programme(self) -> Programme:

@@ -45,8 +45,7 @@ class Drive:
     def __init__(self, ion: IonParameters, pulse: Pulse) -> None:
         self._ion, self._pulse = ion, pulse
         self._omega = math.tau * ion.axial_frequency
-        gain = aom_gain(ion, sum(tone.level**2 for tone in pulse.tones))
-        self._lines = lines = sorted(self._line(tone, gain) for tone in pulse.tones)
+        self._lines = lines = sorted(self._line(tone) for tone in pulse.tones)
         if len(lines) > 1 and [line.order for line in lines] != [-1, 1]:
             raise NotEmulated(
                 "two 729 nm tones are emulated only near the red and the blue sideband; these "
@@ -68,8 +67,10 @@ class Drive:
             self._rabi *= 2 * j1(swing) / swing
         self._slip = (lines[-1].detuning - lines[0].detuning) / 2
 
-    def _line(self, tone: Tone, gain: float) -> _Line:
+    def _line(self, tone: Tone) -> _Line:
         ion = self._ion
+        power = sum(other.level**2 for other in ((tone,) if tone.alone else self._pulse.tones))
+        gain = tone.efficiency * aom_gain(ion, power)
         side = 1 if tone.channel == "blue" else -1
         offset = tone.frequency - ion.carrier_frequency
         order = max(-_MAX_ORDER, min(_MAX_ORDER, round(offset / ion.axial_frequency)))
@@ -134,6 +135,8 @@ class Drive:
             phase = line.phase + line.order * self._omega * self._pulse.start + offset * time
             # A lone tone dresses the spin; two tones turn it back and forth about one axis.
             angle = math.atan(line.rabi / offset) if len(self._far) == 1 else line.rabi / offset
+            # An edge that rises evenly keeps this much of a sudden one's swing.
+            angle *= float(np.sinc(offset * self._ion.rise_time / math.tau))
             swing += sign * 1j * angle * cmath.exp(-1j * phase)
         if abs(swing) < _SMALLEST_SWING:
             return

@@ -5,12 +5,29 @@ from typing import NamedTuple
 
 
 class Tone(NamedTuple):
-    """One 729 nm tone. Frequency (Hz) and phase (turns) are relative to the normal setting."""
+    """One 729 nm tone. Frequency (Hz) and phase (turns) are relative to the normal setting.
+
+    `level` is its drive. Its AOM gives `efficiency` times the field that this drive gives at the
+    normal frequency, and with `alone` it carries no other tone.
+    """
 
     channel: str
     frequency: float
     level: float
     phase: float
+    efficiency: float = 1.0
+    alone: bool = False
+
+
+class Leak(NamedTuple):
+    """What gets through open switches: 729 nm tones, and the levels of 397 nm and 854 nm light."""
+
+    tones: tuple[Tone, ...] = ()
+    doppler: float = 0.0
+    repump_854: float = 0.0
+
+
+NO_LEAK = Leak()
 
 
 class Light(NamedTuple):
@@ -22,6 +39,13 @@ class Light(NamedTuple):
     pump: float = 0.0
     repump_866: float = 0.0
     repump_854: float = 0.0
+    leak: Leak = NO_LEAK
+
+    def without_tones(self) -> "Light":
+        """Return this light less all 729 nm light."""
+        if not (self.tones or self.leak.tones):
+            return self
+        return self._replace(tones=(), leak=self.leak._replace(tones=()))
 
 
 class Segment(NamedTuple):
@@ -38,6 +62,7 @@ class Pulse(NamedTuple):
     start: float
     duration: float
     tones: tuple[Tone, ...]
+    leak: Leak = NO_LEAK
 
 
 class Repump(NamedTuple):
@@ -65,7 +90,7 @@ def operations(segments: Iterable[Segment], ref_period: float, beat_matters: boo
         origin_mu = start_mu if origin_mu is None else origin_mu
         start, duration = (start_mu - origin_mu) * ref_period, (end_mu - start_mu) * ref_period
         if not light.tones:
-            stage = ((duration, light),)
+            stage = ((duration, light.without_tones()),)
             if start_mu == repump_end_mu and isinstance(last := found[-1], Repump):
                 found[-1] = Repump(last.start, last.stages + stage)
             else:
@@ -85,5 +110,5 @@ def operations(segments: Iterable[Segment], ref_period: float, beat_matters: boo
             tones.append(
                 tone._replace(phase=round(phase * _PHASE_STEPS) % _PHASE_STEPS / _PHASE_STEPS)
             )
-        found.append(Pulse(start, duration, tuple(tones)))
+        found.append(Pulse(start, duration, tuple(tones), light.without_tones().leak))
     return tuple(found)

@@ -32,6 +32,15 @@ class IonParameters:
     stark_shift: float = _number(0.0, -1e5, 1e5)
     aom_saturation: float = _number(0.0, 0, 0.9)
 
+    aom_slope: float = _number(0.0, -1e-7, 1e-7)
+    tone_delay: float = _number(0.0, 0, 20e-6)
+    common_delay: float = _number(0.0, 0, 20e-6)
+    doppler_delay: float = _number(0.0, 0, 20e-6)
+    pump_delay: float = _number(0.0, 0, 20e-6)
+    repump_delay: float = _number(0.0, 0, 20e-6)
+    rise_time: float = _number(0.0, 0, 1e-6)
+    leakage: float = _number(0.0, 0, 1e-2)
+
     radial_frequency_1: float = _number(2.4e6, 1e5, 2e7)
     radial_frequency_2: float = _number(3.2e6, 1e5, 2e7)
     radial_eta_1: float = _number(0.0, 0, 0.2)
@@ -107,7 +116,7 @@ PARAMETERS = tuple(entry.name for entry in dataclasses.fields(IonParameters))
 _NOISE = (
     *("radial_eta_1", "radial_eta_2", "spin_dephasing_rate", "slow_dephasing_strength"),
     *("motional_dephasing_rate", "heating_rate", "mains_amplitudes", "axial_jitter"),
-    *("nbar_spread", "rabi_spread", "detuning_spread", "recoil"),
+    *("nbar_spread", "rabi_spread", "detuning_spread", "recoil", "leakage"),
 )
 
 _IDEAL = IonParameters()
@@ -135,6 +144,14 @@ _LAB = _PAPER.replace(
     off_resonant_carrier=True,
     stark_shift=5e3,
     aom_saturation=0.5,
+    aom_slope=2e-8,
+    tone_delay=750e-9,
+    common_delay=300e-9,
+    doppler_delay=450e-9,
+    pump_delay=250e-9,
+    repump_delay=900e-9,
+    rise_time=100e-9,
+    leakage=1e-7,
     carrier_offset_range=20e3,
     axial_offset_range=5e3,
     rabi_offset_range=0.15,

@@ -3,7 +3,7 @@
 import logging
 
 from modcool_artiq.calibration.store import OK
-from modcool_artiq.experiments.calibrations import motion, spin
+from modcool_artiq.experiments.calibrations import axial, motion, spin, tones
 from modcool_artiq.experiments.calibrations.procedure import BAD_DATA, IN_SPEC, Finding, Procedure
 from modcool_artiq.experiments.session import Session
 from modcool_artiq.language import TerminationRequested
@@ -12,8 +12,8 @@ logger = logging.getLogger(__name__)
 
 # Each comes after those that it needs.
 PROCEDURES: tuple[type[Procedure], ...] = (
-    *(spin.Readout, spin.Carrier, spin.Rabi, spin.Repump, spin.Compression, spin.Balance),
-    *(spin.Stark, motion.Axial, motion.Beat, motion.Force, motion.Doppler),
+    *(spin.Readout, spin.Carrier, spin.Rabi, spin.Repump, spin.Compression, axial.Axial),
+    *(tones.Slope, tones.Balance, tones.Stark, motion.Beat, motion.Force, motion.Doppler),
 )
 FRESH, CALIBRATED, SKIPPED = "fresh", "calibrated", "skipped"
 _FAILED, _BLOCKED = "failed: ", "blocked by "

@@ -5,7 +5,7 @@ from typing import ClassVar
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.arguments import flag, number
 from modcool_artiq.experiments.base import IonExperiment
-from modcool_artiq.experiments.calibrations import motion, spin
+from modcool_artiq.experiments.calibrations import axial, motion, spin, tones
 from modcool_artiq.experiments.calibrations.optimus import dependants, record
 from modcool_artiq.experiments.calibrations.procedure import Procedure
 from modcool_artiq.experiments.calibrations.rollback import RollBack as RollBack
@@ -75,21 +75,21 @@ class RepumpTime(_Single):
 
 
 class ToneBalance(_Single):
-    """Measure the blue tone's field over the red one's."""
+    """Measure the AOM's slope, then the blue tone's field over the red one's."""
 
-    procedures = (spin.Balance,)
+    procedures = (tones.Slope, tones.Balance)
 
 
 class StarkShift(_Single):
     """Measure the carrier's shift by both tones."""
 
-    procedures = (spin.Stark,)
+    procedures = (tones.Stark,)
 
 
 class AxialFrequency(_Single):
     """Measure the axial frequency by the sidebands, then by the bichromatic force."""
 
-    procedures = (motion.Axial,)
+    procedures = (axial.Axial,)
 
 
 class BeatPhase(_Single):

@@ -98,7 +98,7 @@ class Carrier(Procedure):
         return {"carrier_frequency": fitted(scans[0], "centre")}
 
 
-class _Flops(Procedure):
+class Flops(Procedure):
     """Carrier flops, as a measure of the field that one tone's drive makes at the ion."""
 
     _CYCLES, _POINTS = 5, 23
@@ -142,7 +142,7 @@ class _Flops(Procedure):
         return Estimate(second.value / first.value, math.hypot(first.error, second.error))
 
 
-class Rabi(_Flops):
+class Rabi(Flops):
     """The geometric mean of both tones' flops, whose decay tells what the ground state's is."""
 
     name, values, needs, shots = "rabi", ("rabi_frequency",), (Carrier,), (40, 14)
@@ -157,7 +157,7 @@ class Rabi(_Flops):
         return {"rabi_frequency": Estimate(value, value * math.hypot(red.error, blue.error) / 2)}
 
 
-class Compression(_Flops):
+class Compression(Flops):
     """Flops at the low level of short pulses, and at the power of both tones or the limit."""
 
     name, values, needs, shots = "compression", ("aom_compression",), (Rabi,), (60, 24)
@@ -176,55 +176,6 @@ class Compression(_Flops):
         return {
             "aom_compression": Estimate((1 - ratio) / (high - ratio * low), error / (high - low))
         }
-
-
-class Balance(_Flops):
-    """The ratio of the two tones' flops."""
-
-    name, values, needs, shots = "balance", ("tone_balance",), (Rabi, Compression), (60, 24)
-
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        return [self.flop(tone, 1.0, zoom, shots) for tone in ("red", "blue")]
-
-    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        excess, error = self.ratio(scans, ("red", 1.0), ("blue", 1.0))
-        value = self.known.tone_balance * excess
-        return {"tone_balance": Estimate(value, value * error)}
-
-
-class Stark(Procedure):
-    """A spin echo with each tone in turn in one arm, tuned between its sideband and the carrier.
-
-    The echo removes the carrier's own error. The tones' shifts by the carrier and the sidebands
-    cancel, as they do in cooling. The last pulse's phase adds a fringe, which gives the sign.
-    """
-
-    name, values, needs, shots = "stark", ("stark_shift",), (Rabi, Balance), (50, 20)
-    widest_zoom = 1
-    _FRINGE = 50e3
-
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        known = self.known
-        wanted = min(0.2 * known.axial_frequency / known.rabi_frequency, 1.0)
-        level = self.session.prepared().drive(TONES, wanted).level  # One that both can reach.
-        drive, inward = self.session.prepared().drive(("red",), level), known.axial_frequency / 4
-        self._fringe, self._intensity = self._FRINGE * 3**zoom, drive.field**2
-        # Whole periods leave no off-resonant excitation of the carrier.
-        period = 1 / math.hypot(drive.sideband_offset - inward, drive.rabi_frequency)
-        times = np.unique(np.round(np.linspace(0, 4 / self._fringe, 17) / period)) * period
-
-        def probe(sequence: Sequence, time: float) -> Sequence:
-            rotate(sequence, 0.25).tone(-1, time, inward, level).tone(1, time, -inward, level)
-            return rotate(rotate(sequence).wait(2 * time), 0.25, math.tau * self._fringe * time)
-
-        fit = self.fitter(fit_rabi, "rabi_frequency")
-        return self.take(self.scan("stark", PULSE_TIME, times, shots, probe, fit))
-
-    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        require_depth(scans[0], 0.3)
-        frequency, error = fitted(scans[0], "rabi_frequency")
-        value = self.known.stark_shift + (frequency - self._fringe) / self._intensity
-        return {"stark_shift": Estimate(value, error / self._intensity)}
 
 
 class Repump(Procedure):
