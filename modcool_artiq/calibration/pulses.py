@@ -322,7 +322,7 @@ class Sequence:
             lag = known.beat_phase if slot.role == "blue" else -known.beat_phase
             phase = frame + self._stark_turns + lag + phases.get(slot.role, 0.0)
             offset = carrier + drive.stark_shift + order * drive.sideband_offset + detuning
-            efficiency = self._efficiency(slot.role, order * known.axial_frequency)
+            efficiency = self._efficiency(slot.role, order * known.axial_frequency + detuning)
             level = min(drive.tone_level(slot.role, efficiency), self._headroom(slot.role))
             track.tune(slot, offset, level, phase, start_mu)
         self._now_mu = self._pulse_end_mu = start_mu + duration_mu
