@@ -62,12 +62,9 @@ def test_check_passes_a_degraded_crate_with_warnings(check, device_db, modcool_j
     crates.controllers_and_third_parties(device_db)
     status, out = check("--json")
     report = json.loads(out)
-    assert (status, report["ok"], report["emulated"], len(report["warnings"])) == (
-        0,
-        True,
-        False,
-        2,
-    )
+    assert (status, report["ok"], report["emulated"]) == (0, True, False)
+    (warning,) = (text for text in report["warnings"] if "proto_rev" not in text)
+    assert warning.startswith("red, blue: ")
     assert [beam["synchronised"] for beam in report["beams"]] == [False] * 7
     assert modcool_json("check", TEMPLATE / "device_db.py", "--no-compile")["emulated"]
 

@@ -21,7 +21,7 @@ _HOMES = {
     "BeatPhase": "calibrations.single",
     "ForceStrength": "calibrations.single",
     "DopplerTemperature": "calibrations.single",
-    "RollBack": "calibrations.single",
+    "RollBack": "calibrations.rollback",
 }
 __all__ = [*_HOMES]
 
