@@ -8,7 +8,6 @@ from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.calibrations import axial, motion, spin, tones
 from modcool_artiq.experiments.calibrations.optimus import dependants, record
 from modcool_artiq.experiments.calibrations.procedure import Procedure
-from modcool_artiq.experiments.calibrations.rollback import RollBack as RollBack
 from modcool_artiq.experiments.session import Session
 
 
