@@ -117,7 +117,9 @@ def test_a_leaking_tone_turns_the_spin_unless_the_sequence_silences_it(emulated_
     def shelved():
         lab = emulated_lab(COLD.replace(leakage=1e-5, repump_rate=1.5e6))
         play(lab, lambda s: s.tone(0, 1 / 300e3).wait(300e-6).tone(0, 1 / 300e3))
-        return light.emulated(lab.ion.nominal, split_at_last_repump(lab.ion.last_shot[0])[1], count=400)[0][0]
+        return light.emulated(
+            lab.ion.nominal, split_at_last_repump(lab.ion.last_shot[0])[1], count=400
+        )[0][0]
 
     assert shelved() < 0.005
     monkeypatch.setattr(pulses, "_LONGEST_LEAK", 1.0)
