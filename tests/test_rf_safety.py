@@ -335,6 +335,8 @@ def test_a_failed_set_up_lights_only_the_beams_whose_chips_answer(make_lab, chip
         lab.run(Flop)
     assert cooling(lab) == (chip != DOPPLER)
     assert lab.crate.bench.registers.attenuation(chip) == 31.5
+    (failed,) = (c for c in lab.survey.channels.values() if chip_of(c) == chip)
+    assert not lab.crate.bench.registers["ttl", failed.switch.arguments["channel"]]
 
 
 def misstate_the_revision(lab_of, vary):
