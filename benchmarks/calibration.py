@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq import Lab
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, STRATEGIES
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.lab_files import TEMPLATE, load_device_db
+from modcool_artiq.lab.repository import TEMPLATE
+from modcool_artiq.wiring.database_file import load_device_db
 
 ALLOWED_LOSS = 0.01
 COMPARED = (

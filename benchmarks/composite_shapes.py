@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from modcool_artiq.calibration.imperfections import Floats
-from modcool_artiq.calibration.ladder import thermal_populations
-from modcool_artiq.calibration.measurement import Measurement
-from modcool_artiq.calibration.optimiser import ENDINGS, SHAPES
+from modcool_artiq.calibration.planning.ladder import thermal_populations
+from modcool_artiq.calibration.planning.optimiser import ENDINGS, SHAPES
+from modcool_artiq.calibration.planning.pulse_trains import Measurement
+from modcool_artiq.coupling import Floats
 
 # A hot thermal ion, in units of its width. Back-action counts as it does at n̄ = 36.
 X = np.arange(0.05, 6, 0.1)

@@ -9,7 +9,7 @@ from calibration import ALLOWED_LOSS, ground_state, parser
 
 from modcool_artiq import Lab
 from modcool_artiq.analysis.plots import new_figure, save_figure
-from modcool_artiq.emulator.database import known_values
+from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.experiments import Autocalibrate
 
 HOUR = 3600.0

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from typing import Any
 
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY
 
 MODULAR_COOLING = """
 import json, sys

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from modcool_artiq import Schedule, plan
-from modcool_artiq.calibration.prediction import predict
+from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.values import Calibration
 
 REAL = {"calibration": Calibration()}

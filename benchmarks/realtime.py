@@ -4,11 +4,11 @@ import math
 import tempfile
 
 from modcool_artiq import Lab
-from modcool_artiq.calibration.strategies import STRATEGIES
+from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.cli.common import table
-from modcool_artiq.emulator.timing import time_shot
 from modcool_artiq.experiments.base import IonExperiment
-from modcool_artiq.experiments.session import Session
+from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.lab.oscilloscope import time_shot
 
 NBAR, ROUNDS, POINTS, SHOTS = 34, 30, 25, 400
 SET_UP_TIME = 0.2

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from modcool_artiq import Lab
-from modcool_artiq.emulator.database import known_values
-from modcool_artiq.simulation import Simulation
+from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.lab.simulation import Simulation
 
 # A label, the strategy, its rounds and its options. 50 sideband pulses last about as long as the
 # others do from n̄ = 34.

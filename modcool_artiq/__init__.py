@@ -14,12 +14,12 @@ _HOMES = {
     "ApparatusError": "errors",
     "CoolingSequence": "hardware",
     "InputError": "errors",
-    "Lab": "lab",
+    "Lab": "lab.laboratory",
     "ModcoolError": "errors",
     "Round": "calibration.schedule",
     "Schedule": "calibration.schedule",
-    "plan": "calibration.strategies",
-    "read_results": "analysis.results",
+    "plan": "calibration.planning.strategies",
+    "read_results": "analysis.readers.results",
     "read_schedule": "calibration.schedule_file",
 }
 __all__ = ["__version__", *_HOMES]

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from modcool_artiq.limits import check_integer, check_number
 
+Floats = NDArray[np.float64]
+
 _MAX_LEVELS = 1_000_000
 _MAX_ORDER = 20
 
 
-def sideband_elements(eta: float, levels: int, order: int) -> NDArray[np.float64]:
+def sideband_elements(eta: float, levels: int, order: int) -> Floats:
     """Return <n+order|exp(iη(a + a†))|n> / i^order for n = 0 .. levels-1, shape (levels,).
 
     The elements are relative to the ground-state carrier's, exp(−η²/2): order 0 gives Lₙ(η²) and

@@ -7,6 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
+from real_drivers import with_real_drivers  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -23,7 +24,8 @@ def pytest_collection_modifyitems(items):
 def device_db():
     """The shipped device database as it describes hardware, for a test to change."""
     from modcool_artiq.emulator.database import hardware_of
-    from modcool_artiq.lab_files import TEMPLATE, load_device_db
+    from modcool_artiq.lab.repository import TEMPLATE
+    from modcool_artiq.wiring.database_file import load_device_db
 
     return hardware_of(load_device_db(TEMPLATE / "device_db.py"))
 

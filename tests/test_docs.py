@@ -5,10 +5,10 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from places import ROOT
 
 import modcool_artiq
 from modcool_artiq import emulator, experiments
@@ -16,7 +16,6 @@ from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.experiments.arguments import declared
 
-ROOT = Path(__file__).parent.parent
 PAGES = sorted(ROOT.glob("docs/*.md"))
 
 

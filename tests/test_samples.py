@@ -2,17 +2,15 @@
 
 import shutil
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
+from places import SAMPLES
 
 from modcool_artiq import Lab, Schedule, read_results
-from modcool_artiq.analysis.results import plain
+from modcool_artiq.analysis.readers.results import plain
 from modcool_artiq.emulator.ion.files import load_ion
-from modcool_artiq.offline.folder import Folder
-
-SAMPLES = Path(__file__).parent / "samples"
+from modcool_artiq.lab.folder import Folder
 
 
 @pytest.mark.parametrize("name", ["cooling-1.h5", "cooling-1.checkpoint"])

@@ -1,1 +1,4 @@
-"""Fits, readers and plots."""
+"""From counts to values and plots.
+
+It uses `pulses` and what lies below, and neither ARTIQ nor the emulator.
+"""

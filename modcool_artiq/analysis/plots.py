@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.likelihood import Fit
-from modcool_artiq.analysis.results import Results
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.analysis.scan import Points, ScanData
 from modcool_artiq.errors import unknown
-from modcool_artiq.text_files import write_whole
+from modcool_artiq.files.text import write_whole
 
 _MOST_PANELS = 32
 _MOST_BINS = 150

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.likelihood import binomial_interval
+from modcool_artiq.analysis.fits.likelihood import binomial_interval
 from modcool_artiq.errors import InputError
 
 MISSING = -1

@@ -1,1 +1,4 @@
-"""Dashboard applets. Each is run as `python -m modcool_artiq.applets.<name>`, and needs ARTIQ."""
+"""The dashboard's applets, each a module to run.
+
+It uses `analysis` and the names of the live datasets.
+"""

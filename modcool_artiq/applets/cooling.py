@@ -7,7 +7,7 @@ import numpy as np
 
 from modcool_artiq.analysis.plots import draw_cooling
 from modcool_artiq.applets.base import run
-from modcool_artiq.experiments.live import PREFIX
+from modcool_artiq.experiments.loop.live import PREFIX
 
 DATASET = f"{PREFIX}.cooling"
 

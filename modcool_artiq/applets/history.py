@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from modcool_artiq.analysis.history import draw_histories
+from modcool_artiq.analysis.calibration_history import draw_histories
 from modcool_artiq.applets.base import run
 from modcool_artiq.calibration.store import PREFIXES, Store
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.errors import InputError
+from modcool_artiq.files.text import check_version
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check_number
-from modcool_artiq.text_files import check_version
 
 FORMAT_VERSION = 1
 # Far beyond any useful round: the hottest plan has α near 60, and no plan has ε above 2.

@@ -6,10 +6,10 @@ import re
 
 from modcool_artiq.calibration.schedule import COLUMNS, FORMAT_VERSION, Round, Schedule
 from modcool_artiq.errors import InputError
+from modcool_artiq.files.notation import name_key
+from modcool_artiq.files.table import Column, Table, read_table
+from modcool_artiq.files.text import check_version, read_text, write_whole
 from modcool_artiq.limits import MAX_ROUNDS
-from modcool_artiq.notation import name_key
-from modcool_artiq.tables import Column, Table, read_table
-from modcool_artiq.text_files import check_version, read_text, write_whole
 
 _TITLE = "modcool schedule, format version"
 _VERSION = re.compile(r"modcool\W+schedule\W+format\W+version\W+(\d{1,9})", re.IGNORECASE)

@@ -9,8 +9,8 @@ from typing import Any, Protocol, TypeVar
 
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.files.text import check_version
 from modcool_artiq.limits import check_number
-from modcool_artiq.text_files import check_version
 
 FORMAT_VERSION = 1
 MAX_HISTORY = 1000

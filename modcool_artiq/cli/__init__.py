@@ -1,4 +1,7 @@
-"""The `modcool` command. Each subcommand is a module with `add_arguments` and `execute`."""
+"""The `modcool` command. Each subcommand is a module with `add_arguments` and `execute`.
+
+It may use everything, and nothing uses it.
+"""
 
 import importlib
 import json

@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from modcool_artiq.calibration.pulses import Sequence
-from modcool_artiq.calibration.strategies import plan
+from modcool_artiq.calibration.planning.strategies import plan
 from modcool_artiq.calibration.values import Calibration
-from modcool_artiq.channels import Survey, revision_warnings, survey
 from modcool_artiq.cli.common import Report, table
-from modcool_artiq.compilation import compile_kernels
-from modcool_artiq.devices import TTL_CLASSES, artiq_release, driver_class
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.errors import InputError
-from modcool_artiq.lab_files import load_device_db
+from modcool_artiq.lab.compilation import compile_kernels
+from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.wiring.database_file import load_device_db
+from modcool_artiq.wiring.devices import TTL_CLASSES, artiq_release, driver_class
+from modcool_artiq.wiring.survey import Survey, revision_warnings, survey
 
 _TRIAL_ROUNDS = 3
 

@@ -11,7 +11,7 @@ from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
 
 if TYPE_CHECKING:
-    from modcool_artiq.lab import Lab
+    from modcool_artiq.lab.laboratory import Lab
 
 
 class Parser(argparse.ArgumentParser):
@@ -30,7 +30,7 @@ class Report:
     status: int = 0
 
     def json_data(self) -> Any:
-        from modcool_artiq.analysis.results import plain
+        from modcool_artiq.analysis.readers.results import plain
 
         return plain(self.data)
 
@@ -83,6 +83,6 @@ def open_lab(args: argparse.Namespace) -> "Lab":
     """Return the lab that those options describe."""
     if args.nbar is not None:
         check_number("--nbar", args.nbar, 0, MAX_EMULATED_NBAR)
-    from modcool_artiq.lab import Lab
+    from modcool_artiq.lab.laboratory import Lab
 
     return Lab(args.dir, args.ion, nbar=args.nbar, seed=args.seed)

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis import plots
-from modcool_artiq.analysis.datasets import Datasets
-from modcool_artiq.analysis.fitting import HISTOGRAM, KINDS, choose_scan, stored_settings
-from modcool_artiq.analysis.hdf5 import open_archive
-from modcool_artiq.analysis.histogram import MAX_COUNT, fit_histogram
-from modcool_artiq.analysis.lab_data import Choice, Reader
-from modcool_artiq.analysis.likelihood import Fit
-from modcool_artiq.analysis.results import file_kind, read_results
-from modcool_artiq.analysis.sideband import SIDEBANDS
+from modcool_artiq.analysis.fit_kinds import HISTOGRAM, KINDS, choose_scan, stored_settings
+from modcool_artiq.analysis.fits.histogram import MAX_COUNT, fit_histogram
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.sideband import SIDEBANDS
+from modcool_artiq.analysis.readers.datasets import Datasets
+from modcool_artiq.analysis.readers.results import file_kind, read_results
+from modcool_artiq.analysis.readers.scan_columns import Choice, Reader
 from modcool_artiq.cli.common import Report, cell, table
 from modcool_artiq.cli.show import add_plot_arguments, save_plot, to_precision
 from modcool_artiq.errors import InputError
+from modcool_artiq.files.hdf5 import open_archive
+from modcool_artiq.files.table import read_table
 from modcool_artiq.limits import MAX_TOTAL_SHOTS, check_integer, check_number
-from modcool_artiq.tables import read_table
 
 _CHOICES = tuple(field.name for field in dataclasses.fields(Choice))
 _SETTINGS = {name for kind in KINDS.values() for name in kind.defaults}

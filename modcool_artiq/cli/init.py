@@ -6,7 +6,7 @@ from pathlib import Path
 
 from modcool_artiq.cli.common import Report
 from modcool_artiq.errors import InputError
-from modcool_artiq.lab_files import TEMPLATE
+from modcool_artiq.lab.repository import TEMPLATE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

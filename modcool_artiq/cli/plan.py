@@ -3,15 +3,15 @@
 import argparse
 from typing import Any
 
-from modcool_artiq.calibration.imperfections import Imperfections
-from modcool_artiq.calibration.prediction import forecast, predict
-from modcool_artiq.calibration.schedule_file import write_schedule
-from modcool_artiq.calibration.strategies import (
+from modcool_artiq.calibration.planning.imperfections import Imperfections
+from modcool_artiq.calibration.planning.prediction import forecast, predict
+from modcool_artiq.calibration.planning.strategies import (
     DEFAULT_STRATEGY,
     OBJECTIVES,
     STRATEGIES,
     plan,
 )
+from modcool_artiq.calibration.schedule_file import write_schedule
 from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.cli.common import Report, table
 

@@ -11,7 +11,7 @@ import numpy as np
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar
 from modcool_artiq.cli.show import report
 from modcool_artiq.errors import InputError
-from modcool_artiq.experiments.live import PREFIX
+from modcool_artiq.experiments.loop.live import PREFIX
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.hdf5 import open_archive
 from modcool_artiq.analysis.plots import check_plot_file, plot_results
-from modcool_artiq.analysis.results import Results, file_kind, plain, read_results
+from modcool_artiq.analysis.readers.results import Results, file_kind, plain, read_results
 from modcool_artiq.cli.common import Report, cell, table
 from modcool_artiq.errors import ModcoolError
+from modcool_artiq.files.hdf5 import open_archive
 from modcool_artiq.limits import MAX_POINTS
 
 logger = logging.getLogger(__name__)

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.history import draw_histories, duration_text, value_text
+from modcool_artiq.analysis.calibration_history import draw_histories, duration_text, value_text
 from modcool_artiq.analysis.plots import new_figure, save_figure
 from modcool_artiq.calibration.store import OK, PREFIXES, Store
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.errors import InputError
-from modcool_artiq.offline.folder import FILE_NAME, Folder
+from modcool_artiq.lab.folder import FILE_NAME, Folder
 
 _MASTER_FILE = "dataset_db.mdb"
 

@@ -3,13 +3,13 @@
 import argparse
 
 from modcool_artiq.analysis.plots import check_plot_file, save_figure
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
 from modcool_artiq.calibration.schedule_file import read_schedule
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, STRATEGIES
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab
-from modcool_artiq.emulator.diagram import draw_timing
-from modcool_artiq.emulator.timing import time_shot
 from modcool_artiq.errors import InputError
-from modcool_artiq.text_files import write_whole
+from modcool_artiq.files.text import write_whole
+from modcool_artiq.lab.oscilloscope import time_shot
+from modcool_artiq.lab.timing_diagram import draw_timing
 
 _DEFAULT_ROUNDS = 3
 

@@ -1,4 +1,7 @@
-"""An emulated crate and ion, on which the same kernels run as on hardware."""
+"""An emulated crate and ion, on which the same kernels run as on hardware.
+
+It uses `hardware`, `language` and `wiring`, and nothing of `lab`.
+"""
 
 from modcool_artiq.emulator.database import emulate
 from modcool_artiq.emulator.errors import CutoffError, LoggedRTIOError, NotEmulated

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.topology import Topology
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.link import Link
-from modcool_artiq.wiring import parse_wiring, resolve
+from modcool_artiq.wiring.entry import parse_wiring, resolve
 
 
 def emulation_of(device_db: Mapping[str, Any]) -> dict[str, Any]:

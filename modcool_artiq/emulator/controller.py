@@ -15,8 +15,8 @@ from modcool_artiq.emulator.ion import hidden
 from modcool_artiq.emulator.ion.parameters import PARAMETERS, IonParameters
 from modcool_artiq.emulator.link import HOST, HOT, LOST, PRESENT, TARGET, fingerprint
 from modcool_artiq.errors import InputError, unknown
-from modcool_artiq.lab_files import load_device_db
 from modcool_artiq.limits import check_number
+from modcool_artiq.wiring.database_file import load_device_db
 
 _LONGEST_SKIP = 1e8
 _SHOWN = ("axial_frequency", "carrier_frequency", "rabi_frequency", "tone_balance", "bright_rate")

@@ -2,10 +2,10 @@
 
 import math
 
-from modcool_artiq.emulator.ion.noise import dephasing_rate, mean_radial_factor
+from modcool_artiq.emulator.ion.dynamics.noise import dephasing_rate, mean_radial_factor
+from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.emulator.ion.repump import mean_recoil
-from modcool_artiq.wiring import TONES, Wiring
+from modcool_artiq.wiring.entry import TONES, Wiring
 
 _SAME_NAME = (
     *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),

@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from modcool_artiq.devices import driver_class
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.files import load_ion, locate_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
 from modcool_artiq.limits import check_integer
-from modcool_artiq.wiring import DEVICE, read_wiring, resolve
+from modcool_artiq.wiring.devices import driver_class
+from modcool_artiq.wiring.entry import DEVICE, read_wiring, resolve
 
 _DRIVERS = "modcool_artiq.emulator.drivers"
 

@@ -1,4 +1,7 @@
-"""The experiments. A repository file makes one visible by subclassing it."""
+"""The experiments. A repository file makes one visible by subclassing it.
+
+It uses `hardware`, `analysis` and what lies below, and cannot see the emulator.
+"""
 
 import importlib
 from typing import Any
@@ -9,19 +12,19 @@ _HOMES = {
     "ModularCooling": "cooling",
     "SidebandFlop": "sideband",
     "Thermometry": "cooling",
-    "Autocalibrate": "calibrations.automatic",
-    "ScheduleScales": "calibrations.scales",
-    "DetectionThreshold": "calibrations.single",
-    "CarrierFrequency": "calibrations.single",
-    "RabiFrequency": "calibrations.single",
-    "RepumpTime": "calibrations.single",
-    "ToneBalance": "calibrations.single",
-    "StarkShift": "calibrations.single",
-    "AxialFrequency": "calibrations.single",
-    "BeatPhase": "calibrations.single",
-    "ForceStrength": "calibrations.single",
-    "DopplerTemperature": "calibrations.single",
-    "RollBack": "calibrations.rollback",
+    "Autocalibrate": "steps.automatic",
+    "ScheduleScales": "steps.scales",
+    "DetectionThreshold": "steps.single",
+    "CarrierFrequency": "steps.single",
+    "RabiFrequency": "steps.single",
+    "RepumpTime": "steps.single",
+    "ToneBalance": "steps.single",
+    "StarkShift": "steps.single",
+    "AxialFrequency": "steps.single",
+    "BeatPhase": "steps.single",
+    "ForceStrength": "steps.single",
+    "DopplerTemperature": "steps.single",
+    "RollBack": "steps.rollback",
 }
 __all__ = [*_HOMES]
 

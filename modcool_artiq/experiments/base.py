@@ -6,16 +6,16 @@ import logging
 import sys
 from pathlib import Path
 
-from modcool_artiq.analysis.results import FORMAT_VERSION
+from modcool_artiq.analysis.readers.results import FORMAT_VERSION
 from modcool_artiq.calibration.store import FAILED, OK, STATES
 from modcool_artiq.experiments.arguments import declared, flag
-from modcool_artiq.experiments.live import Live
-from modcool_artiq.experiments.record import Record
-from modcool_artiq.experiments.session import Session
+from modcool_artiq.experiments.loop.live import Live
+from modcool_artiq.experiments.loop.record import Record
+from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.hardware.worker import log_in_utf8
 from modcool_artiq.language import EnvExperiment, TerminationRequested
 from modcool_artiq.version import __version__
-from modcool_artiq.wiring import DEVICE
-from modcool_artiq.worker import log_in_utf8
+from modcool_artiq.wiring.entry import DEVICE
 
 logger = logging.getLogger(__name__)
 

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.likelihood import Fit
-from modcool_artiq.calibration.imperfections import Imperfections
-from modcool_artiq.calibration.prediction import Outcome, forecast, predict
-from modcool_artiq.calibration.schedule import Round, Schedule
-from modcool_artiq.calibration.strategies import (
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.calibration.planning.imperfections import Imperfections
+from modcool_artiq.calibration.planning.prediction import Outcome, forecast, predict
+from modcool_artiq.calibration.planning.strategies import (
     DEFAULT_STRATEGY,
     MAX_UNCERTAINTY,
     OBJECTIVES,
@@ -16,12 +15,13 @@ from modcool_artiq.calibration.strategies import (
     draft,
     plan,
 )
+from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.errors import ApparatusError
-from modcool_artiq.experiments import thermometer
+from modcool_artiq.experiments import thermometry_scans
 from modcool_artiq.experiments.arguments import choice, integer, number, number_or
 from modcool_artiq.experiments.base import IonExperiment
-from modcool_artiq.experiments.scan import Scan
-from modcool_artiq.experiments.session import Session
+from modcool_artiq.experiments.loop.scan import Scan
+from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import (
     MAX_PLAN_NBAR,
     MAX_POINTS,
@@ -73,7 +73,7 @@ class CooledExperiment(IonExperiment):
             # What the hardware cannot play is refused here, before any kernel starts.
             likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses)
             session.prepared().cool(likely).program()
-            scan = thermometer.measure_doppler_nbar(session, "round_0", points, self.shots)
+            scan = thermometry_scans.measure_doppler_nbar(session, "round_0", points, self.shots)
             if not scan.fit.ok:
                 raise ApparatusError(
                     f"the initial n̄ could not be measured ({scan.fit.reason}): take more shots, "
@@ -116,7 +116,7 @@ def _scan(
     width = min(expected.nbar, 1 / max(expected.ground, 1e-9) - 1) if rounds else nbar
     size = experiment.points, experiment.shots, nbar if rounds else None
     lead = session.prepared().cool(rounds)
-    return thermometer.thermometry_scan(session, name, lead, max(width, 0.0), *size)
+    return thermometry_scans.thermometry_scan(session, name, lead, max(width, 0.0), *size)
 
 
 class Thermometry(CooledExperiment):
@@ -129,8 +129,10 @@ class Thermometry(CooledExperiment):
             scan = _scan(self, session, "thermometry", schedule.rounds, nbar, expected)
             session.acquire(scan)
         else:
-            scan = thermometer.measure_doppler_nbar(session, "thermometry", self.points, self.shots)
-        gaussian = thermometer.fit_gaussian(session, scan).summary()
+            scan = thermometry_scans.measure_doppler_nbar(
+                session, "thermometry", self.points, self.shots
+            )
+        gaussian = thermometry_scans.fit_gaussian(session, scan).summary()
         renamed = {
             k.replace("nbar", "nbar_gaussian"): v for k, v in gaussian.items() if "nbar" in k
         }
@@ -150,7 +152,9 @@ class ModularCooling(CooledExperiment):
         check_integer("scans × points × shots", total, 1, MAX_TOTAL_SHOTS)
         schedule, nbar, initial = self.plan(session, self.points)
         if not initial and self.initial_nbar == MEASURE:
-            initial = thermometer.measure_doppler_nbar(session, "round_0", self.points, self.shots)
+            initial = thermometry_scans.measure_doppler_nbar(
+                session, "round_0", self.points, self.shots
+            )
         predicted, expected = predict(schedule, nbar), _forecast(session, schedule, nbar)
         last = len(schedule.rounds)
         rounds = sorted({*range(0, last, self.measure_every), last})
@@ -174,7 +178,7 @@ class ModularCooling(CooledExperiment):
                 session.acquire(*waiting, on_fit=lambda: session.live.show("cooling", **summary()))
         finally:
             gaussian = _columns(
-                "nbar_gaussian", [thermometer.fit_gaussian(session, s) for s in scans]
+                "nbar_gaussian", [thermometry_scans.fit_gaussian(session, s) for s in scans]
             )
             ok = all(scan.fit.ok for scan in scans)
             session.record.set({**summary(), **gaussian, "ok": ok}, "results")

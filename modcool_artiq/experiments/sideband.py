@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.likelihood import Fit
-from modcool_artiq.analysis.sideband import DECAYS, MAX_LEVELS, SIDEBANDS, fit_sideband_flop
-from modcool_artiq.calibration.pulses import Sequence
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.sideband import DECAYS, MAX_LEVELS, SIDEBANDS, fit_sideband_flop
 from modcool_artiq.experiments.arguments import choice, integer, number
 from modcool_artiq.experiments.cooling import CooledExperiment
-from modcool_artiq.experiments.scan import Scan
-from modcool_artiq.experiments.session import Session
+from modcool_artiq.experiments.loop.scan import Scan
+from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, check_number
+from modcool_artiq.pulses.sequence import Sequence
 
 _FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower one.
 

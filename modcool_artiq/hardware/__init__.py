@@ -1,4 +1,7 @@
-"""Kernel code: beams, detection and the cooling sequence."""
+"""The kernels: beams, detection and the cooling sequence.
+
+It uses `language`, `pulses` and what lies below, and cannot see the emulator.
+"""
 
 from modcool_artiq.hardware.apparatus import Apparatus
 from modcool_artiq.hardware.cooling import CoolingSequence

@@ -5,9 +5,9 @@ import time
 from typing import Any
 
 from modcool_artiq.calibration.store import NAMESPACE, Datasets, Store
-from modcool_artiq.channels import Survey, survey
-from modcool_artiq.wiring import parse_wiring
-from modcool_artiq.worker import in_worker, log_in_utf8, other_pipelines
+from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
+from modcool_artiq.wiring.entry import parse_wiring
+from modcool_artiq.wiring.survey import Survey, survey
 
 logger = logging.getLogger(__name__)
 

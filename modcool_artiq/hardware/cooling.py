@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from modcool_artiq.calibration.pulses import Sequence
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, Rig
 from modcool_artiq.language import HasEnvironment, int32, int64, kernel
-from modcool_artiq.wiring import DEVICE
+from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.wiring.entry import DEVICE
 
 
 class CoolingSequence(HasEnvironment):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from modcool_artiq.channels import Survey
 from modcool_artiq.errors import InputError
 from modcool_artiq.language import (
     HasEnvironment,
@@ -14,6 +13,7 @@ from modcool_artiq.language import (
     kernel,
     now_mu,
 )
+from modcool_artiq.wiring.survey import Survey
 
 TRIGGER_TIMEOUT = 0.1
 # From the mains edge until the trigger input is closed, and from then until the sequence.

@@ -8,7 +8,10 @@ has its own bank class, and `_Absent` stands in where a crate has no such device
 
 from typing import Any
 
-from modcool_artiq.calibration.program import (
+from modcool_artiq.hardware.urukul import AD9910s, AD9912s, ExclusiveCards, beam_bits
+from modcool_artiq.hardware.urukul import DdsNotReady as DdsNotReady
+from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+from modcool_artiq.pulses.program import (
     AD9910_RESTART,
     AD9910_SET,
     ROW,
@@ -17,11 +20,8 @@ from modcool_artiq.calibration.program import (
     Program,
     Track,
 )
-from modcool_artiq.channels import Survey
-from modcool_artiq.hardware.urukul import AD9910s, AD9912s, ExclusiveCards, beam_bits
-from modcool_artiq.hardware.urukul import DdsNotReady as DdsNotReady
-from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
-from modcool_artiq.wiring import TONES
+from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.wiring.survey import Survey
 
 _EVERY_BEAM = -1
 _COHERENT = (*TONES, "common")

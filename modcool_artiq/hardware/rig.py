@@ -1,6 +1,5 @@
 """The kernels that every shot shares: set-up, DMA recording, Doppler cooling, the safe state."""
 
-from modcool_artiq.channels import Survey
 from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.outputs import Outputs
 from modcool_artiq.language import (
@@ -13,6 +12,7 @@ from modcool_artiq.language import (
     kernel,
     now_mu,
 )
+from modcool_artiq.wiring.survey import Survey
 
 # ARTIQ's DMA handle: epoch, duration, address, and whether the trace is distributed.
 Handle = tuple[int32, int64, int32, bool]

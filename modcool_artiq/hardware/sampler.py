@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from modcool_artiq.calibration.program import Program
 from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, PROBE_TRACE, Rig
 from modcool_artiq.language import int32, int64, kernel, now_mu, rpc
+from modcool_artiq.pulses.program import Program
 
 # A program as it crosses to the kernel: its words, and its duration in machine units.
 Packed = tuple[list[int32], int32]

@@ -1,1 +1,4 @@
-"""The paper's measurements repeated on the emulator, its figures, and its numbers beside ours."""
+"""The paper's figures and numbers, beside ours.
+
+It uses `lab` and all that lies below.
+"""

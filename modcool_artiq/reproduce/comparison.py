@@ -3,8 +3,12 @@
 import math
 from typing import Any
 
-from modcool_artiq.calibration.doppler import DopplerCooling
-from modcool_artiq.calibration.theory import classical_energy, classical_optimum, excess_over_bound
+from modcool_artiq.calibration.theory.doppler import DopplerCooling
+from modcool_artiq.calibration.theory.energy import (
+    classical_energy,
+    classical_optimum,
+    excess_over_bound,
+)
 from modcool_artiq.emulator.ion.fluorescence import LINEWIDTH
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.limits import MAX_PLAN_NBAR

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.likelihood import binomial_interval
+from modcool_artiq.analysis.fits.likelihood import binomial_interval
+from modcool_artiq.analysis.fits.thermometry import readout_probability
 from modcool_artiq.analysis.plots import new_figure, readable_unit, save_figure
-from modcool_artiq.analysis.results import Results
-from modcool_artiq.analysis.thermometry import readout_probability
-from modcool_artiq.calibration import bayes
-from modcool_artiq.calibration.theory import classical_energy, classical_optimum, thermal_variance
+from modcool_artiq.analysis.readers.results import Results
+from modcool_artiq.calibration.theory import bayes
+from modcool_artiq.calibration.theory.energy import (
+    classical_energy,
+    classical_optimum,
+    thermal_variance,
+)
 from modcool_artiq.reproduce.measurements import Measurements
 
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from modcool_artiq.analysis.results import Results
+from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.experiments.cooling import ModularCooling, Thermometry
-from modcool_artiq.experiments.live import PREFIX
+from modcool_artiq.experiments.loop.live import PREFIX
 from modcool_artiq.experiments.sideband import SidebandFlop
-from modcool_artiq.lab import Lab
-from modcool_artiq.simulation import Simulation
-from modcool_artiq.text_files import write_whole
+from modcool_artiq.files.text import write_whole
+from modcool_artiq.lab.laboratory import Lab
+from modcool_artiq.lab.simulation import Simulation
 
 STRATEGY = "paper"
 

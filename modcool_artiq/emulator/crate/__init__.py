@@ -1,1 +1,4 @@
-"""The emulated Sinara crate: timeline, RTIO queues, Urukul cards, and their drivers."""
+"""The emulated core device: its clock, its RTIO queues and its inputs.
+
+It uses `optics`, `cards` and `ion`.
+"""

@@ -6,8 +6,9 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable
 
-from modcool_artiq.emulator.crate.bench import Bench, Recording
-from modcool_artiq.emulator.crate.events import Burst, Event, Speeds, burst
+from modcool_artiq.emulator.cards.events import Burst, Event, Speeds, burst
+from modcool_artiq.emulator.cards.topology import Topology
+from modcool_artiq.emulator.crate.cursor import Timeline
 from modcool_artiq.emulator.crate.inputs import (
     COUNT_FALLING,
     COUNT_RISING,
@@ -16,10 +17,9 @@ from modcool_artiq.emulator.crate.inputs import (
     Photons,
 )
 from modcool_artiq.emulator.crate.lanes import Lanes, Outcome
-from modcool_artiq.emulator.crate.timeline import Timeline
-from modcool_artiq.emulator.crate.topology import Topology
 from modcool_artiq.emulator.errors import LoggedRTIOError
 from modcool_artiq.emulator.ion.ion import Ion
+from modcool_artiq.emulator.optics.bench import Bench, Recording
 from modcool_artiq.language import DMAError, RTIOUnderflow
 
 logger = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ on relative times. So each result is worked out event by event once, and then lo
 
 from dataclasses import dataclass, field
 
-from modcool_artiq.emulator.crate.events import Burst, Event, burst
+from modcool_artiq.emulator.cards.events import Burst, Event, burst
 
 LANES, DEPTH = 8, 128
 # An event must be more than this many coarse cycles ahead of the counter.

@@ -1,4 +1,7 @@
-"""Stand-ins for ARTIQ's drivers, under the same class names, on the emulated crate."""
+"""Stand-ins for ARTIQ's drivers, under the same class names.
+
+It uses the emulated crate and what lies behind it.
+"""
 
 from modcool_artiq.emulator.drivers.apparatus import Apparatus
 from modcool_artiq.emulator.drivers.base import Unemulated

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from modcool_artiq.emulator.cards.events import Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.events import Event, burst
 from modcool_artiq.emulator.errors import NotEmulated
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.emulator.assembly import assemble
+from modcool_artiq.emulator.cards.events import Burst, Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.events import Burst, Event, burst
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.language import DMAError, set_time_manager
 

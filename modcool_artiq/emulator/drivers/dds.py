@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from modcool_artiq.devices import dds_clock, pll_bits
-from modcool_artiq.emulator.crate import protocol
+from modcool_artiq.emulator.cards import protocol
+from modcool_artiq.emulator.cards.events import Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.events import Event, burst
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.emulator.drivers.urukul import CPLD
 from modcool_artiq.emulator.errors import NotEmulated
+from modcool_artiq.wiring.devices import dds_clock, pll_bits
 
 CONTINUOUS, ABSOLUTE, TRACKING = range(3)
 # The bits of each control register whose effect the emulated chip has.

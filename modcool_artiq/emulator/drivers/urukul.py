@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.devices import artiq_release, card_revision
-from modcool_artiq.emulator.crate import protocol, topology
-from modcool_artiq.emulator.crate.events import Event
+from modcool_artiq.emulator.cards import protocol, topology
+from modcool_artiq.emulator.cards.events import Event
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.emulator.errors import NotEmulated
+from modcool_artiq.wiring.devices import artiq_release, card_revision
 
 _WRITE_DIVIDER, _ATTENUATOR_DIVIDER, _READ_DIVIDER = 2, 6, 16
 _SELECT_SEVERAL_DDS = 3

@@ -1,1 +1,4 @@
-"""The emulated ion: light in, photons out."""
+"""The emulated ion: light in, photons out.
+
+It uses only `files` and the loose modules, so it cannot see a calibration.
+"""

@@ -8,8 +8,8 @@ from typing import Any
 
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IONS, IonParameters
 from modcool_artiq.errors import InputError, unknown
-from modcool_artiq.notation import readings
-from modcool_artiq.text_files import check_version, read_text
+from modcool_artiq.files.notation import readings
+from modcool_artiq.files.text import check_version, read_text
 
 FORMAT_VERSION = 1
 _MOST_CHARACTERS = 100_000

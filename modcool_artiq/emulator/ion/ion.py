@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from modcool_artiq.emulator.errors import NotEmulated
-from modcool_artiq.emulator.ion import fluorescence, hidden, leakage
+from modcool_artiq.emulator.ion import fluorescence, hidden
+from modcool_artiq.emulator.ion.dynamics import leakage
 from modcool_artiq.emulator.ion.light import Light, Operations, Segment, operations
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.ion.shots import Programme, Shots, Start

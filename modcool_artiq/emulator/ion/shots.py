@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.emulator.ion import noise
-from modcool_artiq.emulator.ion.ensemble import QUBIT, Ensemble
-from modcool_artiq.emulator.ion.evolution import evolve, split_at_last_repump
+from modcool_artiq.emulator.ion.dynamics import noise
+from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT, Ensemble
+from modcool_artiq.emulator.ion.dynamics.evolution import evolve, split_at_last_repump
 from modcool_artiq.emulator.ion.light import Operations, Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modcool_artiq.emulator.ion.ensemble import Ensemble
-from modcool_artiq.emulator.ion.evolution import can_be_exact, evolve
+from modcool_artiq.emulator.ion.dynamics.ensemble import Ensemble
+from modcool_artiq.emulator.ion.dynamics.evolution import can_be_exact, evolve
 from modcool_artiq.emulator.ion.light import Operations, Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.ion.shots import Start, start_ensemble

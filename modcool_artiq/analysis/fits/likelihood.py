@@ -1,0 +1,208 @@
+"""Maximum-likelihood fits of a bright probability to binomial counts."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modcool_artiq.analysis.fits.deviance import Array, Deviance
+from modcool_artiq.errors import InputError
+from modcool_artiq.limits import check_number
+
+_RISE_95 = NormalDist().inv_cdf(0.975) ** 2  # of the deviance, at the ends of a 95 % interval
+_FALSE_ALARM = 1e-3  # how often noise may pass for a signal
+_REFINED_STARTS = 4
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Errors of state detection: P(read dark | bright) and P(read bright | dark)."""
+
+    bright_error: float = 0.0
+    dark_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        total = check_number("bright_error", self.bright_error, 0, 1)
+        total += check_number("dark_error", self.dark_error, 0, 1)
+        if total >= 1:
+            raise InputError(f"bright_error + dark_error must be below 1, not {total:g}")
+
+    def observed(self, probability: ArrayLike) -> Array:
+        """Return the probability of reading bright, given that of being bright."""
+        contrast = 1 - self.bright_error - self.dark_error
+        return self.dark_error + contrast * np.asarray(probability, dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The outcome of a fit. Unless `ok`, `reason` says why, and the values may be NaN.
+
+    `errors` are one standard deviation, `intervals` 95 % from the profile likelihood, `goodness`
+    the p-value of the residuals, and `curve` the fitted probability of reading bright.
+    """
+
+    ok: bool
+    reason: str = ""
+    values: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    goodness: float = float("nan")
+    curve: Callable[[Array], Array] | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def failed(cls, reason: str, names: Collection[str]) -> "Fit":
+        """Return a fit that is not ok, with NaN for each of `names`."""
+        values, errors = dict.fromkeys(names, math.nan), dict.fromkeys(names, math.nan)
+        return cls(False, reason, values, errors, dict.fromkeys(names, (math.nan, math.nan)))
+
+    def summary(self) -> dict[str, float | bool | str | None]:
+        """Return a flat dict for JSON, with None for each number that is not finite."""
+        numbers = {}
+        for name, value in self.values.items():
+            numbers[name] = value
+            numbers[f"{name}_err"] = self.errors[name]
+            numbers[f"{name}_low"], numbers[f"{name}_high"] = self.intervals[name]
+        numbers["goodness"] = self.goodness
+        finite = {key: float(x) if np.isfinite(x) else None for key, x in numbers.items()}
+        return {**finite, "ok": self.ok, "reason": self.reason}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The range of a fitted parameter.
+
+    An end is closed where the truth may lie on it, as n̄ = 0 may. It is open where only the search
+    stops there, as at the edge of a scan: a fit whose interval reaches an open end is not ok.
+    """
+
+    low: float
+    high: float
+    open_low: bool = False
+    open_high: bool = False
+
+    def __post_init__(self) -> None:
+        if not -math.inf < self.low < self.high < math.inf:
+            raise InputError(f"a range must be finite and rising, not {self.low} to {self.high}")
+
+
+def binomial_interval(
+    bright: ArrayLike, shots: ArrayLike, confidence: float = 0.6827
+) -> tuple[Array, Array]:
+    """Return the ends of Wilson's interval of the bright probability; 0 and 1 without shots."""
+    z = NormalDist().inv_cdf((1 + check_number("confidence", confidence, 1e-6, 1 - 1e-9)) / 2)
+    k, n = _counts(bright, shots)
+    fraction = k / np.where(n > 0, n, 1)
+    centre = (k + z**2 / 2) / (n + z**2)
+    half = z * np.sqrt(k * (1 - fraction) + z**2 / 4) / (n + z**2)
+    # Rounding must not put the measured fraction outside its own error bar.
+    return np.clip(centre - half, 0, fraction), np.clip(centre + half, fraction, 1)
+
+
+def fit_binomial(
+    model: Callable[[Array, Array], Array],
+    x: ArrayLike,
+    bright: ArrayLike,
+    shots: ArrayLike,
+    *,
+    parameters: Mapping[str, Parameter],
+    starts: ArrayLike,
+    detection: Detection = Detection(),
+    profiled: Collection[str] | None = None,
+    undriven: float | None = None,
+) -> Fit:
+    """Fit `model(x, values)`, the probability of being bright, to `bright` counts out of `shots`.
+
+    `x` and `bright` have shape (points,); `shots` has too, or is one number. Counts may be
+    fractional, and points without shots are ignored. `values` is in the order of `parameters`, as
+    is each row of `starts`, shape (candidates, parameters), of which the likeliest are refined.
+    Poor data give a Fit that is not ok. Only malformed data raise InputError.
+
+    Intervals take most of the time; they are NaN for parameters left out of `profiled`. A signal
+    is what departs from a constant, or from the probability `undriven` if that is given.
+    """
+    from scipy.special import chdtri
+
+    x, k, n = checked_scan(x, bright, shots)
+    no_fit = partial(Fit.failed, names=parameters)
+    if x.size <= len(parameters):
+        return no_fit(f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed")
+    low, high = np.array([(p.low, p.high) for p in parameters.values()], dtype=np.float64).T
+    deviance = Deviance(lambda values: detection.observed(model(x, values)), k, n, low, high)
+    candidates = np.clip(np.asarray(starts, dtype=np.float64).reshape(-1, low.size), low, high)
+    minima = [deviance.minimise(c) for c in sorted(candidates, key=deviance)[:_REFINED_STARTS]]
+    best, least = min(minima, key=lambda minimum: minimum[1])
+    if not math.isfinite(least):
+        return no_fit("the model is not finite at any starting value")
+
+    # The fit must beat a constant by more than the scatter about it explains. Every point is a
+    # place where noise could have looked like a feature, so each gets a share of the false alarms.
+    goodness, dispersion = deviance.goodness(best)
+    needed = chdtri(low.size, _FALSE_ALARM / x.size)
+    gain = deviance.of_constant() - least
+    if undriven is not None and gain > -needed:
+        gain = deviance.of_constant(float(detection.observed(undriven))) - least
+    if gain < needed * max(dispersion, 1):
+        return no_fit("no signal: the model describes the data no better than a constant does")
+
+    # An interval spans every minimum that is nearly as likely as the best.
+    rivals = np.array([values for values, level in minima if level < least + _RISE_95])
+    errors, intervals, reasons = {}, {}, []
+    for i, (name, error) in enumerate(zip(parameters, deviance.errors(best), strict=True)):
+        if profiled is not None and name not in profiled:
+            errors[name], intervals[name] = float(error), (math.nan, math.nan)
+            continue
+        step = min(2 * error, (high[i] - low[i]) / 10)
+        below = deviance.crossing(rivals[rivals[:, i].argmin()], i, -step, least, _RISE_95)
+        above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, _RISE_95)
+        intervals[name] = (below, above)
+        # Where the model is flat in a parameter, only the interval tells how well it is known.
+        errors[name] = float(error) if error < above - below else (above - below) / 2
+        if parameters[name].open_low and below <= low[i]:
+            reasons.append(f"{name} may lie below {low[i]:g}, where the fit's range ends")
+        if parameters[name].open_high and above >= high[i]:
+            reasons.append(f"{name} may lie above {high[i]:g}, where the fit's range ends")
+
+    def curve(at: Array) -> Array:
+        return detection.observed(model(np.asarray(at, dtype=np.float64), best))
+
+    values = dict(zip(parameters, best.tolist(), strict=True))
+    return Fit(not reasons, "; ".join(reasons), values, errors, intervals, goodness, curve)
+
+
+def _numbers(name: str, values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _counts(bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array]:
+    """Return checked counts and shots of one shape, with no counts where there are no shots."""
+    k, n = _numbers("bright", bright), _numbers("shots", shots)
+    if n.ndim and n.shape != k.shape:
+        raise InputError(f"shots must be one number or have shape {k.shape}, not {n.shape}")
+    n = np.broadcast_to(n, k.shape)
+    if (bad := ~(np.isfinite(n) & (n >= 0))).any():
+        raise InputError(f"shots must be finite and 0 or more, not {n[bad][0]:g}")
+    k = np.where(n > 0, k, 0.0)
+    if (bad := ~((k >= 0) & (k <= n))).any():
+        raise InputError(f"bright must be from 0 to the {n[bad][0]:g} shots, not {k[bad][0]:g}")
+    return k, n
+
+
+def checked_scan(x: ArrayLike, bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array, Array]:
+    """Return the checked scan values, counts and shots of the points that have shots."""
+    at = _numbers("the scan values", x)
+    k, n = _counts(bright, shots)
+    if at.ndim != 1 or at.shape != k.shape:
+        raise InputError(
+            f"the scan values and bright must be 1-D and equally long, not {at.shape} and {k.shape}"
+        )
+    at, k, n = at[n > 0], k[n > 0], n[n > 0]
+    if (bad := ~np.isfinite(at)).any():
+        raise InputError(f"the scan values must be finite, not {at[bad][0]}")
+    return at, k, n

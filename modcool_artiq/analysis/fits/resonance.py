@@ -1,0 +1,117 @@
+"""Resonances: a dip or a peak in the bright probability against frequency."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.initial_guesses import linear_starts, spacing
+from modcool_artiq.analysis.fits.likelihood import (
+    Detection,
+    Fit,
+    Parameter,
+    checked_scan,
+    fit_binomial,
+)
+from modcool_artiq.errors import unknown
+from modcool_artiq.limits import check_number
+
+__all__ = ["MODELS", "fit_resonance"]
+
+_SHAPES: dict[str, Callable[[Array, float], Array]] = {
+    "lorentzian": lambda detuning, width: 1 / (1 + (2 * detuning / width) ** 2),
+    "gaussian": lambda detuning, width: 0.5 ** ((2 * detuning / width) ** 2),
+}
+MODELS = tuple(_SHAPES)
+_MOST_CENTRES = 1000
+
+
+def _pulsed(detuning: Array, rabi: float, time: float) -> Array:
+    return (math.pi * rabi * time * np.sinc(np.hypot(rabi, detuning) * time)) ** 2
+
+
+def _pulsed_width(rabi: float, time: float) -> float:
+    """Return the distance between the outermost points at half the line's greatest height."""
+    if math.isnan(rabi):
+        return math.nan
+    detuning = np.linspace(0, 2 * rabi + 2 / time, 4000)
+    line = _pulsed(detuning, rabi, time)
+    return 2 * float(detuning[line >= line.max() / 2][-1])
+
+
+def fit_resonance(
+    frequency: ArrayLike,
+    bright: ArrayLike,
+    shots: ArrayLike,
+    *,
+    detection: Detection = Detection(),  # noqa: B008
+    model: str = "lorentzian",
+    pulse_time: float | None = None,
+    profiled: Collection[str] | None = None,
+) -> Fit:
+    """Fit a line's "centre" and full "width" at half height, in Hz, to the `bright` counts.
+
+    The line stands on a "baseline", and its "contrast" is negative for a dip. Given a `pulse_time`
+    in seconds, the line is that of a square pulse in place of `model`, and its "rabi_frequency" is
+    fitted too. A line whose centre may lie outside the scan is not ok. `profiled` is as in
+    `fit_binomial`.
+    """
+    if model not in MODELS:
+        raise unknown("line shape", model, MODELS)
+    x, k, n = checked_scan(frequency, bright, shots)
+    step = spacing(x)
+    # The fit is in the distance from the scan's start, which keeps the digits of an optical line.
+    origin = float(x.min()) if x.size else 0.0
+    span = max(float(x.max(initial=origin)) - origin, step)
+    if pulse_time is None:
+        shape, size = _SHAPES[model], "width"
+        sizes, allowed = np.geomspace(step, span, 6), Parameter(step / 4, 3 * span, open_high=True)
+    else:
+        time = check_number("pulse_time (s)", pulse_time, 1e-12, 1e3)
+        shape, size = (lambda detuning, rabi: _pulsed(detuning, rabi, time)), "rabi_frequency"
+        sizes, allowed = np.arange(0.25, 3, 0.25) / time, Parameter(0.02 / time, 4 / time)
+    centres = np.linspace(0, span, min(round(3 * span / step) + 1, _MOST_CENTRES))
+    starts = [
+        (centres[row], value, contrast, baseline)
+        for value in sizes
+        for row, baseline, contrast in linear_starts(
+            shape(x - origin - centres[:, None], value), k, n
+        )
+    ]
+    parameters = {
+        "centre": Parameter(0, span),
+        size: allowed,
+        "contrast": Parameter(-1, 1),
+        "baseline": Parameter(0, 1),
+    }
+
+    def probability(at: Array, values: Array) -> Array:
+        centre, value, contrast, baseline = values
+        return baseline + contrast * shape(at - origin - centre, value)
+
+    fit = fit_binomial(
+        probability,
+        x,
+        k,
+        n,
+        parameters=parameters,
+        starts=starts,
+        detection=detection,
+        profiled=profiled,
+    )
+    values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
+    low, high = intervals["centre"]
+    values["centre"] += origin
+    intervals["centre"] = origin + low, origin + high
+    if pulse_time is not None:
+        values["width"] = _pulsed_width(values[size], time)
+        rabis = [values[size], *np.linspace(*intervals[size], 9)]
+        widths = np.array([_pulsed_width(rabi, time) for rabi in rabis])
+        intervals["width"] = float(widths.min()), float(widths.max())
+        errors["width"] = (intervals["width"][1] - intervals["width"][0]) / 4
+    if low < step / 2 or high > span - step / 2:
+        fit = dataclasses.replace(fit, ok=False, reason="the line is at the scan's edge, or beyond")
+    return dataclasses.replace(fit, values=values, errors=errors, intervals=intervals)

@@ -1,0 +1,56 @@
+"""What a plan allows for: the ways in which an ion is not ideal, and doubt about its n̄."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.coupling import Floats
+
+# What a sequence typically spends on reprogramming the DDS for a pulse. The dark time around a
+# repump adds little, since the next pulse is programmed in it.
+_PULSE_GAP, _REPUMP_GAPS = 2e-6, 0.3e-6
+
+
+@dataclass(frozen=True)
+class Imperfections:
+    """The defaults are an ideal ion. `eta` is 0 where the coupling is of first order.
+
+    `recoil` is in quanta for each repump from D5/2, and the rates are in 1/s. The times are 0
+    unless one of the rates makes them matter: `unit_time` is that of a displacement by 1.
+    """
+
+    eta: float = 0.0
+    recoil: float = 0.0
+    heating_rate: float = 0.0
+    dephasing_rate: float = 0.0
+    unit_time: float = 0.0
+    min_pulse_time: float = 0.0
+    gap_time: float = 0.0
+    repump_time: float = 0.0
+
+    @classmethod
+    def of(cls, known: Calibration) -> "Imperfections":
+        """Return those that a calibration describes."""
+        rates = known.heating_rate, known.dephasing_rate
+        unit_time = 1 / (math.pi * known.eta * known.rabi_frequency)
+        times = unit_time, known.min_pulse_time, _PULSE_GAP, known.repump_time + _REPUMP_GAPS
+        eta = known.eta if known.lamb_dicke_orders else 0.0
+        return cls(eta, known.repump_recoil, *rates, *(times if any(rates) else ()))
+
+    def duration(self, sizes: Floats, rounds: int) -> tuple[float, Floats]:
+        """Return the time of rounds with these pulses, each played twice, and its derivative.
+
+        The shortest pulse sets in smoothly, for the optimiser's sake.
+        """
+        lengths = self.unit_time * sizes
+        played = (lengths**6 + self.min_pulse_time**6) ** (1 / 6)
+        total = np.sum(played + self.gap_time, where=sizes != 0) + rounds * self.repump_time
+        return 2 * float(total), 2 * self.unit_time * (lengths / played) ** 5
+
+
+def initial_nbars(nbar: float, uncertainty: float) -> tuple[Floats, Floats]:
+    """Return a few n̄ and their shares: log-normal about `nbar`, of relative width `uncertainty`."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if uncertainty else 1)
+    return nbar * np.exp(uncertainty * nodes), weights / weights.sum()

@@ -1,0 +1,119 @@
+"""What a planned schedule does: to an ideal ion, and by the planners' model to a real one."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from modcool_artiq.calibration.planning.adjoint import states
+from modcool_artiq.calibration.planning.imperfections import Imperfections
+from modcool_artiq.calibration.planning.ladder import Ladder, populations_of, thermal_populations
+from modcool_artiq.calibration.planning.quadrature_grid import Model
+from modcool_artiq.calibration.planning.stepwise import thermal_step
+from modcool_artiq.calibration.schedule import Round, Schedule
+from modcool_artiq.calibration.theory.marginals import true_means
+from modcool_artiq.calibration.theory.phase_space import PhaseSpace, grid_size
+from modcool_artiq.coupling import Floats
+from modcool_artiq.errors import InputError
+from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
+
+# Phase space is followed for at most so many points, and points × rounds.
+_MOST_POINTS, _MOST_WORK = 1.1e6, 3e7
+# An exact mean is good to this fraction of the energy, and has at most so much at the grid's edge.
+_TOLERANCE, _MOST_LEAK = 1e-3, 1e-5
+
+
+class Outcome(NamedTuple):
+    """The true mean and P(0), and whether the mean is `exact` for an ideal ion."""
+
+    nbar: float
+    ground: float
+    exact: bool = False
+
+
+def forecast(
+    rounds: Sequence[Round], nbar: float, uncertainty: float, ion: Imperfections
+) -> list[Outcome]:
+    """Return the model's outcome at the start and after each round."""
+    modular, pulses = _split(rounds)
+    if modular:
+        model = Model(nbar, uncertainty, ion)
+        found = [Outcome(*model.figures(state)) for state in states(model, modular)]
+    else:
+        thermal = thermal_populations(nbar, uncertainty)
+        found = [Outcome(float(thermal @ np.arange(len(thermal))), float(thermal[0]))]
+    if pulses:
+        found += _descend(pulses, found[-1], populations(modular, nbar, uncertainty, ion), ion)
+    return found
+
+
+def populations(
+    modular: Sequence[Round], nbar: float, uncertainty: float, ion: Imperfections
+) -> Floats:
+    """Return the model's Fock populations after plain and composite rounds."""
+    if not modular:
+        return thermal_populations(nbar, uncertainty)
+    model = Model(nbar, uncertainty, ion)
+    final = states(model, modular)[-1]
+    found = populations_of(partial(model.wigner, final))
+    # Taking q and p as independent puts too much in level 1. Mend P(0), and keep the mean.
+    found[:3] += (model.figures(final)[1] - found[0]) * np.array([1, -2, 1])
+    return found
+
+
+def ideal_outcomes(rounds: Sequence[Round], nbar: float) -> list[Outcome]:
+    """Return an ideal ion's outcome at the start and after each round, exactly where that fits."""
+    (modular, pulses), ideal = _split(rounds), Imperfections()
+    found, points = [Outcome(nbar, 1 / (nbar + 1), True)], grid_size(nbar) ** 2
+    if not modular:
+        return [*found, *_descend(pulses, found[0], thermal_populations(nbar), ideal)]
+    if points > _MOST_POINTS or points * len(modular) > _MOST_WORK:
+        return forecast(rounds, nbar, 0, ideal)
+    space = PhaseSpace(nbar)
+    for item in modular:
+        space.play(item)
+        found.append(Outcome(space.mean, space.ground, space.leak < _MOST_LEAK))
+    if pulses:
+        found += _descend(pulses, found[-1], populations_of(space.wigner), ideal)
+    return found
+
+
+def predict(schedule: Schedule, nbar: float) -> list[dict[str, Any]]:
+    """Return one row for each round of `schedule`, played on a thermal state of mean `nbar`.
+
+    Beside the round's own values, "nbar" is the true mean of an ideal ion after it. That is
+    "exact" unless the ion is too hot to follow through composite rounds or into sideband pulses.
+    "nbar_thermal" is Eq. 5 iterated, as if the state stayed thermal: it misses the hot tail, and
+    is None from the first round that is not plain.
+    """
+    nbar, rounds = check_number("nbar", nbar, 0, MAX_PLAN_NBAR), schedule.rounds
+    plain = next((i for i, r in enumerate(rounds) if r.composite or r.sideband), len(rounds))
+    rows, thermal = [], nbar
+    for item, mean in zip(rounds, true_means(rounds[:plain], nbar).tolist(), strict=False):
+        thermal = thermal_step(thermal, item)
+        rows.append({**item.row(), "nbar_thermal": thermal, "nbar": mean, "exact": True})
+    if plain < len(rounds):
+        outcomes = ideal_outcomes(rounds, nbar)[plain + 1 :]
+        for item, (mean, _, exact) in zip(rounds[plain:], outcomes, strict=True):
+            rows.append({**item.row(), "nbar_thermal": None, "nbar": mean, "exact": exact})
+    return rows
+
+
+def _split(rounds: Sequence[Round]) -> tuple[Sequence[Round], Sequence[Round]]:
+    """Return the plain and composite rounds, and the sideband pulses after them."""
+    count = sum(not item.sideband for item in rounds)
+    if any(item.sideband for item in rounds[:count]):
+        raise InputError("sideband pulses can be predicted only after all other rounds; simulate")
+    return rounds[:count], rounds[count:]
+
+
+def _descend(
+    pulses: Sequence[Round], before: Outcome, start: Floats, ion: Imperfections
+) -> Iterator[Outcome]:
+    """Yield the outcome of each sideband pulse. Levels beyond `start` lose ½ ± ½ quantum to it."""
+    levels, beyond = np.arange(len(start)), max(1 - float(start.sum()), 0.0)
+    for count, after in enumerate(Ladder(start, ion).play([p.sideband for p in pulses]), 1):
+        doubt = count * beyond / 2
+        mean = max(before.nbar + float((after - start) @ levels) - doubt, 0.0)
+        yield Outcome(mean, float(after[0]), before.exact and doubt < _TOLERANCE * (mean + 0.5))

@@ -1,0 +1,238 @@
+"""Many trajectories at once, each held in a Fock space just large enough for it."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modcool_artiq.emulator.errors import CutoffError
+from modcool_artiq.emulator.ion.dynamics import fock
+from modcool_artiq.emulator.ion.dynamics.fock import Floats, States
+
+Indices = NDArray[np.intp]
+# Where a trajectory's electron is. Outside the qubit, 729 nm light does not reach it.
+QUBIT, OTHER_ZEEMAN, D_THREE_HALVES = range(3)
+
+SIZES = 8 * np.array([2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 58, 80, 112, 160, 224, 320, 512])
+# A level counts as occupied above this population, in a trajectory or in a density matrix.
+_OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-9
+MAX_TRUNCATION = 1e-3
+# Below this many added amplitudes, a batch joins the next larger one to save numpy calls.
+_MERGE_AMPLITUDES = 2500
+_TRAITS = (
+    *("coupling", "detuning", "axial_offset", "mains_phase"),
+    *("level", "motion", "spin", "top", "reach"),
+)
+
+
+@dataclass
+class Batch:
+    """Trajectories of one size: `psi[:, :, k]` is number `ids[k]`."""
+
+    psi: States
+    ids: Indices
+
+
+def _levels_needed(top: Floats, reach: Floats | float) -> Floats:
+    """Bound the levels that a state occupied up to `top` enters when displaced by `reach`."""
+    inner = np.sqrt(top + 0.5)
+    turning_point = (inner + reach) ** 2
+    # Beyond the classical turning point, this much of the Airy tail leaves out under 1e-5.
+    return turning_point + 2 + 2.7 * np.cbrt(reach * turning_point / inner)
+
+
+class Ensemble:
+    """Trajectories that start in Fock states.
+
+    The stored amplitudes lag the true ones by exp(i(n·motion + s·spin)), so that free evolution
+    and dephasing only change two numbers a trajectory. With `localise`, dephasing during a
+    repump is unravelled as a measurement, which is faster over many rounds but scatters more.
+    """
+
+    def __init__(self, levels: Indices, exact: bool = False) -> None:
+        self.exact, self.localise = exact, True
+        self.time = self.dephased_until = 0.0
+        self.first_pulse_time: float | None = None
+        self.truncation = 0.0
+        self._clear_traits(len(levels))
+        self.top += levels
+        self.batches = []
+        sizes = self._sizes(levels + 4.0)
+        for size in np.unique(sizes):
+            ids = np.flatnonzero(sizes == size)
+            psi = np.zeros((2, size, len(ids)), np.complex64)
+            psi[0, levels[ids], np.arange(len(ids))] = 1
+            self.batches.append(Batch(psi, ids))
+
+    @classmethod
+    def exact_thermal(cls, nbar: float) -> "Ensemble":
+        """Return a thermal density matrix ΨΨ†, with the columns of Ψ in place of trajectories.
+
+        Sideband drives conserve (−1)^(n + s), so each column holds one vector of either parity.
+        """
+        even = np.arange(0, 15 * (nbar + 1), 2).astype(np.intp)
+        ensemble, ratio = cls(even, exact=True), nbar / (nbar + 1)
+        for levels in (even, even + 1):
+            ensemble.batches[0].psi[0, levels, even // 2] = np.sqrt((1 - ratio) * ratio**levels)
+        return ensemble
+
+    def _clear_traits(self, count: int) -> None:
+        self.count = count
+        self.coupling = np.ones(count)
+        self.level = np.full(count, QUBIT)
+        self.detuning, self.axial_offset, self.mains_phase = np.zeros((3, count))
+        self.motion, self.spin = np.zeros((2, count))
+        # The highest occupied level, and the displacement from it that there is room for.
+        self.top, self.reach = np.zeros((2, count))
+
+    def states(
+        self, chosen: Indices | None = None, spins: int = 2
+    ) -> Iterator[tuple[States, Indices]]:
+        """Yield states to change in place, with their positions in `chosen` (default: all)."""
+        if chosen is None:
+            yield from ((batch.psi, batch.ids) for batch in self.batches)
+            return
+        positions = np.full(self.count, -1)
+        positions[chosen] = np.arange(len(chosen))
+        for batch in self.batches:
+            rows = positions[batch.ids]
+            columns = (rows >= 0).nonzero()[0]
+            if len(columns):
+                psi = batch.psi[:spins].take(columns, axis=2)
+                yield psi, rows[columns]
+                batch.psi[:spins, :, columns] = psi
+
+    def copy(self) -> "Ensemble":
+        """Return a copy of all trajectories."""
+        return copy.deepcopy(self)
+
+    def part(self, start: int, stop: int) -> "Ensemble":
+        """Return a copy of the trajectories from `start` up to `stop`."""
+        part = copy.copy(self)
+        part.count, part.batches = stop - start, []
+        for name in _TRAITS:
+            setattr(part, name, getattr(self, name)[start:stop].copy())
+        for batch in self.batches:
+            columns = np.flatnonzero((batch.ids >= start) & (batch.ids < stop))
+            if len(columns):
+                part.batches.append(Batch(batch.psi.take(columns, 2), batch.ids[columns] - start))
+        return part
+
+    def _sizes(self, needed: Floats) -> Indices:
+        if needed.max() > SIZES[-1]:
+            raise CutoffError(
+                f"the ion's motion needs {needed.max():.0f} Fock levels, and the emulator holds "
+                f"at most {SIZES[-1]}: use a colder ion or shorter pulses"
+            )
+        if self.exact:
+            return np.full(len(needed), (int(needed.max()) // 64 + 1) * 64)
+        rungs = np.searchsorted(SIZES, needed)
+        counts, sizes = np.bincount(rungs).tolist(), SIZES.tolist()
+        first = moved = waste = 0
+        for rung, above in itertools.pairwise(r for r, count in enumerate(counts) if count):
+            moved += counts[rung]
+            waste += moved * (sizes[above] - sizes[rung])
+            if waste < _MERGE_AMPLITUDES:
+                sizes[first:above] = [sizes[above]] * (above - first)
+            else:
+                first, moved, waste = above, 0, 0
+        return np.array(sizes)[rungs]
+
+    def make_room(self, reach: Floats | float, steps: int = 0, spins: int = 2) -> None:
+        """Resize for a displacement of up to `reach`, and `steps` sideband quanta.
+
+        Population that has come to the edge, or is cut off, is added to `truncation`.
+        `spins=1` drops |−Z⟩, when that is known to be empty.
+        """
+        populations = [fock.level_populations(batch.psi[:spins]) for batch in self.batches]
+        top = np.empty(self.count)
+        for batch, population in zip(self.batches, populations, strict=True):
+            if self.exact:
+                occupied = population.sum(axis=1, keepdims=True) > _OCCUPIED_EXACT
+            else:
+                occupied = population > _OCCUPIED
+            ladder = np.arange(len(population), dtype=np.int16)[:, None]
+            top[batch.ids] = (occupied * ladder).max(axis=0)
+        self.top, self.reach = top + steps, np.zeros(self.count) + reach
+        sizes = self._sizes(_levels_needed(self.top, self.reach))
+        pieces: dict[int, list[tuple[States, Indices]]] = {}
+        lost = 0.0
+        for batch, population in zip(self.batches, populations, strict=True):
+            wanted = sizes[batch.ids]
+            for size in set(wanted.tolist()):
+                columns = (wanted == size).nonzero()[0]
+                kept = min(size, len(population))
+                psi = batch.psi[:spins, :kept].take(columns, axis=2)
+                pieces.setdefault(size, []).append((psi, batch.ids[columns]))
+                lost += population[kept - 1 :].sum(axis=0)[columns].sum()
+        self.batches = []
+        for size, parts in sorted(pieces.items()):
+            ids = np.concatenate([part_ids for _, part_ids in parts])
+            whole, filled = np.zeros((2, size, len(ids)), np.complex64), 0
+            for psi, part_ids in parts:
+                whole[:spins, : psi.shape[1], filled : filled + len(part_ids)] = psi
+                filled += len(part_ids)
+            self.batches.append(Batch(whole, ids))
+        self._lose(lost)
+
+    def allow(self, chosen: Indices, reach: Floats) -> None:
+        """Make room for further displacements, which `make_room` could not foresee."""
+        self.reach[chosen] += reach
+        needed = np.zeros(self.count)
+        needed[chosen] = _levels_needed(self.top[chosen], self.reach[chosen])
+        for batch in self.batches:
+            levels, most = batch.psi.shape[1], needed[batch.ids].max()
+            if most > levels:
+                extra = self._sizes(np.array([most]))[0] - levels
+                batch.psi = np.pad(batch.psi, ((0, 0), (0, extra), (0, 0)))
+
+    def check_edge(self) -> None:
+        """Add the population in each trajectory's last level to `truncation`."""
+        self._lose(sum(np.sum(np.abs(batch.psi[:, -1]) ** 2) for batch in self.batches))
+
+    def _lose(self, population: float) -> None:
+        self.truncation += float(population) / (1 if self.exact else self.count)
+        if self.truncation > MAX_TRUNCATION:
+            raise CutoffError(
+                f"a population of {self.truncation:.2g} reached the edge of the Fock space; "
+                f"at most {MAX_TRUNCATION:g} is tolerated"
+            )
+
+    def reset_spin_exactly(self) -> None:
+        """Trace out the spin of an exact ensemble, and put it in |+Z⟩."""
+        from scipy.linalg import qr
+
+        old, motion = self.batches[0].psi, self.motion[0]
+        if not old[1].any():
+            return
+        half = old.shape[1] // 2
+        count = min(half, 2 * self.count)
+        psi = np.zeros((2, 2 * half, count), np.complex64)
+        for parity in (0, 1):
+            factor = np.concatenate(old[:, parity::2], axis=1)
+            if factor.shape[1] > half:
+                factor = qr(factor.T, mode="r", overwrite_a=True)[0][:half].T
+            psi[0, parity::2] = np.where(np.abs(factor) < 1e-12, 0, factor)
+        self._clear_traits(count)
+        self.motion += motion
+        self.batches = [Batch(psi, np.arange(count))]
+
+    def dark_probability(self) -> Floats:
+        """Return each trajectory's population of D5/2."""
+        dark = np.empty(self.count)
+        for psi, ids in self.states():
+            populations = fock.spin_populations(psi)
+            dark[ids] = populations[1] / (1 if self.exact else populations.sum(axis=0))
+        return dark
+
+    def motional_moments(self) -> Floats:
+        """Return each trajectory's ⟨n⟩, P(0) and P(n ≥ 4), of shape (3, trajectories)."""
+        moments = np.empty((3, self.count))
+        for psi, ids in self.states():
+            n = np.arange(psi.shape[1])
+            weights = np.array([n, n == 0, n >= 4], dtype=np.float32)
+            moments[:, ids] = weights @ fock.level_populations(psi)
+        return moments

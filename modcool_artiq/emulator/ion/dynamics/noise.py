@@ -1,0 +1,156 @@
+"""The ion's environment: what differs from shot to shot, and what acts as time passes."""
+
+import math
+
+import numpy as np
+
+from modcool_artiq.coupling import mode_nbar, sideband_elements
+from modcool_artiq.emulator.ion.dynamics import fock
+from modcool_artiq.emulator.ion.dynamics.ensemble import OTHER_ZEEMAN, QUBIT, Ensemble, Indices
+from modcool_artiq.emulator.ion.dynamics.fock import Floats
+from modcool_artiq.emulator.ion.parameters import IonParameters
+
+# Heating is a rain of Gaussian displacements that each add this many quanta on average. Its
+# limit of small kicks is the master equation with collapse operators a and a†.
+HEATING_KICK = 0.02
+
+
+def radial_modes(ion: IonParameters) -> list[tuple[float, float]]:
+    """Return each coupled radial mode's η, and its frequency over the axial one."""
+    modes = (ion.radial_eta_1, ion.radial_frequency_1), (ion.radial_eta_2, ion.radial_frequency_2)
+    return [(eta, frequency / ion.axial_frequency) for eta, frequency in modes if eta]
+
+
+def mean_radial_factor(ion: IonParameters) -> float:
+    """Return the thermal average of the factor by which the radial modes lower the coupling."""
+    nbar = ion.doppler_nbar
+    return math.exp(-sum(eta**2 * (mode_nbar(nbar, r) + 0.5) for eta, r in radial_modes(ion)))
+
+
+def _thermal_levels(nbar: Floats, uniform: Floats, ratio: float = 1.0) -> Indices:
+    quantum = ratio * np.log1p(1 / np.maximum(nbar, 1e-12))
+    return (-np.log1p(-uniform) / quantum).astype(np.intp)
+
+
+def thermal_ensemble(
+    ion: IonParameters,
+    nbar: float,
+    uniform: Floats,
+    rng: np.random.Generator,
+    mains_phase: float | None = None,
+) -> Ensemble:
+    """Draw Doppler-cooled trajectories; `uniform` in [0, 1) picks each one's Fock state."""
+    count = len(uniform)
+    spread = ion.nbar_spread * (nbar / 15) ** (1 / 3)
+    nbars = np.maximum(rng.normal(nbar, spread, count), 0)
+    ensemble = Ensemble(_thermal_levels(nbars, uniform))
+    ensemble.coupling = rng.normal(1, ion.rabi_spread, count)
+    for eta, ratio in radial_modes(ion):
+        levels = _thermal_levels(nbars, rng.random(count), ratio)
+        carrier = sideband_elements(eta, int(levels.max()) + 1, 0)
+        ensemble.coupling *= math.exp(-(eta**2) / 2) * carrier[levels]
+    ensemble.detuning = rng.normal(0, math.tau * ion.detuning_spread, count)
+    ensemble.axial_offset = rng.normal(0, math.tau * ion.axial_jitter, count)
+    ensemble.mains_phase += math.tau * (rng.random(count) if mains_phase is None else mains_phase)
+    ensemble.level = np.where(rng.random(count) < 0.5, QUBIT, OTHER_ZEEMAN)
+    return ensemble
+
+
+def axial_detuning(ion: IonParameters, ensemble: Ensemble, start: float, end: float) -> Floats:
+    """Return each trajectory's trap frequency error in rad/s, averaged from `start` to `end`."""
+    if not ion.mains_amplitudes:
+        return ensemble.axial_offset
+    harmonics = np.arange(1, len(ion.mains_amplitudes) + 1)
+    averaged = np.sinc(harmonics * ion.mains_frequency * (end - start)) * ion.mains_amplitudes
+    phase = ensemble.mains_phase + math.pi * ion.mains_frequency * (start + end)
+    waves = np.sin((harmonics[:, None] * phase).astype(np.float32))
+    return ensemble.axial_offset + math.tau * (averaged.astype(np.float32) @ waves)
+
+
+def _slow_decay(ion: IonParameters, time: float) -> float:
+    """Return the integral of the non-Markovian rate 4g²(1 − exp(−Kt))/K up to `time`."""
+    scaled = ion.slow_dephasing_bandwidth * time
+    size = 4 * (ion.slow_dephasing_strength / ion.slow_dephasing_bandwidth) ** 2
+    return size * (scaled + math.expm1(-scaled))
+
+
+def spin_decay(ion: IonParameters, ensemble: Ensemble, start: float, end: float) -> float:
+    """Return the exponent by which spin coherence decays from `start` to `end`.
+
+    The non-Markovian part counts its time from the shot's first 729 nm pulse.
+    """
+    exponent = ion.spin_dephasing_rate * (end - start)
+    if (origin := ensemble.first_pulse_time) is not None:
+        exponent += max(_slow_decay(ion, end - origin) - _slow_decay(ion, start - origin), 0)
+    return exponent
+
+
+def dephasing_rate(ion: IonParameters) -> float:
+    """Return 1 over the time in which spin coherence falls to 1/e, or 0 if that exceeds 1 s."""
+    # Loading a device database comes here, and scipy's solvers take longer than that to import.
+    low, high = 0.0, 1.0
+    while low < (time := (low + high) / 2) < high:
+        if ion.spin_dephasing_rate * time + _slow_decay(ion, time) < 1:
+            low = time
+        else:
+            high = time
+    return 1 / high if high < 1 else 0.0
+
+
+def kick(
+    ensemble: Ensemble, chosen: Indices, size: Floats, rng: np.random.Generator, spins: int = 2
+) -> None:
+    """Displace the chosen trajectories by `size` in random directions.
+
+    `spins=1` saves the work on |−Z⟩, when that is known to be empty.
+    """
+    turn = rng.uniform(0, math.tau, len(chosen))
+    ensemble.motion[chosen] -= turn
+    for psi, rows in ensemble.states(chosen, spins):
+        fock.rotate(psi, turn[rows])
+        fock.displace(psi, size[rows])
+
+
+def heat(ensemble: Ensemble, chosen: Indices, kicks: Floats, rng: np.random.Generator) -> None:
+    """Give each chosen trajectory the net displacement of its number of heating kicks."""
+    if len(chosen):
+        sizes = np.sqrt(HEATING_KICK * kicks * rng.standard_exponential(len(kicks)))
+        ensemble.allow(chosen, sizes)
+        kick(ensemble, chosen, sizes, rng)
+
+
+def dephase_by_measuring(
+    ion: IonParameters, ensemble: Ensemble, duration: float, rng: np.random.Generator
+) -> None:
+    """Apply the next `duration` of motional dephasing in the dark as a weak measurement of n.
+
+    On average that is the same as a random phase. But it also tells a trajectory whether it is
+    hot or cold, so that the cold majority needs few Fock levels.
+    """
+    if not ion.motional_dephasing_rate:
+        return
+    resolution = 1 / math.sqrt(8 * ion.motional_dephasing_rate * duration)
+    draws, blur = rng.random(ensemble.count), rng.normal(0, resolution, ensemble.count)
+    for psi, ids in ensemble.states():
+        fock.measure_level(psi, resolution, draws[ids], blur[ids])
+    ensemble.dephased_until = ensemble.time + duration
+
+
+def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Generator) -> None:
+    """Evolve in the dark up to the time `until`."""
+    start, count = ensemble.time, ensemble.count
+    duration = until - start
+    if duration <= 1e-12:
+        return
+    ensemble.time = until
+    ensemble.motion -= axial_detuning(ion, ensemble, start, until) * duration
+    ensemble.spin -= ensemble.detuning * duration
+    undephased = max(until - max(start, ensemble.dephased_until), 0)
+    if variance := 2 * ion.motional_dephasing_rate * undephased:
+        ensemble.motion += rng.normal(0, math.sqrt(variance), count)
+    if decay := spin_decay(ion, ensemble, start, until):
+        ensemble.spin += rng.normal(0, math.sqrt(2 * decay), count)
+    if ion.heating_rate:
+        kicks = rng.poisson(ion.heating_rate * duration / HEATING_KICK, count)
+        chosen = np.flatnonzero(kicks)
+        heat(ensemble, chosen, kicks[chosen].astype(float), rng)

@@ -1,1 +1,0 @@
-"""Calibrations: the procedures, the method that orders them, and their experiments."""

@@ -1,0 +1,108 @@
+"""A run's datasets, each also appended to a checkpoint file as soon as it is known.
+
+ARTIQ writes its HDF5 file only when a run ends, so a killed worker would lose everything.
+"""
+
+import atexit
+import contextlib
+import itertools
+import json
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.readers.results import CHECKPOINT_SUFFIX, plain
+from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.language import HasEnvironment
+
+logger = logging.getLogger(__name__)
+_CURVE_POINTS = 200
+
+
+def fit_curve(scan: ScanData, fit: Fit | None) -> dict[str, np.ndarray]:
+    """Return "fit_x" and "fit_y" across a scan, or nothing if there is no fitted curve."""
+    if fit is None or fit.curve is None:
+        return {}
+    x = np.linspace(scan.x.min(), scan.x.max(), max(_CURVE_POINTS, 8 * len(scan.x)))
+    return {"fit_x": x, "fit_y": fit.curve(x)}
+
+
+def _storable(value: Any) -> Any:
+    """Return what HDF5 can hold: under ARTIQ, one dataset that it cannot costs all later ones."""
+    if value is None:
+        return np.nan
+    if isinstance(value, str):
+        return value.replace("\0", "").encode(errors="replace").decode()
+    with contextlib.suppress(ValueError):  # Ragged lists.
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return value
+        if array.dtype.kind == "U" and array.ndim == 1:
+            return [_storable(text) for text in array.tolist()]
+    return json.dumps(plain(value), default=repr)
+
+
+class Record:
+    """Writes the archived datasets of one run. `stem` is its HDF5 file's path without suffix."""
+
+    def __init__(self, environment: HasEnvironment, stem: Path) -> None:
+        self._environment = environment
+        self._scans: set[str] = set()
+        stem = stem.absolute()
+        names = (f"{stem}{f'-{n}' if n else ''}{CHECKPOINT_SUFFIX}" for n in itertools.count())
+        self._path: Path | None = next(Path(name) for name in names if not Path(name).exists())
+        self._results_file = Path(f"{stem}.h5")
+        self._tidy_later = not self._results_file.exists()
+
+    def set(self, values: Mapping[str, Any], prefix: str = "") -> None:
+        """Store numbers, texts and arrays. None becomes NaN, and anything else JSON text."""
+        named = {f"{prefix}.{k}" if prefix else k: _storable(value) for k, value in values.items()}
+        for key, value in named.items():
+            self._environment.set_dataset(key, value)
+        self._append({"set": plain(named)})
+
+    def begin_scan(self, scan: ScanData) -> None:
+        """Store an empty scan, renamed if its name is taken. The dataset shares its counts."""
+        names = (scan.name + (f"_{n}" if n > 1 else "") for n in itertools.count(1))
+        scan.name = next(name for name in names if name not in self._scans)
+        key = f"scan.{scan.name}.counts"
+        self._environment.set_dataset(key, scan.counts)
+        self._append({"key": key, "shape": scan.counts.shape})
+        description = {part: getattr(scan, part) for part in ("label", "unit", "x", "threshold")}
+        self.set({**description, "index": len(self._scans)}, f"scan.{scan.name}")
+        self._scans.add(scan.name)
+
+    def add_counts(self, scan: ScanData, point: int, first: int, counts: list[int]) -> None:
+        """Store the counts of a point's shots from number `first` on."""
+        scan.counts[point, first : first + len(counts)] = counts
+        self._append(
+            {"key": f"scan.{scan.name}.counts", "point": point, "first": first, "counts": counts}
+        )
+
+    def _append(self, entry: Mapping[str, Any]) -> None:
+        if self._path is None:
+            return
+        try:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(entry) + "\n")
+        except OSError as error:
+            logger.warning("No further checkpoints; the data stay in memory: %s", error)
+            self._path = None
+
+    def tidy_at_exit(self) -> None:
+        """Have the checkpoint deleted when the process ends, if the HDF5 file is whole by then."""
+        if self._path and self._tidy_later:
+            atexit.register(drop_checkpoint, self._path, self._results_file)
+
+
+def drop_checkpoint(checkpoint: Path, results_file: Path) -> None:
+    """Delete a checkpoint if its results file was written to the end."""
+    import h5py
+
+    with contextlib.suppress(OSError), h5py.File(results_file, "r") as file:
+        if "expid" in file:
+            checkpoint.unlink()

@@ -1,0 +1,31 @@
+"""A scan that is ready to take: its programs, its fit, and room for its counts."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.hardware.sampler import Shot
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Scan(ScanData):
+    """One shot a point. `fit` is the latest result of `fitter`."""
+
+    programs: list[Shot]
+    fitter: Callable[["Scan"], Fit] | None = None
+    fit: Fit = Fit(False, "not fitted")  # noqa: RUF009
+    discarded: int = 0
+
+    def refit(self) -> None:
+        """Fit the counts so far. A fit that breaks is a failed fit, and costs no data."""
+        if self.fitter is None:
+            return
+        try:
+            self.fit = self.fitter(self)
+        except Exception as error:
+            logger.warning("The fit of scan %s broke", self.name, exc_info=True)
+            self.fit = Fit(False, f"the fit broke: {error}")

@@ -1,0 +1,77 @@
+"""Thermometry scans: the characteristic function of the motion, read out through the spin."""
+
+import cmath
+import math
+
+import numpy as np
+
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.thermometry import Coupling, fit_thermometry, scan_range
+from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.experiments.loop.scan import Scan
+from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.pulses.sequence import Sequence
+
+# A round leaves position and momentum unequally wide. Halfway between them is their average.
+_DIRECTION = cmath.exp(1j * math.pi / 4)
+# A scan is repeated on a new range if the energy found is this many times off the guess.
+_MISMATCH = 3.0
+_ATTEMPTS = 3
+
+
+def coupling(known: Calibration, doppler_nbar: float | None = None) -> Coupling:
+    """Return the calibrated couplings, for radial modes at `doppler_nbar`'s temperature."""
+    ratios = [
+        f / known.axial_frequency for f in (known.radial_frequency_1, known.radial_frequency_2)
+    ]
+    return Coupling(
+        known.eta, (known.radial_eta_1, known.radial_eta_2), tuple(ratios), doppler_nbar
+    )
+
+
+def fit_gaussian(session: Session, scan: Scan) -> Fit:
+    """Fit the first-order model."""
+    return fit_thermometry(scan.x, scan.bright, scan.shots, detection=session.detection)
+
+
+def thermometry_scan(
+    session: Session,
+    name: str,
+    lead: Sequence,
+    expected_nbar: float,
+    points: int,
+    shots: int,
+    doppler_nbar: float | None = None,
+    level: float = 1.0,
+) -> Scan:
+    """Return the scan that measures n̄ after `lead`. Give `doppler_nbar` if that cools."""
+    known, detection = session.calibration, session.detection
+    model = "full" if known.lamb_dicke_orders else "gaussian"
+    modes = coupling(known, doppler_nbar)
+    return session.scan(
+        name,
+        ("β", ""),
+        np.linspace(0, scan_range(expected_nbar), points),
+        shots,
+        lead,
+        lambda sequence, beta: sequence.displace(beta / 2 * _DIRECTION, level=level),
+        lambda scan: fit_thermometry(
+            scan.x, scan.bright, scan.shots, model=model, detection=detection, coupling=modes
+        ),
+    )
+
+
+def measure_doppler_nbar(session: Session, name: str, points: int, shots: int) -> Scan:
+    """Measure the Doppler-cooled ion, on a new range if the calibrated n̄ is far off."""
+    guess = session.calibration.doppler_nbar
+    for _ in range(_ATTEMPTS):
+        scan = thermometry_scan(session, name, session.prepared(), guess, points, shots)
+        session.acquire(scan)
+        found = scan.fit.values.get("nbar", math.nan)
+        if math.isnan(found):  # No signal: the peak is wider than the scan.
+            found = (guess + 0.5) / 30 - 0.5
+        found = max(found, 0.0)
+        if 1 / _MISMATCH < (found + 0.5) / (guess + 0.5) < _MISMATCH:
+            break
+        guess = found
+    return scan

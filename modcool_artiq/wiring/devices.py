@@ -1,0 +1,121 @@
+"""The entries of ARTIQ's own drivers in a device database, and what their arguments imply."""
+
+import functools
+import importlib.util
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from modcool_artiq.errors import InputError
+from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.wiring.entry import resolve
+
+TTL_CLASSES = ("TTLOut", "TTLInOut")
+# Each class's module under artiq.coredevice, and the arguments that it cannot do without.
+DRIVERS = {
+    "Core": ("core", ("ref_period",)),
+    "CoreDMA": ("dma", ()),
+    "TTLOut": ("ttl", ("channel",)),
+    "TTLInOut": ("ttl", ("channel",)),
+    "EdgeCounter": ("edge_counter", ("channel",)),
+    "SPIMaster": ("spi2", ("channel",)),
+    "CPLD": ("urukul", ("spi_device",)),
+    "AD9910": ("ad9910", ("chip_select", "cpld_device")),
+    "AD9912": ("ad9912", ("chip_select", "cpld_device")),
+    "KasliEEPROM": ("kasli_i2c", ("port",)),
+}
+_WHOLE_NUMBERS = {
+    "channel": (0, 2**24 - 1),
+    "chip_select": (3, 7),
+    "clk_div": (0, 3),
+    "clk_sel": (0, 3),
+    "pll_n": (1, 127),
+    "proto_rev": (8, 9),
+    "rf_sw": (0, 15),
+}
+_MOST_SUGGESTED = 8
+
+
+@dataclass(frozen=True)
+class Device:
+    """A local entry of the device database, under its final name."""
+
+    name: str
+    kind: str
+    arguments: Mapping[str, Any]
+
+
+@functools.cache
+def artiq_release() -> int | None:
+    """Return the installed ARTIQ's major version, if there is one."""
+    if importlib.util.find_spec("artiq") is None:
+        return None
+    return int(importlib.import_module("artiq").__version__.split(".")[0])
+
+
+def driver_class(entry: object) -> str | None:
+    """Return the class of an entry, emulated or not, if it is one of DRIVERS."""
+    if not isinstance(entry, dict):
+        return None
+    entry = entry.get("emulates", entry)
+    kind = str(entry.get("class"))
+    is_artiqs = kind in DRIVERS and entry.get("module") == f"artiq.coredevice.{DRIVERS[kind][0]}"
+    return kind if is_artiqs and entry.get("type") == "local" else None
+
+
+def _remedy(device_db: Mapping[str, Any], kinds: tuple[str, ...]) -> str:
+    names = [repr(name) for name, entry in device_db.items() if driver_class(entry) in kinds]
+    if not names:
+        return f"add a local entry of artiq.coredevice.{DRIVERS[kinds[0]][0]}.{kinds[0]}"
+    listed = ", ".join(names[:_MOST_SUGGESTED]) + (", …" if names[_MOST_SUGGESTED:] else "")
+    return f"name ARTIQ's {' or '.join(kinds)} ({listed})"
+
+
+def find(device_db: Mapping[str, Any], name: object, *kinds: str) -> Device:
+    """Return the device `name`, which must be one of ARTIQ's own drivers of class `kinds`."""
+    try:
+        final, entry = resolve(device_db, name)
+    except InputError as error:
+        raise InputError(f"{error}: {_remedy(device_db, kinds)}") from None
+    kind = driver_class(entry)
+    if kind is None or kind not in kinds:
+        real = entry.get("emulates", entry)
+        found = f"{real.get('module')}.{real['class']}" if "class" in real else real.get("type")
+        raise InputError(f"{final!r} is of type {found}: {_remedy(device_db, kinds)}")
+    arguments = entry.get("arguments", {})
+    for key in DRIVERS[kind][1]:
+        if not isinstance(arguments, Mapping) or key not in arguments:
+            raise InputError(f"{final!r} lacks the argument {key!r}")
+    for key in _WHOLE_NUMBERS.keys() & arguments:
+        check_integer(f"{key} of {final!r}", arguments[key], *_WHOLE_NUMBERS[key])
+    check_number(f"refclk (Hz) of {final!r}", arguments.get("refclk", 125e6), 1e6, 4e9)
+    return Device(final, kind, arguments)
+
+
+def rtio_period(core: Mapping[str, Any]) -> float:
+    """Return the machine unit in seconds, from the core's arguments."""
+    if (multiplier := core.get("ref_multiplier", 8)) != 8:
+        raise InputError(f"ref_multiplier must be 8, as Urukul's drivers assume, not {multiplier}")
+    return check_number("ref_period (s)", core["ref_period"], 0.5e-9, 2e-9)
+
+
+def card_revision(card: Mapping[str, Any]) -> int:
+    """Return a CPLD's protocol revision. ARTIQ 8 knows only 8, and ARTIQ 9 defaults to 9."""
+    return card.get("proto_rev", 8 if artiq_release() == 8 else 9)
+
+
+def dds_clock(kind: str, dds: Mapping[str, Any], card: Mapping[str, Any]) -> float:
+    """Return a DDS chip's system clock in Hz, from its and its card's arguments."""
+    reference, divider = float(card.get("refclk", 125e6)), card.get("clk_div", 0)
+    pll = dds.get("pll_en", 1)
+    if kind == "AD9910":
+        return reference / (4, 1, 2, 4)[divider] * (dds.get("pll_n", 40) if pll else 1)
+    if not pll:
+        return reference
+    doubler = 2 if reference < 11e6 else 1
+    return doubler * reference / (1, 1, 2, 4)[divider] * dds.get("pll_n", 10)
+
+
+def pll_bits(ad9910: Mapping[str, Any]) -> int:
+    """Return the low 9 bits that initialisation leaves in an AD9910's register CFR3."""
+    return ad9910.get("pll_en", 1) << 8 | ad9910.get("pll_n", 40) << 1

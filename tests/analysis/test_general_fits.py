@@ -1,0 +1,114 @@
+"""The Rabi, resonance and histogram fits, on data made without their models' code."""
+
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+
+from modcool_artiq import InputError
+from modcool_artiq.analysis.fits.histogram import fit_histogram
+from modcool_artiq.analysis.fits.likelihood import Detection
+from modcool_artiq.analysis.fits.rabi import fit_rabi
+from modcool_artiq.analysis.fits.resonance import fit_resonance
+
+
+def draw(probability, shots=200, seed=0):
+    return np.random.default_rng(seed).binomial(shots, probability), shots
+
+
+def near(fit, name, truth):
+    return fit.ok and abs(fit.values[name] - truth) < 3.5 * fit.errors[name]
+
+
+@pytest.mark.parametrize("cycles", [0.6, 3, 17])
+@pytest.mark.parametrize("starts_bright", [True, False])
+def test_decaying_flop_needs_no_starting_value(cycles, starts_bright):
+    time, frequency = np.linspace(0, 50e-6, 61), cycles / 50e-6
+    excited = (1 - np.exp(-time / 60e-6) * np.cos(2 * np.pi * frequency * time)) / 2
+    detection = Detection(0.03, 0.05)
+    data = draw(detection.observed(1 - excited if starts_bright else excited))
+    fit = fit_rabi(time, *data, detection=detection)
+    assert near(fit, "rabi_frequency", frequency) and near(fit, "pi_time", 0.5 / frequency)
+    assert near(fit, "decay_rate", 1 / 60e-6)
+    assert fit.errors["rabi_frequency"] < 0.04 * frequency
+
+
+def test_thermal_flop_gives_the_ground_state_frequency():
+    time, n = np.linspace(0, 15e-6, 41), np.arange(400)
+    rates = 2 * np.pi * 300e3 * special.eval_laguerre(n, 0.05**2)
+    bright = np.cos(np.outer(time, rates) / 2) ** 2 @ stats.geom.pmf(n + 1, 1 / 16)
+    fit = fit_rabi(time, *draw(bright, 2000), model="thermal")
+    assert fit.values["rabi_frequency"] == pytest.approx(300e3, rel=0.004)
+    assert fit.values["spread"] == pytest.approx(15 * 0.05**2, rel=0.08)
+    held = fit_rabi(time, *draw(bright, 2000), model="thermal", spread=fit.values["spread"])
+    assert near(held, "rabi_frequency", fit.values["rabi_frequency"])
+    assert held.errors["rabi_frequency"] < 0.8 * fit.errors["rabi_frequency"]
+
+
+@pytest.mark.parametrize("contrast", [0.6, -0.3])
+@pytest.mark.parametrize("origin", [0, 411e12])
+def test_lorentzian_peak_or_dip(contrast, origin):
+    detuning = np.linspace(-50e3, 50e3, 41)
+    line = stats.cauchy.pdf(detuning, 12e3, 5e3) * np.pi * 5e3
+    fit = fit_resonance(origin + detuning, *draw(0.35 + contrast * line))
+    assert near(fit, "centre", origin + 12e3) and near(fit, "width", 10e3)
+    assert near(fit, "contrast", contrast)
+    assert fit.curve(origin + detuning) == pytest.approx(0.35 + contrast * line, abs=0.06)
+
+
+@pytest.mark.parametrize("area", [1, 3])
+def test_square_pulse_line(area):
+    detuning, time = np.linspace(-60e3, 60e3, 49), 50e-6
+    rabi = area / (2 * time)
+    turns = [linalg.expm(1j * np.pi * time * np.array([[d, rabi], [rabi, -d]])) for d in detuning]
+    fit = fit_resonance(detuning - 7e3, *draw([abs(u[0, 0]) ** 2 for u in turns]), pulse_time=time)
+    assert near(fit, "centre", -7e3) and near(fit, "rabi_frequency", rabi)
+    if area == 1:
+        assert fit.values["width"] == pytest.approx(0.799 / time, rel=0.02)
+
+
+def test_line_beyond_the_scan_is_not_ok():
+    x = np.linspace(0, 10, 21)
+    fit = fit_resonance(x, *draw(0.9 * np.exp(-((x - 11) ** 2) / 8)), model="gaussian")
+    assert not fit.ok and "edge" in fit.reason
+
+
+@pytest.mark.parametrize("fit", [fit_rabi, fit_resonance])
+def test_flat_and_tiny_scans_are_reported(fit):
+    x = np.linspace(0, 1e-5, 21)
+    for seed, level in enumerate((0, 0.02, 0.5, 1)):
+        assert "no signal" in fit(x, *draw(np.full(21, level), seed=seed)).reason
+    assert not fit(np.ones(21), *draw(np.linspace(0, 1, 21))).ok
+    for size in (0, 1, 3):
+        assert "too few" in fit(x[:size], np.ones(size), 10).reason
+    with pytest.raises(InputError, match="bright"):
+        fit(x, np.full(21, 11), 10)
+
+
+@pytest.mark.parametrize(("dark", "bright", "decay"), [(0, 8, 0), (2, 12, 0.05), (300, 900, 0.02)])
+def test_histogram_errors_are_those_of_labelled_shots(dark, bright, decay):
+    rng = np.random.default_rng(1)
+    glowing = (rng.random(30_000) < decay) * rng.random(30_000)
+    darks, brights = rng.poisson(dark + glowing * (bright - dark)), rng.poisson(bright, 10_000)
+    fit = fit_histogram(np.concatenate([darks, brights]))
+    assert near(fit, "bright_mean", bright) and near(fit, "bright_fraction", 0.25)
+    assert fit.values["dark_mean"] == pytest.approx(dark, rel=0.02, abs=0.01)
+    assert fit.goodness > 1e-3
+
+    def errors(threshold):
+        return np.mean(brights < threshold), np.mean(darks >= threshold)
+
+    found = errors(fit.values["threshold"])
+    assert (fit.values["bright_error"], fit.values["dark_error"]) == pytest.approx(found, abs=0.003)
+    assert sum(found) < min(sum(errors(t)) for t in range(1, bright)) + 0.001
+    tallied = fit_histogram(*np.unique(np.concatenate([darks, brights]), return_counts=True))
+    assert tallied.values == fit.values
+
+
+def test_one_level_is_no_signal():
+    rng = np.random.default_rng(2)
+    flickering = rng.poisson(rng.normal(20, 2, 5000))
+    for counts in ([], [0] * 50, rng.poisson(0.4, 2000), rng.poisson(20, 2000), flickering):
+        assert "no signal" in fit_histogram(counts).reason
+    for bad in ([1, -1], [1.5], [np.nan], [1e9]):
+        with pytest.raises(InputError, match="count"):
+            fit_histogram(bad)

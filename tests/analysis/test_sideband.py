@@ -1,0 +1,127 @@
+"""The sideband fit against a direct sum over levels, and the experiment against the ion's truth."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from modcool_artiq import InputError
+from modcool_artiq.analysis.fits.likelihood import Detection
+from modcool_artiq.analysis.fits.sideband import fit_sideband_flop
+
+TIME = np.linspace(0, 280e-6, 41)
+LEVELS = np.arange(1000)
+
+
+def thermal(nbar):
+    return (nbar / (nbar + 1)) ** LEVELS / (nbar + 1)
+
+
+def flop(populations, sideband="blue", rate=0.0, spread=0.0, time=TIME):
+    """Return P(bright) at 15 kHz, averaged over a normal spread of that frequency."""
+    lower = LEVELS - (sideband == "red")
+    laguerre = special.eval_genlaguerre(np.maximum(lower, 0), 1, 0.05**2)
+    angle = (
+        np.outer((lower >= 0) * laguerre / np.sqrt(np.maximum(lower + 1, 1)), time) * np.pi * 3e4
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(12 if spread else 1)
+    waves = np.average(np.cos(angle[..., None] * (1 + spread * nodes)), axis=-1, weights=weights)
+    decay = np.exp(-rate * np.outer(lower >= 0, time))
+    return np.clip((1 + populations @ (waves * decay)) / 2, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("sideband", "decay", "rate", "spread"),
+    [("blue", "both", 800, 0.02), ("blue", "gaussian", 0, 0.02), ("red", "exponential", 800, 0)],
+)
+def test_fit_finds_populations_frequency_and_decay(sideband, decay, rate, spread):
+    populations = np.zeros(LEVELS.size)
+    populations[:4] = 0.6, 0.25, 0.05, 0.1
+    bright = 2000 * (0.02 + 0.93 * flop(populations, sideband, rate, spread))
+    fit = fit_sideband_flop(
+        TIME, bright, 2000, sideband=sideband, decay=decay, detection=Detection(0.05, 0.02)
+    )
+    expected = {"p0": 0.6, "p1": 0.25, "p2": 0.05, "p3": 0.1, "tail": 0, "rabi_frequency": 15e3}
+    rates = {"exponential_rate": rate, "gaussian_rate": spread * np.pi * 3e4 / 2**0.5}
+    expected |= {name: value for name, value in rates.items() if value}
+    assert fit.ok
+    assert fit.values == pytest.approx(expected, rel=0.01, abs=1e-3)
+    assert all(low <= expected[name] < high for name, (low, high) in fit.intervals.items())
+    assert fit.curve(TIME) == pytest.approx(bright / 2000, abs=1e-3)
+
+
+@pytest.mark.parametrize("points", [41, 401])
+@pytest.mark.parametrize(("sideband", "frequency"), [("blue", None), ("red", 15e3)])
+def test_a_hot_tail_is_measured(sideband, frequency, points):
+    populations, time = 0.9 * thermal(0.03) + 0.1 * thermal(100), np.linspace(0, 280e-6, points)
+    bright = 400 * flop(populations, sideband, 600, time=time)
+    fit = fit_sideband_flop(
+        time, bright, 400, sideband=sideband, rabi_frequency=frequency, intervals=False
+    )
+    assert fit.ok
+    assert fit.values["p0"] == pytest.approx(populations[0], abs=0.01)
+    assert fit.values["tail"] == pytest.approx(populations[4:].sum(), abs=0.015)
+
+
+def test_errors_match_the_scatter():
+    rng, populations = np.random.default_rng(0), 0.8 * thermal(0.3) + 0.2 * thermal(100)
+    probability = flop(populations, rate=1000)
+    pulls = []
+    for _ in range(30):
+        bright = rng.binomial(400, probability)
+        fit = fit_sideband_flop(TIME, bright, 400, decay="exponential", intervals=False)
+        pulls.append((fit.values["tail"] - populations[4:].sum()) / fit.errors["tail"])
+    assert np.mean(pulls) == pytest.approx(0, abs=0.6)
+    assert np.std(pulls) == pytest.approx(1, abs=0.35)
+
+
+@pytest.mark.parametrize("level", [0, 0.5, 0.8, 1])
+@pytest.mark.parametrize(("sideband", "frequency"), [("blue", None), ("red", 15e3)])
+def test_flat_scans_have_no_signal(sideband, frequency, level):
+    bright = np.random.default_rng(1).binomial(200, level, TIME.size)
+    fit = fit_sideband_flop(TIME, bright, 200, sideband=sideband, rabi_frequency=frequency)
+    assert not fit.ok
+    assert "no signal" in fit.reason
+    assert fit.summary()["tail"] is None
+
+
+def test_a_hot_ion_and_a_short_scan_are_not_ok():
+    hot = fit_sideband_flop(TIME, 400 * flop(thermal(15)), 400, intervals=False)
+    assert not hot.ok
+    assert "too hot" in hot.reason
+    assert "too few points" in fit_sideband_flop(TIME[:5], [9, 7, 5, 2, 0], 9).reason
+    assert "too few points" in fit_sideband_flop(TIME, 0 * TIME, 0).reason
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sideband": "bleu"}, "did you mean 'blue'"),
+        ({"decay": "linear"}, "exponential"),
+        ({"rabi_frequency": 0}, "rabi_frequency"),
+        ({"levels": 13}, "from 2 to 12"),
+        ({"time": -TIME}, "0 s or more"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        fit_sideband_flop(**{"time": TIME, "bright": 0 * TIME, "shots": 1, **options})
+
+
+@pytest.mark.parametrize("sideband", ["blue", "red"])
+def test_experiment_measures_the_true_populations(emulated_lab, sideband):
+    lab = emulated_lab("paper", nbar=1.5)
+    truth = lab.simulate(lab.plan(2, "paper"), 2048).final
+    cooling = {"rounds": 2, "strategy": "paper", "initial_nbar": 1.5, "shots": 500}
+    found = lab.run("SidebandFlop", sideband=sideband, periods=3, points=22, **cooling).results
+    assert found["ok"]
+    for name in ("p0", "tail"):
+        error = np.hypot(found[f"{name}_err"], getattr(truth, f"{name}_err"))
+        assert error < 0.07
+        assert found[name] == pytest.approx(getattr(truth, name), abs=3 * error)
+    for decay in ("exponential", "gaussian"):
+        assert found[f"p0_{decay}_low"] < found["p0"] < found[f"p0_{decay}_high"]
+
+
+def test_experiment_refuses_a_scan_that_would_alias(emulated_lab):
+    with pytest.raises(InputError, match="periods"):
+        emulated_lab().run("SidebandFlop", periods=30)

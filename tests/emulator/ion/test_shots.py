@@ -1,0 +1,78 @@
+"""Work that the emulator reuses between shots changes neither means nor scatter."""
+
+import numpy as np
+import pytest
+from light import emulated, force, repump, tone
+from scipy import stats
+
+from modcool_artiq import plan
+from modcool_artiq.emulator import load_ion
+from modcool_artiq.emulator.ion.dynamics.ensemble import Ensemble
+from modcool_artiq.emulator.ion.dynamics.evolution import evolve
+from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
+
+ION = load_ion("paper").replace(repump_rate=1e10, pump_rate=1e10, rabi_spread=0.2)
+
+
+def light(contractions):
+    """Contract position some times, then read it out."""
+    operations = []
+    for start in 2e-6 + 50e-6 * np.arange(contractions):
+        measure, correct = force(start, 5e-6, 0.25, 0.25), force(start + 8e-6, 14e-6)
+        operations += [measure, correct, repump(start + 40e-6)]
+    return (*operations, force(2e-6 + 50e-6 * contractions, 6e-6, motion=0.25))
+
+
+def test_shots_of_related_coolings_are_unbiased_and_binomial():
+    lengths = (2, 1, 3, 0)
+    programmes = [Programme((repump(), *light(length))) for length in lengths]
+    shots = Shots(ION, np.random.default_rng(0))
+    dark = np.array(
+        [
+            [[shots.is_dark(programme, Start(2.0)) for _ in range(50)] for programme in programmes]
+            for _ in range(200)
+        ]
+    )
+    for length, blocks in zip(lengths, dark.sum(axis=2).T, strict=True):
+        p = emulated(ION, light(length), nbar=2.0, count=20_000)[0][0]
+        assert blocks.mean() / 50 == pytest.approx(p, abs=3.5 * np.sqrt(p * (1 - p) / 9000))
+        scatter = blocks.var() * 200 / (50 * p * (1 - p))
+        assert 0.001 < stats.chi2(199).cdf(scatter) < 0.999
+
+
+def test_no_trajectory_serves_one_cooling_twice():
+    shots = Shots(ION, np.random.default_rng(0))
+    seen = {length: [] for length in (2, 3, 1)}
+    for _ in range(12):
+        for length, couplings in seen.items():
+            cooling = (repump(), *light(length)[:-1])
+            couplings += shots._take(cooling, Start(1.0), 50, True).coupling.tolist()
+    assert [len(set(couplings)) for couplings in seen.values()] == [600] * 3
+    assert set(seen[1]) == set(seen[3])
+
+
+def test_rare_heating_kicks_find_room_in_the_fock_space():
+    ensemble = Ensemble(np.full(8000, 82))
+    ion, rng = load_ion("ideal").replace(heating_rate=100), np.random.default_rng(0)
+    evolve(ion, ensemble, (tone(0, 2e-6),), rng)
+    assert ensemble.motional_moments()[0].max() > 82.02
+    assert ensemble.truncation * ensemble.count < 1e-4
+
+
+def test_remembered_light_gives_the_counts_of_light_worked_out_anew(emulated_lab):
+    def counts(remember):
+        lab = emulated_lab("lab", nbar=1)
+        if not remember:
+            lab.crate.record()
+        options = {"initial_nbar": 1, "strategy": "paper", "points": 4, "shots": 12}
+        return lab.run("Thermometry", rounds=1, **options).scans[0].counts
+
+    assert (counts(True) == counts(False)).all()
+
+
+def test_errors_of_simulate_match_its_scatter(emulated_lab):
+    lab = emulated_lab("paper", nbar=3)
+    states = [lab.simulate(plan(3, 2, "paper"), 256).final for _ in range(40)]
+    for name in ("nbar", "p0"):
+        values, errors = np.array([[getattr(s, name + e) for s in states] for e in ("", "_err")])
+        assert 0.001 < stats.chi2(39).cdf(40 * values.var() / np.mean(errors**2)) < 0.999

@@ -1,0 +1,92 @@
+"""The new strategies through the kernels and the emulated ion, and in the experiments."""
+
+import numpy as np
+import pytest
+
+from modcool_artiq import InputError, Schedule, plan, read_results
+from modcool_artiq.calibration.planning.prediction import predict
+
+
+def simulate(modcool_json, ion, strategy, rounds, *more):
+    options = "--ion", ion, "--strategy", strategy, "--rounds", rounds
+    return modcool_json("simulate", "--nbar", 34, *options, *more)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "rounds", "most"),
+    [("optimal", 17, 0.115), ("composite", 12, 0.05), ("composite", 1, 0.40 * 34.5 - 0.5)],
+)
+def test_an_ideal_ion_gets_as_cold_as_promised(modcool_json, strategy, rounds, most):
+    found = simulate(modcool_json, "ideal", strategy, rounds)
+    planned = modcool_json("plan", "--nbar", 34, "--strategy", strategy, "--rounds", rounds)
+    means = [[row["nbar"] for row in each["rounds"]] for each in (found, planned)]
+    assert max(means[0][-1], means[1][-1]) <= most
+    assert means[0] == pytest.approx(means[1], rel=1e-3, abs=2e-4)
+    assert found["repumps"] == 2 * rounds
+
+
+def test_composite_beats_the_paper_on_its_own_ion(modcool_json):
+    found = simulate(modcool_json, "paper", "composite", 12, "--trajectories", 8192)
+    paper = simulate(modcool_json, "paper", "paper", 17, "--trajectories", 64)
+    last = found["rounds"][-1]
+    assert last["nbar"] <= 0.15
+    assert last["p0"] >= 0.95
+    assert last["tail"] < 0.005
+    assert found["duration"] <= paper["duration"]
+
+
+@pytest.mark.parametrize(("strategy", "rounds"), [("sideband", 6), ("paper", 2), ("composite", 3)])
+def test_sideband_pulses_cool_as_predicted(emulated_lab, strategy, rounds):
+    schedule = plan(2, rounds, strategy, sideband_pulses=3)
+    found = emulated_lab("ideal", nbar=2).simulate(schedule)
+    means = [state.nbar for state in found.rounds]
+    assert means == pytest.approx([row["nbar"] for row in predict(schedule, 2)], abs=2e-3)
+    assert means[-1] < 0.7 * means[-4]
+
+
+def test_allowing_for_the_nonlinear_coupling_helps_the_ion(emulated_lab):
+    ion = emulated_lab("nonlinear").ion.parameters.replace(eta=0.15)
+    lab = emulated_lab(ion, nbar=6)
+    blind, aware = (lab.simulate(s).final for s in (plan(6, 8, "optimal"), lab.plan(8, "optimal")))
+    assert aware.nbar < 0.9 * blind.nbar
+
+
+def test_the_command_line_takes_the_options(modcool, modcool_json):
+    options = "--nbar", 2, "--strategy", "optimal", "--target", 0.1, "--sideband-pulses", 2
+    planned = modcool_json("plan", *options, "--csv", "s.csv")["rounds"]
+    assert planned[-1]["nbar"] <= 0.1 < planned[-3]["nbar"]
+    for source in (options, ("--nbar", 2, "--schedule", "s.csv")):
+        played = modcool_json("simulate", *source, "--ion", "ideal")["rounds"]
+        assert [r["nbar"] for r in played] == pytest.approx([r["nbar"] for r in planned], abs=2e-3)
+    assert "nbar_expected" in modcool("plan", "--nbar", 2, "--rounds", 3, "--eta", 0.1)[1]
+    assert modcool("simulate", "--schedule", "s.csv", "--objective", "ground")[0] == 2
+
+
+def test_modular_cooling_stores_and_follows_a_composite_plan(emulated_lab):
+    lab = emulated_lab("ideal", nbar=4)
+    run = lab.run("ModularCooling", rounds=4, sideband_pulses=1, shots=100, points=11)
+    schedule, results = Schedule.from_arrays(read_results(run.file).group("schedule")), run.results
+    assert schedule.strategy == "composite"
+    assert schedule.rounds[0].further
+    assert schedule.rounds[-1].sideband
+    assert results["round"].tolist() == [0, 1, 2, 3, 4, 5]
+    assert np.isnan(results["nbar_thermal"][1:]).all()
+    truth = np.array([4, *(state.nbar for state in lab.simulate(schedule).rounds)])
+    assert (abs(results["nbar_fit"] - truth) < 3 * results["nbar_fit_err"] + 0.15 * truth).all()
+    assert results["nbar_expected"] == pytest.approx(results["nbar_ideal"], rel=0.05, abs=0.02)
+
+
+def test_thermometry_takes_a_target(emulated_lab):
+    options = {"strategy": "sideband", "objective": "ground", "target": 0.9}
+    run = emulated_lab("ideal", nbar=1).run("Thermometry", rounds=50, initial_nbar=1, **options)
+    assert Schedule.from_arrays(run.group("schedule")) == plan(1, **options)
+    assert run.results["nbar_low"] < 0.15
+
+
+@pytest.mark.parametrize("strategy", ["optimal", "composite"])
+def test_unplayable_plans_are_refused_before_measuring(emulated_lab, strategy):
+    lab = emulated_lab("ideal")
+    lab.calibrate(rabi_frequency=1e3)
+    with pytest.raises(InputError, match="pulse would last"):
+        lab.run("ModularCooling", strategy=strategy)
+    assert lab.crate.elapsed == 0
