@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.errors import InputError
+from modcool_artiq.calibration.modes import AXIAL, MODES
+from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.text import check_version
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check_number
 
@@ -19,15 +20,23 @@ FORMAT_VERSION = 1
 MAX_ALPHA = 100.0
 MAX_EPSILON = 10.0
 MAX_AREA = 100.0
+MAX_ORDER = 3
+MAX_DURATION = 10e-3
 MAX_MEASUREMENTS = 9
 
 _PULSE_COLUMNS = (
     ("epsilon", "phase"),
     *((f"epsilon_{pulse}", f"phase_{pulse}") for pulse in range(2, MAX_MEASUREMENTS + 1)),
 )
-_LAST_COLUMNS = ("epsilon_after", "sideband")
+_LAST_COLUMNS = ("epsilon_after", "sideband", "duration", "quench", "repump")
 # Every column that a stored schedule or a schedule file may have. The first two are in all.
-COLUMNS = ("alpha", *(name for names in _PULSE_COLUMNS for name in names), *_LAST_COLUMNS)
+COLUMNS = (
+    "alpha",
+    *(name for names in _PULSE_COLUMNS for name in names),
+    *_LAST_COLUMNS,
+    "order",
+    "mode",
+)
 
 _X, _Y = 0.0, math.pi / 2
 
@@ -42,9 +51,19 @@ class Displacement:
 
 @dataclass(frozen=True)
 class RedSideband:
-    """A red-sideband pulse; `area` is the rotation angle on n = 1 → 0 (π swaps them)."""
+    """A red-sideband pulse; `area` is the rotation angle on n = order → 0 (π swaps them)."""
 
     area: float
+    order: int = 1
+
+
+@dataclass(frozen=True)
+class Quench:
+    """A red sideband at full strength for `duration` seconds, while D5/2 decays at `rate` (1/s)."""
+
+    duration: float
+    rate: float
+    order: int = 1
 
 
 @dataclass(frozen=True)
@@ -55,7 +74,10 @@ class Round:
     turns the spin axis of that measurement by `phase` (radians), and follows it with `further`
     measurements, each an (epsilon, phase); or it follows the correction with a plain measurement
     pulse of size `epsilon_after`. `Round(sideband=area)` is instead one red-sideband pulse and one
-    repump.
+    repump. `Round(duration=seconds, quench=rate)` is a step of continuous sideband cooling, and
+    one repump follows the last of several such steps. Both drive the sideband `order`.
+
+    The round acts on `mode`. Its repumps last `repump` seconds; 0 means the calibrated time.
     """
 
     alpha: float = 0.0
@@ -64,6 +86,11 @@ class Round:
     further: tuple[tuple[float, float], ...] = ()
     epsilon_after: float = 0.0
     sideband: float = 0.0
+    duration: float = 0.0
+    quench: float = 0.0
+    order: int = 1
+    repump: float = 0.0
+    mode: str = AXIAL
 
     def __post_init__(self) -> None:
         try:
@@ -91,9 +118,21 @@ class Round:
                 "epsilon_after", self.epsilon_after, -MAX_EPSILON, MAX_EPSILON
             ),
             "sideband": check_number("sideband (radians)", self.sideband, 0, MAX_AREA),
+            "duration": check_number("duration (s)", self.duration, 0, MAX_DURATION),
+            "quench": check_number("quench (1/s)", self.quench, 0, 1e10),
+            "order": check_integer("order", self.order, 1, MAX_ORDER),
+            "repump": check_number("repump (s)", self.repump, 0, MAX_DURATION),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.mode not in MODES:
+            raise unknown("mode", self.mode, MODES)
+        if bool(self.duration) != bool(self.quench):
+            raise InputError("a step of continuous cooling needs both a duration and a quench rate")
+        if self.duration and (self.alpha or self.epsilon or self.composite or self.sideband):
+            raise InputError("a step of continuous cooling must have a round of its own")
+        if self.order > 1 and not (self.sideband or self.duration):
+            raise InputError(f"order = {self.order} needs a sideband pulse or a continuous step")
         if self.sideband and (self.alpha or self.epsilon or self.composite):
             raise InputError(
                 f"a round with sideband = {self.sideband:g} must have 0 for all else; "
@@ -110,10 +149,12 @@ class Round:
         """The (epsilon, phase) of each pulse before the correction, in time order."""
         return ((self.epsilon, self.phase), *self.further)
 
-    def pulse_groups(self) -> tuple[tuple[Displacement | RedSideband, ...], ...]:
+    def pulse_groups(self) -> tuple[tuple[Displacement | RedSideband | Quench, ...], ...]:
         """Return the pulses in time order; one repump follows each group."""
         if self.sideband:
-            return ((RedSideband(self.sideband),),)
+            return ((RedSideband(self.sideband, self.order),),)
+        if self.duration:
+            return ((Quench(self.duration, self.quench, self.order),),)
         return tuple(
             (
                 *(Displacement(1j * axis * size, _Y + phase) for size, phase in self.measurements),
@@ -129,14 +170,18 @@ class Round:
         if self.phase or self.further:
             for names, pulse in zip(_PULSE_COLUMNS, self.measurements, strict=False):
                 row.update(zip(names, pulse, strict=True))
-        return row | {name: getattr(self, name) for name in _LAST_COLUMNS if getattr(self, name)}
+        last = {name: getattr(self, name) for name in _LAST_COLUMNS}
+        last |= {"order": self.order * (self.order > 1), "mode": list(MODES).index(self.mode)}
+        return row | {name: value for name, value in last.items() if value}
 
     @classmethod
     def from_row(cls, row: Mapping[str, float]) -> "Round":
         """Rebuild a round from its values by column; one that is missing is 0."""
         first, *further = ((row.get(size, 0), row.get(phase, 0)) for size, phase in _PULSE_COLUMNS)
         last = {name: row.get(name, 0) for name in _LAST_COLUMNS}
-        return cls(row.get("alpha", 0), *first, tuple(further), **last)
+        order = check_integer("order", row.get("order") or 1, 1, MAX_ORDER)
+        mode = list(MODES)[check_integer("mode", row.get("mode", 0), 0, len(MODES) - 1)]
+        return cls(row.get("alpha", 0), *first, tuple(further), **last, order=order, mode=mode)
 
 
 @dataclass(frozen=True)

@@ -54,8 +54,14 @@ class Calibration:
     )
     radial_frequency_1: float = _value(2.4e6, "Hz", 1e5, 2e7, "first radial mode")
     radial_frequency_2: float = _value(3.2e6, "Hz", 1e5, 2e7, "second radial mode")
-    radial_eta_1: float = _value(0.02, "", 0.0, 0.2, "Lamb-Dicke parameter of the first")
-    radial_eta_2: float = _value(0.03, "", 0.0, 0.2, "Lamb-Dicke parameter of the second")
+    radial_eta_1: float = _value(0.02, "", 0.0, 0.3, "Lamb-Dicke parameter of the first")
+    radial_eta_2: float = _value(0.03, "", 0.0, 0.3, "Lamb-Dicke parameter of the second")
+    radial_nbar_1: float = _value(
+        0.0, "", 0.0, MAX_PLAN_NBAR, "the first one's Doppler n̄; 0 takes the axial temperature"
+    )
+    radial_nbar_2: float = _value(0.0, "", 0.0, MAX_PLAN_NBAR, "the same for the second")
+    radial_heating_rate_1: float = _value(5.0, "1/s", 0.0, 1e4, "quanta a second in the first")
+    radial_heating_rate_2: float = _value(3.0, "1/s", 0.0, 1e4, "the same for the second")
     lamb_dicke_orders: float = _value(
         1.0, "", 0.0, 1.0, "1 allows for couplings beyond first order, as every real ion needs"
     )
@@ -74,6 +80,12 @@ class Calibration:
     dark_error: float = _value(0.0, "", 0.0, 0.4, "chance that a dark ion reads bright")
     pump_time: float = _value(20e-6, "s", 1e-6, 0.01, "optical pumping after Doppler cooling")
     repump_time: float = _value(10e-6, "s", 1e-7, 0.01, "854 and 397 nm repump within a round")
+    quench_rate: float = _value(
+        1.5e6, "1/s", 1e3, 1e10, "rate at which 854 nm at level 1 empties D5/2"
+    )
+    quench_shift: float = _value(0.0, "Hz", -2e7, 2e7, "carrier shift by 854 nm at level 1")
+    quench_control: float = _value(1.0, "", 0.0, 1.0, "1 if the wiring can set the 854 nm level")
+    pump_rate: float = _value(1.5e6, "1/s", 1e3, 1e10, "rate of optical pumping by 397 nm σ+")
     min_pulse_time: float = _value(3e-6, "s", 1e-6, 1e-3, "shortest bichromatic pulse")
 
     def __post_init__(self) -> None:

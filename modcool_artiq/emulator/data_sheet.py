@@ -24,6 +24,8 @@ def known_values(
     values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
     values["repump_recoil"] = mean_recoil(ion)
     values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
+    values["quench_rate"] = max(ion.repump_rate, 1e3)
+    values["pump_rate"] = max(ion.pump_rate, 1e3)
     values["lamb_dicke_orders"] = float(ion.nonlinear)
     values["off_resonant_carrier"] = float(ion.off_resonant_carrier)
     # The parabola that meets the AOM's true gain at one and at two tones of level 1.

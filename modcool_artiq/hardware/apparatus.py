@@ -6,7 +6,8 @@ from typing import Any
 
 from modcool_artiq.calibration.store import NAMESPACE, Datasets, Store
 from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
-from modcool_artiq.wiring.entry import parse_wiring
+from modcool_artiq.wiring.devices import driver_class
+from modcool_artiq.wiring.entry import parse_wiring, resolve
 from modcool_artiq.wiring.survey import Survey, survey
 
 logger = logging.getLogger(__name__)
@@ -48,7 +49,9 @@ class Apparatus:
 
     def store(self, datasets: Datasets) -> Store:
         """Return this apparatus's stored calibration."""
-        return Store(datasets, self.namespace, self.wiring.calibration)
+        entry = resolve(self._dmgr.get_device_db(), self.wiring.beams["repump_854"].device)[1]
+        wired = {"quench_control": float(driver_class(entry) == "AD9910")}
+        return Store(datasets, self.namespace, {**wired, **self.wiring.calibration})
 
     def now(self) -> float:
         """Return the Unix time by which calibrations age."""

@@ -65,15 +65,27 @@ class Drive:
     @property
     def sideband_offset(self) -> float:
         """The distance in Hz from the carrier to a sideband; a lone tone pulls it inward."""
+        return self.offset(1)
+
+    def offset(self, order: int) -> float:
+        """Return the distance in Hz from the carrier to the sideband `order`, with its sign."""
         known = self.calibration
         pull = known.off_resonant_carrier * self.rabi_frequency**2 if len(self.tones) == 1 else 0
-        return math.sqrt(max(known.axial_frequency**2 - pull, 0.0))
+        return math.copysign(math.sqrt(max((order * known.axial_frequency) ** 2 - pull, 0)), order)
 
-    def with_sideband_frequency(self, frequency: float) -> "Drive":
+    def flop_frequency(self, order: int) -> float:
+        """Return one tone's Rabi frequency between n = 0 and n = |order|, in Hz."""
+        steps = abs(order)
+        if not steps:
+            return self.rabi_frequency
+        further = self.calibration.eta ** (steps - 1) / math.sqrt(math.factorial(steps))
+        return self.sideband_frequency * further
+
+    def with_sideband_frequency(self, frequency: float, order: int = 1) -> "Drive":
         """Return the drive, no stronger than this one, with the given sideband frequency."""
         drive = self
         for _ in range(100):
-            ratio = frequency / drive.sideband_frequency
+            ratio = frequency / drive.flop_frequency(order)
             if abs(ratio - 1) < 1e-6:
                 break
             drive = replace(self, level=min(drive.level * ratio, self.level))

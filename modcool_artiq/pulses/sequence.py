@@ -1,14 +1,16 @@
 """Turn displacements, single tones and repumps into programs for one wiring and calibration."""
 
 import cmath
+import itertools
 import math
 from collections.abc import Iterable
 
-from modcool_artiq.calibration.schedule import Displacement, Round
+from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
+from modcool_artiq.calibration.schedule import Displacement, Quench, RedSideband, Round
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError
 from modcool_artiq.pulses.drive import Drive
-from modcool_artiq.pulses.program import Program, Track, coarse_ceiling
+from modcool_artiq.pulses.program import MAX_PROGRAM_TIME, Program, Track, coarse_ceiling
 from modcool_artiq.wiring.entry import TONES
 from modcool_artiq.wiring.survey import Survey
 
@@ -22,6 +24,8 @@ _SWITCH_GUARD = 100e-9
 _LONGEST_LEAK = 20e-6
 _CLEARING_REPUMPS = 3
 _SHORTEST_MU = 16
+# A step of continuous cooling lasts at least as long as the two DDS writes that begin it.
+_SHORTEST_STEP = 3e-6
 _SMALLEST_GAMMA = 1e-5
 _LEAST_EFFICIENCY = 0.2
 _SIDES = {"red": -1, "blue": 1}
@@ -32,6 +36,9 @@ class Sequence:
 
     `changes` override calibration values for this sequence alone. The common AOM stays where
     `calibration` puts it, so that every program of a scan fits the same idle state.
+
+    Pulses act on `mode`, and `calibration` is the one seen from that mode. `round_ends` holds when
+    each round of `cool` was over, in seconds from when the first repump began.
     """
 
     def __init__(self, survey: Survey, calibration: Calibration, **changes: float) -> None:
@@ -44,6 +51,9 @@ class Sequence:
         self._stark_turns = 0.0
         self._common_open = False
         self._program: Program | None = None
+        self.mode = AXIAL
+        self.round_ends: list[float] = []
+        self._first_light_mu: int | None = None
         # Each tone's own switch gates it, or else the common AOM gates both.
         switches = [survey.channels[tone].switch for tone in TONES]
         self._common_gates = not all(switches)
@@ -58,8 +68,15 @@ class Sequence:
         after._origin_mu = self._origin_mu + self.program().duration_mu
         after._now_mu = after._dark_since_mu = after._origin_mu
         after._track = Track(self._survey, after._origin_mu)
-        after._stark_turns = self._stark_turns
+        after._stark_turns, after.mode = self._stark_turns, self.mode
         return after
+
+    def on(self, mode: str) -> "Sequence":
+        """Let the pulses from here on act on `mode`."""
+        if mode != self.mode:
+            self.calibration = seen_from(seen_from(self.calibration, self.mode), mode)
+            self.mode = mode
+        return self
 
     def program(self) -> Program:
         """Finish the sequence, with the 729 nm AOMs parked, and return its program."""
@@ -115,6 +132,7 @@ class Sequence:
         """Turn some beams, none of them 729 nm, on for `duration` seconds."""
         if self._mu(duration) >= _SHORTEST_MU:
             self.wait(_BEAM_GAP)
+            self._first_light_mu = self._first_light_mu or self._now_mu
             for role in roles:
                 self._light(role, True)
             self.wait(duration)
@@ -125,15 +143,75 @@ class Sequence:
 
     def cool(self, rounds: Iterable[Round]) -> "Sequence":
         """Play the rounds of a schedule."""
-        for item in rounds:
-            for group in item.pulse_groups():
-                for pulse in group:
-                    if isinstance(pulse, Displacement):
-                        self.displace(pulse.gamma, pulse.spin_phase)
-                    else:
-                        self._swap(pulse.area)
-                self.repump()
+        before = self.mode
+        for (mode, continuous), run in itertools.groupby(
+            rounds, lambda r: (r.mode, r.duration > 0)
+        ):
+            self.on(mode)
+            if continuous:
+                self._cool_continuously(list(run))
+                continue
+            for item in run:
+                for group in item.pulse_groups():
+                    for pulse in group:
+                        if isinstance(pulse, Displacement):
+                            self.displace(pulse.gamma, pulse.spin_phase)
+                        elif isinstance(pulse, RedSideband):
+                            self._swap(pulse.area, pulse.order)
+                    self.repump(item.repump or None)
+                self._end_round(self._now_mu)
+        return self.on(before)
+
+    def quenched(
+        self, order: int, duration: float, quench: float, detuning: float = 0.0, level: float = 1.0
+    ) -> "Sequence":
+        """Play `tone` while 854 nm shines at the level `quench`, and no other light."""
+        shift = self.calibration.quench_shift * quench**2
+        self._dim_854(quench).wait(_BEAM_GAP).tone(order, duration, detuning + shift, level)
+        self.wait(_BEAM_GAP)._light("repump_854", False)
+        self.wait(_BEAM_GAP)
+        if self._survey.channels["repump_854"].switch:
+            self._retune("repump_854", 0.0, 1.0)
         return self
+
+    def _dim_854(self, level: float) -> "Sequence":
+        """Turn 854 nm on at `level`."""
+        if not self._survey.can_dim("repump_854"):
+            raise InputError(
+                "continuous cooling needs weak 854 nm light, and only an AD9910 can set its "
+                "level: use sideband pulses, or put repump_854 on an AD9910"
+            )
+        self._retune("repump_854", 0.0, level)
+        if self._survey.channels["repump_854"].switch:
+            self._light("repump_854", True)
+        return self
+
+    def _cool_continuously(self, rounds: list[Round]) -> None:
+        """Play steps of continuous cooling with no dark time between them, and a repump."""
+        known, track = self.calibration, self._track
+        steps = [Quench(item.duration, item.quench, item.order) for item in rounds]
+        levels = [math.sqrt(step.rate / known.quench_rate) for step in steps]
+        shifts = [known.quench_shift * level**2 for level in levels]
+        drive = self.drive(("red",), order=-max(step.order for step in steps))
+        self._dim_854(levels[0])._light("pump", True)
+        lengths_mu = [max(self._mu(step.duration), self._mu(_SHORTEST_STEP)) for step in steps]
+        total = sum(lengths_mu) * self._survey.ref_period
+        self._pulse(drive, total, {"red": -steps[0].order}, {}, shifts[0], None, MAX_PROGRAM_TIME)
+        time_mu = self._now_mu - sum(lengths_mu)
+        for n in range(1, len(steps)):
+            self._end_round(time_mu := time_mu + lengths_mu[n - 1])
+            track.tune(track.reserve("repump_854", time_mu), 0.0, levels[n])
+            if (steps[n].order, shifts[n]) != (steps[n - 1].order, shifts[n - 1]):
+                setting = self._tone_setting(drive, "red", -steps[n].order, shifts[n])
+                track.tune(track.reserve("red", time_mu), *setting)
+        self._retune("repump_854", 0.0, 1.0)
+        self.wait(rounds[-1].repump or known.repump_time)
+        for role in ("repump_854", "pump"):
+            self._light(role, False)
+        self._end_round(self.wait(_BEAM_GAP)._now_mu)
+
+    def _end_round(self, time_mu: int) -> None:
+        self.round_ends.append((time_mu - (self._first_light_mu or 0)) * self._survey.ref_period)
 
     def displace(self, gamma: complex, spin_phase: float = 0.0, level: float = 1.0) -> "Sequence":
         """Play U_CD(gamma, cos(spin_phase) X + sin(spin_phase) Y), at no more than `level`.
@@ -180,12 +258,12 @@ class Sequence:
         phase: float = 0.0,
         channel: str | None = None,
     ) -> "Sequence":
-        """Drive the carrier (`order` 0) or a sideband (∓1) with one tone, `detuning` Hz away.
+        """Drive the carrier (`order` 0) or any sideband with one tone, `detuning` Hz away.
 
         `channel` is "red" or "blue"; by default red plays all but the blue sideband.
         """
         role = channel or ("blue" if order > 0 else "red")
-        drive = self.drive((role,), level)
+        drive = self.drive((role,), level, order)
         self._pulse(drive, duration, {role: order}, {role: phase / math.tau}, detuning, None)
         return self
 
@@ -205,13 +283,13 @@ class Sequence:
         self._light("repump_854", True)
         return self.wait(_CLEARING_REPUMPS * self.calibration.repump_time)
 
-    def drive(self, tones: tuple[str, ...], level: float = 1.0) -> Drive:
-        """Return the drive at `level`, or at the highest that the wiring's limits allow."""
+    def drive(self, tones: tuple[str, ...], level: float = 1.0, order: int = 0) -> Drive:
+        """Return the drive at `level`, or the strongest that the wiring's limits allow."""
         known, shared = self.calibration, self._survey.wiring.tone_aoms == 1
         unit = Drive(known, tones, 1.0, shared)
         for tone in tones:
             # A lone tone keeps the room that it needs on the carrier and on the other sideband.
-            orders = (-1, 0, 1) if len(tones) == 1 else (_SIDES[tone],)
+            orders = (-1, 0, 1, order) if len(tones) == 1 else (_SIDES[tone],)
             efficiency = min(self._efficiency(tone, n * known.axial_frequency) for n in orders)
             level = min(level, self._headroom(tone) / unit.tone_level(tone, efficiency))
         return Drive(known, tones, level, shared)
@@ -227,7 +305,7 @@ class Sequence:
         slope /= self._survey.channels[tone].beam.multiplier
         if self._survey.common_tunes:
             offset += known.carrier_frequency - self._common_offset
-        own = _SIDES[tone] * known.axial_frequency
+        own = _SIDES[tone] * getattr(known, MODES[self.mode].frequency)
         return max(1 + slope * offset, _LEAST_EFFICIENCY) / max(1 + slope * own, _LEAST_EFFICIENCY)
 
     def _mu(self, duration: float) -> int:
@@ -237,13 +315,13 @@ class Sequence:
         frequency = self.calibration.axial_frequency
         return self._mu(math.ceil(duration * frequency) / frequency) * self._survey.ref_period
 
-    def _swap(self, area: float) -> None:
+    def _swap(self, area: float, order: int) -> None:
         # Whole trap periods return the off-resonant carrier's excitation of |0⟩ to zero.
         if area > 0:
-            strongest = self.drive(("red",))
-            duration = self._whole_periods(area / (math.tau * strongest.sideband_frequency))
-            drive = strongest.with_sideband_frequency(area / (math.tau * duration))
-            self.tone(-1, duration, level=drive.level)
+            strongest = self.drive(("red",), order=-order)
+            duration = self._whole_periods(area / (math.tau * strongest.flop_frequency(order)))
+            drive = strongest.with_sideband_frequency(area / (math.tau * duration), order)
+            self.tone(-order, duration, level=drive.level)
 
     def _setting(self, role: str) -> tuple[float, float]:
         """Return a beam's normal optical offset (Hz) and level."""
@@ -278,6 +356,16 @@ class Sequence:
                 self._track.tune(self._track.reserve(tone, self._dark_since_mu), 0.0, 0.0)
                 self._track.forget_phase(tone)
 
+    def _tone_setting(
+        self, drive: Drive, tone: str, order: int, detuning: float
+    ) -> tuple[float, float]:
+        """Return a tone's optical offset (Hz) and level, `detuning` from the sideband `order`."""
+        known = self.calibration
+        carrier = known.carrier_frequency - self._common_offset + drive.stark_shift
+        efficiency = self._efficiency(tone, order * known.axial_frequency + detuning)
+        level = min(drive.tone_level(tone, efficiency), self._headroom(tone))
+        return carrier + drive.offset(order) + detuning, level
+
     def _pulse(
         self,
         drive: Drive,
@@ -286,16 +374,17 @@ class Sequence:
         phases: dict[str, float],
         detuning: float,
         edge: tuple[float, float] | None,
+        longest: float = MAX_PULSE_TIME,
     ) -> None:
         """Play tones on the given sideband orders, with `phases` in turns.
 
         With `edge`, they start when the trap's turns plus its first item are a multiple of its
         second.
         """
-        if not 0 <= duration <= MAX_PULSE_TIME:
+        if not 0 <= duration <= longest:
             raise InputError(
                 f"a 729 nm pulse would last {duration * 1e3:.4g} ms; 0 to "
-                f"{MAX_PULSE_TIME * 1e3:g} ms is allowed"
+                f"{longest * 1e3:g} ms is allowed"
             )
         duration_mu = self._mu(duration)
         if duration_mu < _SHORTEST_MU:
@@ -321,14 +410,13 @@ class Sequence:
             frame = (carrier + order * known.axial_frequency) * start_mu * period
             lag = known.beat_phase if slot.role == "blue" else -known.beat_phase
             phase = frame + self._stark_turns + lag + phases.get(slot.role, 0.0)
-            offset = carrier + drive.stark_shift + order * drive.sideband_offset + detuning
-            efficiency = self._efficiency(slot.role, order * known.axial_frequency + detuning)
-            level = min(drive.tone_level(slot.role, efficiency), self._headroom(slot.role))
-            track.tune(slot, offset, level, phase, start_mu)
+            track.tune(
+                slot, *self._tone_setting(drive, slot.role, order, detuning), phase, start_mu
+            )
         self._now_mu = self._pulse_end_mu = start_mu + duration_mu
         self._dark_since_mu = self._now_mu + guard_mu
         # A lone sideband's pull is a shift of the carrier too.
-        pull = sum(orders.values()) * (drive.sideband_offset - known.axial_frequency)
+        pull = sum(drive.offset(n) - n * known.axial_frequency for n in orders.values())
         self._stark_turns += (drive.stark_shift + pull) * duration_mu * period
         for time_mu, on in ((start_mu, True), (self._now_mu, False)):
             for switch in self._gates:

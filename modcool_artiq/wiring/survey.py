@@ -63,6 +63,11 @@ class Survey:
         """Whether a common AOM takes up the carrier's detuning, so that the tones need not."""
         return "common" in self.channels and self.channels["common"].dds is not None
 
+    def can_dim(self, role: str) -> bool:
+        """Tell whether a beam's level can be set within a shot."""
+        dds = self.channels[role].dds
+        return dds is not None and dds.kind == "AD9910"
+
     @property
     def recurrence_mu(self) -> int:
         """The least whole coarse cycles, in machine units, after which the tones' beat recurs."""

@@ -1,6 +1,7 @@
 """Submit ModularCooling from ARTIQ's real dashboard, and photograph it with our applets.
 
-It needs an X display: xvfb-run -s "-screen 0 1400x900x24" python tests/helpers/dashboard.py FILE.png
+It needs an X display:
+xvfb-run -s "-screen 0 1400x900x24" python tests/helpers/dashboard.py FILE.png
 """
 
 import asyncio

@@ -8,6 +8,7 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.scan import MISSING
+from modcool_artiq.calibration.modes import AXIAL, seen_from
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments.loop.feed import FixedFeed, ScanFeed, interleave
@@ -33,7 +34,7 @@ RECOVERY_DETUNING, RECOVERY_TIME = -30e6, 0.1
 
 
 class Session:
-    """One run's use of the apparatus. `calibration` may be replaced between scans."""
+    """One run's use of the apparatus. `calibration` and `mode` may be replaced between scans."""
 
     def __init__(
         self,
@@ -48,6 +49,7 @@ class Session:
         self.survey = self.apparatus.survey()
         self.store = self.apparatus.store(environment)
         self.calibration: Calibration = self.store.current(ignore_refused)
+        self.mode = AXIAL
         self.record, self.live = record, live
         self.faults: Counter[str] = Counter()
         self._sampler = Sampler(Rig(environment, self.survey, mains_trigger))
@@ -58,9 +60,14 @@ class Session:
         """The calibrated detection errors."""
         return Detection(self.calibration.bright_error, self.calibration.dark_error)
 
+    @property
+    def known(self) -> Calibration:
+        """The calibration as seen from the mode that is being measured."""
+        return seen_from(self.calibration, self.mode)
+
     def prepared(self, **changes: float) -> Sequence:
-        """Begin a shot with the ion Doppler cooled and in |+Z⟩."""
-        return Sequence(self.survey, self.calibration, **changes).prepare()
+        """Begin a shot with the ion Doppler cooled and in |+Z⟩. Its pulses act on `mode`."""
+        return Sequence(self.survey, self.calibration, **changes).prepare().on(self.mode)
 
     def scan(
         self,
