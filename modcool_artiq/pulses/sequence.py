@@ -24,6 +24,8 @@ _SWITCH_GUARD = 100e-9
 _LONGEST_LEAK = 20e-6
 _CLEARING_REPUMPS = 3
 _SHORTEST_MU = 16
+# From one pulse's start to the next: DMA needs 195 ns for each of a pulse's 20 events.
+_SHORTEST_PITCH = 4e-6
 # A step of continuous cooling lasts at least as long as the two DDS writes that begin it.
 _SHORTEST_STEP = 3e-6
 _SMALLEST_GAMMA = 1e-5
@@ -48,6 +50,7 @@ class Sequence:
         self._common_offset = calibration.carrier_frequency if survey.common_tunes else 0.0
         self._track = Track(survey)
         self._origin_mu = self._now_mu = self._dark_since_mu = self._pulse_end_mu = 0
+        self._paced_mu = 0
         self._stark_turns = 0.0
         self._common_open = False
         self._program: Program | None = None
@@ -400,7 +403,7 @@ class Sequence:
                 track.tune(track.reserve(tone, self._dark_since_mu), 0.0, 0.0)
         slots = [track.reserve(tone, tuned_mu, not track.is_phased(tone)) for tone in TONES]
         guard_mu = self._mu(_BEAM_GAP if self._common_gates else _SWITCH_GUARD)
-        start_mu = max(self._now_mu, math.ceil(slots[-1].effect_mu) + guard_mu)
+        start_mu = max(self._now_mu, self._paced_mu, math.ceil(slots[-1].effect_mu) + guard_mu)
         if edge is not None:
             turns_to_crest = -(known.axial_frequency * start_mu * period + edge[0]) % edge[1]
             start_mu += self._mu(turns_to_crest / known.axial_frequency)
@@ -413,6 +416,7 @@ class Sequence:
             track.tune(
                 slot, *self._tone_setting(drive, slot.role, order, detuning), phase, start_mu
             )
+        self._paced_mu = start_mu + self._mu(_SHORTEST_PITCH)
         self._now_mu = self._pulse_end_mu = start_mu + duration_mu
         self._dark_since_mu = self._now_mu + guard_mu
         # A lone sideband's pull is a shift of the carrier too.

@@ -1,0 +1,92 @@
+"""The red-sideband scans that bound the population left hot, and their verdict on a thermal fit."""
+
+import math
+
+import numpy as np
+
+from modcool_artiq.analysis.fits.hot_tail import TAIL_LEVEL, Probe, fit_hot_tail
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.experiments.loop.scan import Scan
+from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.pulses.sequence import MAX_PULSE_TIME, Sequence
+
+# With Ω/ω under this, the off-resonant carrier darkens at most 0.5 % of the ground state.
+_STRONGEST = 0.07
+# No ion is taken to be above this many times the n̄ that cooling began with.
+_REACH = 20
+# The first sideband's coupling vanishes where nη² is this.
+_FIRST_ZERO = 3.67
+# The most quanta that the trap may add during a pulse.
+_MOST_HEATING = 0.05
+# A population that a thermal fit may miss without blame, for the probe's own imperfections.
+_MARGIN = 0.01
+
+
+def weak_level(session: Session) -> float:
+    """Return the highest level at which a sideband pulse hardly excites the carrier."""
+    known = session.known
+    ratio = _STRONGEST * known.axial_frequency / known.rabi_frequency
+    return min(ratio, 1.0) if known.off_resonant_carrier else 1.0
+
+
+class TailScans:
+    """Pulses after `lead`, from those that only the hottest ions feel to two flops of n = 1."""
+
+    def __init__(self, session: Session, lead: Sequence, start_nbar: float, shots: int) -> None:
+        known, self._detection = session.known, session.detection
+        drive = lead.drive(("red",), weak_level(session), -2)
+        highest = min(math.ceil(_REACH * (start_nbar + 1)), 100_000)
+        longest = min(_MOST_HEATING / (known.heating_rate or 1e-9), MAX_PULSE_TIME)
+        period = min(1 / drive.sideband_frequency, longest / 2)
+        hottest = min(highest, 1 / known.eta**2)
+        times = {1: period * np.append(np.geomspace(hottest**-0.5, 0.3, 5), [0.5, 0.8, 1, 1.4, 2])}
+        if known.lamb_dicke_orders and highest * known.eta**2 > _FIRST_ZERO / 2:
+            # Near that zero, the second sideband has 0.4 of the carrier's coupling.
+            times[2] = np.array([0.5, 0.8, 1.3, 2.1]) / (0.4 * drive.rabi_frequency)
+        self.scans: list[Scan] = []
+        for order, wanted in times.items():
+            # Whole trap periods return the off-resonant carrier's excitation to zero.
+            x = np.unique(np.ceil(wanted * known.axial_frequency)) / known.axial_frequency
+            self.scans.append(
+                session.scan(
+                    f"tail_{order}",
+                    (f"red sideband {order}, time", "s"),
+                    x,
+                    shots,
+                    lead,
+                    lambda sequence, time, n=order: sequence.tone(-n, time, level=drive.level),  # type: ignore[misc]
+                )
+            )
+        self._probe = Probe(
+            tuple(order for order, scan in enumerate(self.scans, 1) for _ in scan.x),
+            tuple(np.concatenate([scan.x for scan in self.scans])),
+            drive.rabi_frequency,
+            known.eta,
+            highest,
+            bool(known.lamb_dicke_orders),
+            known.dephasing_rate,
+            known.heating_rate,
+        )
+
+    def fit(self) -> Fit:
+        """Bound P(0), the tail and the mean by the counts so far."""
+        bright, shots = (
+            np.concatenate([getattr(scan, part) for scan in self.scans])
+            for part in ("bright", "shots")
+        )
+        return fit_hot_tail(self._probe, bright, shots, self._detection)
+
+
+def contradiction(thermal: Fit, bounds: Fit) -> str:
+    """Say how the bounds rule out the state that a thermal fit has found, if they do."""
+    if not (thermal.ok and bounds.ok):
+        return ""
+    warmest = thermal.intervals["nbar"][1]
+    allowed = (warmest / (warmest + 1)) ** TAIL_LEVEL
+    if bounds.intervals["tail"][0] <= allowed + _MARGIN:
+        return ""
+    return (
+        f"at least {bounds.intervals['tail'][0]:.1%} of the ions are left at n ≥ {TAIL_LEVEL}, and "
+        f"the true mean is at least {bounds.intervals['mean'][0]:.2g}. The thermal fit's n̄ of "
+        f"{thermal.values['nbar']:.2g} describes only the others; the strategy 'auto' leaves fewer"
+    )
