@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from modcool_artiq.calibration.values import QUANTITIES, Calibration
+from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.coupling import mode_nbar
 from modcool_artiq.errors import InputError, unknown
 
@@ -23,6 +23,10 @@ MODES = {
     AXIAL: Mode("axial_frequency", "eta", "doppler_nbar", "heating_rate"),
     **{f"radial_{n}": Mode(*(f"radial_{name}_{n}" for name in Mode._fields)) for n in (1, 2)},
 }
+
+# What only continuous cooling uses, and what only modular rounds use.
+_QUENCHED = ("quench_rate", "quench_shift")
+_BICHROMATIC = ("beat_phase",)
 
 
 def check_modes(modes: str | Iterable[str]) -> tuple[str, ...]:
@@ -68,3 +72,19 @@ def seen_from(known: Calibration, mode: str) -> Calibration:
         rabi_frequency=max(known.rabi_frequency * math.exp(exponent), 1e3),
         repump_recoil=min(known.repump_recoil * known.axial_frequency / frequency, 1.0),
     )
+
+
+def values_that_matter(
+    known: Calibration, modes: Iterable[str] = (AXIAL,), strategy: str = ""
+) -> list[str]:
+    """Return the measured values on which cooling these modes by `strategy` relies.
+
+    The axial mode's are always among them. With no strategy, the pulses are those of modular
+    rounds and of thermometry.
+    """
+    unused = {name for mode in set(MODES) - {AXIAL, *modes} for name in MODES[mode]}
+    if not (known.quench_control and strategy in ("continuous", "auto")):
+        unused.update(_QUENCHED)
+    if not known.off_resonant_carrier:
+        unused.update(_BICHROMATIC)
+    return [name for name in UPKEEP if name not in unused]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+from modcool_artiq.calibration.modes import values_that_matter
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.text import check_version
@@ -197,9 +198,13 @@ class Store:
         verdict = dataclasses.replace(self._verdict(name), state=state, note=note)
         self._save("verdict", name, dataclasses.asdict(verdict))
 
-    def health(self, now: float) -> list[Health]:
-        """Judge every value that our experiments measure."""
-        return [self.health_of(name, now) for name in UPKEEP]
+    def health(self, now: float, names: Iterable[str] | None = None) -> list[Health]:
+        """Judge `names`; by default, what every lab measures and whatever else this one has."""
+        if names is not None:
+            return [self.health_of(name, now) for name in names]
+        usual = values_that_matter(Calibration())
+        every = (self.health_of(name, now) for name in UPKEEP)
+        return [health for health in every if health.name in usual or health.state != NOMINAL]
 
     def health_of(self, name: str, now: float) -> Health:
         """Judge one value at the Unix time `now`."""

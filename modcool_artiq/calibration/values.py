@@ -67,6 +67,12 @@ class Calibration:
     )
     heating_rate: float = _value(10.0, "1/s", 0.0, 1e4, "quanta a second that the trap adds")
     dephasing_rate: float = _value(625.0, "1/s", 0.0, 1e6, "1 over the spin's 1/e coherence time")
+    dephasing_memory: float = _value(
+        5e-3, "s", 0.0, 1e3, "correlation time of the spin's noise; 0 if it is white"
+    )
+    motional_dephasing_rate: float = _value(
+        67.0, "1/s", 0.0, 1e4, "1 over the 1/e coherence time of n = 0 and 1"
+    )
     repump_recoil: float = _value(0.024, "", 0.0, 1.0, "quanta added by repumping an ion from D5/2")
     doppler_nbar: float = _value(20.0, "", 0.0, MAX_PLAN_NBAR, "axial n̄ after Doppler cooling")
     doppler_time: float = _value(2e-3, "s", 2e-4, 1.0, "Doppler cooling before each shot")
