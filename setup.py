@@ -14,8 +14,8 @@ class BuildWithLabFiles(build_py):
         super().run()
         target = Path(self.build_lib, "modcool_artiq", "lab_template")
         shutil.rmtree(target, ignore_errors=True)
-        (target / "repository").mkdir(parents=True)
-        for file in (Path("device_db.py"), *Path("repository").glob("*.py")):
+        for file in (Path("device_db.py"), *Path("repository").rglob("*.py")):
+            (target / file).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, target / file)
 
 

@@ -57,8 +57,8 @@ class Track:
         self._indices: dict[str, int] = {}
         channels = survey.channels
         delays = {r: 8 * round(c.beam.delay / survey.ref_period / 8) for r, c in channels.items()}
-        self._longest_mu = max(delays.values())
-        self._held_back_mu = {role: self._longest_mu - delay for role, delay in delays.items()}
+        self.longest_delay_mu = max(delays.values())
+        self._held_back_mu = {role: self.longest_delay_mu - delay for role, delay in delays.items()}
         self._gated = {c.switch.name: role for role, c in channels.items() if c.switch}
 
     def _add(self, time_mu: int, operation: int, device: Device, *words: int) -> None:
@@ -75,7 +75,7 @@ class Track:
             level = on != self._survey.channels[role].beam.invert
             time_mu += self._held_back_mu[role]
         else:  # A switch that is only ever held closed must wait for its channel's words.
-            time_mu += self._longest_mu
+            time_mu += self.longest_delay_mu
         operation = TTL_OUT if device.kind == "TTLOut" else TTL_INOUT
         self._add(time_mu, operation, device, int(level), int(on), 0)
 
@@ -155,7 +155,7 @@ class Track:
 
     def program(self, end_mu: int) -> Program:
         """Return the rows as a program that lasts until `end_mu`, or until the bus is free."""
-        end_mu = max(end_mu + self._longest_mu, self._bus_free_mu)
+        end_mu = max(end_mu + self.longest_delay_mu, self._bus_free_mu)
         duration_mu = coarse_ceiling(end_mu + 16) - self._origin_mu
         duration = duration_mu * self._survey.ref_period
         if duration > MAX_PROGRAM_TIME or duration_mu >= 2**31:

@@ -74,6 +74,16 @@ class Sequence:
         after._stark_turns, after.mode = self._stark_turns, self.mode
         return after
 
+    @property
+    def origin_mu(self) -> int:
+        """When this program begins, from the start of the shot."""
+        return self._origin_mu
+
+    @property
+    def now_mu(self) -> int:
+        """When the light of all that has been appended is over, from this program's start."""
+        return self._now_mu - self._origin_mu + self._track.longest_delay_mu
+
     def on(self, mode: str) -> "Sequence":
         """Let the pulses from here on act on `mode`."""
         if mode != self.mode:
@@ -160,7 +170,7 @@ class Sequence:
                         if isinstance(pulse, Displacement):
                             self.displace(pulse.gamma, pulse.spin_phase)
                         elif isinstance(pulse, RedSideband):
-                            self._swap(pulse.area, pulse.order)
+                            self.rotate(-pulse.order, pulse.area)
                     self.repump(item.repump or None)
                 self._end_round(self._now_mu)
         return self.on(before)
@@ -270,6 +280,19 @@ class Sequence:
         self._pulse(drive, duration, {role: order}, {role: phase / math.tau}, detuning, None)
         return self
 
+    def rotate(self, order: int, area: float, phase: float = 0.0, level: float = 1.0) -> "Sequence":
+        """Turn n = 0 ↔ |order| by `area` radians on the sideband `order`, at no more than `level`.
+
+        The pulse lasts whole trap periods, which return the off-resonant carrier's excitation of
+        the ground state to zero.
+        """
+        if area > 0:
+            strongest = self.drive(("blue" if order > 0 else "red",), level, order)
+            duration = self._whole_periods(area / (math.tau * strongest.flop_frequency(order)))
+            drive = strongest.with_sideband_frequency(area / (math.tau * duration), order)
+            self.tone(order, duration, level=drive.level, phase=phase)
+        return self
+
     def detect(self) -> "Sequence":
         """Turn the detection light on; the PMT gate opens when the program ends."""
         self._park()
@@ -317,14 +340,6 @@ class Sequence:
     def _whole_periods(self, duration: float) -> float:
         frequency = self.calibration.axial_frequency
         return self._mu(math.ceil(duration * frequency) / frequency) * self._survey.ref_period
-
-    def _swap(self, area: float, order: int) -> None:
-        # Whole trap periods return the off-resonant carrier's excitation of |0⟩ to zero.
-        if area > 0:
-            strongest = self.drive(("red",), order=-order)
-            duration = self._whole_periods(area / (math.tau * strongest.flop_frequency(order)))
-            drive = strongest.with_sideband_frequency(area / (math.tau * duration), order)
-            self.tone(-order, duration, level=drive.level)
 
     def _setting(self, role: str) -> tuple[float, float]:
         """Return a beam's normal optical offset (Hz) and level."""
