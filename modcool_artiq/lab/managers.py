@@ -1,11 +1,15 @@
 """The device, dataset and argument managers that an ARTIQ environment is built on."""
 
 import importlib
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.lab.folder import Folder
+from modcool_artiq.language import ExplicitScan, PYONValue, Scannable, ScanObject
 from modcool_artiq.wiring.entry import resolve
 
 
@@ -97,8 +101,29 @@ class Datasets:
         self._change(key, lambda target: target.append(value))
 
 
+def as_submitted(value: Any) -> Any:
+    """Return an argument in the plain form that a client would submit, and a results file holds."""
+    if isinstance(value, ScanObject):
+        return {name: as_submitted(setting) for name, setting in value.describe().items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return list(value) if isinstance(value, range) else value
+
+
+def _processed(processor: Any, given: Any) -> Any:
+    value = as_submitted(given)
+    if isinstance(processor, PYONValue) and not isinstance(given, str):
+        return given
+    if isinstance(processor, Scannable) and not isinstance(value, Mapping):
+        points = list(value) if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(point, numbers.Real) for point in points):
+            raise ValueError("give a scan object, a list of numbers or one number")
+        value = ExplicitScan([as_submitted(point) for point in points]).describe()
+    return processor.process(value if isinstance(processor, Scannable) else given)
+
+
 class Arguments:
-    """The values given for one run."""
+    """The values given for one run. A scan may be a scan object, a list or one number."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given
@@ -108,7 +133,9 @@ class Arguments:
         self._asked.append(key)
         try:
             return (
-                processor.process(self._given[key]) if key in self._given else processor.default()
+                _processed(processor, self._given[key])
+                if key in self._given
+                else processor.default()
             )
         except InputError:
             raise

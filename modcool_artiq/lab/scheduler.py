@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from modcool_artiq.lab.managers import as_submitted
 from modcool_artiq.language import TerminationRequested
 
 logger = logging.getLogger(__name__)
@@ -26,8 +27,9 @@ class Entry:
     @property
     def expid(self) -> dict[str, Any]:
         name, module = self.experiment.__name__, self.experiment.__module__
+        arguments = {key: as_submitted(value) for key, value in self.arguments.items()}
         # The dashboard's "Load HDF5" refuses an expid without a log level.
-        options = {"arguments": self.arguments, "log_level": logging.WARNING}
+        options = {"arguments": arguments, "log_level": logging.WARNING}
         return {"file": module, "class_name": name, **options}
 
     @property

@@ -10,7 +10,30 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from modcool_artiq.language.offline.units import Hz, MHz, dB, kHz, ms, ns, s, us
+from modcool_artiq.language.offline.units import (
+    A,
+    GHz,
+    Hz,
+    MHz,
+    V,
+    W,
+    dB,
+    kHz,
+    kV,
+    mA,
+    mHz,
+    ms,
+    mV,
+    mW,
+    ns,
+    nW,
+    ps,
+    s,
+    uA,
+    us,
+    uV,
+    uW,
+)
 
 HAVE_ARTIQ = importlib.util.find_spec("artiq") is not None
 
@@ -21,9 +44,11 @@ if TYPE_CHECKING or not HAVE_ARTIQ:
         EnvExperiment,
         HasEnvironment,
         NumberValue,
+        PYONValue,
         StringValue,
     )
     from modcool_artiq.language.offline.kernels import (
+        CacheError,
         DMAError,
         RTIOOverflow,
         RTIOUnderflow,
@@ -33,6 +58,7 @@ if TYPE_CHECKING or not HAVE_ARTIQ:
         delay_mu,
         host_only,
         kernel,
+        kernel_from_string,
         now_mu,
         parallel,
         portable,
@@ -40,8 +66,33 @@ if TYPE_CHECKING or not HAVE_ARTIQ:
         sequential,
     )
     from modcool_artiq.language.offline.kernels import set_time_manager as set_time_manager
+    from modcool_artiq.language.offline.scans import (
+        CenterScan,
+        ExplicitScan,
+        MultiScanManager,
+        NoScan,
+        RangeScan,
+        Scannable,
+        ScanObject,
+    )
+    from modcool_artiq.language.offline.types import (
+        TArray,
+        TBool,
+        TByteArray,
+        TBytes,
+        TFloat,
+        TInt32,
+        TInt64,
+        TList,
+        TNone,
+        TRange32,
+        TRange64,
+        TStr,
+        TTuple,
+        TVar,
+    )
 else:
-    from artiq.coredevice.exceptions import DMAError, RTIOOverflow, RTIOUnderflow
+    from artiq.coredevice.exceptions import CacheError, DMAError, RTIOOverflow, RTIOUnderflow
     from artiq.language.core import (
         TerminationRequested,
         at_mu,
@@ -49,6 +100,7 @@ else:
         delay_mu,
         host_only,
         kernel,
+        kernel_from_string,
         now_mu,
         parallel,
         portable,
@@ -62,7 +114,33 @@ else:
         EnvExperiment,
         HasEnvironment,
         NumberValue,
+        PYONValue,
         StringValue,
+    )
+    from artiq.language.scan import (
+        CenterScan,
+        ExplicitScan,
+        MultiScanManager,
+        NoScan,
+        RangeScan,
+        Scannable,
+        ScanObject,
+    )
+    from artiq.language.types import (
+        TArray,
+        TBool,
+        TByteArray,
+        TBytes,
+        TFloat,
+        TInt32,
+        TInt64,
+        TList,
+        TNone,
+        TRange32,
+        TRange64,
+        TStr,
+        TTuple,
+        TVar,
     )
 
 # ARTIQ's compiler refuses `int` in annotations, while a type checker sees Python's integers.
@@ -74,18 +152,45 @@ else:
     int64 = np.int64
 
 __all__ = [
+    "A",
     "BooleanValue",
+    "CacheError",
+    "CenterScan",
     "DMAError",
     "EnumerationValue",
     "EnvExperiment",
+    "ExplicitScan",
+    "GHz",
     "HasEnvironment",
     "Hz",
     "MHz",
+    "MultiScanManager",
+    "NoScan",
     "NumberValue",
+    "PYONValue",
     "RTIOOverflow",
     "RTIOUnderflow",
+    "RangeScan",
+    "ScanObject",
+    "Scannable",
     "StringValue",
+    "TArray",
+    "TBool",
+    "TByteArray",
+    "TBytes",
+    "TFloat",
+    "TInt32",
+    "TInt64",
+    "TList",
+    "TNone",
+    "TRange32",
+    "TRange64",
+    "TStr",
+    "TTuple",
+    "TVar",
     "TerminationRequested",
+    "V",
+    "W",
     "at_mu",
     "dB",
     "delay",
@@ -94,14 +199,25 @@ __all__ = [
     "int32",
     "int64",
     "kHz",
+    "kV",
     "kernel",
+    "kernel_from_string",
+    "mA",
+    "mHz",
+    "mV",
+    "mW",
     "ms",
+    "nW",
     "now_mu",
     "ns",
     "parallel",
     "portable",
+    "ps",
     "rpc",
     "s",
     "sequential",
+    "uA",
+    "uV",
+    "uW",
     "us",
 ]

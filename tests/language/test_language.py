@@ -1,25 +1,29 @@
 """The same tests hold our offline language and ARTIQ's own to the same behaviour."""
 
+import builtins
 import importlib
+import json
 import os
 import subprocess
 import sys
 from types import SimpleNamespace
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 
-from modcool_artiq import language
+from modcool_artiq import InputError, language
 from modcool_artiq.lab import managers
 from modcool_artiq.lab.folder import Folder
 
 _MODULES = {
     "offline": [
-        f"modcool_artiq.language.offline.{name}" for name in ("environment", "kernels", "units")
+        f"modcool_artiq.language.offline.{name}"
+        for name in ("environment", "kernels", "units", "scans", "types")
     ],
     "artiq": [
-        *(f"artiq.language.{name}" for name in ("environment", "core", "units")),
+        *(f"artiq.language.{name}" for name in ("environment", "core", "units", "scan", "types")),
         "artiq.coredevice.exceptions",
     ],
 }
@@ -76,10 +80,71 @@ def lab(kind, lang, tmp_path):
 
 def test_every_public_name_is_there_and_units_agree(lang):
     assert set(language.__all__) - set(vars(lang)) == {"int32", "int64"}
-    for unit in ("ns", "us", "ms", "s", "Hz", "kHz", "MHz", "dB"):
-        assert getattr(lang, unit) == getattr(language, unit)
-    for name in ("RTIOUnderflow", "RTIOOverflow", "DMAError", "TerminationRequested"):
+    units = [name for name in language.__all__ if isinstance(getattr(lang, name, 0), float)]
+    assert len(units) == 22
+    assert [getattr(lang, unit) for unit in units] == [getattr(language, unit) for unit in units]
+    for name in ("RTIOUnderflow", "RTIOOverflow", "DMAError", "CacheError", "TerminationRequested"):
         assert getattr(lang, name).__bases__ == (Exception,)
+
+
+def test_type_names_nest(lang):
+    assert lang.TTuple([lang.TList(lang.TInt32), lang.TArray(lang.TFloat, 2), lang.TStr])
+
+
+def test_scans_give_their_points_and_survive_being_submitted(lang):
+    scans = [
+        (lang.NoScan(3, 2), [3, 3]),
+        (lang.RangeScan(1, 2, 5), [1, 1.25, 1.5, 1.75, 2]),
+        (lang.RangeScan(1, 2, 1), [1]),
+        (lang.RangeScan(1, 2, 0), []),
+        (lang.RangeScan(0, 4, 5, randomize=True, seed=1), [2, 3, 4, 0, 1]),
+        (lang.CenterScan(10, 5, 1), [10, 9, 11, 8, 12]),
+        (lang.CenterScan(10, 4, 2, randomize=True, seed=1), [8, 12, 10]),
+        (lang.CenterScan(10, 5, 0), []),
+        (lang.ExplicitScan([5, 1]), [5, 1]),
+    ]
+    for scan, points in scans:
+        assert list(scan) == list(scan) == list(lang.Scannable().process(scan.describe())) == points
+        assert len(scan) == len(points)
+    assert scans[0][0].describe() == {"ty": "NoScan", "value": 3, "repetitions": 2}
+    grid = lang.MultiScanManager(("a", lang.ExplicitScan([1, 2])), ("b", lang.ExplicitScan([3, 4])))
+    assert [(point.a, point.b) for point in grid] == [(1, 3), (1, 4), (2, 3), (2, 4)]
+    assert lang.Scannable([scans[1][0], scans[0][0]], "us").default() is scans[1][0]
+    assert lang.Scannable(unit="mV").scale == 1e-3
+    with pytest.raises(lang.DefaultMissing):
+        lang.Scannable().default()
+    assert lang.PYONValue().process('{"a": [1, 2.5]}') == {"a": [1, 2.5]}
+    assert lang.PYONValue([1]).default() == [1]
+
+
+class Scanning(language.EnvExperiment):
+    def build(self):
+        self.setattr_argument("times", language.Scannable(language.NoScan(7)))
+        self.setattr_argument("anything", language.PYONValue([]))
+
+    def run(self):
+        self.set_dataset("times", list(self.times))
+
+
+def test_a_lab_takes_scan_objects_lists_and_numbers(emulated_lab):
+    lab, scan = emulated_lab("ideal"), language.RangeScan(1, 3, 3)
+    for given in (scan, scan.describe(), [1, 2, 3], (1, 2, 3), range(1, 4), np.arange(1, 4)):
+        assert lab.run(Scanning, times=given).datasets["times"] == [1, 2, 3]
+    assert lab.run(Scanning, times=2.5).datasets["times"] == [2.5]
+    with h5py.File(lab.run(Scanning, times=scan).file) as file:
+        assert json.loads(file["expid"][()])["arguments"] == {"times": scan.describe()}
+    for given in ([1, 2], "[1, 2]"):
+        assert lab.run(Scanning, anything=given).experiment.anything == [1, 2]
+    with pytest.raises(InputError, match="times cannot be 'long': give a scan object"):
+        lab.run(Scanning, times="long")
+
+
+def test_a_kernel_made_of_a_string_runs_on_the_emulator(emulated_lab):
+    source = "start = now_mu()\ndelay_mu(int64(n))\nreturn now_mu() - start"
+    wait = language.kernel_from_string(["self", ("n", "int")], source)
+    assert wait(emulated_lab("ideal")._environment().get_device("core"), 40) == 40
+    assert language.kernel_from_string(["a"], "return a + 1", language.portable)(1) == 2
+    assert not hasattr(builtins, "now_mu")
 
 
 def test_kernels_go_to_their_core(lang):

@@ -1,5 +1,6 @@
 """The core device's driver, which runs kernels as Python, and the DMA driver."""
 
+import builtins
 import contextlib
 import functools
 import inspect
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from modcool_artiq import language
 from modcool_artiq.emulator.assembly import assemble
 from modcool_artiq.emulator.cards.events import Burst, Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
@@ -15,6 +17,7 @@ from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.language import DMAError, set_time_manager
 
 _BREAK_MU = 125_000
+_PRELUDE = "at_mu", "delay", "delay_mu", "now_mu", "parallel", "sequential", "int32", "int64"
 
 
 class Core(Unemulated):
@@ -43,6 +46,8 @@ class Core(Unemulated):
         if seen is None:
             with self._kernel():
                 return self.run(function, args, kwargs)
+        if type(body) is str:  # ARTIQ's kernel_from_string keeps the source there.
+            body = function.__wrapped__
         if (body, id(args[0])) not in seen:
             seen.add((body, id(args[0])))
             self._charge_for_rpcs(body, args[0])
@@ -59,15 +64,23 @@ class Core(Unemulated):
         set_time_manager(self._timeline)
         self.crate.spend(self.crate.speeds.kernel_start)
         self._seen = set()
+        bare = {k: v for k, v in self._bare_names().items() if k not in vars(builtins)}
+        vars(builtins).update(bare)
         try:
             yield
         finally:
             self._seen = None
+            for name in bare:
+                delattr(builtins, name)
             while self._wrapped:
                 delattr(*self._wrapped.pop())
             # Events that are still queued fire, unless the next kernel resets the crate first.
             self.crate.spend(self.crate.speeds.rpc)
         self.crate.raise_logged_errors()
+
+    def _bare_names(self) -> dict[str, Any]:
+        """Return what ARTIQ's compiler lets a kernel name without importing it."""
+        return {name: getattr(language, name) for name in _PRELUDE} | {"array": np.array}
 
     def _charge_for_rpcs(self, body: Any, owner: Any) -> None:
         """Make the host methods of `owner` that a kernel names take the time of an RPC."""

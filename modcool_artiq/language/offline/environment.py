@@ -1,5 +1,6 @@
 """ARTIQ's experiment base classes and argument types, for machines without ARTIQ."""
 
+import ast
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +29,16 @@ class StringValue:
 
     def process(self, x: Any) -> Any:
         return x
+
+
+class PYONValue(StringValue):
+    """An argument of any type, given as text. Without ARTIQ, the text is a Python literal."""
+
+    def __init__(self, default: Any = NoDefault) -> None:
+        self._default = default
+
+    def process(self, x: Any) -> Any:
+        return ast.literal_eval(x)
 
 
 class BooleanValue(StringValue):

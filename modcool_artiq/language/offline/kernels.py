@@ -1,7 +1,8 @@
 """ARTIQ's kernel decorators, timeline calls and exceptions, for machines without ARTIQ."""
 
 import functools
-from collections.abc import Callable, Collection
+import textwrap
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -22,6 +23,10 @@ class RTIOOverflow(Exception):
 
 class DMAError(Exception):
     """A DMA trace or handle was misused."""
+
+
+class CacheError(Exception):
+    """A kernel tried to replace a row of the core's cache that it has read."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,16 @@ def rpc(arg: Any = None, flags: Collection[str] = ()) -> Any:
 def host_only(function: F) -> F:
     """Mark a function that kernels must not call."""
     return _marked(function, _Embedding(function, forbidden=True))
+
+
+def kernel_from_string(
+    parameters: Sequence[str | tuple[str, str]], body_code: str, decorator: Any = kernel
+) -> Any:
+    """Make a kernel of some source, which sees no globals. A parameter may be (name, type)."""
+    names = ", ".join(item if isinstance(item, str) else ": ".join(item) for item in parameters)
+    scope: dict[str, Any] = {}
+    exec(f"def from_string({names}):\n{textwrap.indent(body_code, '    ')}", scope)
+    return decorator(scope["from_string"])
 
 
 class _NoTimeline:
