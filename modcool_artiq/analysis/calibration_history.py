@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.plots import readable_unit
+from modcool_artiq.analysis.digits import readable_unit, value_text
 from modcool_artiq.calibration.store import FAILED, NOMINAL, OK, STALE, UNCHECKED, Health, Store
 from modcool_artiq.calibration.values import QUANTITIES
 
@@ -26,17 +26,6 @@ def duration_text(seconds: float | None) -> str:
     return f"{seconds / scale:.0f} {unit}"
 
 
-def value_text(value: float | None, error: float | None, unit: str) -> str:
-    """Return a value in a readable unit, with the digits that its error warrants."""
-    if value is None:
-        return "-"
-    scale, unit = readable_unit(unit, np.array([value]))
-    if not error:
-        return f"{value / scale:.7g} {unit}".strip()
-    digits = min(max(1 - math.floor(math.log10(error / scale)), 0), 6)
-    return f"{value / scale:.{digits}f} ± {error / scale:.{digits}f} {unit}".strip()
-
-
 def draw_health(axes: Any, healths: Sequence[Health]) -> None:
     """Draw each value's age as a share of its lifetime, coloured by its state."""
     for row, health in enumerate(healths):
@@ -46,7 +35,7 @@ def draw_health(axes: Any, healths: Sequence[Health]) -> None:
         axes.barh(row, share, color=colour, alpha=0.45)
         age = f", {duration_text(health.age)} of {duration_text(health.lifetime)}"
         words = health.state + (age if health.age is not None else "")
-        value = value_text(health.value, health.error, health.unit)
+        value = value_text(health.value, health.error, health.unit, 7)
         axes.text(0.01, row, value, va="center", fontsize="small")
         axes.text(0.99, row, words, va="center", ha="right", fontsize="small")
     axes.set_yticks(range(len(healths)), [health.name for health in healths], fontsize="small")

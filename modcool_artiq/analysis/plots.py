@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from modcool_artiq.analysis.digits import readable_unit
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.analysis.scan import Points, ScanData
@@ -22,18 +23,6 @@ _MOST_BINS = 150
 _NBAR_TICKS = [0, *(digit * 10.0**power for power in range(-1, 5) for digit in (1, 2, 5))]
 _COOLING = ("round", "nbar_fit", "nbar_fit_low", "nbar_fit_high", "nbar_thermal", "nbar_ideal")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
-_PREFIXES: dict[str, tuple[tuple[float, str], ...]] = {
-    "s": ((1e-3, "ms"), (1e-6, "µs")),
-    "Hz": ((1e6, "MHz"), (1e3, "kHz")),
-}
-
-
-def readable_unit(unit: str, values: np.ndarray) -> tuple[float, str]:
-    """Return the scale and name of the multiple of `unit` that suits `values`."""
-    largest = float(np.max(np.abs(values), initial=0))
-    choices = _PREFIXES.get(unit, ())
-    fallback = (1e-6, "µs") if unit == "s" else (1.0, unit)
-    return next((choice for choice in choices if largest >= choice[0]), fallback)
 
 
 def new_figure(width: float, height: float) -> Any:

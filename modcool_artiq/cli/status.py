@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.calibration_history import draw_histories, duration_text, value_text
+from modcool_artiq.analysis.calibration_history import draw_histories, duration_text
+from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.analysis.plots import new_figure, save_figure
 from modcool_artiq.calibration.store import OK, PREFIXES, Store
 from modcool_artiq.cli.common import Report, table
@@ -92,7 +93,7 @@ def execute(args: argparse.Namespace) -> Report:
     rows = [
         {
             "name": health.name,
-            "value": value_text(health.value, health.error, health.unit),
+            "value": value_text(health.value, health.error, health.unit, 7),
             "rid": health.rid,
             "age": duration_text(health.age),
             "lifetime": duration_text(health.lifetime),
@@ -107,7 +108,7 @@ def execute(args: argparse.Namespace) -> Report:
             {
                 "rid": entry.rid if entry.rid >= 0 else None,
                 "time": time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry.time)),
-                args.history: value_text(entry.value, entry.error, entry.unit),
+                args.history: value_text(entry.value, entry.error, entry.unit, 7),
                 "note": f"rolled back to {entry.origin}" if entry.restored else "",
             }
             for entry in entries

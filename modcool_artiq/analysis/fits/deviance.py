@@ -6,24 +6,19 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from modcool_artiq.analysis.fits.scatter import Array, Residuals
+
+__all__ = ["Array", "Deviance"]
 
 _TOLERANCE = 1e-5  # of the deviance at a minimum: 0.003 standard deviations
 _MAX_STEPS = 200
-
-
-def _terms(bright: Array, shots: Array, probability: Array) -> Array:
-    """Return each point's deviance, for probabilities strictly between 0 and 1."""
-    dark = shots - bright
-    ratio = np.where(bright > 0, bright / (shots * probability), 1)
-    dark_ratio = np.where(dark > 0, dark / (shots * (1 - probability)), 1)
-    return 2 * (bright * np.log(ratio) + dark * np.log(dark_ratio))
 
 
 class Deviance:
     """−2 log(likelihood / that of a perfect fit), as a function of bounded parameter values.
 
     `predict` maps values, shape (parameters,), to each point's probability of reading bright.
+    If `averaged`, each bright/shots is a mean with the normal error 1/(2√shots).
     """
 
     def __init__(
@@ -33,16 +28,27 @@ class Deviance:
         shots: Array,
         low: Array,
         high: Array,
+        averaged: bool = False,
     ) -> None:
         self._predict, self._bright, self._shots = predict, bright, shots
-        self._low, self._high = low, high
+        self._low, self._high, self._averaged = low, high, averaged
         # No outcome is impossible, so that one stray count cannot decide a fit. The floor is a
         # small part of one count, and so biases nothing at any number of shots.
         self._floor = np.clip(0.05 / shots, 1e-14, 1e-4)
 
+    @staticmethod
+    def terms(bright: Array, shots: Array, probability: Array, averaged: bool = False) -> Array:
+        """Return each point's deviance, for probabilities strictly between 0 and 1."""
+        if averaged:
+            return 4 * (bright - shots * probability) ** 2 / shots
+        dark = shots - bright
+        ratio = np.where(bright > 0, bright / (shots * probability), 1)
+        dark_ratio = np.where(dark > 0, dark / (shots * (1 - probability)), 1)
+        return 2 * (bright * np.log(ratio) + dark * np.log(dark_ratio))
+
     def __call__(self, values: Array) -> float:
         """Return the deviance, which is infinite where the model is NaN."""
-        total = float(_terms(self._bright, self._shots, self._probability(values)).sum())
+        total = float(self._terms(self._probability(values)).sum())
         return math.inf if math.isnan(total) else total
 
     def of_constant(self, probability: float | None = None) -> float:
@@ -50,7 +56,7 @@ class Deviance:
         if probability is None:
             probability = self._bright.sum() / self._shots.sum()
         possible = np.clip(probability, self._floor, 1 - self._floor)
-        return float(_terms(self._bright, self._shots, possible).sum())
+        return float(self._terms(possible).sum())
 
     def minimise(self, values: Array, fixed: int | None = None) -> tuple[Array, float]:
         """Return the nearest minimum and its deviance, by damped Fisher scoring within bounds."""
@@ -125,37 +131,45 @@ class Deviance:
                 return outer
             inner, step = outer, 2 * step
 
-    def goodness(self, values: Array) -> tuple[float, float]:
-        """Return the p-value of the deviance at a minimum, and its ratio to the expected one.
+    def residuals(self, values: Array) -> Residuals:
+        """Return the residuals at a minimum.
 
         A point's deviance follows χ² only if both outcomes are frequent. Elsewhere its mean and
-        variance are summed exactly, and the total is compared with a χ² scaled to match.
+        variance are summed exactly.
         """
-        from scipy.special import betaln, chdtrc
+        from scipy.special import betaln
 
-        probability = self._probability(values)
+        probability, slopes = self._slopes(values, np.arange(values.size))
         rarer = np.minimum(probability, 1 - probability)
-        sparse = self._shots * rarer < 15
+        sparse = (self._shots * rarer < 15) & (not self._averaged)
         p, n = rarer[sparse, None], np.ceil(self._shots[sparse, None])
         counts = np.arange(50.0)
         k = np.minimum(counts, n)
         log_weight = k * np.log(p) + (n - k) * np.log1p(-p) - betaln(k + 1, n - k + 1)
         weight = (counts <= n) * np.exp(log_weight) / (n + 1)
-        terms = _terms(k, n, p)
-        means = (weight * terms).sum(axis=1)
-        mean = means.sum() + (~sparse).sum()
-        variance = (weight * (terms - means[:, None]) ** 2).sum() + 2 * (~sparse).sum()
-        # The fit takes up one point's share of both for each parameter.
-        share = 1 - values.size / probability.size
-        ratio = max(self(values), 0) / (share * mean)
-        freedom = 2 * share * mean**2 / max(variance, 1e-12)
-        return float(chdtrc(freedom, freedom * ratio)), float(ratio)
+        terms = self.terms(k, n, p)
+        means, variances = np.ones(rarer.size), np.full(rarer.size, 2.0)
+        means[sparse] = (weight * terms).sum(axis=1)
+        variances[sparse] = (weight * (terms - means[sparse, None]) ** 2).sum(axis=1)
+        misses = self._bright / self._shots - probability
+        noise = np.sqrt(self._variance(probability) / self._shots)
+        return Residuals(misses, noise, self._terms(probability), means, variances, slopes)
+
+    def _terms(self, probability: Array) -> Array:
+        return self.terms(self._bright, self._shots, probability, self._averaged)
+
+    def _variance(self, probability: Array) -> Array:
+        return (
+            np.full(probability.size, 0.25) if self._averaged else probability * (1 - probability)
+        )
 
     def _probability(self, values: Array) -> Array:
+        if self._averaged:
+            return self._predict(values)
         return self._floor + (1 - 2 * self._floor) * np.clip(self._predict(values), 0, 1)
 
-    def _score(self, values: Array, varied: NDArray[np.int_]) -> tuple[Array, Array]:
-        """Return the log-likelihood's gradient and the Fisher information, for `varied` only."""
+    def _slopes(self, values: Array, varied: NDArray[np.int_]) -> tuple[Array, Array]:
+        """Return the probabilities, and their derivatives by the `varied` parameters."""
         p = self._probability(values)
         slopes = np.empty((varied.size, p.size))
         for row, i in enumerate(varied):
@@ -163,5 +177,10 @@ class Deviance:
             shifted = values.copy()
             shifted[i] += step if values[i] + step <= self._high[i] else -step
             slopes[row] = (self._probability(shifted) - p) / (shifted[i] - values[i])
-        weighted = slopes / (p * (1 - p))
+        return p, slopes
+
+    def _score(self, values: Array, varied: NDArray[np.int_]) -> tuple[Array, Array]:
+        """Return the log-likelihood's gradient and the Fisher information, for `varied` only."""
+        p, slopes = self._slopes(values, varied)
+        weighted = slopes / self._variance(p)
         return weighted @ (self._bright - self._shots * p), (weighted * self._shots) @ slopes.T

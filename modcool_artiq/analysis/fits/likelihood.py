@@ -13,17 +13,21 @@ from modcool_artiq.analysis.fits.deviance import Array, Deviance
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_number
 
-_RISE_95 = NormalDist().inv_cdf(0.975) ** 2  # of the deviance, at the ends of a 95 % interval
 _FALSE_ALARM = 1e-3  # how often noise may pass for a signal
 _REFINED_STARTS = 4
 
 
 @dataclass(frozen=True)
 class Detection:
-    """Errors of state detection: P(read dark | bright) and P(read bright | dark)."""
+    """Errors of state detection: P(read dark | bright) and P(read bright | dark).
+
+    If `averaged`, the data are means with normal errors in place of counted shots. A mean y ± σ
+    then stands as shots = 1/(2σ)² and bright = y × shots, and may lie outside 0 to 1.
+    """
 
     bright_error: float = 0.0
     dark_error: float = 0.0
+    averaged: bool = False
 
     def __post_init__(self) -> None:
         total = check_number("bright_error", self.bright_error, 0, 1)
@@ -36,6 +40,15 @@ class Detection:
         contrast = 1 - self.bright_error - self.dark_error
         return self.dark_error + contrast * np.asarray(probability, dtype=np.float64)
 
+    def variance(self, probability: Array) -> Array:
+        """Return the variance of one shot that reads bright with `probability`."""
+        return 0.25 + 0 * probability if self.averaged else probability * (1 - probability)
+
+    @property
+    def noise(self) -> str:
+        """What the points' noise is called."""
+        return "their errors" if self.averaged else "shot noise"
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -43,6 +56,10 @@ class Fit:
 
     `errors` are one standard deviation, `intervals` 95 % from the profile likelihood, `goodness`
     the p-value of the residuals, and `curve` the fitted probability of reading bright.
+
+    `scatter` is the residuals' size over that of shot noise. Errors and intervals include any
+    excess, and `notes` tell of it and of whatever else a user should know. A `misfit` is not ok
+    only because the model plainly does not describe the data; its values may still point the way.
     """
 
     ok: bool
@@ -52,6 +69,9 @@ class Fit:
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     goodness: float = float("nan")
     curve: Callable[[Array], Array] | None = field(default=None, compare=False, repr=False)
+    scatter: float = float("nan")
+    notes: tuple[str, ...] = ()
+    misfit: bool = False
 
     @classmethod
     def failed(cls, reason: str, names: Collection[str]) -> "Fit":
@@ -66,9 +86,9 @@ class Fit:
             numbers[name] = value
             numbers[f"{name}_err"] = self.errors[name]
             numbers[f"{name}_low"], numbers[f"{name}_high"] = self.intervals[name]
-        numbers["goodness"] = self.goodness
+        numbers |= {"goodness": self.goodness, "scatter": self.scatter}
         finite = {key: float(x) if np.isfinite(x) else None for key, x in numbers.items()}
-        return {**finite, "ok": self.ok, "reason": self.reason}
+        return {**finite, "ok": self.ok, "reason": self.reason, "note": "; ".join(self.notes)}
 
 
 @dataclass(frozen=True)
@@ -94,7 +114,7 @@ def binomial_interval(
 ) -> tuple[Array, Array]:
     """Return the ends of Wilson's interval of the bright probability; 0 and 1 without shots."""
     z = NormalDist().inv_cdf((1 + check_number("confidence", confidence, 1e-6, 1 - 1e-9)) / 2)
-    k, n = _counts(bright, shots)
+    k, n = checked_counts(bright, shots)
     fraction = k / np.where(n > 0, n, 1)
     centre = (k + z**2 / 2) / (n + z**2)
     half = z * np.sqrt(k * (1 - fraction) + z**2 / 4) / (n + z**2)
@@ -119,6 +139,7 @@ def fit_binomial(
     `x` and `bright` have shape (points,); `shots` has too, or is one number. Counts may be
     fractional, and points without shots are ignored. `values` is in the order of `parameters`, as
     is each row of `starts`, shape (candidates, parameters), of which the likeliest are refined.
+    Errors and intervals grow with any scatter beyond shot noise.
     Poor data give a Fit that is not ok. Only malformed data raise InputError.
 
     Intervals take most of the time; they are NaN for parameters left out of `profiled`. A signal
@@ -126,12 +147,15 @@ def fit_binomial(
     """
     from scipy.special import chdtri
 
-    x, k, n = checked_scan(x, bright, shots)
+    x, k, n = checked_scan(x, bright, shots, detection)
+    x, k, n = (array[np.argsort(x, kind="stable")] for array in (x, k, n))
     no_fit = partial(Fit.failed, names=parameters)
     if x.size <= len(parameters):
         return no_fit(f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed")
     low, high = np.array([(p.low, p.high) for p in parameters.values()], dtype=np.float64).T
-    deviance = Deviance(lambda values: detection.observed(model(x, values)), k, n, low, high)
+    deviance = Deviance(
+        lambda values: detection.observed(model(x, values)), k, n, low, high, detection.averaged
+    )
     candidates = np.clip(np.asarray(starts, dtype=np.float64).reshape(-1, low.size), low, high)
     minima = [deviance.minimise(c) for c in sorted(candidates, key=deviance)[:_REFINED_STARTS]]
     best, least = min(minima, key=lambda minimum: minimum[1])
@@ -140,27 +164,32 @@ def fit_binomial(
 
     # The fit must beat a constant by more than the scatter about it explains. Every point is a
     # place where noise could have looked like a feature, so each gets a share of the false alarms.
-    goodness, dispersion = deviance.goodness(best)
+    residuals = deviance.residuals(best)
     needed = chdtri(low.size, _FALSE_ALARM / x.size)
     gain = deviance.of_constant() - least
     if undriven is not None and gain > -needed:
         gain = deviance.of_constant(float(detection.observed(undriven))) - least
-    if gain < needed * max(dispersion, 1):
+    if gain < needed * max(residuals.ratio, 1):
         return no_fit("no signal: the model describes the data no better than a constant does")
 
-    # An interval spans every minimum that is nearly as likely as the best.
-    rivals = np.array([values for values, level in minima if level < least + _RISE_95])
+    widenings = residuals.widenings()
+    deviations = deviance.errors(best) * np.sqrt([widening.factor for widening in widenings])
     errors, intervals, reasons = {}, {}, []
-    for i, (name, error) in enumerate(zip(parameters, deviance.errors(best), strict=True)):
+    for i, (name, error) in enumerate(zip(parameters, deviations, strict=True)):
         if profiled is not None and name not in profiled:
             errors[name], intervals[name] = float(error), (math.nan, math.nan)
             continue
+        # An interval spans every minimum that is nearly as likely as the best.
+        rise = widenings[i].rise
+        rivals = np.array([values for values, level in minima if level < least + rise])
         step = min(2 * error, (high[i] - low[i]) / 10)
-        below = deviance.crossing(rivals[rivals[:, i].argmin()], i, -step, least, _RISE_95)
-        above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, _RISE_95)
+        below = deviance.crossing(rivals[rivals[:, i].argmin()], i, -step, least, rise)
+        above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, rise)
         intervals[name] = (below, above)
         # Where the model is flat in a parameter, only the interval tells how well it is known.
-        errors[name] = float(error) if error < above - below else (above - below) / 2
+        # The curvature also knows nothing of bounds, which the interval's longer side does.
+        side = max(above - best[i], best[i] - below) * math.sqrt(widenings[i].factor / rise)
+        errors[name] = float(min(error, side)) if error < above - below else (above - below) / 2
         if parameters[name].open_low and below <= low[i]:
             reasons.append(f"{name} may lie below {low[i]:g}, where the fit's range ends")
         if parameters[name].open_high and above >= high[i]:
@@ -169,35 +198,52 @@ def fit_binomial(
     def curve(at: Array) -> Array:
         return detection.observed(model(np.asarray(at, dtype=np.float64), best))
 
-    values = dict(zip(parameters, best.tolist(), strict=True))
-    return Fit(not reasons, "; ".join(reasons), values, errors, intervals, goodness, curve)
+    rest = [] if undriven is None else [detection.observed(undriven)]
+    misfit = residuals.misfit(max(float(np.ptp([*curve(x), *rest])), 1e-9))
+    return Fit(
+        ok=not (reasons or misfit),
+        reason="; ".join(filter(None, [misfit, *reasons])),
+        values=dict(zip(parameters, best.tolist(), strict=True)),
+        errors=errors,
+        intervals=intervals,
+        goodness=residuals.goodness,
+        curve=curve,
+        scatter=math.sqrt(residuals.ratio),
+        notes=tuple(filter(None, [residuals.note(detection.noise)])),
+        misfit=bool(misfit) and not reasons,
+    )
 
 
-def _numbers(name: str, values: ArrayLike) -> Array:
+def as_numbers(name: str, values: ArrayLike) -> Array:
+    """Return `values` as floats, or raise InputError."""
     try:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 
-def _counts(bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array]:
+def checked_counts(
+    bright: ArrayLike, shots: ArrayLike, detection: Detection = Detection()
+) -> tuple[Array, Array]:
     """Return checked counts and shots of one shape, with no counts where there are no shots."""
-    k, n = _numbers("bright", bright), _numbers("shots", shots)
+    k, n = as_numbers("bright", bright), as_numbers("shots", shots)
     if n.ndim and n.shape != k.shape:
         raise InputError(f"shots must be one number or have shape {k.shape}, not {n.shape}")
     n = np.broadcast_to(n, k.shape)
     if (bad := ~(np.isfinite(n) & (n >= 0))).any():
         raise InputError(f"shots must be finite and 0 or more, not {n[bad][0]:g}")
     k = np.where(n > 0, k, 0.0)
-    if (bad := ~((k >= 0) & (k <= n))).any():
+    if (bad := ~(np.isfinite(k) if detection.averaged else (k >= 0) & (k <= n))).any():
         raise InputError(f"bright must be from 0 to the {n[bad][0]:g} shots, not {k[bad][0]:g}")
     return k, n
 
 
-def checked_scan(x: ArrayLike, bright: ArrayLike, shots: ArrayLike) -> tuple[Array, Array, Array]:
+def checked_scan(
+    x: ArrayLike, bright: ArrayLike, shots: ArrayLike, detection: Detection = Detection()
+) -> tuple[Array, Array, Array]:
     """Return the checked scan values, counts and shots of the points that have shots."""
-    at = _numbers("the scan values", x)
-    k, n = _counts(bright, shots)
+    at = as_numbers("the scan values", x)
+    k, n = checked_counts(bright, shots, detection)
     if at.ndim != 1 or at.shape != k.shape:
         raise InputError(
             f"the scan values and bright must be 1-D and equally long, not {at.shape} and {k.shape}"

@@ -56,7 +56,7 @@ def fit_rabi(
         raise unknown("Rabi model", model, MODELS)
     if spread is not None and model != "thermal":
         raise InputError(f"only the thermal model has a spread, not {model!r}")
-    t, k, n = checked_scan(time, bright, shots)
+    t, k, n = checked_scan(time, bright, shots, detection)
     if (t < 0).any():
         raise InputError(f"a pulse time must be 0 or more, not {t.min():g}")
     step = spacing(t)

@@ -61,7 +61,7 @@ def fit_resonance(
     """
     if model not in MODELS:
         raise unknown("line shape", model, MODELS)
-    x, k, n = checked_scan(frequency, bright, shots)
+    x, k, n = checked_scan(frequency, bright, shots, detection)
     step = spacing(x)
     # The fit is in the distance from the scan's start, which keeps the digits of an optical line.
     origin = float(x.min()) if x.size else 0.0
@@ -113,5 +113,7 @@ def fit_resonance(
         intervals["width"] = float(widths.min()), float(widths.max())
         errors["width"] = (intervals["width"][1] - intervals["width"][0]) / 4
     if low < step / 2 or high > span - step / 2:
-        fit = dataclasses.replace(fit, ok=False, reason="the line is at the scan's edge, or beyond")
+        edge = "the line is at the scan's edge, or beyond"
+        reason = f"{fit.reason}; {edge}" if fit.misfit else edge
+        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
     return dataclasses.replace(fit, values=values, errors=errors, intervals=intervals)

@@ -8,6 +8,7 @@ f is the frequency between n = 0 and 1. Dephasing gives the exponential rate γ.
 is a spread of f, as from the radial modes. On the red sideband n = 0 neither flops nor decays.
 """
 
+import dataclasses
 import math
 from collections.abc import Collection
 
@@ -74,7 +75,7 @@ def fit_sideband_flop(
         ratios = sideband_elements(eta, levels, 1) / eta
     if sideband == "red":
         ratios = np.append(0, ratios[:-1])
-    t, k, n = checked_scan(time, bright, shots)
+    t, k, n = checked_scan(time, bright, shots, detection)
     if (t < 0).any():
         raise InputError(f"time must be 0 s or more, not {t.min():g}")
 
@@ -102,7 +103,9 @@ def fit_sideband_flop(
     reason = fit.reason
     if values["tail"] > _HOTTEST_TAIL:
         reason = f"the ion is too hot: most of it lies above the {levels} levels that are fitted"
-    return Fit(not reason, reason, values, errors, ends, fit.goodness, fit.curve)
+    return dataclasses.replace(
+        fit, ok=not reason, reason=reason, values=values, errors=errors, intervals=ends
+    )
 
 
 class _Flop:

@@ -1,0 +1,109 @@
+"""Values in words: each in a readable unit, with the digits that its error warrants.
+
+It imports no numpy, so that the command line may use it before it knows its command.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+_MULTIPLES: dict[str, tuple[tuple[float, str], ...]] = {
+    "s": ((1.0, "s"), (1e-3, "ms"), (0.0, "µs")),
+    "Hz": ((1e12, "THz"), (1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (0.0, "Hz")),
+}
+_SMALLEST = {"s": 1e-6, "Hz": 1.0}
+_UNITS = {
+    **dict.fromkeys(("frequency", "centre", "width", "detuning", "shift"), "Hz"),
+    **dict.fromkeys(("time", "duration", "wait", "constant"), "s"),
+    "rate": "1/s",
+    "slope": "1/Hz",
+    "phase": "turns",
+}
+_PARTS = ("err", "low", "high", "1", "2")
+_MOST_DIGITS = 15
+
+
+def unit_of(name: str) -> str:
+    """Return the SI unit of one of our own values, which the last word of its name tells."""
+    words = name.rpartition(".")[2].split("_")
+    while len(words) > 1 and words[-1] in _PARTS:
+        words.pop()
+    return _UNITS.get(words[-1], "")
+
+
+def readable_unit(unit: str, values: Iterable[float | None]) -> tuple[float, str]:
+    """Return the scale and name of the multiple of `unit` that suits `values`."""
+    largest = max((abs(value) for value in _finite(values)), default=0.0)
+    for least, name in _MULTIPLES.get(unit, ()):
+        if largest >= least:
+            return least or _SMALLEST[unit], name
+    return 1.0, unit
+
+
+def value_text(
+    value: float | None, error: float | None = None, unit: str = "", digits: int = 5
+) -> str:
+    """Return a value in the SI `unit` as, for example, "50.33 ± 0.21 kHz".
+
+    The error gets two digits, and the value ends at the same place. Without an error, the value
+    gets at most `digits` digits. None and NaN give "-".
+    """
+    if value is None or not math.isfinite(value):
+        return "-"
+    scale, name = readable_unit(unit, (value, error))
+    if error is None or not 0 < error < math.inf:
+        return f"{_bare(value / scale, digits)} {name}".strip()
+    (shown, doubt), power = _rounded((value / scale, error / scale), error / scale)
+    text = f"({shown} ± {doubt}){power}" if power else f"{shown} ± {doubt}"
+    return f"{text} {name}".strip()
+
+
+def interval_text(value: float, error: float, ends: tuple[float, float], unit: str = "") -> str:
+    """Return an interval in the unit and to the place of `value_text(value, error, unit)`."""
+    if len(_finite((value, *ends))) < 3:
+        return "-"
+    scale, name = readable_unit(unit, (value, error))
+    if not 0 < error < math.inf:
+        return f"{_bare(ends[0] / scale, 5)} to {_bare(ends[1] / scale, 5)} {name}".strip()
+    (low, high), power = _rounded([end / scale for end in ends], error / scale)
+    return f"{low}{power} to {high}{power} {name}".strip()
+
+
+def column_texts(values: Sequence[float | None], unit: str = "") -> list[str]:
+    """Return values that have no errors, in one unit and with enough digits to tell them apart."""
+    scale, name = readable_unit(unit, values)
+    numbers = sorted({value / scale for value in _finite(values)})
+    largest = max(map(abs, numbers), default=0.0)
+    gaps = [high - low for low, high in itertools.pairwise(numbers) if high - low > 1e-14 * largest]
+    usual = sorted(gaps)[len(gaps) // 2] if gaps else math.inf
+    places = None
+    if usual < 1e-3 * largest:  # A fine scan of a large value.
+        places = max(-math.floor(math.log10(usual) + 1e-3), 0)
+        places += any(abs(x - round(x, places)) > 0.01 * usual for x in numbers)
+
+    def text(value: float | None) -> str:
+        if value is None or not math.isfinite(value):
+            return "-"
+        number = _bare(value / scale, 5) if places is None else f"{value / scale:.{places}f}"
+        return f"{number} {name}".strip()
+
+    return [text(value) for value in values]
+
+
+def _finite(values: Iterable[float | None]) -> list[float]:
+    return [float(value) for value in values if value is not None and math.isfinite(value)]
+
+
+def _bare(number: float, digits: int) -> str:
+    return f"{float(f'{number:.{digits}g}') + 0.0:.{_MOST_DIGITS}g}"
+
+
+def _rounded(numbers: Sequence[float], error: float) -> tuple[list[str], str]:
+    """Return `numbers` to the error's second digit, and the power of ten that they share."""
+    largest = max(*map(abs, numbers), error)
+    size = math.floor(math.log10(largest))
+    last = max(int(f"{error:.1e}".partition("e")[2]) - 1, size + 1 - _MOST_DIGITS)
+    power = size if size < -4 or last > 5 else 0
+    places = power - last
+    scaled = [round(number / 10.0**power, places) + 0.0 for number in numbers]
+    return [f"{number:.{max(places, 0)}f}" for number in scaled], f"e{power}" if power else ""
