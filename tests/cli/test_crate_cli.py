@@ -28,6 +28,14 @@ def test_init_starts_a_lab_that_works_and_never_overwrites(modcool, modcool_json
     assert (status, "a file is in the way" in err) == (2, True)
 
 
+def test_init_does_not_bring_back_an_experiment_that_was_moved(modcool_json):
+    modcool_json("init", ".")
+    Path("repository/mine").mkdir()
+    Path("repository/thermometry.py").rename("repository/mine/temperature.py")
+    again = modcool_json("init", ".")
+    assert again["written"] == [] and "repository/mine/temperature.py" in again["kept"]
+
+
 def test_init_on_a_full_disk_leaves_no_stub_that_it_would_then_keep(modcool, monkeypatch):
     def fail(content):
         raise OSError(errno.ENOSPC, "No space left on device")
