@@ -2,14 +2,17 @@
 
 import math
 
+from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.emulator.ion.dynamics.noise import dephasing_rate, mean_radial_factor
 from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.wiring.entry import TONES, Wiring
 
+_LONGEST_MEMORY = QUANTITIES["dephasing_memory"].high
 _SAME_NAME = (
     *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
     *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2", "heating_rate"),
+    *("radial_heating_rate_1", "radial_heating_rate_2", "motional_dephasing_rate"),
 )
 
 
@@ -18,12 +21,14 @@ def known_values(
 ) -> dict[str, float]:
     """Return the calibration that describes an ion.
 
-    A lab that has not calibrated yet lacks the `whole_truth`: the Stark shift and the AOM's curves.
+    A lab that has not calibrated yet lacks the `whole_truth`: light shifts and the AOM's curves.
     """
     values = {name: getattr(ion, name) for name in _SAME_NAME}
     values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
     values["repump_recoil"] = mean_recoil(ion)
     values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
+    slow = bool(ion.slow_dephasing_strength)
+    values["dephasing_memory"] = slow * min(1 / ion.slow_dephasing_bandwidth, _LONGEST_MEMORY)
     values["quench_rate"] = max(ion.repump_rate, 1e3)
     values["pump_rate"] = max(ion.pump_rate, 1e3)
     values["lamb_dicke_orders"] = float(ion.nonlinear)
@@ -33,6 +38,7 @@ def known_values(
     drop = 1 - drop / math.sin(ion.aom_saturation) if ion.aom_saturation else 0.0
     values["aom_compression"] = whole_truth * drop / (1 + drop)
     values["stark_shift"] = whole_truth * ion.stark_shift
+    values["quench_shift"] = whole_truth * ion.quench_shift
     gains = []
     for tone, side in zip(TONES, (-1, 1), strict=True):
         values[f"{tone}_slope"] = slope = whole_truth * ion.aom_slope

@@ -106,8 +106,10 @@ class Ion:
                     began_mu = self._unmeasured[0].start_mu - origin_mu
                     step = step._replace(programme=self._programme(), programme_start_mu=began_mu)
                 steps.append(step)
-            elif light.tones and (light.pump or light.repump_854):
-                raise NotEmulated("729 nm light together with 854 or 397 nm σ+ is not emulated")
+            elif len(light.tones) > 1 and (light.pump or light.repump_854):
+                raise NotEmulated(
+                    "two 729 nm tones together with 854 or 397 nm σ+ light are not emulated"
+                )
             elif light.tones or light.pump or light.repump_854:
                 self._unmeasured.append(Segment(start_mu, end_mu, light))
             elif light.leak.tones:

@@ -1,9 +1,13 @@
 """The emulated ion's true parameters, and the four built-in ions."""
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from modcool_artiq.coupling import mode_nbar
+from modcool_artiq.emulator.ion.species import DEFAULT_SPECIES, SPECIES, Species
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
 
@@ -12,6 +16,18 @@ MAX_HARMONICS = 20
 
 def _number(default: Any, low: float, high: float) -> Any:
     return dataclasses.field(default=default, metadata={"bounds": (low, high)})
+
+
+class Mode(NamedTuple):
+    """A mode of motion, with its Doppler n̄, and the cosines of its angles to 854 nm and field."""
+
+    name: str
+    frequency: float
+    eta: float
+    nbar: float
+    heating_rate: float
+    repump_cosine: float
+    field_cosine: float
 
 
 @dataclass(frozen=True)
@@ -83,6 +99,13 @@ class IonParameters:
     rabi_drift: float = _number(0.0, 0, 0.1)
     drift_time: float = _number(4 * 3600.0, 60, 1e7)
 
+    quench_shift: float = _number(0.0, -1e7, 1e7)
+    quench_offset_range: float = _number(0.0, 0, 0.9)
+    radial_heating_rate_1: float = _number(0.0, 0, 1e4)
+    radial_heating_rate_2: float = _number(0.0, 0, 1e4)
+    radial_offset_range: float = _number(0.0, 0, 5e5)
+    radial_drift: float = _number(0.0, 0, 1e5)
+
     def __post_init__(self) -> None:
         for entry in dataclasses.fields(self):
             name, value = entry.name, getattr(self, entry.name)
@@ -107,6 +130,26 @@ class IonParameters:
         return dataclasses.replace(self, **changes)
 
     @property
+    def atom(self) -> Species:
+        """The atomic data."""
+        return SPECIES[DEFAULT_SPECIES]
+
+    @functools.cached_property
+    def modes(self) -> tuple[Mode, ...]:
+        """The axial mode and the radial ones, which each beam and the field meet alike."""
+        angles = [math.radians(angle) for angle in (self.repump_angle, self.field_angle)]
+        axial = self.axial_frequency, self.eta, self.doppler_nbar, self.heating_rate
+        modes = [Mode("axial", *axial, *map(math.cos, angles))]
+        for n in (1, 2):
+            frequency, eta, heating_rate = (
+                getattr(self, f"radial_{name}_{n}") for name in ("frequency", "eta", "heating_rate")
+            )
+            nbar = mode_nbar(self.doppler_nbar, frequency / self.axial_frequency)
+            cosines = (math.sin(angle) / math.sqrt(2) for angle in angles)
+            modes.append(Mode(f"radial_{n}", frequency, eta, nbar, heating_rate, *cosines))
+        return tuple(modes)
+
+    @functools.cached_property
     def noiseless(self) -> bool:
         """Whether every shot sees the same Hamiltonian, and nothing but repumps disturbs it."""
         return not any(getattr(self, name) for name in _NOISE)
@@ -117,6 +160,7 @@ _NOISE = (
     *("radial_eta_1", "radial_eta_2", "spin_dephasing_rate", "slow_dephasing_strength"),
     *("motional_dephasing_rate", "heating_rate", "mains_amplitudes", "axial_jitter"),
     *("nbar_spread", "rabi_spread", "detuning_spread", "recoil", "leakage"),
+    *("radial_heating_rate_1", "radial_heating_rate_2"),
 )
 
 _IDEAL = IonParameters()
@@ -129,6 +173,8 @@ _PAPER = _NONLINEAR.replace(
     slow_dephasing_strength=446.5,
     motional_dephasing_rate=1 / 15e-3,
     heating_rate=10.0,
+    radial_heating_rate_1=5.0,
+    radial_heating_rate_2=3.0,
     mains_amplitudes=(30.0, 5.0, 15.0, 0.0, 5.0),
     axial_jitter=20.0,
     nbar_spread=2.0,
@@ -160,6 +206,11 @@ _LAB = _PAPER.replace(
     carrier_drift=3e3,
     axial_drift=1e3,
     rabi_drift=0.03,
+    # The 854 nm laser is about 5 MHz from its line.
+    quench_shift=55e3,
+    quench_offset_range=0.3,
+    radial_offset_range=30e3,
+    radial_drift=5e3,
 )
 IONS = {"ideal": _IDEAL, "nonlinear": _NONLINEAR, "paper": _PAPER, "lab": _LAB}
 DEFAULT_ION = "paper"

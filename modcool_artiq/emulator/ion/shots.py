@@ -14,7 +14,7 @@ import numpy as np
 from modcool_artiq.emulator.ion.dynamics import noise
 from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT, Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve, split_at_last_repump
-from modcool_artiq.emulator.ion.light import Operations, Repump
+from modcool_artiq.emulator.ion.light import Operations
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 # Larger stocks would be left partly unused, and put related coolings too far out of step to share.
@@ -81,7 +81,7 @@ class _Lineage:
     @property
     def amplitudes(self) -> int:
         held = (self.ensemble, *self.copies.values())
-        return sum(batch.psi.size for ensemble in held for batch in ensemble.batches)
+        return sum(ensemble.amplitudes for ensemble in held)
 
 
 class Shots:
@@ -142,11 +142,10 @@ class Shots:
         else:
             fresh = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
             lineage, done = _Lineage(start, (), fresh), 0
-        ends = (i for i in range(done + 1, len(cooling) + 1) if isinstance(cooling[i - 1], Repump))
         in_use = {len(other) for other, _ in self._cooled}
 
-        def keep(ensemble: Ensemble) -> None:
-            end = next(ends)
+        def keep(count: int, ensemble: Ensemble) -> None:
+            end = done + count
             if 1 < end < len(cooling) and (is_new or end in in_use):
                 lineage.copies[end] = ensemble.copy()
 

@@ -5,8 +5,9 @@ import pytest
 from light import AXIAL, emulated, force, integrated, repump, tone
 
 from modcool_artiq import plan
-from modcool_artiq.emulator import CutoffError, IonParameters, NotEmulated, ion, load_ion
+from modcool_artiq.emulator import CutoffError, IonParameters, NotEmulated, load_ion
 from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.ion.dynamics import ensemble
 from modcool_artiq.emulator.ion.light import Pulse
 
 IDEAL = IonParameters()
@@ -95,7 +96,7 @@ def test_the_cut_off_makes_room_for_a_displaced_ground_state(gamma):
 def test_population_at_the_edge_is_an_error(monkeypatch):
     with pytest.raises(CutoffError, match="Fock levels"):
         emulated(IDEAL, (force(2e-6, 2e-3),), count=2)
-    monkeypatch.setattr(ion.ensemble, "_levels_needed", lambda top, reach: np.full(len(top), 10.0))
+    monkeypatch.setattr(ensemble, "_levels_needed", lambda top, reach: np.full(len(top), 10.0))
     with pytest.raises(CutoffError, match="reached the edge"):
         emulated(IDEAL, (force(2e-6, 80e-6),), count=2)
 

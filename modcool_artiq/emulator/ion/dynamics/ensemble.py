@@ -25,6 +25,7 @@ _MERGE_AMPLITUDES = 2500
 _TRAITS = (
     *("coupling", "detuning", "axial_offset", "mains_phase"),
     *("level", "motion", "spin", "top", "reach"),
+    *("field", "numbers", "recoils"),
 )
 
 
@@ -34,6 +35,12 @@ class Batch:
 
     psi: States
     ids: Indices
+
+
+def _between(batches: list[Batch], start: int, stop: int) -> list[Batch]:
+    """Return copies of the trajectories from `start` up to `stop`, numbered from 0."""
+    found = [(b, np.flatnonzero((b.ids >= start) & (b.ids < stop))) for b in batches]
+    return [Batch(b.psi.take(at, 2), b.ids[at] - start) for b, at in found if len(at)]
 
 
 def _levels_needed(top: Floats, reach: Floats | float) -> Floats:
@@ -50,22 +57,51 @@ class Ensemble:
     The stored amplitudes lag the true ones by exp(i(n·motion + s·spin)), so that free evolution
     and dephasing only change two numbers a trajectory. With `localise`, dephasing during a
     repump is unravelled as a measurement, which is faster over many rounds but scatters more.
+
+    The amplitudes are those of the spin and of one `mode`. Each other mode has a Fock number in
+    `numbers` and mean quanta in `recoils`, which count from when it was `left_at`. If it has been
+    driven, its wavefunctions are `parked`. `photons` is the sum of all that have been scattered.
     """
 
     def __init__(self, levels: Indices, exact: bool = False) -> None:
         self.exact, self.localise = exact, True
         self.time = self.dephased_until = 0.0
         self.first_pulse_time: float | None = None
-        self.truncation = 0.0
+        self.truncation = self.photons = 0.0
+        self.mode, self.left_at = 0, [0.0] * 3
+        self.parked: dict[int, list[Batch]] = {}
+        self.entangled: frozenset[int] = frozenset()
         self._clear_traits(len(levels))
-        self.top += levels
+        self.hold(levels, np.array([np.ones(len(levels)), np.zeros(len(levels))]))
+
+    def hold(self, levels: Indices, pairs: np.ndarray, order: int = 0) -> None:
+        """Set the states to `pairs` of amplitudes, of |+Z, levels⟩ and |−Z, levels + order⟩."""
+        self.top, self.reach = levels + float(max(order, 0)), np.zeros(self.count)
         self.batches = []
-        sizes = self._sizes(levels + 4.0)
+        sizes = self._sizes(self.top + 4.0)
         for size in np.unique(sizes):
             ids = np.flatnonzero(sizes == size)
             psi = np.zeros((2, size, len(ids)), np.complex64)
-            psi[0, levels[ids], np.arange(len(ids))] = 1
+            for spin in (0, 1):  # A level below 0 has no amplitude.
+                psi[spin, levels[ids] + spin * order, np.arange(len(ids))] = pairs[spin, ids]
             self.batches.append(Batch(psi, ids))
+
+    def draw_pairs(self, order: int, draws: Floats) -> tuple[Indices, np.ndarray]:
+        """Measure which pair of levels each trajectory is in; return what `hold` takes."""
+        levels, pairs = np.empty(self.count, np.intp), np.empty((2, self.count), complex)
+        for psi, ids in self.states():
+            lowest, size = max(order, 0), psi.shape[1]
+            paired = np.zeros((2, size + abs(order), len(ids)), np.complex64)
+            paired[0, lowest : lowest + size] = psi[0]
+            paired[1, lowest - order : lowest - order + size] = psi[1]
+            found = fock.draw_levels(fock.level_populations(paired), draws[ids])
+            levels[ids], pairs[:, ids] = found - lowest, paired[:, found, np.arange(len(ids))]
+        return levels, pairs / np.hypot(*np.abs(pairs))
+
+    @property
+    def amplitudes(self) -> int:
+        """How many are stored."""
+        return sum(b.psi.size for held in (self.batches, *self.parked.values()) for b in held)
 
     @classmethod
     def exact_thermal(cls, nbar: float) -> "Ensemble":
@@ -81,7 +117,9 @@ class Ensemble:
 
     def _clear_traits(self, count: int) -> None:
         self.count = count
-        self.coupling = np.ones(count)
+        # The laser's field, and what the modes that are not driven leave of it.
+        self.field, self.coupling = np.ones((2, count))
+        self.numbers, self.recoils = np.zeros((count, 3), np.intp), np.zeros((count, 3))
         self.level = np.full(count, QUBIT)
         self.detuning, self.axial_offset, self.mains_phase = np.zeros((3, count))
         self.motion, self.spin = np.zeros((2, count))
@@ -107,18 +145,16 @@ class Ensemble:
 
     def copy(self) -> "Ensemble":
         """Return a copy of all trajectories."""
-        return copy.deepcopy(self)
+        return self.part(0, self.count)
 
     def part(self, start: int, stop: int) -> "Ensemble":
         """Return a copy of the trajectories from `start` up to `stop`."""
         part = copy.copy(self)
-        part.count, part.batches = stop - start, []
+        part.count, part.left_at = stop - start, self.left_at.copy()
         for name in _TRAITS:
             setattr(part, name, getattr(self, name)[start:stop].copy())
-        for batch in self.batches:
-            columns = np.flatnonzero((batch.ids >= start) & (batch.ids < stop))
-            if len(columns):
-                part.batches.append(Batch(batch.psi.take(columns, 2), batch.ids[columns] - start))
+        part.batches = _between(self.batches, start, stop)
+        part.parked = {mode: _between(kept, start, stop) for mode, kept in self.parked.items()}
         return part
 
     def _sizes(self, needed: Floats) -> Indices:
@@ -216,7 +252,9 @@ class Ensemble:
             if factor.shape[1] > half:
                 factor = qr(factor.T, mode="r", overwrite_a=True)[0][:half].T
             psi[0, parity::2] = np.where(np.abs(factor) < 1e-12, 0, factor)
+        recoils = self.recoils[0]
         self._clear_traits(count)
+        self.recoils += recoils
         self.motion += motion
         self.batches = [Batch(psi, np.arange(count))]
 

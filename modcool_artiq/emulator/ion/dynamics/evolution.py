@@ -1,29 +1,37 @@
 """Take an ensemble through a shot's operations."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from modcool_artiq.emulator.ion.dynamics import leakage, noise
+from modcool_artiq.emulator.ion.dynamics import leakage, noise, quench, spectators
 from modcool_artiq.emulator.ion.dynamics.ensemble import Ensemble
 from modcool_artiq.emulator.ion.dynamics.fock import Floats
 from modcool_artiq.emulator.ion.dynamics.laser import Drive
 from modcool_artiq.emulator.ion.dynamics.repump import Pumping
-from modcool_artiq.emulator.ion.light import Operations, Pulse, Repump
+from modcool_artiq.emulator.ion.light import Operations, Pulse, Quench, Repump, end_of
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 
-def _groups(operations: Operations) -> list[tuple[Repump | None, list[Pulse]]]:
-    """Split into repumps, each with the pulses that follow it; the first may lack its repump."""
-    groups: list[tuple[Repump | None, list[Pulse]]] = []
+def _groups(
+    ion: IonParameters, operations: Operations, mode: int
+) -> list[tuple[Repump | Quench | None, list[Drive]]]:
+    """Split into repumps and quenches, each with the pulses that follow it on the same mode.
+
+    Pulses that come first, or that may turn to another mode, start a group of their own.
+    """
+    groups: list[tuple[Repump | Quench | None, list[Drive]]] = []
+    driven: int | None = mode
     for operation in operations:
-        if isinstance(operation, Repump):
+        if not isinstance(operation, Pulse):
             groups.append((operation, []))
-        elif groups:
-            groups[-1][1].append(operation)
-        else:
-            groups.append((None, [operation]))
+            driven = None if isinstance(operation, Quench) else driven
+            continue
+        drive = Drive(ion, operation)
+        if not groups or drive.mode not in (None, driven):
+            groups.append((None, []))
+        groups[-1][1].append(drive)
+        driven = driven if drive.mode is None else drive.mode
     return groups
 
 
@@ -32,8 +40,10 @@ def can_be_exact(ion: IonParameters, operations: Operations) -> bool:
     if not ion.noiseless or ion.off_resonant_carrier:
         return False
     return all(
-        repump and Pumping(ion, repump).certain and all(Drive(ion, p).keeps_parity for p in pulses)
-        for repump, pulses in _groups(operations)
+        isinstance(head, Repump)
+        and Pumping(ion, head).certain
+        and all(drive.keeps_parity for drive in drives)
+        for head, drives in _groups(ion, operations, 0)
     )
 
 
@@ -42,30 +52,41 @@ def evolve(
     ensemble: Ensemble,
     operations: Operations,
     rng: np.random.Generator,
-    after_repump: Callable[[Ensemble], None] | None = None,
+    observe: Callable[[int, Ensemble], None] | None = None,
 ) -> None:
-    """Apply the operations in place, with the noise of the time between them."""
-    for repump, pulses in _groups(operations):
-        drives = [Drive(ion, pulse) for pulse in pulses]
+    """Apply the operations in place, with the noise of the time between them.
+
+    After each repump and quench, `observe` is told how many operations are done.
+    """
+    done = 0
+    for head, drives in _groups(ion, operations, ensemble.mode):
         recoil: Floats = np.zeros(1)
         spins, dark_since = 2, 0.0
-        if repump:
-            duration = sum(time for time, _ in repump.stages)
-            dark_since = repump.start + duration
-            noise.wait(ion, ensemble, repump.start, rng)
-            pumping = Pumping(ion, repump)
+        if head:
+            dark_since = end_of(head)
+            noise.wait(ion, ensemble, head.start, rng)
+        elif (mode := drives[0].mode) is not None and mode != ensemble.mode:
+            spectators.drive(ion, ensemble, mode, rng)
+        if isinstance(head, Quench):
+            quench.apply(ion, ensemble, head, rng)
+            leakage.scatter(ion, ensemble, head.stages[0][1].leak, dark_since - head.start, rng)
+        elif head:
+            pumping = Pumping(ion, head)
             recoil = pumping.apply(ensemble, rng)
             spins = 1 if pumping.clears else 2
             if ensemble.localise:
-                noise.dephase_by_measuring(ion, ensemble, duration, rng)
-        reach = sum((drive.reach(ensemble) for drive in drives), recoil)
-        ensemble.make_room(reach, sum(drive.steps for drive in drives), spins)
+                noise.dephase_by_measuring(ion, ensemble, dark_since - head.start, rng)
+        if drives or not isinstance(head, Quench):
+            reach = sum((drive.reach(ensemble) for drive in drives), recoil)
+            ensemble.make_room(reach, sum(drive.steps for drive in drives), spins)
         if len(kicked := np.flatnonzero(recoil)):
             noise.kick(ensemble, kicked, recoil[kicked], rng, spins=1)
-        if repump and after_repump:
-            after_repump(ensemble)
-        for pulse, drive in zip(pulses, drives, strict=True):
+        if head and observe:
+            observe(done + 1, ensemble)
+        done += bool(head) + len(drives)
+        for drive in drives:
             # What leaks in the dark before a pulse is taken to be what leaks during it.
+            pulse = drive.pulse
             exposure = pulse.start + pulse.duration - max(ensemble.time, dark_since)
             noise.wait(ion, ensemble, pulse.start, rng)
             drive.apply(ensemble, rng)
@@ -74,6 +95,13 @@ def evolve(
 
 
 def split_at_last_repump(operations: Operations) -> tuple[Operations, Operations]:
-    """Return the operations up to and including the last repump, and those after it."""
-    tail = tuple(itertools.takewhile(lambda op: isinstance(op, Pulse), reversed(operations)))
-    return operations[: len(operations) - len(tail)], tail[::-1]
+    """Return the operations up to and including the last optical pumping, and those after it."""
+    end = max(
+        (
+            count
+            for count, operation in enumerate(operations, 1)
+            if isinstance(operation, Repump) and any(x.pump for _, x in operation.stages)
+        ),
+        default=0,
+    )
+    return operations[:end], operations[end:]

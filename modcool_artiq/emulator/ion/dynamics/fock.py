@@ -146,12 +146,17 @@ def displace(psi: States, size: Floats) -> None:
     np.matmul(right[0], odd, out=view[:, 1])
 
 
+def draw_levels(populations: Floats, draws: Floats) -> NDArray[np.intp]:
+    """Return a level for each trajectory, picked from its populations by a uniform draw."""
+    below = np.cumsum(populations, axis=0)
+    return (below < np.maximum(_single(draws), np.float32(1e-9)) * below[-1]).sum(axis=0)
+
+
 def measure_level(psi: States, resolution: float, draws: Floats, blur: Floats) -> None:
     """Measure n with a Gaussian error of `resolution`, by uniform `draws` and errors `blur`."""
     populations = level_populations(psi)
-    below = np.cumsum(populations, axis=0)
-    reading = (below < _single(draws) * below[-1]).sum(axis=0) + blur
-    distance = np.arange(len(below), dtype=np.float32)[:, None] - _single(reading)
+    reading = draw_levels(populations, draws) + blur
+    distance = np.arange(len(populations), dtype=np.float32)[:, None] - _single(reading)
     distance *= np.float32(0.5 / resolution)
     window = np.exp(-np.minimum(distance * distance, np.float32(16)))
     window /= np.sqrt(np.einsum("nm,nm,nm->m", window, window, populations))

@@ -3,18 +3,16 @@
 import cmath
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.emulator.errors import NotEmulated
-from modcool_artiq.emulator.ion.dynamics import fock, noise
+from modcool_artiq.emulator.ion.dynamics import fock, noise, spectators
 from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT, Ensemble, Indices
 from modcool_artiq.emulator.ion.dynamics.fock import Floats
-from modcool_artiq.emulator.ion.light import Pulse, Tone
+from modcool_artiq.emulator.ion.dynamics.lines import Spectrum, light_shifts
+from modcool_artiq.emulator.ion.light import Pulse
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-_MAX_ORDER = 4
 # A pulse is cut into steps no longer than this, and so that the motion slips by at most this.
 _MAX_STEP = 100e-6
 _MAX_SLIP = 0.25
@@ -24,63 +22,27 @@ _IMBALANCE_STEP = 1e-3
 _SMALLEST_SWING = 2e-3
 
 
-class _Line(NamedTuple):
-    """A tone as the ion sees it, in rad/s and rad, against its nearest sideband `order`."""
-
-    order: int
-    rabi: float
-    detuning: float
-    phase: float
-
-
-def aom_gain(ion: IonParameters, power: float) -> float:
-    """Return the tone AOM's field per drive at total drive `power`, relative to that at 1."""
-    saturation = ion.aom_saturation / math.pi
-    return float(np.sinc(saturation * math.sqrt(power)) / np.sinc(saturation))
-
-
 class Drive:
-    """One pulse on one ion."""
+    """One pulse on one ion. `mode` is the one that it drives, or None on the carrier."""
 
     def __init__(self, ion: IonParameters, pulse: Pulse) -> None:
-        self._ion, self._pulse = ion, pulse
-        self._omega = math.tau * ion.axial_frequency
-        self._lines = lines = sorted(self._line(tone) for tone in pulse.tones)
-        if len(lines) > 1 and [line.order for line in lines] != [-1, 1]:
-            raise NotEmulated(
-                "two 729 nm tones are emulated only near the red and the blue sideband; these "
-                f"are nearest to orders {lines[0].order} and {lines[1].order}"
-            )
-        intensity = sum(line.rabi**2 for line in lines) / (math.tau * ion.rabi_frequency or 1) ** 2
-        self._stark_shift = math.tau * ion.stark_shift * intensity / 2
+        self._ion, self.pulse = ion, pulse
+        self._spectrum = spectrum = Spectrum(ion, pulse)
+        self._lines = lines = spectrum.lines
+        self.mode = spectrum.mode
+        self._omega = math.tau * ion.modes[self.mode or 0].frequency
         self._rabi = sum(line.rabi for line in lines) / len(lines)
         self._far = [line for line in lines if line.order and ion.off_resonant_carrier]
         # The off-resonant carrier shifts a lone tone's resonance, and weakens two tones' force.
-        offsets = [line.order * self._omega + line.detuning for line in self._far]
         self._carrier_shift = sum(
-            offset - math.copysign(math.hypot(offset, line.rabi), offset)
-            for line, offset in zip(self._far, offsets, strict=True)
+            line.offset - math.copysign(math.hypot(line.offset, line.rabi), line.offset)
+            for line in self._far
         )
         if len(self._far) == 2 and (swing := 2 * self._rabi / self._omega):
             from scipy.special import j1
 
             self._rabi *= 2 * j1(swing) / swing
         self._slip = (lines[-1].detuning - lines[0].detuning) / 2
-
-    def _line(self, tone: Tone) -> _Line:
-        ion = self._ion
-        power = sum(other.level**2 for other in ((tone,) if tone.alone else self._pulse.tones))
-        gain = tone.efficiency * aom_gain(ion, power)
-        side = 1 if tone.channel == "blue" else -1
-        offset = tone.frequency - ion.carrier_frequency
-        order = max(-_MAX_ORDER, min(_MAX_ORDER, round(offset / ion.axial_frequency)))
-        resonance = ion.carrier_frequency + order * ion.axial_frequency
-        return _Line(
-            order,
-            math.tau * ion.rabi_frequency * tone.level * gain * ion.tone_balance ** (side / 2),
-            math.tau * (tone.frequency - resonance),
-            math.tau * (tone.phase - side * ion.beat_phase - resonance * self._pulse.start),
-        )
 
     @property
     def steps(self) -> int:
@@ -96,11 +58,12 @@ class Drive:
         """Bound each trajectory's displacement."""
         if len(self._lines) == 1:
             return 0.0
-        duration = self._pulse.duration
+        duration = self.pulse.duration
         slip = abs(self._slip) - self._axial_noise(ensemble)
         if slip * duration > 4:  # The force goes round in loops.
             duration = 3 / slip
-        return np.abs(ensemble.coupling) * (self._ion.eta * self._rabi * duration / 2)
+        eta = self._ion.modes[ensemble.mode].eta
+        return np.abs(ensemble.coupling) * (eta * self._rabi * duration / 2)
 
     def _axial_noise(self, ensemble: Ensemble) -> float:
         mains = math.tau * sum(map(abs, self._ion.mains_amplitudes))
@@ -108,31 +71,31 @@ class Drive:
 
     def apply(self, ensemble: Ensemble, rng: np.random.Generator) -> None:
         """Evolve the ensemble, whose time is the pulse's start, to its end."""
-        ion, duration = self._ion, self._pulse.duration
+        ion, duration = self._ion, self.pulse.duration
         if ensemble.first_pulse_time is None:
-            ensemble.first_pulse_time = self._pulse.start
-        coupling = np.where(ensemble.level == QUBIT, ensemble.coupling, 0.0)
+            ensemble.first_pulse_time = self.pulse.start
+        if self._spectrum.crowded:
+            self._spectrum.check_alone(spectators.nbars(ion, ensemble))
+        coupling = spectators.coupling(ion, ensemble) * (ensemble.level == QUBIT)
         rate = 0.0 if ion.noiseless else 1 / _MAX_STEP
         if len(self._lines) == 2:
             rate = max(rate, (abs(self._slip) + self._axial_noise(ensemble)) / _MAX_SLIP)
         elif ion.motional_dephasing_rate and self._lines[0].order:
-            rate = max(rate, ion.eta * self._rabi)  # Dephasing must resolve the Rabi cycle.
+            # Dephasing must resolve the Rabi cycle.
+            rate = max(rate, ion.modes[ensemble.mode].eta * self._rabi)
         edges = np.linspace(0, duration, 1 + max(1, math.ceil(rate * duration)))
         self._swing(ensemble, coupling, 0.0, -1)
         for begin, end in itertools.pairwise(edges):
             self._step(ensemble, coupling, float(begin), float(end), rng)
         self._swing(ensemble, coupling, duration, 1)
-        ensemble.time = self._pulse.start + duration
-
-    def _carrier_elements(self, levels: int) -> Floats:
-        return fock.elements(self._ion.eta, self._ion.nonlinear, levels, 0)
+        ensemble.time = self.pulse.start + duration
 
     def _swing(self, ensemble: Ensemble, coupling: Floats, time: float, sign: int) -> None:
         """Enter (−1) or leave (+1) the frame that follows the off-resonant carrier."""
         swing = 0j
         for line in self._far:
-            offset = line.order * self._omega + line.detuning
-            phase = line.phase + line.order * self._omega * self._pulse.start + offset * time
+            offset = line.offset
+            phase = line.phase + line.order * self._omega * self.pulse.start + offset * time
             # A lone tone dresses the spin; two tones turn it back and forth about one axis.
             angle = math.atan(line.rabi / offset) if len(self._far) == 1 else line.rabi / offset
             # An edge that rises evenly keeps this much of a sudden one's swing.
@@ -142,9 +105,10 @@ class Drive:
             return
         turn = np.exp(1j * (ensemble.spin - cmath.phase(swing))).astype(np.complex64)
         ensemble.spin[:] = cmath.phase(swing)
+        eta = self._ion.modes[ensemble.mode].eta
         for psi, ids in ensemble.states():
             psi[1] *= turn[ids]
-            carrier = self._carrier_elements(psi.shape[1])
+            carrier = fock.elements(eta, self._ion.nonlinear, psi.shape[1], 0)
             fock.single_tone(psi, carrier, 0, abs(swing) * coupling[ids], np.zeros(1))
 
     def _step(
@@ -156,10 +120,10 @@ class Drive:
         rng: np.random.Generator,
     ) -> None:
         """Evolve between two times in the pulse, with spin flips and heating kicks at random."""
-        ion, span = self._ion, (self._pulse.start + begin, self._pulse.start + end)
+        ion, span = self._ion, (self.pulse.start + begin, self.pulse.start + end)
         axial = noise.axial_detuning(ion, ensemble, *span)
         flip_rate = noise.spin_decay(ion, ensemble, *span) / (2 * (end - begin))
-        jump_rate = flip_rate + ion.heating_rate / noise.HEATING_KICK
+        jump_rate = flip_rate + ion.modes[ensemble.mode].heating_rate / noise.HEATING_KICK
         chosen, since = None, np.full(ensemble.count, begin)
         while len(since):
             until = np.full(len(since), end)
@@ -184,7 +148,7 @@ class Drive:
         rng: np.random.Generator,
     ) -> None:
         """Evolve each chosen trajectory between its own two times, with no jump."""
-        ion, lines = self._ion, self._lines
+        ion, lines, eta = self._ion, self._lines, self._ion.modes[ensemble.mode].eta
         some = slice(None) if chosen is None else chosen
         duration, axial, coupling = until - since, axial[some], coupling[some]
         before = after = np.zeros(len(duration))
@@ -196,8 +160,7 @@ class Drive:
             before, after = total / 2 + lean / math.sqrt(12), total / 2 - lean / math.sqrt(12)
         motion = ensemble.motion[some] + before
         area = self._rabi * coupling * duration
-        detuning = ensemble.detuning[some] + self._stark_shift
-        shift = self._carrier_shift * coupling**2
+        detuning = ensemble.detuning[some] + self._spectrum.shift
         if len(lines) == 2:
             red, blue = lines
             mean_detuning = (red.detuning + blue.detuning) / 2
@@ -205,18 +168,18 @@ class Drive:
             # The force acts along its direction at mid-time, shortened by the arc that it turns.
             direction = (red.phase - blue.phase) / 2 - self._slip * (since + until) / 2
             area = area * np.sinc((axial - self._slip) * duration / math.tau)
-            tilt = (detuning + shift - mean_detuning) * duration
+            tilt = (detuning + self._carrier_shift * coupling**2 - mean_detuning) * duration
             imbalance = (blue.rabi - red.rabi) / (blue.rabi + red.rabi or 1)
             imbalance = round(imbalance / _IMBALANCE_STEP) * _IMBALANCE_STEP
             motion_turn = motion - axial * duration / 2 - direction
             spin_turn = ensemble.spin[some] - spin
             for psi, rows in ensemble.states(chosen):
                 fock.rotate(psi, motion_turn[rows], spin_turn[rows])
-                fock.force(psi, ion.eta, ion.nonlinear, imbalance, area[rows], tilt[rows])
+                fock.force(psi, eta, ion.nonlinear, imbalance, area[rows], tilt[rows])
             ensemble.motion[some] = direction - axial * duration / 2 + after
             ensemble.spin[some] = spin - mean_detuning * duration
             return
-        order, _, line_detuning, phase = lines[0]
+        order, _, _, line_detuning, phase, _ = lines[0]
         spin = abs(order) * math.pi / 2 - phase - line_detuning * since - order * motion
         drift = order * axial - line_detuning
         turn = np.exp(1j * (ensemble.spin[some] - spin)).astype(np.complex64)
@@ -225,9 +188,9 @@ class Drive:
             psi[1] *= turn[rows]
             levels, tilts = psi.shape[1], tilt[rows]
             if self._far:
-                weight = self._carrier_elements(levels)[:, None] ** 2
-                tilts = tilts + weight * (shift * duration)[rows]
-            elements = fock.elements(ion.eta, ion.nonlinear, levels, abs(order))
+                shifts = light_shifts(ion, lines[0], levels)
+                tilts = tilts + shifts[:, None] * (coupling**2 * duration)[rows]
+            elements = fock.elements(eta, ion.nonlinear, levels, abs(order))
             fock.single_tone(psi, elements, order, area[rows], tilts)
         ensemble.motion[some] = motion - axial * duration + after
         ensemble.spin[some] = spin + drift * duration

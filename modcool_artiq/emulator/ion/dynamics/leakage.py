@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from modcool_artiq.emulator.ion import fluorescence
-from modcool_artiq.emulator.ion.dynamics import fock, noise
+from modcool_artiq.emulator.ion.dynamics import fock, lines, noise
 from modcool_artiq.emulator.ion.dynamics.ensemble import OTHER_ZEEMAN, QUBIT, Ensemble
 from modcool_artiq.emulator.ion.dynamics.repump import photon_eta
-from modcool_artiq.emulator.ion.light import Leak, Tone
+from modcool_artiq.emulator.ion.light import Leak, Pulse, Tone
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 # A leaking tone is left out if it could turn the spin by less than this many radians.
@@ -21,16 +21,18 @@ _STRAYING = 1 / 3
 
 def felt_tones(ion: IonParameters, leak: Leak, duration: float) -> tuple[Tone, ...]:
     """Return the leaking tones that matter in a dark spell of `duration` seconds."""
-
-    def order(tone: Tone) -> int:
-        return round((tone.frequency - ion.carrier_frequency) / ion.axial_frequency)
+    if all(math.tau * ion.rabi_frequency * t.level * duration < _SMALLEST_TURN for t in leak.tones):
+        return ()
+    driven = {t: lines.Spectrum(ion, Pulse(0.0, duration, (t,))).lines[0] for t in leak.tones}
 
     def turn(tone: Tone) -> float:
-        coupling = min(ion.eta * math.sqrt(ion.doppler_nbar + 1), 1) ** abs(order(tone))
-        return math.tau * ion.rabi_frequency * tone.level * coupling * duration
+        line, mode = driven[tone], driven[tone].mode or 0
+        coupling = lines.strength(ion, mode, abs(line.order), ion.modes[mode].nbar)
+        return line.rabi * duration * (coupling if line.order else 1)
 
     felt = tuple(tone for tone in leak.tones if turn(tone) > _SMALLEST_TURN)
-    if len(felt) == 2 and sorted(map(order, felt)) != [-1, 1]:
+    orders, modes = ({driven[tone][field] for tone in felt} for field in (0, 1))
+    if len(felt) == 2 and (orders != {-1, 1} or len(modes) > 1):
         return (max(felt, key=turn),)
     return felt
 
@@ -58,7 +60,8 @@ def scatter(
         chosen = chosen[jumps]
         strayed = chosen[rng.random(len(chosen)) < _STRAYING]
         ensemble.level[strayed] = np.where(ensemble.level[strayed] == QUBIT, OTHER_ZEEMAN, QUBIT)
+        ensemble.photons += len(chosen)
         if ion.recoil and len(chosen):
-            sizes = photon_eta(ion, 397e-9) * rng.random(len(chosen))
+            sizes = photon_eta(ion, ion.atom.cooling, ensemble.mode) * rng.random(len(chosen))
             ensemble.allow(chosen, sizes)
             noise.kick(ensemble, chosen, sizes, rng)

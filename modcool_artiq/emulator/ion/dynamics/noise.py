@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from modcool_artiq.coupling import mode_nbar, sideband_elements
+from modcool_artiq.coupling import mode_nbar
 from modcool_artiq.emulator.ion.dynamics import fock
 from modcool_artiq.emulator.ion.dynamics.ensemble import OTHER_ZEEMAN, QUBIT, Ensemble, Indices
 from modcool_artiq.emulator.ion.dynamics.fock import Floats
@@ -15,16 +15,31 @@ from modcool_artiq.emulator.ion.parameters import IonParameters
 HEATING_KICK = 0.02
 
 
-def radial_modes(ion: IonParameters) -> list[tuple[float, float]]:
-    """Return each coupled radial mode's η, and its frequency over the axial one."""
-    modes = (ion.radial_eta_1, ion.radial_frequency_1), (ion.radial_eta_2, ion.radial_frequency_2)
-    return [(eta, frequency / ion.axial_frequency) for eta, frequency in modes if eta]
-
-
 def mean_radial_factor(ion: IonParameters) -> float:
     """Return the thermal average of the factor by which the radial modes lower the coupling."""
-    nbar = ion.doppler_nbar
-    return math.exp(-sum(eta**2 * (mode_nbar(nbar, r) + 0.5) for eta, r in radial_modes(ion)))
+    return math.exp(-sum(mode.eta**2 * (mode.nbar + 0.5) for mode in ion.modes[1:]))
+
+
+def scales_coupling(ion: IonParameters, mode: int) -> bool:
+    """Tell whether a mode's state changes the coupling to the other modes."""
+    return bool(ion.modes[mode].eta and (mode or ion.nonlinear))
+
+
+def set_coupling(ion: IonParameters, ensemble: Ensemble) -> None:
+    """Scale each trajectory's coupling by the Fock numbers of the modes that are not driven."""
+    ensemble.coupling = ensemble.field * math.exp(-sum(m.eta**2 for m in ion.modes[1:]) / 2)
+    for index, mode in enumerate(ion.modes):
+        if index != ensemble.mode and scales_coupling(ion, index):
+            levels = ensemble.numbers[:, index]
+            size = 2 ** int(levels.max()).bit_length()
+            ensemble.coupling *= fock.elements(mode.eta, True, size, 0)[levels]
+
+
+def start_uncoupled(ion: IonParameters, ensemble: Ensemble, nbar: float) -> None:
+    """Make the radial modes that no light drives thermal, as a displacement of the ground state."""
+    for index, mode in enumerate(ion.modes):
+        if not mode.eta:
+            ensemble.recoils[:, index] = mode_nbar(nbar, mode.frequency / ion.axial_frequency)
 
 
 def _thermal_levels(nbar: Floats, uniform: Floats, ratio: float = 1.0) -> Indices:
@@ -44,11 +59,13 @@ def thermal_ensemble(
     spread = ion.nbar_spread * (nbar / 15) ** (1 / 3)
     nbars = np.maximum(rng.normal(nbar, spread, count), 0)
     ensemble = Ensemble(_thermal_levels(nbars, uniform))
-    ensemble.coupling = rng.normal(1, ion.rabi_spread, count)
-    for eta, ratio in radial_modes(ion):
-        levels = _thermal_levels(nbars, rng.random(count), ratio)
-        carrier = sideband_elements(eta, int(levels.max()) + 1, 0)
-        ensemble.coupling *= math.exp(-(eta**2) / 2) * carrier[levels]
+    ensemble.field = rng.normal(1, ion.rabi_spread, count)
+    for index, mode in enumerate(ion.modes):
+        if index and mode.eta:
+            ratio = mode.frequency / ion.axial_frequency
+            ensemble.numbers[:, index] = _thermal_levels(nbars, rng.random(count), ratio)
+    start_uncoupled(ion, ensemble, nbar)
+    set_coupling(ion, ensemble)
     ensemble.detuning = rng.normal(0, math.tau * ion.detuning_spread, count)
     ensemble.axial_offset = rng.normal(0, math.tau * ion.axial_jitter, count)
     ensemble.mains_phase += math.tau * (rng.random(count) if mains_phase is None else mains_phase)
@@ -136,6 +153,16 @@ def dephase_by_measuring(
     ensemble.dephased_until = ensemble.time + duration
 
 
+def precess(
+    ion: IonParameters, ensemble: Ensemble, start: float, end: float, rng: np.random.Generator
+) -> None:
+    """Turn the motion by the errors of the trap's frequency between two times."""
+    ensemble.motion -= axial_detuning(ion, ensemble, start, end) * (end - start)
+    undephased = max(end - max(start, ensemble.dephased_until), 0)
+    if variance := 2 * ion.motional_dephasing_rate * undephased:
+        ensemble.motion += rng.normal(0, math.sqrt(variance), ensemble.count)
+
+
 def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Generator) -> None:
     """Evolve in the dark up to the time `until`."""
     start, count = ensemble.time, ensemble.count
@@ -143,14 +170,11 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
     if duration <= 1e-12:
         return
     ensemble.time = until
-    ensemble.motion -= axial_detuning(ion, ensemble, start, until) * duration
+    precess(ion, ensemble, start, until, rng)
     ensemble.spin -= ensemble.detuning * duration
-    undephased = max(until - max(start, ensemble.dephased_until), 0)
-    if variance := 2 * ion.motional_dephasing_rate * undephased:
-        ensemble.motion += rng.normal(0, math.sqrt(variance), count)
     if decay := spin_decay(ion, ensemble, start, until):
         ensemble.spin += rng.normal(0, math.sqrt(2 * decay), count)
-    if ion.heating_rate:
-        kicks = rng.poisson(ion.heating_rate * duration / HEATING_KICK, count)
+    if heating_rate := ion.modes[ensemble.mode].heating_rate:
+        kicks = rng.poisson(heating_rate * duration / HEATING_KICK, count)
         chosen = np.flatnonzero(kicks)
         heat(ensemble, chosen, kicks[chosen].astype(float), rng)

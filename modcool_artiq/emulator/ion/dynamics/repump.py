@@ -16,40 +16,64 @@ from modcool_artiq.emulator.ion.dynamics.fock import Floats
 from modcool_artiq.emulator.ion.light import Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-_HBAR = 1.054571817e-34
-_MASS = 39.962 * 1.66053907e-27
-# P3/2 and P1/2 decay to D3/2 with these shares, leaving aside returns to D5/2.
-_P32_TO_D32, _P12_TO_D32 = 0.0066 / (1 - 0.0587), 0.064
 # The share of π photons, which end in |+Z⟩, from P3/2 (m = ½) and from P1/2 (m = ½).
-_P32_PI, _P12_PI = 2 / 3, 1 / 3
+P32_PI, P12_PI = 2 / 3, 1 / 3
 # Pumping for this many time constants leaves nothing that a float can hold.
 _COMPLETE = 36.0
 
 
-def photon_eta(ion: IonParameters, wavelength: float) -> float:
-    """Return the Lamb-Dicke parameter of a photon along the trap axis."""
-    return math.tau / wavelength * math.sqrt(_HBAR / (2 * _MASS * math.tau * ion.axial_frequency))
+def photon_eta(ion: IonParameters, wavelength: float, mode: int = 0) -> float:
+    """Return the Lamb-Dicke parameter of a photon along a mode."""
+    return ion.atom.photon_eta(wavelength, ion.modes[mode].frequency)
 
 
-def emission_cosines(ion: IonParameters, is_pi: np.ndarray, rng: np.random.Generator) -> Floats:
-    """Draw the cosine between the trap axis and photons from π or σ dipoles along the field."""
+def emission_cosines(
+    ion: IonParameters, is_pi: np.ndarray, rng: np.random.Generator, mode: int = 0
+) -> Floats:
+    """Draw the cosine between a mode and photons from π or σ dipoles along the field."""
     a, b, c = rng.uniform(-1, 1, (3, len(is_pi)))
     # The median of three has the density 1 − x², and a cube root has x².
     median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
     polar = np.where(is_pi, median, np.where(b < 0.5, a, np.cbrt(a)))
     across = np.sqrt(1 - polar**2) * np.cos(rng.uniform(0, math.tau, len(polar)))
-    angle = math.radians(ion.field_angle)
-    return polar * math.cos(angle) + across * math.sin(angle)
+    along = ion.modes[mode].field_cosine
+    return polar * along + across * math.sqrt(1 - along**2)
 
 
-def mean_recoil(ion: IonParameters) -> float:
+def photon_recoils(ion: IonParameters) -> Floats:
+    """Return the mean quanta that each mode gains by leaving D5/2 (row 0) and by a σ+ photon."""
+    atom, recoils = ion.atom, np.zeros((2, len(ion.modes)))
+    for index, mode in enumerate(ion.modes):
+        along = mode.field_cosine**2
+        pi_photon, sigma_photon = (2 - along) / 5, (3 + along) / 10  # Mean squared cosines.
+        emitted = P32_PI * pi_photon + (1 - P32_PI) * sigma_photon
+        recoils[:, index] = (
+            (photon_eta(ion, atom.repump, index) * mode.repump_cosine) ** 2
+            + photon_eta(ion, atom.emission, index) ** 2 * emitted,
+            photon_eta(ion, atom.cooling, index) ** 2 * (along + 1 / 3),
+        )
+    return recoils * ion.recoil
+
+
+def _pumping_photons(ion: IonParameters) -> float:
+    """Return the σ+ photons that follow, on average, when the ion leaves D5/2."""
+    return (1 - P32_PI * (1 - ion.atom.repump_loss)) / P12_PI
+
+
+def mean_recoil(ion: IonParameters, mode: int = 0) -> float:
     """Return the quanta that a complete repump adds, on average, to an ion that was in D5/2."""
-    along = math.cos(math.radians(ion.field_angle)) ** 2
-    pi_photon, sigma_photon = (2 - along) / 5, (3 + along) / 10  # Mean squared cosines.
-    clearing = (photon_eta(ion, 854e-9) * math.cos(math.radians(ion.repump_angle))) ** 2
-    clearing += photon_eta(ion, 393e-9) ** 2 * (_P32_PI * pi_photon + (1 - _P32_PI) * sigma_photon)
-    photons = (1 - _P32_PI * (1 - _P32_TO_D32)) / _P12_PI
-    return ion.recoil * (clearing + photons * photon_eta(ion, 397e-9) ** 2 * (along + 1 / 3))
+    clearing, pumping = photon_recoils(ion)[:, mode].tolist()
+    return clearing + _pumping_photons(ion) * pumping
+
+
+def landing(
+    ion: IonParameters, pumped: np.ndarray, with_866: bool, rng: np.random.Generator
+) -> Indices:
+    """Draw where ions land after leaving D5/2 or, where `pumped`, after a σ+ photon."""
+    atom, draws = ion.atom, rng.random(len(pumped))
+    lost = np.where(pumped, 0 if with_866 else atom.p12_to_d32, atom.repump_loss)
+    landed = np.where(draws < (1 - lost) * np.where(pumped, P12_PI, P32_PI), QUBIT, OTHER_ZEEMAN)
+    return landed if with_866 else np.where(draws > 1 - lost, D_THREE_HALVES, landed)
 
 
 def _at_random_phases(sizes: Floats, rng: np.random.Generator) -> np.ndarray:
@@ -65,6 +89,7 @@ class Pumping:
         # The pumping that each beam has done, in time constants, by the end of each stage.
         self._clearing = np.cumsum([0, *(t * ion.repump_rate * x.repump_854**2 for t, x in stages)])
         self._pumping = np.cumsum([0, *(t * ion.pump_rate * x.pump**2 for t, x in stages)])
+        self._turn = math.tau * ion.quench_shift * sum(t * x.repump_854**2 for t, x in stages)
         self._with_866 = all(light.repump_866 for _, light in stages if light.pump)
 
     @property
@@ -82,30 +107,40 @@ class Pumping:
 
     def apply(self, ensemble: Ensemble, rng: np.random.Generator) -> Floats:
         """Pump each trajectory, and return the size of the recoil that it is owed."""
-        ion = self._ion
+        ion, atom, mode = self._ion, self._ion.atom, ensemble.mode
+        ensemble.spin -= self._turn
+        if self._clearing[-1] > 1:
+            ensemble.entangled = frozenset()
         if ensemble.exact:
             if self.clears:
+                dark = float(ensemble.dark_probability().sum())
+                ensemble.photons += dark * (1 + _pumping_photons(ion))
                 ensemble.reset_spin_exactly()
             return np.zeros(1)
         recoil = np.zeros(ensemble.count, complex)
+        photons = np.zeros((ensemble.count, 2))
         pumping_left = np.full(ensemble.count, self._pumping[-1])
         if self._clearing[-1]:
             jumped = self._scatter_854(ensemble, rng)
             count = len(jumped)
             when = -np.log1p(rng.random(count) * math.expm1(-self._clearing[-1]))
             pumping_left[jumped] -= np.interp(when, self._clearing, self._pumping)
-            is_pi = rng.random(count) < _P32_PI
+            is_pi = rng.random(count) < P32_PI
             landed = np.where(is_pi, QUBIT, OTHER_ZEEMAN)
             ensemble.level[jumped] = np.where(
-                rng.random(count) < _P32_TO_D32, D_THREE_HALVES, landed
+                rng.random(count) < atom.repump_loss, D_THREE_HALVES, landed
             )
-            absorbed = photon_eta(ion, 854e-9) * math.cos(math.radians(ion.repump_angle))
-            emitted = photon_eta(ion, 393e-9) * emission_cosines(ion, is_pi, rng)
+            absorbed = photon_eta(ion, atom.repump, mode) * ion.modes[mode].repump_cosine
+            emitted = photon_eta(ion, atom.emission, mode) * emission_cosines(ion, is_pi, rng, mode)
             recoil[jumped] = absorbed + _at_random_phases(emitted, rng)
+            photons[jumped, 0] = 1
         if self._with_866:
             ensemble.level[ensemble.level == D_THREE_HALVES] = OTHER_ZEEMAN
         stray = np.flatnonzero(ensemble.level == OTHER_ZEEMAN)
-        self._scatter_397(ensemble, stray, pumping_left[stray], recoil, rng)
+        photons[:, 1] = self._scatter_397(ensemble, stray, pumping_left[stray], recoil, rng)
+        ensemble.photons += float(photons.sum())
+        if ion.recoil:
+            ensemble.recoils += photons @ photon_recoils(ion)
         return np.abs(recoil) * ion.recoil
 
     def _scatter_854(self, ensemble: Ensemble, rng: np.random.Generator) -> Indices:
@@ -129,28 +164,30 @@ class Pumping:
         pumping_left: Floats,
         recoil: np.ndarray,
         rng: np.random.Generator,
-    ) -> None:
-        """Scatter photons, one at a time, until each stray ion is in |+Z⟩ or the light ends."""
-        eta = photon_eta(self._ion, 397e-9)
-        absorbed = eta * math.cos(math.radians(self._ion.field_angle))
+    ) -> Indices:
+        """Scatter photons until each stray ion is in |+Z⟩ or the light ends; return how many."""
+        ion, mode = self._ion, ensemble.mode
+        eta = photon_eta(ion, ion.atom.cooling, mode)
+        absorbed = eta * ion.modes[mode].field_cosine
         scattered, was_pi = [stray[:0]], [np.zeros(0, bool)]
         while len(stray):
-            pumping_left = pumping_left - rng.exponential(_P12_PI, len(stray))
+            pumping_left = pumping_left - rng.exponential(P12_PI, len(stray))
             stray, pumping_left = stray[pumping_left > 0], pumping_left[pumping_left > 0]
-            is_pi = rng.random(len(stray)) < _P12_PI
+            is_pi = rng.random(len(stray)) < P12_PI
             scattered.append(stray)
             was_pi.append(is_pi)
             landed = np.where(is_pi, QUBIT, OTHER_ZEEMAN)
             if not self._with_866:
-                landed[rng.random(len(stray)) < _P12_TO_D32] = D_THREE_HALVES
+                landed[rng.random(len(stray)) < ion.atom.p12_to_d32] = D_THREE_HALVES
             ensemble.level[stray] = landed
             stray, pumping_left = (
                 stray[landed == OTHER_ZEEMAN],
                 pumping_left[landed == OTHER_ZEEMAN],
             )
         owners = np.concatenate(scattered)
-        emitted = eta * emission_cosines(self._ion, np.concatenate(was_pi), rng)
+        emitted = eta * emission_cosines(ion, np.concatenate(was_pi), rng, mode)
         kicks = _at_random_phases(np.full(len(owners), absorbed), rng) + _at_random_phases(
             emitted, rng
         )
         np.add.at(recoil, owners, kicks)
+        return np.bincount(owners, minlength=ensemble.count)
