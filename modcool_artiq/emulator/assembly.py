@@ -30,3 +30,10 @@ def assemble(device_db: Mapping[str, Any], age: float = 0.0, run: int = 0) -> Cr
     if port := emulation.get("controller_port"):
         crate.sync = Link(crate, port).sync
     return crate
+
+
+def crate_for(dmgr: Any) -> Crate:
+    """Return the crate that a `Lab`'s device manager holds, or else a new one for this run."""
+    return getattr(dmgr, "crate", None) or assemble(
+        dmgr.get_device_db(), run=dmgr.get("scheduler").rid
+    )

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import importlib.util
 import inspect
 import os
 from collections.abc import Mapping
@@ -12,11 +13,15 @@ from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.files import load_ion, locate_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
+from modcool_artiq.emulator.stand_ins import StandIns, check_stand_ins
+from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_integer
 from modcool_artiq.wiring.devices import driver_class
 from modcool_artiq.wiring.entry import DEVICE, read_wiring, resolve
 
 _DRIVERS = "modcool_artiq.emulator.drivers"
+_COMPILED_CORE = "modcool_artiq.emulator.compiled.core"
+_STAND_IN = {"module": "modcool_artiq.emulator.stand_ins", "class": "StandIn"}
 
 
 def hardware_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,13 +32,30 @@ def hardware_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _stand_in(name: str, entry: dict[str, Any], kind: str | None) -> dict[str, Any]:
+def _emulated(name: str, entry: dict[str, Any], kind: str | None) -> dict[str, Any]:
     """Return the entry of the emulated driver of class `kind`, which remembers the real one."""
     arguments = copy.deepcopy(entry.get("arguments", {}))
     if kind in (None, "KasliEEPROM"):
         kind, arguments = "Unemulated", {**(arguments if kind else {}), "name": name}
     emulated = {"type": "local", "module": _DRIVERS, "class": kind, "arguments": arguments}
     return {**emulated, "emulates": entry}
+
+
+def _is_kernel_driver(entry: dict[str, Any]) -> bool:
+    """Return whether an entry is a driver of ARTIQ's that works only through the core device."""
+    package, _, module = str(entry.get("module")).rpartition(".")
+    connects = module == "core" or module.startswith("comm_")
+    return entry["type"] == "local" and package == "artiq.coredevice" and not connects
+
+
+def _check_compilable() -> None:
+    if importlib.util.find_spec("artiq") is None:
+        raise InputError("compiled kernels need ARTIQ's compiler: run this in an ARTIQ environment")
+    if not all(map(importlib.util.find_spec, ("unicorn", "elftools"))):
+        raise InputError(
+            "compiled kernels need unicorn and pyelftools: install them, or this package with its "
+            "`compiled` extra"
+        )
 
 
 def _database_folder() -> Path:
@@ -56,6 +78,8 @@ def emulate(
     seed: int = 0,
     nbar: float | None = None,
     controller_port: int | None = None,
+    compiled: bool = False,
+    stand_ins: StandIns = (),
 ) -> dict[str, Any]:
     """Return a copy of `device_db` in which nothing reaches hardware or the network.
 
@@ -64,7 +88,12 @@ def emulate(
     ion's data sheet, which leaves out its hidden offsets. Without a `modcool` entry, the crate
     works and no light reaches the ion. With `controller_port`, the `aqctl_modcool_ion` on that
     port of this machine holds the ion. In a device database, a relative path starts at its folder.
+
+    With `compiled`, ARTIQ's own compiler and drivers are used, and their machine code is executed.
+    `stand_ins` names devices that only record their calls, each with what its methods return.
     """
+    if compiled:
+        _check_compilable()
     ion = locate_ion(ion, _database_folder())
     parameters = ion if isinstance(ion, IonParameters) else load_ion(ion)
     if nbar is not None:
@@ -74,12 +103,19 @@ def emulate(
     if DEVICE in emulated:
         parsed = read_wiring(emulated)
         special[resolve(emulated, DEVICE)[0]] = "Apparatus"
+    stand_ins = check_stand_ins(emulated, stand_ins)
     for name, entry in emulated.items():
-        if isinstance(entry, dict) and "type" in entry:
-            kind = driver_class(entry)  # A second core would be a second crate.
-            emulated[name] = _stand_in(
-                name, entry, special.get(name, None if kind == "Core" else kind)
-            )
+        if not (isinstance(entry, dict) and "type" in entry):
+            continue
+        kind = driver_class(entry)  # A second core would be a second crate.
+        kind = special.get(name, None if kind == "Core" else kind)
+        emulated[name] = ours = _emulated(name, entry, kind)
+        if name in stand_ins:
+            ours.update(_STAND_IN, arguments={**ours["arguments"], "stands_for": name})
+        elif compiled and kind == "Core":
+            ours["module"] = _COMPILED_CORE
+        elif compiled and _is_kernel_driver(entry):
+            emulated[name] = {**copy.deepcopy(entry), "emulates": entry}
     wiring = resolve(emulated, DEVICE)[1]["arguments"] if DEVICE in emulated else None
     core = resolve(emulated, "core")[1]["arguments"]
     core.update(host=None, ref_period=core.get("ref_period", 1e-9))
@@ -89,6 +125,8 @@ def emulate(
         "seed": check_integer("seed", seed, 0, 2**63),
         "optics": copy.deepcopy(wiring),
         "controller_port": None,
+        "compiled": bool(compiled),
+        "stand_ins": stand_ins,
     }
     if controller_port is not None:
         port = check_integer("controller_port", controller_port, 1, 65535)

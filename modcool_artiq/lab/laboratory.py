@@ -17,6 +17,7 @@ from modcool_artiq.emulator.database import emulate
 from modcool_artiq.emulator.ion.files import locate_ion
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
+from modcool_artiq.emulator.stand_ins import StandIns
 from modcool_artiq.experiments.loop.record import drop_checkpoint
 from modcool_artiq.lab import archive, managers, scheduler
 from modcool_artiq.lab.folder import Folder
@@ -46,6 +47,7 @@ class Lab:
     `directory` holds stored datasets and `results/`. `device_db` is a dict or a file, by default
     the directory's own or else ours; it is always emulated. `nbar` is the ion's Doppler n̄.
     Without `ion`, the ion and its seed are those that the file names, or else `paper` and 0.
+    `compiled` and `stand_ins` are those of `emulate`, and by default as the database has them.
     """
 
     def __init__(
@@ -56,6 +58,8 @@ class Lab:
         nbar: float | None = None,
         seed: int | None = None,
         device_db: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+        compiled: bool | None = None,
+        stand_ins: StandIns | None = None,
     ) -> None:
         self._folder = Folder(Path(directory))
         named: Mapping[str, Any] = {}
@@ -69,13 +73,19 @@ class Lab:
             elif ion is None and setting is not None:  # The file describes real hardware by now.
                 ion = locate_ion(setting, file.parent)
         seed = named.get("seed", 0) if seed is None else seed
+        before = emulation_of(device_db)
         self.device_db = emulate(
-            device_db, DEFAULT_ION if ion is None else ion, seed=seed, nbar=nbar
+            device_db,
+            DEFAULT_ION if ion is None else ion,
+            seed=seed,
+            nbar=nbar,
+            compiled=before.get("compiled", False) if compiled is None else compiled,
+            stand_ins=before.get("stand_ins", ()) if stand_ins is None else stand_ins,
         )
         if named:
             emulation_of(self.device_db)["name"] = named["name"]
         self.crate = assemble(self.device_db, self._folder.age)
-        self.ion = self.crate.ion
+        self.ion, self.calls = self.crate.ion, self.crate.calls
         self.broadcasts = managers.Broadcasts()
         self.dashboard = scheduler.Dashboard()
         self.schedule = scheduler.Schedule(self.now, self._folder.new_rid, self._execute)

@@ -6,6 +6,7 @@ SELECT_CONFIG, SELECT_ATTENUATORS, SELECT_FIRST_DDS = 1, 2, 4
 
 # The AD9910's registers, and the bit of an instruction that reads one.
 CFR1, CFR2, CFR3, FTW, PROFILE_0, READ = 0x00, 0x01, 0x02, 0x07, 0x0E, 0x80
+AUX_DAC, AUX_DAC_AT_RESET, SYNC, SYNC_RECEIVER = 0x03, 0x7F, 0x0A, 1 << 27
 CFR1_AUTOCLEAR, CFR1_POWER_DOWN, CFR1_THREE_WIRE = 1 << 13, 0xF << 4, 2
 CFR2_SCALE_AMPLITUDE, CFR2_EFFECTIVE_FTW, CFR2_NO_VALIDATION = 1 << 24, 1 << 16, 1 << 5
 CFR2_INITIALISED = CFR2_SCALE_AMPLITUDE | CFR2_EFFECTIVE_FTW
@@ -13,6 +14,8 @@ CFR3_PLL = 0x1FF
 DEFAULT_PROFILE, PROFILES = 7, range(PROFILE_0, PROFILE_0 + 8)
 # The AD9912's instruction that streams its phase and frequency words.
 AD9912_TUNING = 0x61AD
+# The one that reads its part number, and that number.
+AD9912_IDENTIFY, AD9912_PART = 0xA003, 0x1902
 
 
 def spi_setting(word: int) -> tuple[int, int, int]:

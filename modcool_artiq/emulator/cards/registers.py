@@ -7,6 +7,8 @@ from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.topology import Chip, Topology
 
 Key = tuple[Any, ...]
+# The widest validation window, in an AD9910's steps, that its SYNC pulses pass. It is assumed.
+_SYNC_WINDOW = 4
 
 
 class Registers(dict[Key, Any]):
@@ -52,6 +54,9 @@ class Registers(dict[Key, Any]):
         else:
             if select == protocol.SELECT_CONFIG:
                 reply = self["revision", bus] << 16 | 0xF00  # The PLLs are always locked.
+                reply |= self._sync_errors(bus) << 4
+            elif select >= protocol.SELECT_FIRST_DDS:
+                reply = protocol.AD9912_PART * ((bits, count) == (protocol.AD9912_IDENTIFY, 16))
             else:
                 reply = (self["attenuators", bus] << count | bits) & 0xFFFFFFFF
             bits, count = bits << length | word, count + length
@@ -79,6 +84,14 @@ class Registers(dict[Key, Any]):
             key, bits = ("buffer", (bus, select)), bits >> count - 80
             self[key] = _merged(self[key], ((bits >> 64, bits % 2**64),))
 
+    def _sync_errors(self, bus: int) -> int:
+        """Return a bit for each AD9910 that asks more margin of its SYNC pulses than they have."""
+        errors = 0
+        for n in range(4):
+            word = self.read((bus, protocol.SELECT_FIRST_DDS + n), protocol.SYNC)
+            errors |= bool(word & protocol.SYNC_RECEIVER and word >> 28 > _SYNC_WINDOW) << n
+        return errors
+
     def _ports_in_reset(self, bus: int) -> bool:
         revision = self["revision", bus]
         resets = protocol.io_reset_bit(revision) | protocol.reset_bit(revision)
@@ -89,7 +102,10 @@ class Registers(dict[Key, Any]):
         if self._ports_in_reset(chip[0]):
             return 0
         bits, count = self.pop(("serial", chip), (0, 0))
-        reply = self._answer(chip, bits & 0x1F) if count == 8 and bits & protocol.READ else 0
+        reply = 0
+        if count in (8, 40) and (asked := bits >> count - 8) & protocol.READ:
+            still_to_come = max(8 + protocol.register_bits(asked & 0x1F) - count - length, 0)
+            reply = self._answer(chip, asked & 0x1F) >> still_to_come & 0xFFFFFFFF
         bits, count = bits << length | word, count + length
         while count >= 8:
             instruction = bits >> count - 8
@@ -108,7 +124,9 @@ class Registers(dict[Key, Any]):
     def _answer(self, chip: Chip, address: int) -> int:
         if address == protocol.FTW and self.read(chip, protocol.CFR2) & protocol.CFR2_EFFECTIVE_FTW:
             return self.profile(chip)[0]
-        return self.read(chip, address) & 0xFFFFFFFF
+        if address == protocol.AUX_DAC:
+            return self.read(chip, address) or protocol.AUX_DAC_AT_RESET
+        return self.read(chip, address)
 
     def take_buffers(self, bus: int) -> Iterator[tuple[Chip, tuple[tuple[int, int], ...]]]:
         """Yield and empty the buffered writes of a card's chips, as IO_UPDATE does."""

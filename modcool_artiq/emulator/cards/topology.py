@@ -61,6 +61,13 @@ def initial_config(arguments: Mapping[str, Any]) -> int:
     return protocol.initial_config(card_revision(arguments), *fields)
 
 
+def _dac_bus(entry: Any) -> str | None:
+    """Return the name of the SPI bus of an entry, if that is a Zotino or its like."""
+    real = entry.get("emulates", entry) if isinstance(entry, dict) else {}
+    is_dac = real.get("module") in ("artiq.coredevice.zotino", "artiq.coredevice.ad53xx")
+    return real.get("arguments", {}).get("spi_device") if is_dac else None
+
+
 class Topology:
     """The physical set-up: a device database, and the beams as they are really wired, if any."""
 
@@ -72,11 +79,15 @@ class Topology:
         self.names: dict[int, str] = {}
         self.counters: set[int] = set()
         self.bidirectional: set[int] = set()
+        self.buses: set[int] = set()
+        self.dac_buses: set[int] = set()
         # Where two entries claim one channel, as in ARTIQ's own Kasli example, the later wins.
         for name, entry in device_db.items():
-            if kind := driver_class(entry):
-                with contextlib.suppress(InputError):
+            with contextlib.suppress(InputError):
+                if kind := driver_class(entry):
                     self._add(find(device_db, name, kind))
+                elif bus := _dac_bus(entry):
+                    self.dac_buses.add(find(device_db, bus, "SPIMaster").arguments["channel"])
         self.sources: dict[str, Source] = {}
         self.inputs = {"pmt": -1}
         # Light recurs, up to a phase common to both tones, when a shot is moved by this time.
@@ -104,7 +115,8 @@ class Topology:
             self.plls[bus, arguments["chip_select"]] = pll_bits(arguments)
         elif (channel := arguments.get("channel")) is not None:
             self.names[channel] = device.name
-            for kind, group in (("EdgeCounter", self.counters), ("TTLInOut", self.bidirectional)):
+            groups = self.counters, self.bidirectional, self.buses
+            for kind, group in zip(("EdgeCounter", "TTLInOut", "SPIMaster"), groups, strict=True):
                 (group.add if device.kind == kind else group.discard)(channel)
 
     def _source(self, channel: Channel, rng: np.random.Generator) -> Source:

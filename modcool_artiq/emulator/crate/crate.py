@@ -9,6 +9,9 @@ from collections.abc import Callable
 from modcool_artiq.emulator.cards.events import Burst, Event, Speeds, burst
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.crate.cursor import Timeline
+from modcool_artiq.emulator.crate.firmware import Firmware
+from modcool_artiq.emulator.crate.gateware import Gateware
+from modcool_artiq.emulator.crate.i2c import BYTES_TO_READ_A_WORD, I2c
 from modcool_artiq.emulator.crate.inputs import (
     COUNT_FALLING,
     COUNT_RISING,
@@ -20,6 +23,7 @@ from modcool_artiq.emulator.crate.lanes import Lanes, Outcome
 from modcool_artiq.emulator.errors import LoggedRTIOError
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.optics.bench import Bench, Recording
+from modcool_artiq.emulator.stand_ins import Call
 from modcool_artiq.language import DMAError, RTIOUnderflow
 
 logger = logging.getLogger(__name__)
@@ -31,6 +35,7 @@ class Crate:
 
     `counter_mu` is the RTIO counter as the CPU has reached it. `age` is that of the apparatus,
     in seconds, when the counter was zero. `sync` is called whenever the host gets a turn.
+    `levels` holds the level of any TTL input by its channel, and `calls` those of the stand-ins.
     """
 
     def __init__(
@@ -57,6 +62,11 @@ class Crate:
         self._actions: list[tuple[int, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._event_mu = self.mu(self.speeds.event)
+        self.levels: dict[int, int] = {}
+        self.calls: list[Call] = []
+        self.firmware, self.gateware = Firmware(), Gateware(self)
+        byte_mu = self.mu(self.speeds.eeprom_read / BYTES_TO_READ_A_WORD)
+        self.i2c = I2c(lambda: self.wait_until(self.counter_mu + byte_mu))
 
     def mu(self, seconds: float) -> int:
         """Convert to machine units."""
@@ -105,8 +115,25 @@ class Crate:
 
     def after(self, seconds: float, action: Callable[[], None]) -> None:
         """Call `action` when that much more timeline has passed, for instance to inject a fault."""
-        due_mu = self.counter_mu + self.mu(seconds)
-        heapq.heappush(self._actions, (due_mu, next(self._order), action))
+        self.at(self.counter_mu + self.mu(seconds), action)
+
+    def at(self, time_mu: int, action: Callable[[], None]) -> None:
+        """Call `action` once the events before `time_mu` have fired."""
+        heapq.heappush(self._actions, (time_mu, next(self._order), action))
+
+    @property
+    def mains_period_mu(self) -> float:
+        """The time between the trigger's rising edges, of which one is at zero."""
+        return 1 / (self.ion.parameters.mains_frequency * self.ref_period)
+
+    def level(self, channel: int, time_mu: int) -> int:
+        """Return the level on a TTLInOut's line, at a time up to which the events have fired."""
+        registers = self.bench.registers
+        if registers["drives", channel]:
+            return registers["ttl", channel]
+        if self.mains_connected and channel == self.topology.inputs.get("trigger"):
+            return int(time_mu / self.mains_period_mu % 1 < 0.5)
+        return int(bool(self.levels.get(channel, 0)))
 
     def stall(self, seconds: float, before: str = "output", *, after_events: int = 0) -> None:
         """Hold the CPU up once, just before its next "output" or "input".
@@ -192,6 +219,7 @@ class Crate:
         self.catch_up()
         self.bench.reset()
         self._lanes.clear()
+        self.gateware.fifos.clear()
         for gates in self.gates.values():
             gates.closed.clear()
             gates.open_since_mu = None

@@ -7,6 +7,8 @@ import numpy as np
 from modcool_artiq.emulator.ion.ion import Ion, Spell
 
 FIFO_DEPTH = 64
+# From the end of a gate until its last edge can be read.
+GATE_LATENCY_MU = 13 * 8
 # An EdgeCounter's configuration bits, and a TTLInOut's addresses.
 COUNT_RISING, COUNT_FALLING, SEND_COUNT, RESET_COUNT = 1, 2, 4, 8
 SENSITIVITY, SAMPLE = 2, 3
