@@ -270,17 +270,35 @@ class Sequence:
         level: float = 1.0,
         phase: float = 0.0,
         channel: str | None = None,
+        running: bool = False,
     ) -> "Sequence":
         """Drive the carrier (`order` 0) or any sideband with one tone, `detuning` Hz away.
 
-        `channel` is "red" or "blue"; by default red plays all but the blue sideband.
+        `channel` is "red" or "blue"; by default red plays all but the blue sideband. A `running`
+        tone has the phase of an oscillator that has been so detuned since this program began.
         """
         role = channel or ("blue" if order > 0 else "red")
         drive = self.drive((role,), level, order)
-        self._pulse(drive, duration, {role: order}, {role: phase / math.tau}, detuning, None)
+        self._pulse(
+            drive,
+            duration,
+            {role: order},
+            {role: phase / math.tau},
+            detuning,
+            None,
+            running=running,
+        )
         return self
 
-    def rotate(self, order: int, area: float, phase: float = 0.0, level: float = 1.0) -> "Sequence":
+    def rotate(
+        self,
+        order: int,
+        area: float,
+        phase: float = 0.0,
+        level: float = 1.0,
+        detuning: float = 0.0,
+        running: bool = False,
+    ) -> "Sequence":
         """Turn n = 0 ↔ |order| by `area` radians on the sideband `order`, at no more than `level`.
 
         The pulse lasts whole trap periods, which return the off-resonant carrier's excitation of
@@ -290,7 +308,7 @@ class Sequence:
             strongest = self.drive(("blue" if order > 0 else "red",), level, order)
             duration = self._whole_periods(area / (math.tau * strongest.flop_frequency(order)))
             drive = strongest.with_sideband_frequency(area / (math.tau * duration), order)
-            self.tone(order, duration, level=drive.level, phase=phase)
+            self.tone(order, duration, detuning, drive.level, phase, running=running)
         return self
 
     def detect(self) -> "Sequence":
@@ -393,6 +411,7 @@ class Sequence:
         detuning: float,
         edge: tuple[float, float] | None,
         longest: float = MAX_PULSE_TIME,
+        running: bool = False,
     ) -> None:
         """Play tones on the given sideband orders, with `phases` in turns.
 
@@ -428,6 +447,7 @@ class Sequence:
             frame = (carrier + order * known.axial_frequency) * start_mu * period
             lag = known.beat_phase if slot.role == "blue" else -known.beat_phase
             phase = frame + self._stark_turns + lag + phases.get(slot.role, 0.0)
+            phase += running * detuning * (start_mu - self._origin_mu) * period
             track.tune(
                 slot, *self._tone_setting(drive, slot.role, order, detuning), phase, start_mu
             )
