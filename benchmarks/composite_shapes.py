@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from modcool_artiq.calibration.planning.ladder import thermal_populations
 from modcool_artiq.calibration.planning.optimiser import ENDINGS, SHAPES
 from modcool_artiq.calibration.planning.pulse_trains import Measurement
+from modcool_artiq.calibration.planning.sidebands.ladder import thermal_populations
 from modcool_artiq.coupling import Floats
 
 # A hot thermal ion, in units of its width. Back-action counts as it does at n̄ = 36.

@@ -9,10 +9,15 @@ from modcool_artiq import InputError, Round, plan
 from modcool_artiq.calibration.planning import strategies
 from modcool_artiq.calibration.planning.adjoint import Pulses
 from modcool_artiq.calibration.planning.imperfections import Imperfections
-from modcool_artiq.calibration.planning.ladder import Ladder, thermal_populations
 from modcool_artiq.calibration.planning.optimiser import Search, composite_guess, most_rounds
 from modcool_artiq.calibration.planning.prediction import forecast, ideal_outcomes, predict
 from modcool_artiq.calibration.planning.quadrature_grid import Model
+from modcool_artiq.calibration.planning.sidebands.ladder import (
+    Ladder,
+    level_costs,
+    thermal_populations,
+)
+from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.theory.marginals import true_means
 from modcool_artiq.calibration.values import Calibration
 
@@ -43,9 +48,11 @@ def test_gradient_matches_finite_differences(nbar, ion, time_limit, objective):
 
 @pytest.mark.parametrize("objective", strategies.OBJECTIVES)
 def test_sideband_gradient_matches_finite_differences(objective):
-    ladder, areas = Ladder(thermal_populations(2), POOR), np.array([1.0, 1.7, 2.2, 3.0])
-    numeric = differences(lambda at: ladder.evaluate(at, objective)[0], areas)
-    assert ladder.evaluate(areas, objective)[1] == pytest.approx(numeric, rel=1e-6)
+    tone = Tone(0.2, 0.1, 500, 2000, 100, 1e5, 2e6, 1e7, 1.02, 0.03, 1e-5, 0.01)
+    ladder, areas = Ladder(thermal_populations(2), tone), np.array([1.0, 1.7, 2.2, 3.0])
+    pulses = [3, 2, 1, 1], level_costs(len(ladder.start), objective)
+    numeric = differences(lambda at: ladder.evaluate(np.exp(at), *pulses)[0], np.log(areas))
+    assert ladder.evaluate(areas, *pulses)[1] == pytest.approx(numeric, rel=1e-6)
 
 
 def test_model_is_exact_for_plain_rounds_and_close_for_composite_ones():
@@ -165,7 +172,8 @@ def test_a_mean_that_is_not_exact_says_so():
 def test_no_rounds_and_no_heat(strategy):
     assert plan(34, 0, strategy).rounds == ()
     schedule = plan(0, 2, strategy, sideband_pulses=1, calibration=Calibration())
-    assert [row["nbar"] for row in predict(schedule, 0)] == pytest.approx([0, 0, 0], abs=1e-9)
+    means = [0] if strategy in strategies.TIMED else [0, 0, 0]
+    assert [row["nbar"] for row in predict(schedule, 0)] == pytest.approx(means, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -115,9 +115,13 @@ class Search:
             excess = max((time + self._ending_time) / self._time_limit - 1, 0.0)
             value += _TIME_STIFFNESS * excess**2
             by_sizes += 2 * _TIME_STIFFNESS * excess / self._time_limit * by_time
+        return value, self._chain(sizes, unit, by_sizes, by.phase)
+
+    def _chain(self, sizes: Floats, unit: Floats, by_sizes: Floats, by_phase: Floats) -> Floats:
+        """Return a derivative by the variables, from those by each round's α, ε and phases."""
         by_logs = by_sizes * sizes
-        shapes = (by_sizes[:, 1:] * unit)[self._free], by.phase[self._free] / 2
-        return value, np.concatenate([by_logs[:, 0], by_logs[:, 1:].sum(axis=1), *shapes])
+        shapes = (by_sizes[:, 1:] * unit)[self._free], by_phase[self._free] / 2
+        return np.concatenate([by_logs[:, 0], by_logs[:, 1:].sum(axis=1), *shapes])
 
 
 def optimal_rounds(model: Model, nbar: float, rounds: int, objective: str) -> tuple[Round, ...]:

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from modcool_artiq.calibration.modes import AXIAL
 from modcool_artiq.calibration.planning.adjoint import states
 from modcool_artiq.calibration.planning.imperfections import Imperfections
-from modcool_artiq.calibration.planning.ladder import Ladder, populations_of, thermal_populations
 from modcool_artiq.calibration.planning.quadrature_grid import Model
+from modcool_artiq.calibration.planning.sidebands.ladder import (
+    Ladder,
+    populations_of,
+    thermal_populations,
+)
+from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.planning.stepwise import thermal_step
 from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.calibration.theory.marginals import true_means
@@ -85,9 +91,11 @@ def predict(schedule: Schedule, nbar: float) -> list[dict[str, Any]]:
     Beside the round's own values, "nbar" is the true mean of an ideal ion after it. That is
     "exact" unless the ion is too hot to follow through composite rounds or into sideband pulses.
     "nbar_thermal" is Eq. 5 iterated, as if the state stayed thermal: it misses the hot tail, and
-    is None from the first round that is not plain.
+    is None from the first round that is not plain. Both are the axial mode's, and both are None
+    from the first round that has no meaning for an ideal ion with that one mode.
     """
-    nbar, rounds = check_number("nbar", nbar, 0, MAX_PLAN_NBAR), schedule.rounds
+    nbar = check_number("nbar", nbar, 0, MAX_PLAN_NBAR)
+    rounds = schedule.rounds[: _ideal_count(schedule.rounds)]
     plain = next((i for i, r in enumerate(rounds) if r.composite or r.sideband), len(rounds))
     rows, thermal = [], nbar
     for item, mean in zip(rounds, true_means(rounds[:plain], nbar).tolist(), strict=False):
@@ -97,14 +105,24 @@ def predict(schedule: Schedule, nbar: float) -> list[dict[str, Any]]:
         outcomes = ideal_outcomes(rounds, nbar)[plain + 1 :]
         for item, (mean, _, exact) in zip(rounds[plain:], outcomes, strict=True):
             rows.append({**item.row(), "nbar_thermal": None, "nbar": mean, "exact": exact})
-    return rows
+    unknown = {"nbar_thermal": None, "nbar": None, "exact": False}
+    return rows + [item.row() | unknown for item in schedule.rounds[len(rounds) :]]
+
+
+def _ideal_count(rounds: Sequence[Round]) -> int:
+    """Return how many of the first rounds are axial: modular ones, then first-sideband pulses."""
+    for index, item in enumerate(rounds):
+        pulsed = index > 0 and rounds[index - 1].sideband
+        if item.mode != AXIAL or item.duration or item.order > 1 or (pulsed and not item.sideband):
+            return index
+    return len(rounds)
 
 
 def _split(rounds: Sequence[Round]) -> tuple[Sequence[Round], Sequence[Round]]:
     """Return the plain and composite rounds, and the sideband pulses after them."""
     count = sum(not item.sideband for item in rounds)
-    if any(item.sideband for item in rounds[:count]):
-        raise InputError("sideband pulses can be predicted only after all other rounds; simulate")
+    if any(item.sideband for item in rounds[:count]) or any(item.duration for item in rounds):
+        raise InputError("this model takes modular rounds, and then only sideband pulses")
     return rounds[:count], rounds[count:]
 
 
@@ -113,7 +131,8 @@ def _descend(
 ) -> Iterator[Outcome]:
     """Yield the outcome of each sideband pulse. Levels beyond `start` lose ½ ± ½ quantum to it."""
     levels, beyond = np.arange(len(start)), max(1 - float(start.sum()), 0.0)
-    for count, after in enumerate(Ladder(start, ion).play([p.sideband for p in pulses]), 1):
+    ladder, areas = Ladder(start, Tone(ion.eta, ion.recoil)), np.array([p.sideband for p in pulses])
+    for count, (after, _) in enumerate(ladder.play(areas, [p.order for p in pulses]), 1):
         doubt = count * beyond / 2
         mean = max(before.nbar + float((after - start) @ levels) - doubt, 0.0)
         yield Outcome(mean, float(after[0]), before.exact and doubt < _TOLERANCE * (mean + 0.5))

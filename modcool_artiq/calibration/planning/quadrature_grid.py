@@ -73,11 +73,11 @@ class Model:
         seeming = variances * self._force(np.minimum(np.sqrt(variances - 0.25), reach / 2)) ** 2
         density = np.exp(-(q**2) / (2 * seeming[:, None])) / np.sqrt(seeming[:, None])
         weights = shares @ density * force * math.sqrt(2 / math.pi) * self.spacing
-        self._kept, self._lost_quanta = 1.0, 0.0
+        self._kept, self.lost_quanta = 1.0, 0.0
         if extent == reach:
             weights *= scipy.special.erfc((q - 0.9 * reach) / (0.05 * reach)) / 2
             self._kept = float(weights.sum()) ** 2
-            self._lost_quanta = 2 * max(shares @ seeming - weights.sum() * weights @ q**2, 0.0)
+            self.lost_quanta = 2 * max(shares @ seeming - weights.sum() * weights @ q**2, 0.0)
         self.start: Floats = np.array([weights / weights.sum()] * 2)
 
     def _force(self, q: Floats) -> Floats:
@@ -131,7 +131,7 @@ class Model:
         What misleads `cost` is the coherence of levels 0 and 4. In place of the ground state's
         Gaussian, this P(0) uses the narrower kernel that is blind to it and right for a hot ion.
         """
-        energy = self._kept * (self.cost(final, "mean")[0] + 0.5) + self._lost_quanta
+        energy = self._kept * (self.cost(final, "mean")[0] + 0.5) + self.lost_quanta
         t = 25 / 32
         exponent = 2 * t / (1 - t) * self.position**2
         kernel = np.exp(-exponent) / math.sqrt(1 - t) * (1 + (exponent - t / 2) / (2 - 2 * t))

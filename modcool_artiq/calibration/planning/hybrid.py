@@ -1,0 +1,184 @@
+"""The `continuous` and `auto` strategies on one mode: modular rounds, then the sidebands.
+
+Modular rounds shrink a hot ion by a factor, and sidebands only by a few quanta at a time. But
+sidebands leave the ground state alone, and waste no time on a cold ion. The rounds are optimised to
+hand over the ion for which their own time and the estimated descent add up to the least.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from modcool_artiq.calibration.planning import timing
+from modcool_artiq.calibration.planning.adjoint import Pass
+from modcool_artiq.calibration.planning.evolution import Evolution
+from modcool_artiq.calibration.planning.imperfections import Imperfections
+from modcool_artiq.calibration.planning.optimiser import SHAPES, Search, composite_guess
+from modcool_artiq.calibration.planning.quadrature_grid import Model
+from modcool_artiq.calibration.planning.sidebands.descent import (
+    Aim,
+    Front,
+    continuous_rounds,
+    pulsed_rounds,
+)
+from modcool_artiq.calibration.schedule import Round, Schedule
+from modcool_artiq.coupling import Floats
+
+_TRIAL_STEPS, _STEPS = 12, (20, 20)
+_MOST_MODULAR, _RINGS = 12, 400
+# Estimates of time that are within this ratio are too close to call, and both ways are planned.
+_CLOSE = 1.12
+# What the rounds typically leave of the time that sidebands alone would take.
+_TYPICAL_GAIN = 0.8
+
+
+class Handover(Search):
+    """Improves modular rounds for the least total time, with the `front`'s descent after them."""
+
+    def __init__(self, model: Model, guess: Sequence[Round], front: Front, aim: Aim) -> None:
+        super().__init__(model, aim.objective, guess)
+        self._front, self._aim, self._width = front, aim, 0.0
+        radii = np.hypot(model.position[:, None], model.position)
+        self._rings = np.round(radii / radii.max() * (_RINGS - 1)).astype(np.intp)
+        self._levels = np.linspace(0, radii.max(), _RINGS) ** 2 - 0.5
+        self._top = 0.0
+        self.evaluate(self.variables)
+
+    def improve(self, steps: int) -> None:
+        self._width = self._front.width(self._top)
+        super().improve(steps)
+
+    def evaluate(self, variables: Floats) -> tuple[float, Floats]:
+        """Return ten times the logarithm of the total time, and its gradient."""
+        front, aim = self._front, self._aim
+        pulses, unit = self._pulses(variables)
+        played = Pass(self._model, pulses, self._background)
+        q, p = played.final
+        weights = np.bincount(self._rings.ravel(), np.outer(q, p).ravel(), _RINGS).astype(float)
+        self._top = top = front.top(self._levels, weights, aim, self._width)
+        left, slope = front.left(self._levels, top, self._width or front.width(top), aim)
+        slowness = front.slowness[min(int(top), len(front.slowness) - 1)]
+        table = (left * slowness / max(float(weights @ slope), aim.cost / 1e3))[self._rings]
+        by = played.gradient(np.array([table @ p, table @ q]))
+        sizes = np.column_stack([pulses.alpha, pulses.epsilon])
+        time, by_time = self._model.ion.duration(sizes, len(sizes))
+        time += front.time(top) + front.dwell(aim)
+        by_sizes = np.column_stack([by.alpha, by.epsilon]) + by_time
+        return 10 * math.log(time), 10 / time * self._chain(sizes, unit, by_sizes, by.phase)
+
+
+def _handovers(
+    ion: Evolution, mode: str, front: Front, aim: Aim, most: int, repump: float
+) -> list[Handover]:
+    """Return the best search for each number of rounds, up to where more stop helping."""
+    known, populations = ion.seen[mode], ion.populations[mode]
+    tone = ion.tone(mode, repump, front.estimate(populations, aim) / 4)
+    effects = replace(
+        Imperfections.of(known),
+        dephasing_rate=tone.dephasing_rate,
+        unit_time=timing.unit_time(known) / tone.scale,
+        min_pulse_time=timing.pulse_time(known, 0),
+        gap_time=timing.pulse_gap(known),
+        repump_time=tone.overhead - timing.PULSE_GAP,
+    )
+    nbar = ion.outcome(mode).nbar
+    model = Model(nbar, ion.uncertainty, effects)
+    if model.lost_quanta > aim.cost * (1 if aim.objective == "mean" else nbar):
+        return []
+
+    def tried(count: int, pulses: int) -> Handover:
+        # The tail sets the time, so measure over a wider range than suits the mean.
+        guess = Schedule(composite_guess(nbar, count, pulses)).scaled(1.15, 0.75).rounds
+        search = Handover(model, guess, front, aim)
+        search.improve(_TRIAL_STEPS)
+        return search
+
+    found: list[Handover] = []
+    for count in range(1, min(most, _MOST_MODULAR) + 1):
+        found.append(min((tried(count, pulses) for pulses in SHAPES), key=lambda s: s.cost))
+        if count > 1 and found[-1].cost > found[-2].cost - 0.02:
+            break
+    return found
+
+
+def _openings(
+    ion: Evolution, mode: str, front: Front, aim: Aim, most: int, repump: float
+) -> list[Evolution]:
+    """Return the ion after the most promising modular rounds, and without any if that is close."""
+    alone = front.estimate(ion.populations[mode], aim)
+    searches = _handovers(ion, mode, front, aim, most, repump) if most else []
+    while len(searches) > 1 and searches[-1].cost > searches[-2].cost:
+        searches.pop()
+    best, least = ion, math.inf
+    scale = 1 / ion.tone(mode).scale
+    # The search's model averages over the force's dependence on n. Judge it by the full one.
+    for search in reversed(searches):
+        for steps in _STEPS:
+            search.improve(steps)
+        rounds = Schedule(search.rounds()).scaled(scale, scale).rounds
+        after = ion.after([replace(item, mode=mode, repump=repump) for item in rounds])
+        spent = after.time - ion.time
+        if aim.duration is not None and spent + front.dwell(aim) > aim.duration:
+            continue
+        time = spent + front.estimate(after.populations[mode], aim)
+        if time > least:
+            break
+        best, least = after, time
+        if time < 1.03 * math.exp(search.cost / 10):
+            break
+    return [each for each, t in ((best, least), (ion, alone)) if t < _CLOSE * min(least, alone)]
+
+
+def cool_mode(
+    ion: Evolution, mode: str, aim: Aim, modular: int, may_pulse: bool, most: int
+) -> Evolution:
+    """Return the ion after the quickest cooling of `mode`, in at most `most` rounds.
+
+    That has up to `modular` modular rounds. It ends in continuous cooling where the wiring allows,
+    unless `may_pulse` and pulses are quicker.
+    """
+    known, populations = ion.seen[mode], ion.populations[mode]
+    if aim.duration is None and populations @ aim.costs(len(populations)) <= aim.cost:
+        return ion
+    repump, levels = timing.short_repump(known), len(populations)
+    ways = [False] * bool(known.quench_control) + [True] * (may_pulse or not known.quench_control)
+
+    def estimate(pulsed: bool) -> float:
+        return fronts[pulsed].estimate(populations, aim)
+
+    fronts = {pulsed: Front(ion.tone(mode, repump), levels, pulsed) for pulsed in ways}
+    if aim.duration is not None:
+        reach = aim.duration / (_TYPICAL_GAIN if modular else 1)
+        aim = replace(aim, cost=min(f.reached(populations, aim, reach) for f in fronts.values()))
+    # Dephasing grows as time passes, and matters most at the cold end.
+    end = aim.duration or min(map(estimate, ways)) * (_TYPICAL_GAIN if modular else 1)
+    tone = ion.tone(mode, repump, end)
+    fronts = {pulsed: Front(tone, levels, pulsed) for pulsed in ways}
+    quickest = min(ways, key=estimate)
+    ways = [pulsed for pulsed in ways if estimate(pulsed) < _CLOSE * estimate(quickest)]
+    found = []
+    for opened in _openings(ion, mode, fronts[quickest], aim, modular, repump):
+        spent, start = opened.time - ion.time, opened.populations[mode]
+        for pulsed in ways:
+            rest = aim
+            if aim.duration is not None:
+                fixed = timing.OPENING + (not pulsed) * (timing.QUENCH_GAPS + known.repump_time)
+                fixed += pulsed * (known.repump_time - (repump or known.repump_time))
+                rest = replace(aim, duration=max(aim.duration - spent - fixed, 1e-9))
+            # A hot ion may miss a repump, but the last one must leave it in |+Z⟩.
+            last = repump * bool(aim.spared)
+            if pulsed:
+                room = max(most - len(opened.rounds) + len(ion.rounds), 1)
+                rounds = pulsed_rounds(start, tone, rest, repump, room)
+            else:
+                rounds = continuous_rounds(start, tone, rest)
+            rounds[-1:] = [replace(item, repump=last) for item in rounds[-1:]]
+            found.append(opened.after([replace(item, mode=mode) for item in rounds]))
+
+    def rank(after: Evolution) -> tuple[float, float]:
+        cost = float(after.populations[mode] @ aim.costs(len(after.populations[mode])))
+        return max(cost / aim.cost, 1.1 * (aim.duration is None)), after.time
+
+    return min(found, key=rank)

@@ -1,0 +1,96 @@
+"""What one red tone at full strength does to each level of a mode."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from modcool_artiq.calibration.planning import timing
+from modcool_artiq.calibration.schedule import MAX_ORDER
+from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.coupling import Floats, sideband_elements
+
+
+@functools.lru_cache(maxsize=32)
+def _elements(eta: float, levels: int, order: int) -> Floats:
+    """Return the coupling of each level to the one `order` below it, over η."""
+    if not eta:
+        return np.sqrt(np.arange(levels)) * (order == 1)
+    return abs(sideband_elements(eta, levels, -order)) / eta
+
+
+@dataclass(frozen=True)
+class Tone:
+    """The defaults are an ideal ion. `eta` is 0 where the coupling is of first order.
+
+    `rate` is the Rabi frequency between n = 1 and 0, and `carrier` and `trap` are the carrier's
+    Rabi frequency and the mode's frequency, all in rad/s. `carrier` is 0 if it can be ignored.
+    The other modes make the coupling `scale` times the calibrated one, which `rate` includes, and
+    give it a relative `spread`. `pump_delay` is the mean time from leaving D5/2 to reaching |+Z⟩.
+    Each pulse costs the time `overhead`, and its repump leaves the share `missed` behind.
+    """
+
+    eta: float = 0.0
+    recoil: float = 0.0
+    heating_rate: float = 0.0
+    dephasing_rate: float = 0.0
+    motional_dephasing_rate: float = 0.0
+    rate: float = 1.0
+    carrier: float = 0.0
+    trap: float = math.inf
+    scale: float = 1.0
+    spread: float = 0.0
+    overhead: float = 0.0
+    missed: float = 0.0
+    pump_delay: float = 0.0
+    fastest_quench: float = math.inf
+
+    @classmethod
+    def of(cls, known: Calibration, scale: float = 1.0, repump: float = 0.0) -> "Tone":
+        """Return the tone on the axial mode, with repumps of that length or the calibrated one."""
+        return cls(
+            eta=known.eta if known.lamb_dicke_orders else 0.0,
+            recoil=known.repump_recoil,
+            heating_rate=known.heating_rate,
+            dephasing_rate=known.dephasing_rate,
+            motional_dephasing_rate=known.motional_dephasing_rate,
+            rate=scale * timing.flop_rate(known),
+            carrier=math.tau * known.rabi_frequency * bool(known.off_resonant_carrier),
+            trap=math.tau * known.axial_frequency,
+            scale=scale,
+            overhead=timing.REPUMP_GAPS + (repump or known.repump_time),
+            missed=timing.missed_share(known, repump),
+            pump_delay=timing.STRAY_SHARE / known.pump_rate,
+            fastest_quench=known.quench_rate,
+        )
+
+    @property
+    def orders(self) -> range:
+        """The sidebands that couple at all."""
+        return range(1, MAX_ORDER + 1 if self.eta else 2)
+
+    def couplings(self, levels: int, order: int) -> Floats:
+        """Return each level's Rabi frequency to the one `order` below it, in rad/s."""
+        return self.rate * _elements(self.eta, levels, order)
+
+    def pulse_time(self, order: int) -> float:
+        """Return the time of a pulse whose `Round.sideband` is 1 rad."""
+        further = (self.eta or 1) ** (order - 1) / math.sqrt(math.factorial(order))
+        return self.scale / (self.rate * further)
+
+    def decoherence(self, order: int) -> float:
+        """Return the rate at which a sideband's coherence decays in the dark."""
+        return self.dephasing_rate + order**2 * self.motional_dephasing_rate
+
+    def carrier_strengths(self, levels: int) -> Floats:
+        """Return the square of each level's carrier coupling, over the calibrated one's."""
+        elements = _elements(self.eta, levels, 0) * self.eta if self.eta else np.ones(levels)
+        return (self.scale * elements) ** 2
+
+    def squared_detunings(self, levels: int, order: int) -> Floats:
+        """Return each level's mean square detuning: the tone follows only n = 0's light shift."""
+        strengths = self.carrier_strengths(levels)
+        shared = (strengths + strengths[np.maximum(np.arange(levels) - order, 0)]) / 2
+        shift = self.carrier**2 / (2 * order * self.trap)
+        return shift**2 * ((1 - shared) ** 2 + (2 * self.spread * shared) ** 2)
