@@ -2,13 +2,18 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.language import BooleanValue, EnumerationValue, NumberValue, StringValue
 from modcool_artiq.limits import check_integer, check_number
+
+# The group of the main arguments: none, since the dashboard opens with every group folded.
+MAIN = None
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Argument:
     widget: Callable[[], Any]
     check: Callable[[str, Any], Any]
     tooltip: str
-    group: str
+    group: str | None
 
     def processor(self, name: str) -> Any:
         """Return the argument processor that `get_argument` takes."""
@@ -40,7 +45,7 @@ def declared(cls: type) -> dict[str, Argument]:
     return {name: value for name, value in found.items() if isinstance(value, Argument)}
 
 
-def integer(default: int, low: int, high: int, tooltip: str, group: str) -> Any:
+def integer(default: int, low: int, high: int, tooltip: str, group: str | None) -> Any:
     """Declare a whole number."""
     return Argument(
         lambda: NumberValue(default, min=low, max=high, step=1, precision=0, type="int"),
@@ -51,7 +56,7 @@ def integer(default: int, low: int, high: int, tooltip: str, group: str) -> Any:
 
 
 def number(
-    default: float, low: float, high: float, tooltip: str, group: str, unit: str = ""
+    default: float, low: float, high: float, tooltip: str, group: str | None, unit: str = ""
 ) -> Any:
     """Declare a number in SI units, which the dashboard shows in `unit`."""
     return Argument(
@@ -62,7 +67,7 @@ def number(
     )
 
 
-def number_or(word: str, low: float, high: float, tooltip: str, group: str) -> Any:
+def number_or(word: str, low: float, high: float, tooltip: str, group: str | None) -> Any:
     """Declare a number that may be left as `word`, its default."""
 
     def check(name: str, value: Any) -> float | str:
@@ -76,7 +81,7 @@ def number_or(word: str, low: float, high: float, tooltip: str, group: str) -> A
     return Argument(lambda: StringValue(word), check, tooltip, group)
 
 
-def text(default: str, tooltip: str, group: str) -> Any:
+def text(default: str, tooltip: str, group: str | None) -> Any:
     """Declare free text."""
 
     def check(name: str, value: Any) -> str:
@@ -87,7 +92,7 @@ def text(default: str, tooltip: str, group: str) -> Any:
     return Argument(lambda: StringValue(default), check, tooltip, group)
 
 
-def choice(default: str, choices: Sequence[str], tooltip: str, group: str) -> Any:
+def choice(default: str, choices: Sequence[str], tooltip: str, group: str | None) -> Any:
     """Declare one of several names."""
 
     def check(name: str, value: Any) -> str:
@@ -98,7 +103,7 @@ def choice(default: str, choices: Sequence[str], tooltip: str, group: str) -> An
     return Argument(lambda: EnumerationValue(list(choices), default), check, tooltip, group)
 
 
-def flag(default: bool, tooltip: str, group: str) -> Any:
+def flag(default: bool, tooltip: str, group: str | None) -> Any:
     """Declare a yes-or-no argument."""
 
     def check(name: str, value: Any) -> bool:
@@ -107,3 +112,33 @@ def flag(default: bool, tooltip: str, group: str) -> Any:
         return value
 
     return Argument(lambda: BooleanValue(default), check, tooltip, group)
+
+
+def assignments(tooltip: str, group: str | None) -> Any:
+    """Declare calibration values for one run, as "name=value, name=value"."""
+
+    def check(name: str, value: Any) -> str:
+        parse_assignments(value)
+        return value
+
+    return Argument(lambda: StringValue(""), check, tooltip, group)
+
+
+def parse_assignments(text: Any) -> dict[str, float]:
+    """Return the calibration values that such a text gives."""
+    if not isinstance(text, str):
+        raise InputError(f"calibration values are given as text, 'name=value, ...', not {text!r}")
+    values: dict[str, float] = {}
+    for part in filter(None, re.split(r"[,;\s]+", re.sub(r"\s*=\s*", "=", text))):
+        name, _, value = part.partition("=")
+        if name in values:
+            raise InputError(f"the calibration value {name} is given twice")
+        try:
+            values[name] = float(value)
+        except ValueError:
+            raise InputError(
+                f"{part!r} is not name=value: write the value in SI units, with a decimal point "
+                "and no unit, as in 'axial_frequency=1.7e6, eta=0.05'"
+            ) from None
+    Calibration().replace(**values)
+    return values

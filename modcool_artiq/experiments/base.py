@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from modcool_artiq.analysis.readers.results import FORMAT_VERSION
+from modcool_artiq.calibration.modes import values_that_matter
 from modcool_artiq.calibration.store import FAILED, OK, STATES
 from modcool_artiq.experiments.arguments import declared, flag
 from modcool_artiq.experiments.loop.live import Live
@@ -72,7 +73,9 @@ class IonExperiment(EnvExperiment):
         )
         record.set({key: getattr(self, key) for key in declared(type(self))}, "arguments")
         before = session.store.in_force()
-        record.set(before, "calibration")
+        overrides = self.overrides()
+        session.calibration = session.calibration.replace(**overrides)
+        record.set(before | overrides, "calibration")
         status = "stopped"
         try:
             if self.relies_on_calibration:
@@ -96,13 +99,21 @@ class IonExperiment(EnvExperiment):
     def _warn_of_doubts(self, session: Session) -> None:
         harmless = {OK} if not self.apparatus.exact else set(STATES) - {FAILED}
         doubts: dict[str, list[str]] = {}
-        for health in session.store.health(self.apparatus.now()):
+        for health in session.store.health(self.apparatus.now(), self.relied_on(session)):
             if health.state not in harmless:
                 doubts.setdefault(health.state, []).append(health.name)
         text = "; ".join(f"{state}: {', '.join(names)}" for state, names in doubts.items())
         if text:
             logger.warning("Some calibration values are in doubt (%s). Run Autocalibrate", text)
         session.record.set({"calibration_warning": text})
+
+    def relied_on(self, session: Session) -> list[str]:
+        """Return the measured values that this run takes from the store."""
+        return values_that_matter(session.calibration)
+
+    def overrides(self) -> dict[str, float]:
+        """Return the calibration values that this run uses in place of the stored ones."""
+        return {}
 
     def measure(self, session: Session) -> None:
         """Take and fit the scans, and record the results."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.sideband import DECAYS, MAX_LEVELS, SIDEBANDS, fit_sideband_flop
-from modcool_artiq.experiments.arguments import choice, integer, number
-from modcool_artiq.experiments.cooling import CooledExperiment
+from modcool_artiq.experiments.arguments import MAIN, choice, integer, number
+from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, check_number
@@ -21,16 +21,17 @@ _FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower on
 class SidebandFlop(CooledExperiment):
     """Cool, flop on a sideband, and fit the Fock populations and the hot tail."""
 
-    sideband: str = choice("blue", SIDEBANDS, "Blue shows each level; red shows P(0) best", "Scan")
+    sideband: str = choice("blue", SIDEBANDS, "Blue shows each level; red shows P(0) best", MAIN)
     periods: float = number(4.0, 0.5, 50, "The longest pulse, in cycles of n = 0 ↔ 1", "Scan")
-    points: int = integer(41, MAX_LEVELS + 4, MAX_POINTS, "Points in the scan", "Scan")
+    points: int = integer(41, MAX_LEVELS + 4, MAX_POINTS, "Points in the scan", MAIN)
     levels: int = integer(4, 2, MAX_LEVELS, "Fock levels to fit; the rest are the tail", "Scan")
-    rounds: int = integer(16, 0, MAX_ROUNDS, "Cooling rounds before each probe", "Cooling")
+    rounds: int = integer(16, 0, MAX_ROUNDS, "Cooling rounds before each probe", MAIN)
 
     def measure(self, session: Session) -> None:
         per_period = (self.points - 1) / self.periods
         check_number("(points − 1) / periods", per_period, _FEWEST_PER_PERIOD, math.inf)
-        known, blue = session.calibration, self.sideband == "blue"
+        session.mode = self.mode
+        known, blue = session.known, self.sideband == "blue"
         frequency = session.prepared().drive((self.sideband,)).sideband_frequency
         # Whole trap periods return the off-resonant carrier's excitation to zero.
         cycles = self.periods / frequency * known.axial_frequency
@@ -54,7 +55,8 @@ class SidebandFlop(CooledExperiment):
             )
 
         probe(session.prepared(), times[-1])  # Too long a pulse is refused before any kernel.
-        lead = session.prepared().cool(self.plan(session)[0].rounds)
+        lead = self.plan(session).lead()
+        frequency = lead.drive((self.sideband,)).sideband_frequency
         axis, live = ("Pulse length", "s"), partial(fit, intervals=False)
         scan = session.scan(f"{self.sideband}_sideband", axis, times, self.shots, lead, probe, live)
         try:

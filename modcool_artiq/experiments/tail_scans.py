@@ -8,6 +8,7 @@ from modcool_artiq.analysis.fits.hot_tail import TAIL_LEVEL, Probe, fit_hot_tail
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.limits import MAX_SHOTS
 from modcool_artiq.pulses.sequence import MAX_PULSE_TIME, Sequence
 
 # With Ω/ω under this, the off-resonant carrier darkens at most 0.5 % of the ground state.
@@ -30,12 +31,15 @@ def weak_level(session: Session) -> float:
 
 
 class TailScans:
-    """Pulses after `lead`, from those that only the hottest ions feel to two flops of n = 1."""
+    """Pulses after `lead`, from those that only the hottest ions feel to two flops of n = 1.
 
-    def __init__(self, session: Session, lead: Sequence, start_nbar: float, shots: int) -> None:
+    The first sideband's pulses share the `total` shots.
+    """
+
+    def __init__(self, session: Session, lead: Sequence, start_nbar: float, total: int) -> None:
         known, self._detection = session.known, session.detection
         drive = lead.drive(("red",), weak_level(session), -2)
-        highest = min(math.ceil(_REACH * (start_nbar + 1)), 100_000)
+        highest = min(math.ceil(_REACH * (max(start_nbar, known.doppler_nbar) + 1)), 100_000)
         longest = min(_MOST_HEATING / (known.heating_rate or 1e-9), MAX_PULSE_TIME)
         period = min(1 / drive.sideband_frequency, longest / 2)
         hottest = min(highest, 1 / known.eta**2)
@@ -43,6 +47,7 @@ class TailScans:
         if known.lamb_dicke_orders and highest * known.eta**2 > _FIRST_ZERO / 2:
             # Near that zero, the second sideband has 0.4 of the carrier's coupling.
             times[2] = np.array([0.5, 0.8, 1.3, 2.1]) / (0.4 * drive.rabi_frequency)
+        shots = min(math.ceil(total / len(times[1])), MAX_SHOTS)
         self.scans: list[Scan] = []
         for order, wanted in times.items():
             # Whole trap periods return the off-resonant carrier's excitation to zero.

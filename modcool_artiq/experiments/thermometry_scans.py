@@ -45,7 +45,7 @@ def thermometry_scan(
     level: float = 1.0,
 ) -> Scan:
     """Return the scan that measures n̄ after `lead`. Give `doppler_nbar` if that cools."""
-    known, detection = session.calibration, session.detection
+    known, detection = lead.calibration, session.detection
     model = "full" if known.lamb_dicke_orders else "gaussian"
     modes = coupling(known, doppler_nbar)
     return session.scan(
@@ -63,7 +63,7 @@ def thermometry_scan(
 
 def measure_doppler_nbar(session: Session, name: str, points: int, shots: int) -> Scan:
     """Measure the Doppler-cooled ion, on a new range if the calibrated n̄ is far off."""
-    guess = session.calibration.doppler_nbar
+    guess = session.known.doppler_nbar
     for _ in range(_ATTEMPTS):
         scan = thermometry_scan(session, name, session.prepared(), guess, points, shots)
         session.acquire(scan)

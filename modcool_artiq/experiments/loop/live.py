@@ -77,7 +77,8 @@ class Monitor:
             self._live.show("progress", task=self._task, done=self._done, total=self._total)
             self._progress_due = now + _PROGRESS_INTERVAL
         if now >= self._fit_due and self._done < self._total:
-            self.refit()
+            self._changed.discard(scan)
+            scan.refit()
             self.show(scan)
             self._fit_due = now + max(_FIT_INTERVAL, (time.monotonic() - now) / _FIT_SHARE)
 

@@ -94,11 +94,16 @@ class Session:
         return Scan(name, *axis, values, self.calibration.threshold, counts, programs, fitter)
 
     def acquire(
-        self, *scans: Scan, check_ion: bool = True, on_fit: Callable[[], None] = lambda: None
+        self,
+        *scans: Scan,
+        check_ion: bool = True,
+        on_fit: Callable[[], None] = lambda: None,
+        show: bool = True,
     ) -> None:
         """Take the scans, interleaved, and fit them; `on_fit` is called whenever a fit changes.
 
-        However this ends, the counts so far are recorded and fitted.
+        However this ends, the counts so far are recorded and fitted. Without `show`, the scan
+        applet ends on what it showed before.
         """
         routine = self._routine(self.calibration)
         for scan in scans:
@@ -113,7 +118,8 @@ class Session:
             for scan in scans:
                 notes = {"discarded": scan.discarded, **fit_curve(scan, scan.fit)}
                 self.record.set(notes, f"scan.{scan.name}")
-            monitor.show(scans[-1])
+            if show:
+                monitor.show(scans[-1])
 
     def yield_if_asked(self) -> None:
         """Let runs of higher priority have the crate; raise TerminationRequested to stop."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from modcool_artiq.analysis.fits.simple_curves import fit_summit
-from modcool_artiq.experiments.arguments import integer, number
-from modcool_artiq.experiments.cooling import CooledExperiment
+from modcool_artiq.experiments.arguments import MAIN, integer, number
+from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
@@ -14,13 +14,13 @@ from modcool_artiq.pulses.sequence import Sequence
 class ScheduleScales(CooledExperiment):
     """Scale every α, then every ε, and see where a red sideband excites the cooled ion least."""
 
-    rounds: int = integer(10, 1, MAX_ROUNDS, "Cooling rounds", "Cooling")
+    rounds: int = integer(10, 1, MAX_ROUNDS, "Cooling rounds", MAIN)
     span: float = number(1.6, 1.05, 3, "The largest scale, and 1 over the smallest", "Scan")
-    points: int = integer(9, 4, MAX_POINTS, "Points in each scan", "Scan")
-    shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", "Scan")
+    points: int = integer(9, 4, MAX_POINTS, "Points in each scan", MAIN)
+    shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", MAIN)
 
     def measure(self, session: Session) -> None:
-        schedule = self.plan(session)[0]
+        schedule = self.plan(session).schedule
 
         def probe(sequence: Sequence, scale: float) -> Sequence:
             # Only n = 0 is sure to stay bright. This pulse darkens n = 1 and 2 about equally.
