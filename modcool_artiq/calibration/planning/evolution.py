@@ -23,8 +23,8 @@ from modcool_artiq.coupling import Floats
 
 # A density matrix has at most so many levels, and rounds × levels².
 _MOST_LEVELS, _MOST_WORK = 1300, 4e7
-# Levels into which modular rounds may throw an ion, beyond those that it starts in.
-_SPARE_LEVELS = 40
+# It leaves out a tail of so many quanta, but has spare levels into which rounds may throw the ion.
+_IGNORED_QUANTA, _SPARE_LEVELS = 3e-3, 48
 _MOST_QUENCHED_LEVELS, _MOST_PARTS = 20_000, 40
 _KICK = 0.02
 
@@ -159,7 +159,11 @@ class Evolution:
         self, run: Sequence[Round], times: Sequence[float]
     ) -> Iterator[tuple[Outcome | None, float]]:
         mode = run[0].mode
-        known, start = self.seen[mode], np.pad(self.populations[mode], (0, _SPARE_LEVELS))
+        known, found = self.seen[mode], self.populations[mode]
+        tails = np.cumsum((found * np.arange(len(found)))[::-1])
+        size = np.count_nonzero(tails > _IGNORED_QUANTA) + _SPARE_LEVELS
+        size = Density.GRAIN * math.ceil(size / Density.GRAIN)
+        start, frozen = np.split(np.pad(found, (0, max(size - len(found), 0))), [size])
         if len(start) > _MOST_LEVELS or len(run) * len(start) ** 2 > _MOST_WORK:
             yield from self._push_roughly(run)
             return
@@ -178,7 +182,7 @@ class Evolution:
                     density.displace(pulse.gamma * tone.scale, pulse.spin_phase, decay)
                 scatters += (dark := density.repump(tone.missed))
                 density.blur((heating + tone.recoil * dark) / 2)
-            self.populations[mode] = density.populations
+            self.populations[mode] = np.concatenate([density.populations, frozen])
             yield None, scatters
 
     def _push_roughly(self, run: Sequence[Round]) -> Iterator[tuple[Outcome | None, float]]:

@@ -5,6 +5,7 @@ sidebands leave the ground state alone, and waste no time on a cold ion. The rou
 hand over the ion for which their own time and the estimated descent add up to the least.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.adjoint import Pass
-from modcool_artiq.calibration.planning.evolution import Evolution
+from modcool_artiq.calibration.planning.evolution import Evolution, dephasing_rate
 from modcool_artiq.calibration.planning.imperfections import Imperfections
 from modcool_artiq.calibration.planning.optimiser import SHAPES, Search, composite_guess
 from modcool_artiq.calibration.planning.quadrature_grid import Model
@@ -26,8 +27,10 @@ from modcool_artiq.calibration.planning.sidebands.descent import (
 from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.coupling import Floats
 
-_TRIAL_STEPS, _STEPS = 12, (20, 20)
-_MOST_MODULAR, _RINGS = 12, 400
+_TRIAL_STEPS, _STEPS = 14, 25
+_COUNTS, _RINGS = (2, 3, 4, 6, 8, 11, 15), 400
+# More rounds are tried while they save this much of `Handover`'s cost, which is 0.3 % of the time.
+_WORTHWHILE = 0.03
 # Estimates of time that are within this ratio are too close to call, and both ways are planned.
 _CLOSE = 1.12
 # What the rounds typically leave of the time that sidebands alone would take.
@@ -72,12 +75,10 @@ class Handover(Search):
 def _handovers(
     ion: Evolution, mode: str, front: Front, aim: Aim, most: int, repump: float
 ) -> list[Handover]:
-    """Return the best search for each number of rounds, up to where more stop helping."""
-    known, populations = ion.seen[mode], ion.populations[mode]
-    tone = ion.tone(mode, repump, front.estimate(populations, aim) / 4)
+    """Return the best search for the best number of rounds, and then those for fewer."""
+    known, tone = ion.seen[mode], ion.tone(mode, repump)
     effects = replace(
         Imperfections.of(known),
-        dephasing_rate=tone.dephasing_rate,
         unit_time=timing.unit_time(known) / tone.scale,
         min_pulse_time=timing.pulse_time(known, 0),
         gap_time=timing.pulse_gap(known),
@@ -88,19 +89,40 @@ def _handovers(
     if model.lost_quanta > aim.cost * (1 if aim.objective == "mean" else nbar):
         return []
 
-    def tried(count: int, pulses: int) -> Handover:
-        # The tail sets the time, so measure over a wider range than suits the mean.
-        guess = Schedule(composite_guess(nbar, count, pulses)).scaled(1.15, 0.75).rounds
-        search = Handover(model, guess, front, aim)
-        search.improve(_TRIAL_STEPS)
+    def tried(guess: Sequence[Round], steps: int) -> Handover:
+        timed = copy.copy(model)
+        times = np.array(timing.round_times([replace(r, repump=repump) for r in guess], known))
+        middles = ion.time + np.cumsum(times) - times / 2
+        timed.dephasing_rates = np.array([dephasing_rate(known, time) for time in middles])
+        search = Handover(timed, guess, front, aim)
+        search.improve(steps)
         return search
 
-    found: list[Handover] = []
-    for count in range(1, min(most, _MOST_MODULAR) + 1):
-        found.append(min((tried(count, pulses) for pulses in SHAPES), key=lambda s: s.cost))
-        if count > 1 and found[-1].cost > found[-2].cost - 0.02:
+    def fresh(count: int, pulses: int) -> tuple[Round, ...]:
+        # The tail sets the time, so measure over a wider range than suits the mean.
+        return Schedule(composite_guess(nbar, count, pulses)).scaled(1, 0.75).rounds
+
+    found = [tried(fresh(1, 2), _TRIAL_STEPS)]
+    for count in sorted({min(count, most) for count in _COUNTS} - {1}):
+        found.append(tried(_stretched(found[-1].rounds(), count), _TRIAL_STEPS))
+        if found[-1].cost > found[-2].cost - _WORTHWHILE:
             break
-    return found
+    if len(found) > 1 and found[-1].cost > found[-2].cost:
+        found.pop()
+    # More pulses measure better, but take longer and kick harder.
+    for pulses in sorted(SHAPES)[1:]:
+        best = found[-1].rounds()
+        guess = [replace(r, alpha=old.alpha) for r, old in zip(fresh(len(best), pulses), best, strict=True)]
+        if (search := tried(guess, 2 * _TRIAL_STEPS)).cost > found[-1].cost:
+            break
+        found[-1] = search
+    return [tried(found[-1].rounds(), _STEPS), *found[-2::-1]]
+
+
+def _stretched(rounds: Sequence[Round], count: int) -> tuple[Round, ...]:
+    """Return `count` rounds like these, with smaller corrections."""
+    chosen = (rounds[round(i)] for i in np.linspace(0, len(rounds) - 1, count))
+    return Schedule(tuple(chosen)).scaled((len(rounds) / count) ** 0.4).rounds
 
 
 def _openings(
@@ -109,14 +131,10 @@ def _openings(
     """Return the ion after the most promising modular rounds, and without any if that is close."""
     alone = front.estimate(ion.populations[mode], aim)
     searches = _handovers(ion, mode, front, aim, most, repump) if most else []
-    while len(searches) > 1 and searches[-1].cost > searches[-2].cost:
-        searches.pop()
     best, least = ion, math.inf
     scale = 1 / ion.tone(mode).scale
     # The search's model averages over the force's dependence on n. Judge it by the full one.
-    for search in reversed(searches):
-        for steps in _STEPS:
-            search.improve(steps)
+    for search in searches:
         rounds = Schedule(search.rounds()).scaled(scale, scale).rounds
         after = ion.after([replace(item, mode=mode, repump=repump) for item in rounds])
         spent = after.time - ion.time

@@ -15,7 +15,7 @@ from modcool_artiq.limits import MAX_ROUNDS
 
 DEFAULT_COST = 0.02
 # A plan aims at this share of its target, since no ion is quite the one that was calibrated.
-MARGIN = 0.8
+MARGIN = 0.85
 # The first pass leaves so many quanta to the second, and takes this share of the cost.
 _SPARED, _FIRST_SHARE = 2, 0.6
 _FINISHING_ROUNDS = 20

@@ -46,6 +46,8 @@ class Model:
 
     def __init__(self, nbar: float, uncertainty: float, ion: Imperfections) -> None:
         self.ion = ion
+        # The rate in each of the first rounds; the last one holds for any that follow.
+        self.dephasing_rates = np.array([ion.dephasing_rate])
         starts, shares = initial_nbars(nbar, uncertainty)
         variances = np.array([thermal_variance(start) for start in starts])
         reach = _REACH / (2 * ion.eta) if ion.eta else math.inf
@@ -94,10 +96,11 @@ class Model:
         ion, alpha = self.ion, alpha[:, None]
         k = self.k * np.maximum(other @ self._speed, _SLOWEST)[:, None]
         cos, sin, anywhere = np.cos(alpha * k), np.sin(alpha * k), np.sinc(alpha * k / np.pi)
-        flips = ion.dephasing_rate * ion.unit_time / 2
+        rates = self.dephasing_rates.take(np.arange(len(alpha)), mode="clip")[:, None]
+        flips = rates * ion.unit_time / 2
         kept = np.exp(-flips * alpha)
         measuring = (ion.min_pulse_time + ion.gap_time) * pulses[:, None]
-        contrast = kept * np.exp(-ion.dephasing_rate * measuring)
+        contrast = kept * np.exp(-rates * measuring)
         flipped_slope = flips * (scipy.special.exprel(-flips * alpha) - kept) * (cos - anywhere)
         return np.array(
             [

@@ -36,6 +36,8 @@ DEFAULT_STRATEGY = "composite"
 OBJECTIVES = ("mean", "ground")
 MAX_UNCERTAINTY = 0.5
 MAX_TIMED_NBAR = 1000.0
+# The hottest ions set the time of those, and a real ion's n̄ is never steadier than this.
+_LEAST_UNCERTAINTY = 0.1
 _SHORTEST_DURATION, _LONGEST_DURATION = 1e-5, 0.5
 # The pulses with which other strategies finish a mode that a later one's recoil has reheated.
 _FINISHING_PULSES = 6
@@ -119,6 +121,8 @@ def plan(
             raise InputError("give either a target or a duration, not both")
     if strategy in TIMED:
         most = MAX_ROUNDS if rounds is None else check_integer("rounds", rounds, 0, MAX_ROUNDS)
+        if calibration:
+            goal = replace(goal, uncertainty=max(goal.uncertainty, _LEAST_UNCERTAINTY))
         return Schedule(_timed(goal, most, target, duration), strategy, nbars[AXIAL])
     if rounds is None and target is None:
         raise InputError("give a number of rounds, or a target")

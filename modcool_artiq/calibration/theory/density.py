@@ -34,7 +34,7 @@ def _between(left: NDArray[np.float32], blocks: Blocks, right: NDArray[np.float3
     for side in (left, right):
         product = side @ np.ascontiguousarray(blocks).view(np.float32)
         blocks = product.view(np.complex64).transpose(0, 2, 1)
-    return blocks
+    return np.ascontiguousarray(blocks)
 
 
 class Density:
@@ -43,8 +43,10 @@ class Density:
     The blocks have the shape (parity in |+Z⟩, half the levels, half the levels).
     """
 
+    GRAIN = 16  # The number of levels is a multiple of this.
+
     def __init__(self, populations: Floats, eta: float) -> None:
-        half = 16 * math.ceil(len(populations) / 32)
+        half = self.GRAIN // 2 * math.ceil(len(populations) / self.GRAIN)
         values, self._bases, self._turns = _force(eta, half)
         self._sums, self._differences = np.add.outer(values, values), values[:, None] - values
         weights = np.pad(populations, (0, 2 * half - len(populations))).reshape(half, 2).T
@@ -60,16 +62,23 @@ class Density:
         if bool(gamma.real) != self._along_q:
             self._turn()
         size, axis = gamma.real or gamma.imag, np.complex64(np.exp(1j * spin_phase))
-        upper = self._coherence * axis
-        lower = upper.conj().transpose(0, 2, 1)
-        total, z = self._bright + self._dark, self._bright - self._dark
-        x, y = upper + lower, 1j * (upper - lower)
-        kept, passed, damped = damped_rotation(size * self._differences, decay)
-        total, x = kept * total + (1j * passed) * x, damped * x + (1j * passed) * total
-        kept, passed, damped = damped_rotation(size * self._sums, decay)
-        z, y = kept * z - passed * y, damped * y + passed * z
-        self._bright, self._dark = (total + z) * 0.5, (total - z) * 0.5
-        self._coherence = (x - 1j * y) * (axis.conjugate() * np.float32(0.5))
+        # These are the spin's identity, X, i Y and Z parts, with X along the pulse's axis.
+        x = self._coherence * axis
+        lower = np.conj(x.transpose(0, 2, 1), order="C")
+        y, total, z = lower - x, self._bright + self._dark, self._bright - self._dark
+        x += lower
+        for first, second, angles in ((total, x, self._differences), (z, y, self._sums)):
+            kept, passed, damped = damped_rotation(size * angles, decay)
+            passed = np.complex64(1j) * passed
+            np.multiply(first, passed, out=lower)
+            first *= kept / 2
+            first += second * (passed / 2)
+            second *= damped
+            second += lower
+        self._bright, self._dark = total + z, total - z
+        x -= y
+        x *= axis.conjugate() * np.float32(0.5)
+        self._coherence = x
 
     def _turn(self) -> None:
         """Change to the basis of the other quadrature's force."""

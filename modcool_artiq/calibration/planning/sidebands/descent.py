@@ -32,6 +32,8 @@ _DIMMEST = 1e-5
 _PULSE_ITERATIONS, _PULSE_TRIALS = 14, 7
 # Pulses bring an ion down at about this share of the speed that perfect π pulses would.
 _PULSE_EFFICIENCY = 0.8
+# Continuous cooling is this much quicker than its front, as an ion that lags it catches up.
+_CATCHING_UP = 1.12
 
 
 @dataclass(frozen=True)
@@ -79,14 +81,14 @@ class Front:
         rates = np.sqrt(2 * squares + 4 * tone.squared_detunings(levels, order))
         rates = np.clip(rates, _DIMMEST * tone.fastest_quench, tone.fastest_quench)
         wait = 2 * quench.coherence_damping(tone, levels, order, rates) / squares + 2 / rates
-        return max(order - tone.recoil, 0.1) / (wait + tone.pump_delay), rates
+        return _CATCHING_UP * max(order - tone.recoil, 0.1) / (wait + tone.pump_delay), rates
 
     @property
     def floor(self) -> float:
         """About the least mean that cooling can hold against heating."""
         tone = self._tone
         scattering = (tone.carrier / (2 * tone.trap)) ** 2 * tone.rate * tone.recoil
-        return float((tone.heating_rate + scattering) * self.slowness[0])
+        return float((tone.heating_rate + scattering) * self.slowness[0]) * _CATCHING_UP
 
     def width(self, top: float) -> float:
         """Return the levels over which recoil and chance blur a front that starts at `top`."""

@@ -29,7 +29,9 @@ def thermal_populations(nbar: float, uncertainty: float = 0.0) -> Floats:
     """Return the populations of a thermal state whose n̄ has that relative uncertainty."""
     starts, shares = initial_nbars(nbar, uncertainty)
     levels = np.arange(math.ceil(_LEVELS_PER_QUANTUM * starts.max()) + _SPARE_LEVELS)
-    return shares / (starts + 1) @ (starts / (starts + 1))[:, None] ** levels
+    ratios = (starts / (starts + 1))[:, None] ** levels
+    kept = np.count_nonzero(shares @ ratios > math.exp(-_LEVELS_PER_QUANTUM)) + _SPARE_LEVELS
+    return (shares / (starts + 1) @ ratios)[:kept]
 
 
 def populations_of(wigner: Callable[[Floats], Floats]) -> Floats:

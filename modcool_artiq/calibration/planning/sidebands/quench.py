@@ -42,8 +42,8 @@ def coherence_damping(tone: Tone, levels: int, order: int, quench: Floats | floa
 
 def carrier_scattering(tone: Tone, levels: int, step: Quench) -> Floats:
     """Return the rate at which the off-resonant carrier sends each level through D5/2."""
-    width = step.rate**2 + (2 * step.order * tone.trap) ** 2
-    return tone.carrier**2 * tone.carrier_strengths(levels) * step.rate / width
+    squares = tone.carrier**2 * tone.carrier_strengths(levels)
+    return squares * step.rate / (step.rate**2 + (2 * step.order * tone.trap) ** 2)
 
 
 class Step:

@@ -20,12 +20,24 @@ def _elements(eta: float, levels: int, order: int) -> Floats:
     return abs(sideband_elements(eta, levels, -order)) / eta
 
 
+@functools.lru_cache(maxsize=32)
+def _light_shifts(eta: float, levels: int, order: int) -> Floats:
+    """Return how the mode's other lines shift each level's sideband, over the carrier's at n = 0."""
+    if not eta:
+        return np.ones(levels)
+    shifts, partners = np.zeros(levels), np.maximum(np.arange(levels) - order, 0)
+    for line in {*range(-MAX_ORDER - 1, MAX_ORDER)} - {-order}:
+        bright, dark = (sideband_elements(eta, levels, way * line) ** 2 for way in (1, -1))
+        shifts += (bright + dark[partners]) * order / (2 * (order + line))
+    return shifts
+
+
 @dataclass(frozen=True)
 class Tone:
     """The defaults are an ideal ion. `eta` is 0 where the coupling is of first order.
 
     `rate` is the Rabi frequency between n = 1 and 0, and `carrier` and `trap` are the carrier's
-    Rabi frequency and the mode's frequency, all in rad/s. `carrier` is 0 if it can be ignored.
+    Rabi frequency and the mode's frequency, all in rad/s. If `pulled`, its light shift counts.
     The other modes make the coupling `scale` times the calibrated one, which `rate` includes, and
     give it a relative `spread`. `pump_delay` is the mean time from leaving D5/2 to reaching |+Z⟩.
     Each pulse costs the time `overhead`, and its repump leaves the share `missed` behind.
@@ -45,6 +57,7 @@ class Tone:
     missed: float = 0.0
     pump_delay: float = 0.0
     fastest_quench: float = math.inf
+    pulled: bool = False
 
     @classmethod
     def of(cls, known: Calibration, scale: float = 1.0, repump: float = 0.0) -> "Tone":
@@ -56,13 +69,14 @@ class Tone:
             dephasing_rate=known.dephasing_rate,
             motional_dephasing_rate=known.motional_dephasing_rate,
             rate=scale * timing.flop_rate(known),
-            carrier=math.tau * known.rabi_frequency * bool(known.off_resonant_carrier),
+            carrier=math.tau * known.rabi_frequency,
             trap=math.tau * known.axial_frequency,
             scale=scale,
             overhead=timing.REPUMP_GAPS + (repump or known.repump_time),
             missed=timing.missed_share(known, repump),
             pump_delay=timing.STRAY_SHARE / known.pump_rate,
             fastest_quench=known.quench_rate,
+            pulled=bool(known.off_resonant_carrier),
         )
 
     @property
@@ -90,7 +104,6 @@ class Tone:
 
     def squared_detunings(self, levels: int, order: int) -> Floats:
         """Return each level's mean square detuning: the tone follows only n = 0's light shift."""
-        strengths = self.carrier_strengths(levels)
-        shared = (strengths + strengths[np.maximum(np.arange(levels) - order, 0)]) / 2
-        shift = self.carrier**2 / (2 * order * self.trap)
-        return shift**2 * ((1 - shared) ** 2 + (2 * self.spread * shared) ** 2)
+        shifts = self.scale**2 * _light_shifts(self.eta, levels, order)
+        size = self.pulled * self.carrier**2 / (2 * order * self.trap)
+        return size**2 * ((1 - shifts) ** 2 + (2 * self.spread * shifts) ** 2)
