@@ -111,19 +111,18 @@ def as_submitted(value: Any) -> Any:
 
 
 def _processed(processor: Any, given: Any) -> Any:
-    value = as_submitted(given)
     if isinstance(processor, PYONValue) and not isinstance(given, str):
         return given
-    if isinstance(processor, Scannable) and not isinstance(value, Mapping):
-        points = list(value) if isinstance(value, list | tuple) else [value]
+    if isinstance(processor, Scannable) and not isinstance(given, Mapping):
+        points = given if isinstance(given, list | tuple) else [given]
         if not all(isinstance(point, numbers.Real) for point in points):
             raise ValueError("give a scan object, a list of numbers or one number")
-        value = ExplicitScan([as_submitted(point) for point in points]).describe()
-    return processor.process(value if isinstance(processor, Scannable) else given)
+        given = ExplicitScan([as_submitted(point) for point in points]).describe()
+    return processor.process(given)
 
 
 class Arguments:
-    """The values given for one run. A scan may be a scan object, a list or one number."""
+    """The values given for one run. A scan may also be a list, or one number."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given

@@ -27,9 +27,8 @@ class Entry:
     @property
     def expid(self) -> dict[str, Any]:
         name, module = self.experiment.__name__, self.experiment.__module__
-        arguments = {key: as_submitted(value) for key, value in self.arguments.items()}
         # The dashboard's "Load HDF5" refuses an expid without a log level.
-        options = {"arguments": arguments, "log_level": logging.WARNING}
+        options = {"arguments": self.arguments, "log_level": logging.WARNING}
         return {"file": module, "class_name": name, **options}
 
     @property
@@ -54,6 +53,7 @@ class Schedule:
         due_date: float | None = None,
     ) -> Entry:
         """Add a run."""
+        arguments = {key: as_submitted(value) for key, value in arguments.items()}
         entry = Entry(self._new_rid(), experiment, arguments, priority, due_date)
         self.entries[entry.rid] = entry
         return entry
