@@ -14,6 +14,7 @@ TTL_CLASSES = ("TTLOut", "TTLInOut")
 # Each class's module under artiq.coredevice, and the arguments that it cannot do without.
 DRIVERS = {
     "Core": ("core", ("ref_period",)),
+    "CoreCache": ("cache", ()),
     "CoreDMA": ("dma", ()),
     "TTLOut": ("ttl", ("channel",)),
     "TTLInOut": ("ttl", ("channel",)),

@@ -9,6 +9,7 @@ from real_drivers import int32
 from short_cooling import ION, CoolAndCount, assert_cools
 
 from modcool_artiq.emulator.cards.events import Speeds
+from modcool_artiq.emulator.crate.gateware import Gateware
 from modcool_artiq.language import at_mu, delay, delay_mu, now_mu, us
 from modcool_artiq.wiring.devices import artiq_release
 
@@ -28,6 +29,7 @@ def assert_same(emulated_lab, with_real_drivers):
             # On the host, ARTIQ's drivers cost no more than their events.
             cost = 8 * Speeds.event
             lab.crate.speeds = dataclasses.replace(Speeds(), dds_set_mu=cost, dds_set=cost)
+            lab.crate.gateware = Gateware(lab.crate)
             recording = lab.crate.record()
             outcomes.append((action(lab), recording.events, lab.crate.timeline.now_mu))
         assert outcomes[0] == outcomes[1]
@@ -54,6 +56,58 @@ def ad9910_calls(core, device):
     delay(1 * us)
     results += [dds.get_ftw(), dds.sysclk, dds.frequency_to_ftw(0.7 * dds.sysclk)]
     return [*results, dds.turns_to_pow(1.75), dds.amplitude_to_asf(0.5), dds.ftw_to_frequency(9)]
+
+
+def register_calls(core, device):
+    dds, results = device("urukul0_ch3"), []
+    dds.set(81.234567e6, 0.7, 0.456)
+    dds.set(600e6, 0.1, 0.2, profile=2)  # Above Nyquist, its word is negative.
+    dds.set_frequency(123e6)
+    dds.set_phase(-0.2)
+    dds.set_amplitude(0.9)
+    for read in (dds.get_amplitude, dds.get_phase, dds.get_frequency, dds.get):
+        results.append(read())  # The registers take their words only at the next IO_UPDATE.
+        core.break_realtime()
+        dds.cpld.io_update.pulse_mu(8)
+        delay(1 * us)
+        results.append(read())
+        core.break_realtime()
+    dds.set_cfr2(effective_ftw=0)
+    dds.cpld.io_update.pulse_mu(8)
+    delay(1 * us)
+    results.append(dds.get_frequency())
+    core.break_realtime()
+    return [*results, dds.get_mu(2)]
+
+
+def sampling_calls(core, device):
+    line, results = device("ttl2"), []
+    line.output()
+    for level in (True, False):
+        delay_mu(16)
+        line.set_o(level)
+        delay_mu(16)
+        line.sample_input()
+    results += [line.sample_get(), line.sample_get()]
+    core.break_realtime()
+    line.input()
+    for level in (1, 0):
+        core.crate.levels[2] = level
+        for call in (line.sample_get_nonrt, line.watch_stay_on, line.watch_stay_off):
+            core.break_realtime()
+            delay_mu(16)
+            results.append(call())
+        core.break_realtime()
+        results.append(line.watch_done())
+    assert results == [1, 0, 1, True, False, True, 0, False, True, True]
+    core.crate.mains_connected, mains = True, device("ttl1")
+    for start, length in ((0.805, 0.01), (0.835, 0.01), (0.855, 0.001)):
+        at_mu(core.seconds_to_mu(start))
+        results.append(mains.watch_stay_off())
+        delay(length)
+        results.append(mains.watch_done())
+    assert results[-6:] == [False, True, True, False, True, True]
+    return results
 
 
 def card_calls(core, device):
@@ -102,6 +156,8 @@ def revision_8(db):
         (card_calls, crates.ad9912_card),
         (card_calls, crates.clocked(10e6, 1, 100)),
         (ttl_calls, lambda db: None),
+        (register_calls, lambda db: None),
+        (sampling_calls, lambda db: None),
     ],
 )
 def test_our_drivers_send_the_same_words_at_the_same_times(assert_same, device_db, calls, vary):
@@ -127,7 +183,7 @@ def test_the_delay_in_eeprom_reaches_the_dma_trace(emulated_lab, with_real_drive
     change(device_db, "urukul1_ch0", io_update_delay=1)
     lab = with_real_drivers(emulated_lab(ION, device_db=device_db), eeprom_word=0x0F03_0000)
     lab.run(CoolAndCount)
-    events = lab.crate.traces["modcool_idle"][0].events
+    events = lab.crate.traces["modcool_0_idle"][0].events
     delays = {card: {t % 8 for t, target, _ in events if target >> 8 == card} for card in (14, 21)}
     assert delays == {14: {3}, 21: {0, 1}}
 

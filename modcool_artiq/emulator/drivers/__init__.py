@@ -7,6 +7,7 @@ from modcool_artiq.emulator.drivers.apparatus import Apparatus
 from modcool_artiq.emulator.drivers.base import Unemulated
 from modcool_artiq.emulator.drivers.core import Core, CoreDMA
 from modcool_artiq.emulator.drivers.dds import AD9910, AD9912
+from modcool_artiq.emulator.drivers.firmware import CoreCache
 from modcool_artiq.emulator.drivers.ttl import EdgeCounter, TTLInOut, TTLOut
 from modcool_artiq.emulator.drivers.urukul import CPLD, SPIMaster
 
@@ -16,6 +17,7 @@ __all__ = [
     "CPLD",
     "Apparatus",
     "Core",
+    "CoreCache",
     "CoreDMA",
     "EdgeCounter",
     "SPIMaster",

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from modcool_artiq.emulator.cards.events import Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.errors import NotEmulated
+from modcool_artiq.emulator.errors import STAND_IN_ADVICE, NotEmulated
 
 
 class _NoSuchCall(NotEmulated, AttributeError):
@@ -21,7 +21,7 @@ class Unemulated:
 
         def __getattr__(self, attribute: str) -> Any:
             name = vars(self).get("_name") or type(self).__name__
-            raise _NoSuchCall(f"{name}.{attribute} is not emulated")
+            raise _NoSuchCall(f"{name}.{attribute} is not emulated. {STAND_IN_ADVICE}")
 
 
 class Driver(Unemulated):

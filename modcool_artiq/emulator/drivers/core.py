@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq import language
-from modcool_artiq.emulator.assembly import assemble
+from modcool_artiq.emulator.assembly import crate_for
 from modcool_artiq.emulator.cards.events import Burst, Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
+from modcool_artiq.emulator.drivers.firmware import bare_names
 from modcool_artiq.language import DMAError, set_time_manager
 
 _BREAK_MU = 125_000
-_PRELUDE = "at_mu", "delay", "delay_mu", "now_mu", "parallel", "sequential", "int32", "int64"
 
 
 class Core(Unemulated):
@@ -30,9 +29,8 @@ class Core(Unemulated):
         self.ref_period, self.ref_multiplier = ref_period, 8
         self.coarse_ref_period = 8 * ref_period
         self.emulation = emulation
-        self.crate: Crate = getattr(dmgr, "crate", None) or assemble(
-            dmgr.get_device_db(), run=dmgr.get("scheduler").rid
-        )
+        self.crate: Crate = crate_for(dmgr)
+        self._bare_names = bare_names(self.crate)
         self._timeline = self.crate.timeline
         self._poll_mu = self.crate.mu(self.crate.speeds.event)
         # While a kernel runs: the (function, object) pairs seen, and the methods we have wrapped.
@@ -64,12 +62,13 @@ class Core(Unemulated):
         set_time_manager(self._timeline)
         self.crate.spend(self.crate.speeds.kernel_start)
         self._seen = set()
-        bare = {k: v for k, v in self._bare_names().items() if k not in vars(builtins)}
+        bare = {k: v for k, v in self._bare_names.items() if k not in vars(builtins)}
         vars(builtins).update(bare)
         try:
             yield
         finally:
             self._seen = None
+            self.crate.firmware.end_kernel()
             for name in bare:
                 delattr(builtins, name)
             while self._wrapped:
@@ -77,10 +76,6 @@ class Core(Unemulated):
             # Events that are still queued fire, unless the next kernel resets the crate first.
             self.crate.spend(self.crate.speeds.rpc)
         self.crate.raise_logged_errors()
-
-    def _bare_names(self) -> dict[str, Any]:
-        """Return what ARTIQ's compiler lets a kernel name without importing it."""
-        return {name: getattr(language, name) for name in _PRELUDE} | {"array": np.array}
 
     def _charge_for_rpcs(self, body: Any, owner: Any) -> None:
         """Make the host methods of `owner` that a kernel names take the time of an RPC."""

@@ -1,5 +1,7 @@
 """The AD9910 and AD9912 channels of an Urukul card."""
 
+import logging
+from collections.abc import Container
 from typing import Any
 
 from modcool_artiq.emulator.cards import protocol
@@ -11,11 +13,13 @@ from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.wiring.devices import dds_clock, pll_bits
 
 CONTINUOUS, ABSOLUTE, TRACKING = range(3)
-# The bits of each control register whose effect the emulated chip has.
+logger = logging.getLogger(__name__)
+_POW, _ASF = 0x08, 0x09
+# The bits of each 32-bit register whose effect the emulated chip has.
 _EMULATED_BITS = {
     protocol.CFR1: protocol.CFR1_THREE_WIRE | protocol.CFR1_POWER_DOWN | protocol.CFR1_AUTOCLEAR,
     protocol.CFR2: protocol.CFR2_INITIALISED | protocol.CFR2_NO_VALIDATION,
-    protocol.CFR3: 0xFFFFFFFF,
+    **dict.fromkeys((protocol.CFR3, protocol.FTW, _ASF), -1),
 }
 _INIT_SLACK, _INIT_TIME = 50e-3, 5e-3
 _MOST_REMEMBERED = 4096
@@ -101,7 +105,7 @@ class AD9910(_Synthesiser):
         self._pll = pll_bits(arguments)
         self.ftw_per_hz = 2**32 / self.sysclk
         self.sysclk_per_mu = round(self.sysclk * self.core.ref_period)
-        self.phase_mode = CONTINUOUS
+        self.phase_mode, self._warned = CONTINUOUS, False
         self._writes: dict[tuple[int, int, bool], tuple[Any, int]] = {}
 
     def init(self, blind: bool = False) -> None:
@@ -114,7 +118,7 @@ class AD9910(_Synthesiser):
         super().init()
 
     def write16(self, addr: int, data: int) -> None:
-        if not addr & protocol.READ:
+        if not (addr & protocol.READ or addr == _POW):
             raise NotEmulated(f"writing AD9910 register {addr:#x} is not emulated")
         self.cpld.send(self.chip_select, [(24, addr << 16 | data & 0xFFFF)])
 
@@ -129,13 +133,79 @@ class AD9910(_Synthesiser):
             raise NotEmulated(f"the word {data:#x} in AD9910 register {addr:#x} is not emulated")
         self.cpld.send(self.chip_select, [(8, addr), (32, data)])
 
-    def read32(self, addr: int) -> int:
-        if addr not in (*_EMULATED_BITS, protocol.FTW):
+    def _read(self, addr: int, emulated: Container[int], *lengths: int) -> list[int]:
+        if addr not in emulated:
             raise NotEmulated(f"reading AD9910 register {addr:#x} is not emulated")
-        return _signed(self.cpld.receive(self.chip_select, addr | protocol.READ))
+        words = self.cpld.receive(self.chip_select, addr | protocol.READ, *lengths)
+        return [_signed(word) for word in words]
+
+    def read16(self, addr: int) -> int:
+        return self._read(addr, [_POW], 16)[0]
+
+    def read32(self, addr: int) -> int:
+        return self._read(addr, _EMULATED_BITS, 32)[0]
+
+    def read64(self, addr: int) -> int:
+        high, low = self._read(addr, protocol.PROFILES, 32, 32)
+        return high << 32 | low  # As in ARTIQ's driver, a negative low word spoils the high one.
+
+    def get_mu(self, profile: int = protocol.DEFAULT_PROFILE) -> tuple[int, int, int]:
+        word = self.read64(protocol.PROFILE_0 + profile)
+        return _signed(word), word >> 32 & 0xFFFF, word >> 48 & 0x3FFF
+
+    def get(self, profile: int = protocol.DEFAULT_PROFILE) -> tuple[float, float, float]:
+        ftw, pow_, asf = self.get_mu(profile)
+        return self.ftw_to_frequency(ftw), self.pow_to_turns(pow_), self.asf_to_amplitude(asf)
+
+    def _warn_of_no_effect(self) -> None:
+        if not self._warned:
+            self._warned = True
+            logger.warning(
+                "set_frequency, set_phase and set_amplitude (and set_ftw, set_pow and set_asf) "
+                "write registers that an AD9910 ignores while it plays a single tone: to change "
+                "the output of the one with chip_select %d on SPI channel %d, use set",
+                self.chip_select,
+                self.bus.channel,
+            )
+
+    def set_ftw(self, ftw: int) -> None:
+        self._warn_of_no_effect()
+        self.write32(protocol.FTW, int(ftw))
+
+    def set_pow(self, pow_: int) -> None:
+        self._warn_of_no_effect()
+        self.write16(_POW, int(pow_))
+
+    def set_asf(self, asf: int) -> None:
+        self._warn_of_no_effect()
+        self.write32(_ASF, int(asf) << 2)
 
     def get_ftw(self) -> int:
         return self.read32(protocol.FTW)
+
+    def get_pow(self) -> int:
+        return self.read16(_POW)
+
+    def get_asf(self) -> int:
+        return self.read32(_ASF) >> 2
+
+    def set_frequency(self, frequency: float) -> None:
+        self.set_ftw(self.frequency_to_ftw(frequency))
+
+    def set_phase(self, turns: float) -> None:
+        self.set_pow(self.turns_to_pow(turns))
+
+    def set_amplitude(self, amplitude: float) -> None:
+        self.set_asf(self.amplitude_to_asf(amplitude))
+
+    def get_frequency(self) -> float:
+        return self.ftw_to_frequency(self.get_ftw())
+
+    def get_phase(self) -> float:
+        return self.pow_to_turns(self.get_pow())
+
+    def get_amplitude(self) -> float:
+        return self.asf_to_amplitude(self.get_asf())
 
     def set_phase_mode(self, phase_mode: int) -> None:
         self.phase_mode = phase_mode

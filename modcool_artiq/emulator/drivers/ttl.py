@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.emulator.crate import inputs
-from modcool_artiq.emulator.crate.inputs import SAMPLE, SENSITIVITY
+from modcool_artiq.emulator.crate.inputs import GATE_LATENCY_MU, SAMPLE, SENSITIVITY
 from modcool_artiq.emulator.drivers.base import Driver
 from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.language import RTIOOverflow
-
-_GATE_LATENCY_MU = 13 * 8
 
 
 class _Channel(Driver):
@@ -73,7 +71,7 @@ class TTLInOut(TTLOut):
         crate = self._crate
         crate.serve_stall("input")
         began_mu = crate.counter_mu
-        crate.wait_until(int(up_to_timestamp_mu) + _GATE_LATENCY_MU)
+        crate.wait_until(int(up_to_timestamp_mu) + GATE_LATENCY_MU)
         crate.catch_up()
         # Whatever is in the FIFO by now is counted, even from a later gate.
         closed, parts = self._gates.closed, [np.zeros(0)]
@@ -95,32 +93,64 @@ class TTLInOut(TTLOut):
     def timestamp_mu(self, up_to_timestamp_mu: int) -> int:
         if self._sees_pmt:
             raise NotEmulated("timestamps of single photons are not emulated; use count()")
-        crate, deadline_mu = self._crate, int(up_to_timestamp_mu) + _GATE_LATENCY_MU
+        crate, deadline_mu = self._crate, int(up_to_timestamp_mu) + GATE_LATENCY_MU
         gates = self._gates
         windows = [*gates.closed]
         if gates.open_since_mu is not None:
             windows.append((gates.open_since_mu, deadline_mu))
         gates.closed.clear()
         if crate.mains_connected and self.channel == crate.topology.inputs.get("trigger"):
-            period_mu = 1 / (crate.ion.parameters.mains_frequency * crate.ref_period)
+            period_mu = crate.mains_period_mu
             for start_mu, end_mu in windows:
                 edge_mu = round(math.ceil(start_mu / period_mu) * period_mu)
                 if edge_mu < min(end_mu, deadline_mu):
-                    crate.wait_until(edge_mu + _GATE_LATENCY_MU)
+                    if start_mu == gates.open_since_mu:  # This edge has now been read.
+                        gates.open_since_mu = edge_mu + 1
+                    crate.wait_until(edge_mu + GATE_LATENCY_MU)
                     return edge_mu
         crate.wait_until(deadline_mu)
         return -1
 
+    def sample_input(self) -> None:
+        self._sample(0)
+
+    def _sample(self, sensitivity: int) -> None:
+        if self._crate.dma_buffer is not None:
+            raise NotEmulated("a sample in a DMA trace is emulated only with compiled=True")
+        self._crate.gateware.write(self._timeline.now_mu, self.channel << 8 | SAMPLE, sensitivity)
+
+    def sample_get(self) -> int:
+        return self._crate.gateware.read(-1, self.channel)[1]
+
+    def sample_get_nonrt(self) -> int:
+        self.sample_input()
+        level = self.sample_get()
+        self.core.break_realtime()
+        return level
+
+    def watch_stay_on(self) -> bool:
+        self._sample(2)
+        return self.sample_get() == 1
+
     def watch_stay_off(self) -> bool:
-        self._write(SAMPLE, 1)
-        self._crate.wait_until(self._timeline.now_mu + _GATE_LATENCY_MU)
-        return True
+        crate, now_mu = self._crate, self._timeline.now_mu
+        if self.channel != crate.topology.inputs.get("trigger"):
+            self._sample(1)
+            return self.sample_get() == 0
+        self._write(SAMPLE, 1)  # The mains need no events to have fired, which keeps shots whole.
+        crate.wait_until(now_mu)
+        return crate.level(self.channel, now_mu) == 0
 
     def watch_done(self) -> bool:
         self._write(SENSITIVITY, 0)
-        self._crate.wait_until(self._timeline.now_mu + _GATE_LATENCY_MU)
-        self._gates.closed.clear()
-        return True
+        try:
+            if self._sees_pmt:
+                return self.count(self._timeline.now_mu) == 0
+        except RTIOOverflow:
+            return False
+        quiet = self.timestamp_mu(self._timeline.now_mu) < 0
+        self._crate.wait_until(self._timeline.now_mu + GATE_LATENCY_MU)
+        return quiet
 
 
 class EdgeCounter(_Channel):
@@ -151,7 +181,7 @@ class EdgeCounter(_Channel):
             closed.clear()
             raise self._overflow()
         gate = closed.popleft()
-        if crate.bench.time_mu < gate[1] + _GATE_LATENCY_MU:
-            crate.wait_until(gate[1] + _GATE_LATENCY_MU)
+        if crate.bench.time_mu < gate[1] + GATE_LATENCY_MU:
+            crate.wait_until(gate[1] + GATE_LATENCY_MU)
             crate.catch_up()
         return crate.photons.count(gate) if self._sees_pmt else 0

@@ -77,12 +77,19 @@ class CPLD(Driver):
         events, end_mu = self.bus.transaction(0, select, words, divider)
         self._emit(tuple(events), end_mu)
 
-    def receive(self, select: int, instruction: int) -> int:
-        """Send an instruction to a DDS at the cursor, and wait for its 32-bit answer."""
-        asking, time_mu = self.bus.transaction(0, select, [(8, instruction)], last_flags=0)
-        flags = protocol.SPI_END | protocol.SPI_INPUT
-        reading, time_mu = self.bus.transaction(time_mu, select, [(32, 0)], _READ_DIVIDER, flags)
-        return self._reply(self._emit((*asking, *reading), time_mu))
+    def receive(self, select: int, instruction: int, *lengths: int) -> list[int]:
+        """Send an instruction to a DDS at the cursor; wait for answers of so many bits each."""
+        start_mu, ends_mu = self._timeline.now_mu, []
+        events, time_mu = self.bus.transaction(0, select, [(8, instruction)], last_flags=0)
+        for n, length in enumerate(lengths, 1):
+            flags = protocol.SPI_INPUT | protocol.SPI_END * (n == len(lengths))
+            more, time_mu = self.bus.transaction(
+                time_mu, select, [(length, 0)], _READ_DIVIDER, flags
+            )
+            events += more
+            ends_mu.append(start_mu + time_mu)
+        self._emit(tuple(events), time_mu)
+        return [self._reply(end_mu) for end_mu in ends_mu]
 
     def _reply(self, ready_mu: int) -> int:
         if self._crate.dma_buffer is not None:
