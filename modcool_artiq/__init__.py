@@ -16,6 +16,7 @@ _HOMES = {
     "InputError": "errors",
     "Lab": "lab.laboratory",
     "ModcoolError": "errors",
+    "PulseSequence": "hardware",
     "Round": "calibration.schedule",
     "Schedule": "calibration.schedule",
     "plan": "calibration.planning.strategies",

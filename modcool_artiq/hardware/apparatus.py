@@ -5,7 +5,9 @@ import time
 from typing import Any
 
 from modcool_artiq.calibration.store import NAMESPACE, Datasets, Store
+from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
+from modcool_artiq.language import HasEnvironment
 from modcool_artiq.wiring.devices import driver_class
 from modcool_artiq.wiring.entry import parse_wiring, resolve
 from modcool_artiq.wiring.survey import Survey, survey
@@ -26,6 +28,7 @@ class Apparatus:
         log_in_utf8()
         self._dmgr = dmgr
         self.wiring = parse_wiring(wiring)
+        self._stage: Stage | None = None
         self._rivals: set[int] = set()
         self.warn_of_other_pipelines()
 
@@ -46,6 +49,11 @@ class Apparatus:
     def survey(self) -> Survey:
         """Return the channels behind the wiring, or raise InputError if they are unsuitable."""
         return survey(self._dmgr.get_device_db(), self.wiring).usable()
+
+    def stage(self, environment: HasEnvironment) -> Stage:
+        """Return what the cooling sequences of this run share."""
+        self._stage = self._stage or Stage(environment, self.survey())
+        return self._stage
 
     def store(self, datasets: Datasets) -> Store:
         """Return this apparatus's stored calibration."""

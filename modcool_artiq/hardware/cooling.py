@@ -1,115 +1,187 @@
 """The cooling sequence as a building block for a lab's own experiments."""
 
-from typing import Any
+import logging
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
+from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, Rig
-from modcool_artiq.language import HasEnvironment, int32, int64, kernel
+from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.errors import InputError
+from modcool_artiq.hardware.stage import Stage
+from modcool_artiq.language import HasEnvironment, int32, int64, kernel, portable
+from modcool_artiq.limits import MAX_POINTS
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
+
+logger = logging.getLogger(__name__)
+# What `load` gives the kernels.
+_LOADED = {
+    *("stage", "rig", "number", "threshold", "doppler_mu", "detection_mu"),
+    *("idle", "idle_mu", "idle_trace", "lead_traces", "probe", "probe_mu"),
+}
+
+
+def _is_several(given: object) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+
+
+def _listed(given: Any, what: str) -> list[Any]:
+    items = list(given) if _is_several(given) else [given]
+    if not 1 <= len(items) <= MAX_POINTS:
+        raise InputError(f"give 1 to {MAX_POINTS} {what}, not {len(items)}")
+    return items
 
 
 class CoolingSequence(HasEnvironment):
     """Doppler cooling, state preparation and cooling rounds, played from DMA.
 
     Create it in `build`, call `plan` or `load` in `prepare`, and in the kernel call `setup`
-    once, `cool` at the start of each shot, and `finish` in a `finally` clause.
+    once, `cool` at the start of each shot, and `finish` in a `finally` clause. An experiment may
+    hold several, and each may hold several schedules, among which `select` chooses.
     """
 
-    kernel_invariants = {
-        *("core", "rig", "threshold", "doppler_mu", "detection_mu"),
-        *("idle", "idle_mu", "lead", "lead_mu", "probe", "probe_mu"),
-    }
+    kernel_invariants = {"core", "mains_trigger", *_LOADED}
 
     def build(self, mains_trigger: bool = False) -> None:
         self.core = self.get_device("core")
         self._apparatus = self.get_device(DEVICE)
-        self._mains_trigger = mains_trigger
+        self.mains_trigger = bool(mains_trigger)
+        self.selected = 0
+        self._warned: set[str] = set()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _LOADED:  # ARTIQ's compiler lets this through, as it would no other way.
+                raise InputError(
+                    f"this {type(self).__name__} has no schedule yet: call its plan() or load() "
+                    "on the host, for example in prepare, before a kernel uses it"
+                )
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    @property
+    def lead_mu(self) -> int:
+        """The length of the selected schedule with its state preparation, in machine units."""
+        return self._leads[self.selected].program().duration_mu
 
     def plan(
         self,
-        rounds: int | None = None,
-        nbar: float | None = None,
+        rounds: int | Iterable[int] | None = None,
+        nbar: float | Mapping[str, float] | None = None,
         strategy: str = DEFAULT_STRATEGY,
         **options: Any,
-    ) -> Schedule:
+    ) -> Any:
         """Plan and load `rounds` rounds from `nbar`, by default the calibrated Doppler n̄.
 
-        The options are those of `modcool_artiq.plan`, such as `target` and `sideband_pulses`.
+        The options are those of `modcool_artiq.plan`, such as `target`, `duration` and `modes`.
+        Return the Schedule; for a list or a scan of `rounds`, return a list with one for each.
         """
         calibration = self._apparatus.store(self).current()
-        start = calibration.doppler_nbar if nbar is None else nbar
-        schedule = plan(start, rounds, strategy, calibration=calibration, **options)
-        self.load(schedule)
+        counts = _listed(rounds, "numbers of rounds")
+        planned = {
+            count: self._planned(calibration, count, nbar, strategy, options)
+            for count in dict.fromkeys(counts)
+        }
+        schedules = [planned[count] for count in counts]
+        self._load(schedules, calibration)
+        return schedules if _is_several(rounds) else schedules[0]
+
+    def _planned(
+        self, known: Calibration, rounds: Any, nbar: Any, strategy: str, options: Mapping[str, Any]
+    ) -> Schedule:
+        start = known.doppler_nbar if nbar is None else nbar
+        schedule = plan(start, rounds, strategy, calibration=known, **options)
+        for warning in expect(schedule, start, known).warnings if schedule.rounds else ():
+            if warning not in self._warned:
+                self._warned.add(warning)
+                logger.warning("%s", warning)
         return schedule
 
-    def load(self, schedule: Schedule) -> None:
-        """Turn a schedule into pulses with the current calibration; refuse what cannot play."""
-        survey = self._apparatus.survey()
-        calibration = self._apparatus.store(self).current()
+    def load(self, schedule: Schedule | Iterable[Schedule]) -> None:
+        """Turn a schedule, or several, into pulses with the current calibration.
+
+        Refuse what cannot play. The first schedule is then the selected one.
+        """
+        schedules = _listed(schedule, "schedules")
+        for item in schedules:
+            if not isinstance(item, Schedule):
+                raise InputError(f"load takes a Schedule or a list of them, not {item!r}")
+        self._load(schedules, self._apparatus.store(self).current())
+
+    def _load(self, schedules: list[Schedule], calibration: Calibration) -> None:
+        stage: Stage = self._apparatus.stage(self)
+        survey = stage.survey
         idle = Sequence(survey, calibration).idle().program()
-        lead = Sequence(survey, calibration).prepare().cool(schedule.rounds).program()
         probe = Sequence(survey, calibration).detect().program()
+        leads = {
+            item: Sequence(survey, calibration).prepare().cool(item.rounds)
+            for item in dict.fromkeys(schedules)
+        }
+        programs = [lead.program() for lead in leads.values()]
+        self.number = stage.enrol(self, self.mains_trigger)
+        names = {item: f"modcool_{self.number}_lead_{n}" for n, item in enumerate(leads)}
+        self.idle_trace = f"modcool_{self.number}_idle"
+        stage.hold(
+            self, {self.idle_trace: idle, **dict(zip(names.values(), programs, strict=True))}
+        )
+        self.stage, self.rig, self._calibration = stage, stage.rig, calibration
+        self._leads = [leads[item] for item in schedules]
+        self.lead_traces, self.selected = [names[item] for item in schedules], 0
         self.idle, self.idle_mu = list(idle.words), idle.duration_mu
-        self.lead, self.lead_mu = list(lead.words), lead.duration_mu
         self.probe, self.probe_mu = list(probe.words), probe.duration_mu
         self.doppler_mu = round(calibration.doppler_time / survey.ref_period)
         self.detection_mu = round(calibration.detection_time / survey.ref_period)
         self.threshold = calibration.threshold
-        self.rig = Rig(self, survey, self._mains_trigger)
-        # Whether the traces are ours, and whether all that we began to play was played whole.
-        self.recorded = self.intact = False
+
+    @portable
+    def select(self, index: int32) -> None:
+        """Choose the schedule that `cool` plays from now on, by its place in `plan` or `load`."""
+        if index < 0 or index >= len(self.lead_traces):
+            raise IndexError("select() got an index that is not that of a planned schedule")
+        self.selected = index
 
     @kernel
     def setup(self) -> None:
-        """Set our channels and record the sequence; call it again after yielding the crate."""
-        self.recorded = False
-        self.rig.setup(self.idle, self.idle_mu)
-        self.rig.record(LEAD_TRACE, self.lead, self.lead_mu)
-        self._discard_inputs()
-        self.recorded = self.intact = True
-
-    @kernel
-    def _discard_inputs(self) -> None:
-        self.rig.pmt.discard()
-        self.rig.trigger.discard()
-        self.core.break_realtime()
-
-    @kernel
-    def _begin(self) -> None:
-        """Mend what a fault that the experiment caught has left, before any switch closes."""
-        if not self.recorded:
-            self.setup()
-        elif not self.intact:
-            self.rig.rest(self.idle, self.idle_mu)
-            self.rig.outputs.check()
-            self._discard_inputs()
-        self.intact = False
+        """Set our channels and record every sequence; call it again after yielding the crate."""
+        self.stage.setup(self.idle, self.idle_mu)
 
     @kernel
     def cool(self) -> None:
         """Leave the ion cold and in |+Z⟩, with only 866 nm on, at the cursor."""
-        self._begin()
+        self.stage.begin(self.idle, self.idle_mu)
+        self._cool()
+
+    @kernel
+    def _cool(self) -> None:
+        rig = self.rig
         # Fresh handles stay valid whatever else the experiment has recorded since.
-        idle = self.rig.dma.get_handle(IDLE_TRACE)
-        lead = self.rig.dma.get_handle(LEAD_TRACE)
-        self.rig.doppler_cool(idle, self.doppler_mu)
-        self.rig.dma.playback_handle(lead)
-        self.intact = True
+        idle = rig.dma.get_handle(self.idle_trace)
+        lead = rig.dma.get_handle(self.lead_traces[self.selected])
+        rig.doppler_cool(idle, self.doppler_mu, self.mains_trigger)
+        rig.dma.playback_handle(lead)
+        self.stage.intact, self.stage.cooled = True, self.number
 
     @kernel
     def detect(self) -> int32:
         """Return the PMT count, which is at least `threshold` for |+Z⟩. This uses up all slack."""
-        self._begin()
+        return self._detect(int64(self.detection_mu))
+
+    @kernel
+    def _check_played(self) -> None:
+        pass
+
+    @kernel
+    def _detect(self, gate_mu: int64) -> int32:
+        self._check_played()
+        self.stage.begin(self.idle, self.idle_mu)
         self.rig.outputs.play(self.probe, self.probe_mu)
-        count = self.rig.pmt.count(self.rig.pmt.device.gate_rising_mu(int64(self.detection_mu)))
-        self.intact = True
+        count = self.rig.pmt.count(self.rig.pmt.device.gate_rising_mu(gate_mu))
+        self.stage.intact = True
         return count
 
     @kernel
     def finish(self) -> None:
         """From any state, turn 729 nm off and Doppler cooling on, and wait for the timeline."""
-        intact, self.intact = self.intact, False
-        self.rig.rest(self.idle, self.idle_mu)
-        self.intact = intact and self.rig.outputs.unknown == 0
+        self.stage.finish(self.idle, self.idle_mu)

@@ -39,7 +39,13 @@ class Rig:
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
-        """Take over our channels, leave them idle, and record the idle program."""
+        """Take over our channels, and record the idle program."""
+        self.take_over(idle, idle_mu)
+        self.record(IDLE_TRACE, idle, idle_mu)
+
+    @kernel
+    def take_over(self, idle: list[int32], idle_mu: int32) -> None:
+        """Bring our channels from any state into the idle one."""
         self.rest(idle, idle_mu)
         self.outputs.check()
         # An EEPROM is slow, and its values matter only to phases, so the ion is cooled meanwhile.
@@ -47,7 +53,6 @@ class Rig:
         self.core.break_realtime()
         self.pmt.configure()
         self.trigger.configure()
-        self.record(IDLE_TRACE, idle, idle_mu)
 
     @kernel
     def record(self, name: str, words: list[int32], duration_mu: int32) -> None:
@@ -56,14 +61,15 @@ class Rig:
             self.outputs.play(words, duration_mu)
 
     @kernel
-    def doppler_cool(self, idle: Handle, duration_mu: int32) -> None:
-        """Doppler cool, await the mains if asked to, and align the cursor for DMA."""
+    def doppler_cool(self, idle: Handle, duration_mu: int32, triggered: bool) -> None:
+        """Doppler cool, await the trigger if `triggered`, and align the cursor for DMA."""
         self.core.break_realtime()
         # Playback off the coarse clock would shift DDS phases by a SYNC_CLK period.
         at_mu((now_mu() + 7) & ~7)
         self.dma.playback_handle(idle)
         delay_mu(int64(duration_mu))
-        self.trigger.wait()
+        if triggered:
+            self.trigger.wait()
         at_mu(now_mu() + -now_mu() % int64(self.grid_mu))
 
     @kernel

@@ -1,5 +1,6 @@
 """Our kernels under ARTIQ's own compiler and `artiq_run`."""
 
+import copy
 import importlib
 import inspect
 import pkgutil
@@ -10,7 +11,7 @@ import crates
 import h5py
 import pytest
 
-from modcool_artiq import CoolingSequence, experiments, hardware
+from modcool_artiq import CoolingSequence, InputError, PulseSequence, experiments, hardware
 from modcool_artiq.lab.compilation import compile_kernels, unconnected_environment
 from modcool_artiq.lab.repository import TEMPLATE
 from modcool_artiq.language import EnvExperiment, kernel, us
@@ -31,7 +32,45 @@ def our_kernels():
     return found
 
 
-def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_db):
+class OwnExperiment(EnvExperiment):
+    """Sequences of both kinds, with and without the trigger, and a DDS of ours used directly."""
+
+    def build(self):
+        self.setattr_device("core")
+        self.common = self.get_device("urukul0_ch2")
+        self.coolings = [CoolingSequence(self), CoolingSequence(self, mains_trigger=True)]
+        self.ion = PulseSequence(self)
+
+    def prepare(self):
+        for sequence in (*self.coolings, self.ion):
+            sequence.plan([0, 10], strategy="paper")
+
+    @kernel
+    def run(self):
+        self.ion.setup()
+        for cooling in self.coolings:
+            cooling.select(1)
+            cooling.cool()
+            self.common.set(200e6, amplitude=0.3)
+            self.common.sw.pulse(25 * us)
+            self.set_dataset("bright", cooling.detect() >= cooling.threshold)
+        with self.ion.record():
+            self.ion.rotate(1, order=-1, mode="axial")
+            self.ion.gap(10 * us)
+        self.ion.cool()
+        self.ion.play()
+        self.ion.detect()
+        self.ion.finish()
+
+
+def cards_that_differ(device_db):
+    crates.eeprom_on_one_card(device_db)
+    crates.common_aom_gates(device_db)
+    crates.change(device_db, "urukul1_cpld", proto_rev=8 if artiq_release() > 8 else None)
+    return device_db
+
+
+def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_db, capsys):
     from artiq.coredevice.core import CortexA9Target, RV32GTarget, Stitcher
 
     compiled, sizes = set(), []
@@ -49,40 +88,18 @@ def test_every_kernel_compiles_for_both_cpus(modcool_json, monkeypatch, device_d
     monkeypatch.setattr(Stitcher, "_quote_embedded_function", note)
 
     assert modcool_json("check", TEMPLATE / "device_db.py")["compiled"]
+    differing = copy.deepcopy(device_db)
     crates.every_driver(device_db)
     assert min(compile_kernels(device_db).values()) > 2000
-    assert len(sizes) == 3 + 4
+    experiment = OwnExperiment(unconnected_environment(cards_that_differ(differing), "rv32g"))
+    with pytest.raises(InputError, match="no schedule yet"):
+        experiment.core.compile(experiment.run, (), {})
+    experiment.prepare()
+    experiment.core.compile(experiment.run, (), {})
+    assert "warning" not in capsys.readouterr().err
+    assert len(sizes) == 3 + 4 + 1
     assert min(sizes) > 2000
     assert {function.__qualname__ for function in our_kernels() - compiled} == set()
-
-
-class OwnExperiment(EnvExperiment):
-    def build(self):
-        self.setattr_device("core")
-        self.cooling, self.common = CoolingSequence(self), self.get_device("urukul0_ch2")
-
-    def prepare(self):
-        self.cooling.plan(10)
-
-    @kernel
-    def run(self):
-        self.cooling.setup()
-        self.cooling.cool()
-        self.common.set(200e6, amplitude=0.3)
-        self.common.sw.pulse(25 * us)
-        self.set_dataset("bright", self.cooling.detect() >= self.cooling.threshold)
-        self.cooling.finish()
-
-
-def test_a_labs_own_experiment_compiles_on_cards_that_differ(device_db, capsys):
-    crates.eeprom_on_one_card(device_db)
-    crates.common_aom_gates(device_db)
-    crates.change(device_db, "urukul1_cpld", proto_rev=8 if artiq_release() > 8 else None)
-    experiment = OwnExperiment(unconnected_environment(device_db, "rv32ima"))
-    experiment.prepare()
-    library = experiment.core.compile(experiment.run, (), {})[1]
-    assert len(library) > 5000
-    assert "warning" not in capsys.readouterr().err
 
 
 def test_check_reports_what_artiqs_drivers_refuse(modcool, tmp_path, device_db):

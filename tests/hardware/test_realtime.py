@@ -10,7 +10,7 @@ from modcool_artiq import InputError, Round, Schedule, plan
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.lab.oscilloscope import time_shot
-from modcool_artiq.language import RTIOUnderflow, kernel, now_mu
+from modcool_artiq.language import kernel, now_mu
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.survey import survey
 
@@ -58,21 +58,13 @@ def test_thirty_rounds_and_ten_thousand_shots(emulated_lab, device_db, schedule,
 
 
 @pytest.mark.parametrize("vary", [crates.no_common_aom, crates.every_driver, crates.ttl_beams])
-def test_pulses_of_2_us_play_with_all_other_times_at_their_shortest(emulated_lab, device_db, vary):
+def test_pulses_of_1_us_play_with_all_other_times_at_their_shortest(emulated_lab, device_db, vary):
     vary(device_db)
     lab = emulated_lab(ION, device_db=device_db)
-    lab.calibrate(min_pulse_time=2e-6, repump_time=1e-7, pump_time=1e-6, doppler_time=2e-4)
+    lab.calibrate(min_pulse_time=1e-6, repump_time=1e-7, pump_time=1e-6, doppler_time=2e-4)
     lab.ion.lose()
     timing = time_shot(lab._environment(), lab.crate, COMPOSITE)
     assert (len(timing.dead_times), timing.shot_slack > 50e-6) == (240, True)
-
-
-def test_a_long_train_of_shorter_pulses_outruns_dma(emulated_lab):
-    lab = emulated_lab(ION)
-    lab.calibrate(min_pulse_time=1e-6, repump_time=1e-7)
-    lab.ion.lose()
-    with pytest.raises(RTIOUnderflow):
-        time_shot(lab._environment(), lab.crate, COMPOSITE)
 
 
 @pytest.mark.parametrize("boundary_mu", [2**31, 2**32])

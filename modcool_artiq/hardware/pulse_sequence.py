@@ -1,0 +1,203 @@
+"""Cooling followed by a lab's own calibrated pulses, whose lengths and phases a kernel can scan."""
+
+from collections.abc import Callable
+
+from modcool_artiq.calibration.modes import AXIAL
+from modcool_artiq.calibration.schedule import Schedule
+from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.errors import InputError
+from modcool_artiq.hardware.cooling import CoolingSequence
+from modcool_artiq.hardware.rig import Handle
+from modcool_artiq.hardware.stage import NOBODY
+from modcool_artiq.language import at_mu, int32, int64, kernel, now_mu
+from modcool_artiq.pulses.recording import MAX_GAPS, Pulses, Recording
+
+STALE = -1
+
+
+class PulseSequence(CoolingSequence):
+    """A CoolingSequence that also plays calibrated pulses, coherent with its cooling.
+
+    In the kernel, give the pulses inside `with sequence.record():`, and in each shot call `cool`,
+    `play` and `detect`. Each pulse is an RPC, since the host builds and checks the program.
+    Angles and phases are in radians. A `detuning` is in Hz, and its phase runs from `play` on.
+    """
+
+    kernel_invariants = {*CoolingSequence.kernel_invariants, "pulse_traces"}
+
+    def build(self, mains_trigger: bool = False) -> None:
+        super().build(mains_trigger)
+        self._recording: Recording | None = None
+        self._is_open = False
+        # The set-up and the schedule for which the traces were made.
+        self.made_in, self.made_for = STALE, 0
+        # Gaps cut a recording into parts, each with its trace and its start within a shot.
+        self.parts, self.played, self.shot_mu = 1, 0, int64(0)
+        self.pulse_traces = [""]
+        self.origins_mu = [int64(0)] * (MAX_GAPS + 1)
+        self.handles: list[Handle] = [(0, int64(0), 0, False)] * (MAX_GAPS + 1)
+
+    def _load(self, schedules: list[Schedule], calibration: Calibration) -> None:
+        super()._load(schedules, calibration)
+        self.pulse_traces = [f"modcool_{self.number}_pulses_{n}" for n in range(MAX_GAPS + 1)]
+        self.made_in = STALE
+
+    def rotate(
+        self,
+        angle: float,
+        phase: float = 0.0,
+        order: int = 0,
+        mode: str = AXIAL,
+        detuning: float = 0.0,
+        level: float = 1.0,
+    ) -> None:
+        """Rotate by `angle` about the axis `phase`, on the carrier or the sideband `order`.
+
+        On a sideband, the angle is that between n = 0 and |order|. `level` is the most to use.
+        """
+        self._add(Pulses.rotate, angle, phase, order, mode, detuning, level)
+
+    def pulse(
+        self,
+        duration: float,
+        phase: float = 0.0,
+        order: int = 0,
+        mode: str = AXIAL,
+        detuning: float = 0.0,
+        level: float = 1.0,
+    ) -> None:
+        """Drive the carrier or the sideband `order` for `duration` seconds, at `level`."""
+        self._add(Pulses.pulse, duration, phase, order, mode, detuning, level)
+
+    def displace(
+        self,
+        size: float,
+        direction: float = 0.0,
+        phase: float = 0.0,
+        mode: str = AXIAL,
+        level: float = 1.0,
+    ) -> None:
+        """Displace by ±size·exp(i·direction) on the spin's eigenstates along the axis `phase`."""
+        self._add(Pulses.displace, size, direction, phase, mode, level)
+
+    def force(
+        self,
+        duration: float,
+        direction: float = 0.0,
+        phase: float = 0.0,
+        mode: str = AXIAL,
+        detuning: float = 0.0,
+        level: float = 1.0,
+    ) -> None:
+        """Apply the force of `displace` for `duration` seconds, `detuning` above the mode."""
+        self._add(Pulses.force, duration, direction, phase, mode, detuning, level)
+
+    def repump(self, duration: float | None = None) -> None:
+        """Return the spin to |+Z⟩, by default in the calibrated time."""
+        self._add(Pulses.repump, duration)
+
+    def wait(self, duration: float) -> None:
+        """Wait in the dark."""
+        self._add(Pulses.wait, duration)
+
+    def gap(self, duration: float) -> None:
+        """Leave `duration` seconds for events of your own: `play` stops here, and then goes on."""
+        self._add(Pulses.gap, duration)
+
+    def _add(self, method: Callable[..., None], *arguments: object) -> None:
+        if not (self._recording and self._is_open):
+            raise InputError("give pulses inside 'with sequence.record():', in a kernel")
+        self._recording.add(method, *arguments)
+
+    def _blank(self, selected: int) -> Recording:
+        return Recording(self._leads[selected], self.stage.survey.ref_period)
+
+    def _open(self, selected: int32) -> None:
+        self._recording, self._is_open = self._blank(selected), True
+
+    def _close(self) -> bool:
+        self._is_open = False
+        return bool(self._recording and self._recording.whole)
+
+    def _get_part(self, selected: int32, part: int32) -> tuple[int32, int64, list[int32], int32]:
+        if self._is_open:
+            raise InputError("cool() cannot be called inside 'with sequence.record():'")
+        parts = (self._recording or self._blank(selected)).after(self._leads[selected])
+        origin_mu, program = parts[part]
+        return len(parts), int64(origin_mu), list(program.words), program.duration_mu
+
+    @kernel
+    def record(self):  # type: ignore[no-untyped-def]  # ARTIQ has no annotation for a class.
+        """Return the context in which to give the pulses. They replace the last ones."""
+        return self
+
+    @kernel
+    def __enter__(self) -> None:
+        self.made_in = STALE
+        self._rest()
+        self._open(self.selected)
+
+    @kernel
+    def __exit__(self, kind: None, value: None, traceback: None) -> None:
+        if self._close():
+            self._make()
+        self.core.break_realtime()
+
+    @kernel
+    def _rest(self) -> None:
+        """Doppler cool: the host may take long, or die, and detection light can heat the ion."""
+        self.stage.begin(self.idle, self.idle_mu)
+        idle = self.rig.dma.get_handle(self.idle_trace)
+        self.core.break_realtime()
+        self.rig.dma.playback_handle(idle)
+        self.stage.intact = True
+
+    @kernel
+    def _make(self) -> None:
+        self._make_pulses()
+
+    @kernel
+    def _make_pulses(self) -> None:
+        self.made_in = STALE
+        part = 0
+        while part == 0 or part < self.parts:
+            self.parts, origin_mu, words, duration_mu = self._get_part(self.selected, part)
+            self.rig.record(self.pulse_traces[part], words, duration_mu)
+            self.origins_mu[part] = origin_mu
+            part += 1
+        self.made_in, self.made_for = self.stage.setups, self.selected
+
+    @kernel
+    def cool(self) -> None:
+        """Cool; after a `select` or a `setup`, first make the pulses' traces anew."""
+        stage = self.stage
+        if not (stage.recorded and self.made_in == stage.setups and self.made_for == self.selected):
+            self._rest()
+            self._make()
+        stage.begin(self.idle, self.idle_mu)
+        for part in range(self.parts):  # Later there may be no slack for this.
+            self.handles[part] = self.rig.dma.get_handle(self.pulse_traces[part])
+        self.played = 0
+        self._cool()
+
+    @kernel
+    def play(self) -> None:
+        """After `cool`, play the recorded pulses up to their next gap, or to their end."""
+        stage, part = self.stage, self.played
+        if stage.cooled != self.number or part == self.parts:
+            raise RuntimeError("play() must follow its sequence's cool(): once, and after each gap")
+        origin_mu = self.origins_mu[part]
+        if part == 0:  # After a delay, the tones' beat must still be where the host took it to be.
+            late_mu = now_mu() - origin_mu
+            self.shot_mu = late_mu + -late_mu % int64(self.rig.grid_mu)
+        elif now_mu() > self.shot_mu + origin_mu:
+            raise RuntimeError("the events in a gap() last longer than the gap")
+        stage.intact, stage.cooled = False, NOBODY
+        at_mu(self.shot_mu + origin_mu)
+        self.rig.dma.playback_handle(self.handles[part])
+        stage.intact, stage.cooled, self.played = True, self.number, part + 1
+
+    @kernel
+    def _check_played(self) -> None:
+        if self.stage.cooled == self.number and 0 < self.played < self.parts:
+            raise RuntimeError("detect() came before the last pulses: call play() after each gap")

@@ -1,0 +1,80 @@
+"""What all the cooling sequences of one run share: the channels, their state and the DMA memory."""
+
+from modcool_artiq.hardware import inputs
+from modcool_artiq.hardware.rig import Rig
+from modcool_artiq.language import HasEnvironment, int32, kernel
+from modcool_artiq.pulses.program import Program
+from modcool_artiq.wiring.survey import Survey
+
+NOBODY = -1
+
+
+class Stage:
+    """A fault in one sequence's shot is mended before another's, and one set-up serves them all.
+
+    `recorded` tells whether the traces are ours, and `setups` how often they have been made so.
+    `intact` tells whether all that we began to play was played whole. `cooled` is the number of
+    the sequence whose cooling or pulses were the last thing played.
+    """
+
+    kernel_invariants = {"core", "rig", "names", "words", "durations_mu"}
+
+    def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
+        self.core = environment.get_device("core")
+        self._environment, self.survey = environment, survey
+        self.rig = Rig(environment, survey, mains_trigger=False)
+        self._traces: dict[object, dict[str, Program]] = {}
+        self.recorded = self.intact = False
+        self.setups, self.cooled = 0, NOBODY
+
+    def enrol(self, owner: object, mains_trigger: bool) -> int:
+        """Return a sequence's number, which is the same each time."""
+        if mains_trigger:
+            self.rig.trigger = inputs.trigger(self._environment, self.survey, True)
+        self._traces.setdefault(owner, {})
+        return list(self._traces).index(owner)
+
+    def hold(self, owner: object, traces: dict[str, Program]) -> None:
+        """Take the programs that `setup` is to record for a sequence, in place of its last."""
+        self._traces[owner] = traces
+        programs = {name: item for held in self._traces.values() for name, item in held.items()}
+        self.names = list(programs)
+        self.words = [list(item.words) for item in programs.values()]
+        self.durations_mu = [item.duration_mu for item in programs.values()]
+        self.recorded = self.intact = False
+
+    @kernel
+    def setup(self, idle: list[int32], idle_mu: int32) -> None:
+        """Take over our channels, and record every sequence's traces."""
+        self.recorded, self.cooled = False, NOBODY
+        self.setups += 1
+        self.rig.take_over(idle, idle_mu)
+        for i in range(len(self.names)):
+            self.rig.record(self.names[i], self.words[i], self.durations_mu[i])
+        self._discard_inputs()
+        self.recorded = self.intact = True
+
+    @kernel
+    def _discard_inputs(self) -> None:
+        self.rig.pmt.discard()
+        self.rig.trigger.discard()
+        self.core.break_realtime()
+
+    @kernel
+    def begin(self, idle: list[int32], idle_mu: int32) -> None:
+        """Mend what a fault that the experiment caught has left, before any switch closes."""
+        self.cooled = NOBODY
+        if not self.recorded:
+            self.setup(idle, idle_mu)
+        elif not self.intact:
+            self.rig.rest(idle, idle_mu)
+            self.rig.outputs.check()
+            self._discard_inputs()
+        self.intact = False
+
+    @kernel
+    def finish(self, idle: list[int32], idle_mu: int32) -> None:
+        """From any state, turn 729 nm off and Doppler cooling on, and wait for the timeline."""
+        intact, self.intact, self.cooled = self.intact, False, NOBODY
+        self.rig.rest(idle, idle_mu)
+        self.intact = intact and self.rig.outputs.unknown == 0

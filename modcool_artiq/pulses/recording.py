@@ -1,0 +1,173 @@
+"""A lab's own pulses, in the terms of its physics, kept so that they can follow any cooling."""
+
+import cmath
+import math
+from collections.abc import Callable
+
+from modcool_artiq.calibration.schedule import MAX_ALPHA, MAX_ORDER
+from modcool_artiq.errors import InputError
+from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.pulses.program import MAX_PROGRAM_TIME, Program
+from modcool_artiq.pulses.sequence import MAX_PULSE_TIME, Sequence
+from modcool_artiq.wiring.entry import TONES
+
+MAX_STEPS = 5_000
+MAX_GAPS = 15
+_MOST_RADIANS = 1e9
+_MOST_LEVEL = 10.0
+_MOST_DETUNING = 100e6
+
+
+def _radians(name: str, value: float) -> float:
+    return check_number(f"{name} (rad)", value, -_MOST_RADIANS, _MOST_RADIANS)
+
+
+def _length(duration: float, longest: float = MAX_PULSE_TIME) -> float:
+    return check_number("duration (s)", duration, 0, longest)
+
+
+def _detuning(detuning: float, most: float = _MOST_DETUNING) -> float:
+    return check_number("detuning (Hz)", detuning, -most, most)
+
+
+def _level(sequence: Sequence, level: float, tones: tuple[str, ...], order: int = 0) -> float:
+    """Return a level that will be played as given: a lower one would change the pulse's area."""
+    level = check_number("level", level, 0, _MOST_LEVEL)
+    if (most := sequence.drive(tones, level, order).level) < level * (1 - 1e-9):
+        raise InputError(
+            f"level {level:g} needs more than the 729 nm tones' max_amplitude: "
+            f"the most for this pulse is {math.floor(most * 1e3) / 1e3:g}"
+        )
+    return level
+
+
+def _ceiling(level: float) -> float:
+    return check_number("level", level, 1e-4, _MOST_LEVEL)
+
+
+def _order(order: int) -> tuple[int, str]:
+    """Return a sideband's order, and the tone that drives it."""
+    order = check_integer("order", order, -MAX_ORDER, MAX_ORDER)
+    return order, "blue" if order > 0 else "red"
+
+
+class Pulses:
+    """Builds the programs that follow `lead` in its phase frames; each gap begins a new one."""
+
+    def __init__(self, lead: Sequence, ref_period: float) -> None:
+        self.lead, self._ref_period = lead, ref_period
+        self._parts = [lead.branch()]
+
+    def programs(self) -> list[tuple[int, Program]]:
+        """Return each program, after its start in machine units from the start of the shot."""
+        return [(part.origin_mu, part.program()) for part in self._parts]
+
+    def _gained(self, detuning: float, origin_mu: int) -> float:
+        """Return the radians that a detuning gains from our start until `origin_mu`."""
+        return math.tau * detuning * (origin_mu - self._parts[0].origin_mu) * self._ref_period
+
+    def _optical(self, phase: float, order: int, detuning: float) -> float:
+        """Return the phase of the light that rotates about the axis `phase`."""
+        # The ion's kick exp(iη(a + a†)) brings a factor i with each quantum.
+        turned = abs(order) * math.pi / 2 - _radians("phase", phase)
+        return turned + self._gained(detuning, self._parts[-1].origin_mu)
+
+    def rotate(
+        self, angle: float, phase: float, order: int, mode: str, detuning: float, level: float
+    ) -> None:
+        """Append a rotation by `angle`, at no more than `level`."""
+        sequence, (order, tone) = self._parts[-1].on(mode), _order(order)
+        angle, detuning, level = _radians("angle", angle), _detuning(detuning), _ceiling(level)
+        optical = self._optical(phase, order, detuning) + math.pi * (angle < 0)
+        if order:
+            sequence.rotate(order, abs(angle), optical, level, detuning, running=True)
+        else:
+            drive = sequence.drive((tone,), level)
+            duration = abs(angle) / (math.tau * drive.rabi_frequency)
+            sequence.tone(0, duration, detuning, drive.level, optical, running=True)
+
+    def pulse(
+        self, duration: float, phase: float, order: int, mode: str, detuning: float, level: float
+    ) -> None:
+        """Append one tone of a given length."""
+        sequence, (order, tone) = self._parts[-1].on(mode), _order(order)
+        level, detuning = _level(sequence, level, (tone,), order), _detuning(detuning)
+        optical = self._optical(phase, order, detuning)
+        sequence.tone(order, _length(duration), detuning, level, optical, running=True)
+
+    def displace(
+        self, size: float, direction: float, phase: float, mode: str, level: float
+    ) -> None:
+        """Append a spin-dependent displacement, at no more than `level`."""
+        size = check_number("size", size, -MAX_ALPHA, MAX_ALPHA)
+        gamma = cmath.rect(size, _radians("direction", direction))
+        self._parts[-1].on(mode).displace(gamma, _radians("phase", phase), _ceiling(level))
+
+    def force(
+        self,
+        duration: float,
+        direction: float,
+        phase: float,
+        mode: str,
+        detuning: float,
+        level: float,
+    ) -> None:
+        """Append both tones, each `detuning` further from the carrier than its sideband."""
+        sequence, duration = self._parts[-1].on(mode), _length(duration)
+        known = sequence.calibration
+        detuning = _detuning(detuning, known.axial_frequency / 4)
+        # A sequence counts the motion's phase from the start of the shot.
+        direction = _radians("direction", direction) - self._gained(detuning, 0)
+        sequence.calibration = known.replace(axial_frequency=known.axial_frequency + detuning)
+        try:
+            level = _level(sequence, level, TONES)
+            sequence.force(duration, level, direction, _radians("phase", phase))
+        finally:
+            sequence.calibration = known
+
+    def repump(self, duration: float | None) -> None:
+        """Append a repump, by default of the calibrated length."""
+        self._parts[-1].repump(None if duration is None else _length(duration, MAX_PROGRAM_TIME))
+
+    def wait(self, duration: float) -> None:
+        """Append a time in the dark."""
+        self._parts[-1].wait(_length(duration, MAX_PROGRAM_TIME))
+
+    def gap(self, duration: float) -> None:
+        """End this program, and begin the next `duration` seconds later."""
+        if len(self._parts) > MAX_GAPS:
+            raise InputError(f"a recording holds at most {MAX_GAPS} gaps")
+        between = self._parts[-1].branch().wait(_length(duration, MAX_PROGRAM_TIME))
+        self._parts.append(between.branch())
+
+
+class Recording:
+    """Steps in time order. Each is tried at once after `lead`, so that it fails where it is given.
+
+    A recording with a failed step is not `whole`, and cannot be played.
+    """
+
+    def __init__(self, lead: Sequence, ref_period: float) -> None:
+        self._pulses, self._ref_period = Pulses(lead, ref_period), ref_period
+        self._steps: list[tuple[Callable[..., None], tuple[object, ...]]] = []
+        self.whole = True
+
+    def add(self, method: Callable[..., None], *arguments: object) -> None:
+        """Append a call of a method of Pulses."""
+        whole, self.whole = self.whole, False
+        if len(self._steps) >= MAX_STEPS:
+            raise InputError(f"a recording holds at most {MAX_STEPS} pulses and waits")
+        method(self._pulses, *arguments)
+        self._steps.append((method, arguments))
+        self.whole = whole
+
+    def after(self, lead: Sequence) -> list[tuple[int, Program]]:
+        """Return the programs that follow `lead`, each with its start."""
+        if not self.whole:
+            raise InputError("one of the recorded pulses was refused: record them again")
+        if lead is not self._pulses.lead:
+            pulses = Pulses(lead, self._ref_period)
+            for method, arguments in self._steps:
+                method(pulses, *arguments)
+            self._pulses = pulses
+        return self._pulses.programs()
