@@ -15,7 +15,7 @@ from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.text import check_version
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check_number
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Far beyond any useful round: the hottest plan has α near 60, and no plan has ε above 2.
 MAX_ALPHA = 100.0
 MAX_EPSILON = 10.0
@@ -37,6 +37,8 @@ COLUMNS = (
     "order",
     "mode",
 )
+# The columns that format version 2 added. A schedule without them is stored as version 1.
+NEWER_COLUMNS = ("duration", "quench", "repump", "order", "mode")
 
 _X, _Y = 0.0, math.pi / 2
 
@@ -125,8 +127,8 @@ class Round:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if self.mode not in MODES:
-            raise unknown("mode", self.mode, MODES)
+        if not isinstance(self.mode, str) or self.mode not in MODES:
+            raise unknown("mode", str(self.mode), MODES)
         if bool(self.duration) != bool(self.quench):
             raise InputError("a step of continuous cooling needs both a duration and a quench rate")
         if self.duration and (self.alpha or self.epsilon or self.composite or self.sideband):
@@ -165,7 +167,10 @@ class Round:
         )
 
     def row(self) -> dict[str, float]:
-        """Return the round's values by column: alpha, epsilon, and what else it uses."""
+        """Return the round's values by column: alpha, epsilon, and what else it uses.
+
+        The mode is given by its number: 0 is axial, and 1 and 2 are the radial ones.
+        """
         row = {"alpha": self.alpha, "epsilon": self.epsilon}
         if self.phase or self.further:
             for names, pulse in zip(_PULSE_COLUMNS, self.measurements, strict=False):
@@ -223,10 +228,15 @@ class Schedule:
         used = {*COLUMNS[:2], *(name for row in rows for name in row)}
         return {name: [row.get(name, 0.0) for row in rows] for name in COLUMNS if name in used}
 
+    @property
+    def format_version(self) -> int:
+        """The oldest format that can hold these rounds."""
+        return FORMAT_VERSION if self.columns().keys() & NEWER_COLUMNS else 1
+
     def to_arrays(self) -> dict[str, Any]:
         """Return scalars and arrays of shape (rounds,) for HDF5; "nbar" only if it is known."""
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.format_version,
             "strategy": self.strategy,
             **{name: np.array(values, dtype=float) for name, values in self.columns().items()},
             **({} if self.nbar is None else {"nbar": self.nbar}),

@@ -185,7 +185,9 @@ def test_longest_plan_keeps_cooling():
         (lambda: Round(1, 0.1, 0, (0.2, 1)), "pairs"),
         (lambda: Round(1, 0.1, 0, ((0.2, 1),) * 9), "measurement pulses"),
         (lambda: Round(1, 0.1, sideband=3), "a round of its own"),
-        (lambda: predict(Schedule((Round(sideband=3), Round(1, 0.1))), 1), "only after"),
+        (lambda: Round(duration=1e-5), "both a duration and a quench"),
+        (lambda: Round(1, 0.1, order=2), "needs a sideband"),
+        (lambda: Round(1, 0.1, mode="radial"), "did you mean 'radial_"),
         (lambda: Schedule(((1, 0.1),)), "must be a Round"),
         (lambda: Schedule((Round(1, 0.1),) * (MAX_ROUNDS + 1)), "rounds"),
     ],
@@ -212,7 +214,7 @@ def test_schedule_survives_hdf5(rounds, strategy, nbar):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"format_version": "1"}, "format version"),
         ({"epsilon": None}, "lacks 'epsilon'"),
         ({"alpha": [1.0]}, "same length"),

@@ -161,7 +161,7 @@ class Evolution:
         mode = run[0].mode
         known, found = self.seen[mode], self.populations[mode]
         tails = np.cumsum((found * np.arange(len(found)))[::-1])
-        size = np.count_nonzero(tails > _IGNORED_QUANTA) + _SPARE_LEVELS
+        size = int(np.sum(tails > _IGNORED_QUANTA)) + _SPARE_LEVELS
         size = Density.GRAIN * math.ceil(size / Density.GRAIN)
         start, frozen = np.split(np.pad(found, (0, max(size - len(found), 0))), [size])
         if len(start) > _MOST_LEVELS or len(run) * len(start) ** 2 > _MOST_WORK:

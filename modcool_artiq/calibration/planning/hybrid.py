@@ -112,7 +112,10 @@ def _handovers(
     # More pulses measure better, but take longer and kick harder.
     for pulses in sorted(SHAPES)[1:]:
         best = found[-1].rounds()
-        guess = [replace(r, alpha=old.alpha) for r, old in zip(fresh(len(best), pulses), best, strict=True)]
+        guess = [
+            replace(r, alpha=old.alpha)
+            for r, old in zip(fresh(len(best), pulses), best, strict=True)
+        ]
         if (search := tried(guess, 2 * _TRIAL_STEPS)).cost > found[-1].cost:
             break
         found[-1] = search

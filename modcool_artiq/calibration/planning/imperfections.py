@@ -12,17 +12,17 @@ from modcool_artiq.coupling import Floats
 # repump adds little, since the next pulse is programmed in it.
 _PULSE_GAP, _REPUMP_GAPS = 2e-6, 0.3e-6
 
-# An ideal ion, in the default trap and with the default times.
-IDEAL = Calibration(
-    lamb_dicke_orders=0,
-    off_resonant_carrier=0,
-    repump_recoil=0,
-    heating_rate=0,
-    radial_heating_rate_1=0,
-    radial_heating_rate_2=0,
-    dephasing_rate=0,
-    motional_dephasing_rate=0,
+# The calibration values that are 0 for an ideal ion, which is otherwise in the default trap.
+FLAWS = (
+    *("lamb_dicke_orders", "off_resonant_carrier", "repump_recoil", "heating_rate"),
+    *(
+        "radial_heating_rate_1",
+        "radial_heating_rate_2",
+        "dephasing_rate",
+        "motional_dephasing_rate",
+    ),
 )
+IDEAL = Calibration(**dict.fromkeys(FLAWS, 0.0))
 
 
 @dataclass(frozen=True)

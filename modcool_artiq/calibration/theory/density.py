@@ -69,10 +69,10 @@ class Density:
         x += lower
         for first, second, angles in ((total, x, self._differences), (z, y, self._sums)):
             kept, passed, damped = damped_rotation(size * angles, decay)
-            passed = np.complex64(1j) * passed
-            np.multiply(first, passed, out=lower)
+            crossed = np.complex64(1j) * passed
+            np.multiply(first, crossed, out=lower)
             first *= kept / 2
-            first += second * (passed / 2)
+            first += second * (crossed / 2)
             second *= damped
             second += lower
         self._bright, self._dark = total + z, total - z

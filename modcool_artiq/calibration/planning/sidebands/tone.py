@@ -22,7 +22,7 @@ def _elements(eta: float, levels: int, order: int) -> Floats:
 
 @functools.lru_cache(maxsize=32)
 def _light_shifts(eta: float, levels: int, order: int) -> Floats:
-    """Return how the mode's other lines shift each level's sideband, over the carrier's at n = 0."""
+    """Return each level's light shift by the mode's other lines, over the carrier's at n = 0."""
     if not eta:
         return np.ones(levels)
     shifts, partners = np.zeros(levels), np.maximum(np.arange(levels) - order, 0)
