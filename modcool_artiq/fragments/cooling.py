@@ -1,0 +1,119 @@
+"""The cooling as an ndscan fragment, planned anew on the host whenever a parameter changes."""
+
+import functools
+from typing import Any
+
+from ndscan.experiment import FloatParam, Fragment, IntParam, StringParam
+
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
+from modcool_artiq.calibration.schedule import Schedule
+from modcool_artiq.hardware.pulse_sequence import STALE, PulseSequence
+from modcool_artiq.language import int32, kernel, portable
+from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
+from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.wiring.entry import DEVICE
+
+_MOST_REMEMBERED = 256
+# Rounds, n̄, strategy, modes, target, duration, sideband pulses, and the scales of α and ε.
+Request = tuple[int32, float, str, str, float, float, int32, float, float]
+
+
+class _Replanned(PulseSequence):
+    """Gets its one schedule from the host, since ndscan does not tell a scan's points ahead."""
+
+    def start(self, request: Request) -> None:
+        """Take up the present calibration, and refuse now a first point that cannot be played."""
+        self.load(Schedule(()))
+        self._plans = functools.lru_cache(_MOST_REMEMBERED)(self._plan)
+        self._lead_for = functools.lru_cache(_MOST_REMEMBERED)(self._build_lead)
+        self.lead_in = STALE
+        self._replan(request)
+
+    def _plan(self, rounds: int, nbar: float, strategy: str, *settings: Any) -> Schedule:
+        names = "modes", "target", "duration", "sideband_pulses"
+        options = {name: value for name, value in zip(names, settings, strict=True) if value}
+        return self._planned(self._calibration, rounds, nbar or None, strategy, options)
+
+    def _build_lead(self, request: Request) -> Sequence:
+        schedule = self._plans(*request[:-2])
+        if request[-2:] != (1, 1):
+            schedule = schedule.scaled(*request[-2:])
+        lead = Sequence(self.stage.survey, self._calibration).prepare().cool(schedule.rounds)
+        lead.program()
+        return lead
+
+    def _replan(self, request: Request) -> bool:
+        before, self._leads = self._leads, [self._lead_for(request)]
+        return self._leads != before
+
+    def _get_lead(self) -> tuple[list[int32], int32]:
+        program = self._leads[0].program()
+        return list(program.words), program.duration_mu
+
+    @kernel
+    def choose(self, request: Request) -> None:
+        """Let the next `cool` play the schedule that `request` asks for."""
+        self._rest()
+        if self._replan(request):
+            self.lead_in = self.made_in = STALE
+        self.core.break_realtime()
+
+    @kernel
+    def _make(self) -> None:
+        if self.lead_in != self.stage.setups:
+            words, duration_mu = self._get_lead()
+            self.rig.record(self.lead_traces[0], words, duration_mu)
+            self.lead_in = self.stage.setups
+        self._make_pulses()
+
+
+class CoolingFragment(Fragment):
+    """Doppler cooling, state preparation and cooling rounds, with every setting scannable.
+
+    `sequence` is its PulseSequence. The fragment plans it, sets it up and finishes it.
+    """
+
+    kernel_invariants = {"core", "sequence"}
+
+    def build_fragment(self, mains_trigger: bool = False) -> None:
+        self.core = self.get_device("core")
+        self.sequence = _Replanned(self, mains_trigger)
+        add = self.setattr_param
+        add("rounds", IntParam, "Cooling rounds", 8, max=MAX_ROUNDS)
+        add("nbar", FloatParam, "n̄ to plan from (0: calibrated)", 0.0, min=0.0, max=MAX_PLAN_NBAR)
+        add("strategy", StringParam, f"Strategy ({', '.join(STRATEGIES)})", repr(DEFAULT_STRATEGY))
+        add("modes", StringParam, "Modes to cool", repr("axial"))
+        add("target", FloatParam, "Target n̄ (0: none)", 0.0, min=0.0, step=0.01)
+        add("duration", FloatParam, "Time to cool in (0: none)", 0.0, min=0.0, unit="us")
+        add("sideband_pulses", IntParam, "Red-sideband pulses after the rounds", 0, max=MAX_ROUNDS)
+        add("alpha_scale", FloatParam, "Factor on every α", 1.0, min=0.0, step=0.05)
+        add("epsilon_scale", FloatParam, "Factor on every ε", 1.0, min=0.0, step=0.05)
+
+    @portable
+    def _request(self) -> Request:
+        return (
+            self.rounds.get(),
+            self.nbar.get(),
+            self.strategy.get(),
+            self.modes.get(),
+            self.target.get(),
+            self.duration.get(),
+            self.sideband_pulses.get(),
+            self.alpha_scale.get(),
+            self.epsilon_scale.get(),
+        )
+
+    def host_setup(self) -> None:
+        self.sequence.start(self._request())
+        self.set_dataset("emulated", self.get_device(DEVICE).emulated)
+        super().host_setup()
+
+    @kernel
+    def device_setup(self) -> None:
+        self.device_setup_subfragments()
+        self.sequence.choose(self._request())
+
+    @kernel
+    def device_cleanup(self) -> None:
+        self.sequence.finish()
+        self.device_cleanup_subfragments()

@@ -1,0 +1,190 @@
+"""The ndscan fragments, on a Lab and under a real master."""
+
+import math
+import re
+
+import h5py
+import numpy as np
+import pytest
+from master import Master
+from places import ROOT
+
+from modcool_artiq import InputError, PulseSequence, Schedule
+from modcool_artiq.emulator import IonParameters
+from modcool_artiq.language import kernel
+
+ndscan = pytest.importorskip("ndscan.experiment", reason="ndscan is not installed")
+fragments = pytest.importorskip("modcool_artiq.fragments")
+pytestmark = pytest.mark.artiq
+
+OWNERS = {"cooling": "cooling.CoolingFragment", "readout": "readout.ReadoutFragment"}
+COLD = IonParameters(doppler_nbar=0.0, carrier_frequency=250e3)
+
+
+def parameters(top, **settings):
+    """Return ndscan's argument. A list is scanned, and `cooling__nbar` is that of a subfragment."""
+    axes, overrides = [], {}
+    for key, value in settings.items():
+        owner, _, name = key.rpartition("__")
+        fqn = f"modcool_artiq.fragments.{OWNERS[owner]}.{name}" if owner else f"{top}.{name}"
+        if isinstance(value, list):
+            points = {"values": value, "randomise_order": False}
+            axes.append({"type": "list", "range": points, "fqn": fqn, "path": "*"})
+        else:
+            overrides[fqn] = [{"path": "*", "value": value}]
+    return {"overrides": overrides, "scan": {"axes": axes}}
+
+
+def scan(lab, fragment, **settings):
+    """Return each result channel's values."""
+    given = parameters(f"{fragment.__module__}.{fragment.__qualname__}", **settings)
+    run = lab.run(ndscan.make_fragment_scan_exp(fragment), ndscan_params=given)
+    names = {re.split(r"channel_|point\.", key)[-1]: key for key in run.datasets}
+    return {name: np.array(run.datasets[key]) for name, key in names.items()}
+
+
+def test_a_ramsey_fringe_in_phase_and_gap_has_honest_error_bars(emulated_lab):
+    phases, gaps = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0], [50e-6, 300e-6]
+    settings = {"phase": phases, "gap": gaps, "detuning": 1e3, "rounds": 0}
+    found = scan(emulated_lab(COLD), fragments.Ramsey, **settings)
+    expected = [math.cos(p / 2 - math.pi * 1e3 * gap) ** 2 for gap in gaps for p in phases]
+    assert 0.4 < np.std((found["excitation"] - expected) / found["excitation_error"]) < 1.6
+    assert np.abs(found["excitation"] - expected).max() < 0.15
+
+
+def test_the_cooling_follows_its_parameters_through_a_fault_and_a_pause(
+    emulated_lab, capsys
+):
+    lab = emulated_lab("ideal", nbar=2)
+    lab.crate.after(1.2, lambda: lab.crate.stall(0.02, after_events=20))
+    lab.crate.after(1.6, lambda: lab.submit(Intruder, priority=1))
+    found = scan(
+        lab,
+        fragments.Flop,
+        cooling__alpha_scale=[1.0, 0.0, 1.0, 1.0, 0.0, 1.0],
+        cooling__strategy="paper",
+        rounds=6,
+    )
+    assert [type(run.experiment) for run in lab.runs[:-1]] == [Intruder]
+    assert "Ignoring RTIOUnderflow" in capsys.readouterr().out
+    assert list(found["excitation"] > 0.3) == [False, True, False, False, True, False]
+
+
+class Intruder(ndscan.EnvExperiment):
+    """Another run, which leaves its own pulses under the names of our traces."""
+
+    def run(self):
+        sequence = PulseSequence(self)
+        sequence.load(Schedule(()))
+        with sequence.record():
+            sequence.rotate(math.pi)
+
+
+def test_the_readouts_threshold_follows_its_gate_unless_it_is_given(emulated_lab):
+    lab, times = emulated_lab(COLD), [0.0, 1e-3, 100e-6]
+    settings = {"rounds": 0, "order": 0, "time": 0.0, "readout__shots": 50}
+    found = scan(lab, fragments.Flop, readout__detection_time=times, **settings)
+    assert found["counts"] / found["counts"][0] == pytest.approx([1, 5, 0.5], rel=0.15)
+    assert max(found["excitation"]) < 0.05
+    assert min(found["excitation_error"]) == pytest.approx(0.5 / 51)
+    assert scan(lab, fragments.Flop, readout__threshold=1e3, **settings)["excitation"] == 1
+
+
+class OwnLoop(ndscan.ExpFragment):
+    def build_fragment(self):
+        self.setattr_device("core")
+        self.setattr_fragment("cooling", fragments.CoolingFragment)
+        self.setattr_fragment("readout", fragments.ReadoutFragment, cooling=self.cooling)
+
+    @kernel
+    def run_once(self):
+        ion = self.cooling.sequence
+        with ion.record():
+            ion.rotate(math.pi)
+        for shot in range(8):
+            ion.cool()
+            if shot < 2:
+                ion.play()
+            self.readout.detect()
+        self.readout.push()
+
+
+def test_a_loop_of_ones_own_is_counted(emulated_lab):
+    found = scan(emulated_lab(COLD), OwnLoop, cooling__rounds=[0, 0])
+    assert list(found["excitation"]) == [0.25, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"cooling__strategy": "papre"}, "did you mean 'paper'"),
+        ({"time": [1e-6, 1.0]}, "duration"),
+        ({"readout__detection_time": 1e-9}, "detection_time"),
+    ],
+)
+def test_a_bad_point_ends_the_scan_with_the_ion_cooled(emulated_lab, settings, message):
+    lab = emulated_lab(COLD)
+    with pytest.raises(InputError, match=message):
+        scan(lab, fragments.Flop, rounds=0, readout__shots=2, **settings)
+    light = lab.crate.bench.light
+    assert (light.doppler > 0, light.tones) == (lab.crate.elapsed > 0, ())
+
+
+COUNTING = """
+import logging
+
+import artiq.coredevice.core
+from modcool_artiq.emulator import drivers
+
+def count(kind, name):
+    def counted(*args, method=getattr(kind, name), **kwargs):
+        logging.warning("one more of %s", name)
+        return method(*args, **kwargs)
+    setattr(kind, name, counted)
+
+count(artiq.coredevice.core.Core, "compile")
+count(drivers.Core, "_kernel")
+"""
+
+
+class EitherMaster(Master):
+    compiled = False
+
+    def _write_device_db(self):
+        super()._write_device_db()
+        with (self.folder / "device_db.py").open("a") as file:
+            file.write(f"device_db = emulate(device_db, nbar=5, compiled={self.compiled})\n")
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_under_a_master_one_kernel_shows_the_red_sideband_falling_with_rounds(tmp_path, compiled):
+    from sipyco import pyon
+
+    if compiled:
+        pytest.importorskip("unicorn")
+    master = EitherMaster(tmp_path)
+    master.compiled = compiled
+    manual = (ROOT / "docs/ndscan.md").read_text("utf-8")
+    file = tmp_path / "repository/scans.py"
+    file.write_text(re.search(r"# repository/scans.py\n(.*?)```", manual, re.S)[1] + COUNTING)
+    rounds, times = [0, 2, 8], [0.0, 15e-6, 30e-6]
+    settings = {"rounds": rounds, "time": times, "cooling__strategy": "paper"}
+    given = parameters("modcool_artiq.fragments.examples.Flop", readout__shots=150, **settings)
+    arguments = {"ndscan_params": pyon.encode(given)}
+    with master:
+        expid = {"file": str(file), "class_name": "FlopScan", "arguments": arguments}
+        rid = master.schedule.submit("main", {**expid, "log_level": 20}, 0, None, False)
+        master.wait(lambda: master.status(rid) is None, "the scan to end")
+    assert re.findall(r"one more of (\w+)", master.log) == ["compile" if compiled else "_kernel"]
+    assert "ERROR" not in master.log
+    with h5py.File(master.files(rid)[0]) as results:
+        assert results["datasets/emulated"][()]
+        found = results[f"datasets/ndscan.rid_{rid}.points.channel_excitation"][()].reshape(3, 3)
+    print(found)
+    n = np.arange(200)
+    for (hot, warm, cold), time in zip(found[1:], times[1:], strict=True):
+        thermal = np.sum((5 / 6) ** n / 6 * np.sin(math.pi * 15e3 * np.sqrt(n) * time) ** 2)
+        assert hot == pytest.approx(thermal, abs=0.13)
+        assert cold < min(0.15, warm / 2)
+    assert found[1, 0] > found[1, 1] > found[1, 2]
+    assert found[0].max() < 0.04
