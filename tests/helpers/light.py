@@ -6,8 +6,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
+from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
-from modcool_artiq.emulator.ion.light import Light, Pulse, Repump, Tone
+from modcool_artiq.emulator.ion.light import Light, Pulse, Quench, Repump, Tone
 from modcool_artiq.emulator.ion.shots import Start, start_ensemble
 
 AXIAL = 1.7e6
@@ -17,24 +18,41 @@ def repump(start=0.0, duration=1e-6):
     return Repump(start, ((duration, Light(pump=1, repump_866=1, repump_854=1)),))
 
 
-def tone(start, duration, order=0, phase=0.0, detuning=0.0, level=1.0):
+def tone(start, duration, order=0, phase=0.0, detuning=0.0, level=1.0, trap=AXIAL):
     """One tone, whose `phase` in turns is counted against its resonance."""
-    frequency = order * AXIAL
+    frequency = order * trap
     line = Tone("red", frequency + detuning, level, phase + frequency * start)
     return Pulse(start, duration, (line,))
 
 
-def force(start, duration, spin=0.0, motion=0.0, level=1.0):
-    red = Tone("red", -AXIAL, level, spin - motion - AXIAL * start)
-    return Pulse(start, duration, (red, Tone("blue", AXIAL, level, spin + motion + AXIAL * start)))
+def force(start, duration, spin=0.0, motion=0.0, level=1.0, trap=AXIAL):
+    red = Tone("red", -trap, level, spin - motion - trap * start)
+    return Pulse(start, duration, (red, Tone("blue", trap, level, spin + motion + trap * start)))
+
+
+def quench(start, *stages, pump=1.0):
+    """Stages of (duration, the tone's frequency, the level of 854 nm), with an unbroken phase."""
+    found, phase = [], 0.0
+    for duration, frequency, level in stages:
+        line = Tone("red", frequency, 1.0, phase)
+        found.append((duration, Light((line,), pump=pump, repump_866=1, repump_854=level)))
+        phase += frequency * duration
+    return Quench(start, tuple(found))
+
+
+def evolved(ion, operations, nbar=0.0, count=8000, mains_phase=None):
+    """Return trajectories that have been prepared without recoil, and then been in the light."""
+    rng = np.random.default_rng(1)
+    uniform = (np.arange(count) + rng.random(count)) / count
+    ensemble = start_ensemble(ion, Start(nbar, False, mains_phase), uniform, rng)
+    ensemble.level[:] = QUBIT
+    evolve(ion, ensemble, operations, rng)
+    return ensemble
 
 
 def emulated(ion, operations, nbar=0.0, count=8000, mains_phase=None):
     """Return the means of P(dark), n and P(0) after the light, and their standard errors."""
-    rng = np.random.default_rng(1)
-    uniform = (np.arange(count) + rng.random(count)) / count
-    ensemble = start_ensemble(ion, Start(nbar, False, mains_phase), uniform, rng)
-    evolve(ion, ensemble, (repump(), *operations), rng)
+    ensemble = evolved(ion, (repump(), *operations), nbar, count, mains_phase)
     values = np.vstack([ensemble.dark_probability(), ensemble.motional_moments()[:2]])
     return values.mean(axis=1), values.std(axis=1) / math.sqrt(count)
 

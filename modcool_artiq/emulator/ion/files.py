@@ -43,7 +43,7 @@ def _value(name: str, value: Any) -> Any:
         raise InputError(f"an ion file has no sections; remove [{name}] and write name = value")
     if isinstance(value, list):
         return [_value(name, item) if isinstance(item, str) else item for item in value]
-    if not isinstance(value, str):
+    if not isinstance(value, str) or name == "species":
         return value
     word = value.strip().casefold()
     options = readings(word)

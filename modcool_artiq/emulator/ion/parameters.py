@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from modcool_artiq.coupling import mode_nbar
-from modcool_artiq.emulator.ion.species import DEFAULT_SPECIES, SPECIES, Species
+from modcool_artiq.emulator.ion.species import DEFAULT_SPECIES, SPECIES, Species, species_name
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
 
@@ -105,10 +105,14 @@ class IonParameters:
     radial_heating_rate_2: float = _number(0.0, 0, 1e4)
     radial_offset_range: float = _number(0.0, 0, 5e5)
     radial_drift: float = _number(0.0, 0, 1e5)
+    species: str = DEFAULT_SPECIES
 
     def __post_init__(self) -> None:
         for entry in dataclasses.fields(self):
             name, value = entry.name, getattr(self, entry.name)
+            if name == "species":
+                object.__setattr__(self, name, species_name(value))
+                continue
             if not entry.metadata:
                 if not isinstance(value, bool):
                     raise InputError(f"{name} must be true or false, not {value!r}")
@@ -123,16 +127,22 @@ class IonParameters:
             object.__setattr__(self, name, value)
 
     def replace(self, **changes: Any) -> "IonParameters":
-        """Return a copy with some parameters changed."""
+        """Return a copy with some parameters changed.
+
+        A `decay_rate` that is the natural one follows a change of `species`.
+        """
         for name in changes:
             if name not in PARAMETERS:
                 raise unknown("ion parameter", name, PARAMETERS)
+        if "species" in changes and self.decay_rate == 1 / self.atom.d52_lifetime:
+            lifetime = SPECIES[species_name(changes["species"])].d52_lifetime
+            changes = {"decay_rate": 1 / lifetime, **changes}
         return dataclasses.replace(self, **changes)
 
     @property
     def atom(self) -> Species:
         """The atomic data."""
-        return SPECIES[DEFAULT_SPECIES]
+        return SPECIES[self.species]
 
     @functools.cached_property
     def modes(self) -> tuple[Mode, ...]:
@@ -184,7 +194,7 @@ _PAPER = _NONLINEAR.replace(
     pump_rate=1.5e6,
     recoil=True,
     background_rate=2e3,
-    decay_rate=1 / 1.168,
+    decay_rate=1 / _IDEAL.atom.d52_lifetime,
 )
 _LAB = _PAPER.replace(
     off_resonant_carrier=True,

@@ -1,7 +1,11 @@
 """Atomic data of the ions that have the level scheme of ⁴⁰Ca⁺; docs/emulator.md cites them."""
 
 import math
+import re
+import unicodedata
 from typing import NamedTuple
+
+from modcool_artiq.errors import InputError
 
 _HBAR, _DALTON = 1.054571817e-34, 1.66053907e-27
 
@@ -42,4 +46,21 @@ class Species(NamedTuple):
 DEFAULT_SPECIES = "40Ca+"
 SPECIES = {
     "40Ca+": Species(39.962, 397e-9, 393e-9, 854e-9, 6.904e-9, 1.168, 0.064, 0.0587, 0.0066),
+    "88Sr+": Species(87.906, 422e-9, 408e-9, 1033e-9, 7.39e-9, 0.3908, 0.0547, 0.0577, 0.0066),
+    "138Ba+": Species(137.905, 493e-9, 455e-9, 614e-9, 7.855e-9, 30.14, 0.2682, 0.2303, 0.0280),
 }
+_ELEMENTS = {"calcium": "ca", "strontium": "sr", "barium": "ba"}
+
+
+def species_name(text: object) -> str:
+    """Return the name in `SPECIES` that text such as ⁸⁸Sr⁺, Sr-88, Sr II or strontium means."""
+    typed = unicodedata.normalize("NFKC", text).casefold() if isinstance(text, str) else ""
+    parts = re.findall(r"\d+|[^\W\d_]+|\+|-\W*$", typed.replace("mathrm", ""))
+    given = sorted(_ELEMENTS.get(part, part) for part in parts if part not in ("ii", "ion"))
+    for name in SPECIES:
+        mass, element = name[:-3], name[-3:-1].casefold()
+        if [part for part in given[given[:1] == ["+"] :] if part != mass] == [element]:
+            return name
+    raise InputError(
+        f"species must be one of {', '.join(SPECIES)}, which share one level scheme, not {text!r}"
+    )

@@ -73,6 +73,20 @@ def test_the_off_resonant_carrier_follows_the_full_hamiltonian(light, harm):
     assert abs(without - expected).max() > harm
 
 
+@pytest.mark.parametrize("order", [2, -3])
+def test_the_lines_beside_a_higher_sideband_shift_it(order):
+    real = IDEAL.replace(nonlinear=True, off_resonant_carrier=True, eta=0.3)
+    pull = order * AXIAL * (np.sqrt(1 - (300e3 / order / AXIAL) ** 2) - 1)
+    light = (tone(2e-6, 12e-6, order, detuning=pull),)
+    expected = integrated(real, light, nbar=0.5, levels=13)
+    assert emulated(real, light, nbar=0.5)[0] == pytest.approx(expected, abs=6e-3)
+
+
+def test_a_carrier_stronger_than_half_the_trap_frequency_is_still_the_carrier():
+    weak_trap = IDEAL.replace(off_resonant_carrier=True, axial_frequency=500e3)
+    assert emulated(weak_trap, (tone(2e-6, 0.5 / 300e3),), count=2)[0][0] == pytest.approx(1)
+
+
 def test_our_pulses_keep_the_harm_of_carrier_stark_shift_and_aom_small(emulated_lab):
     def ground_state(parameters, **miscalibrated):
         lab = emulated_lab(parameters, nbar=6)

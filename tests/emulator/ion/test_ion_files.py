@@ -72,3 +72,23 @@ def test_a_value_comes_back_exactly(ion_of, value, mark):
 def test_any_value_is_read_or_refused(ion_of, text):
     with contextlib.suppress(InputError):
         assert 0 <= ion_of(f"heating_rate = {text}").heating_rate <= 1e4
+
+
+@pytest.mark.parametrize(
+    "typed",
+    ['"88Sr+"', "88Sr+", "Sr88", "sr-88", "⁸⁸Sr⁺", "Sr+", "'Sr II'", "Strontium 88", "^{88}Sr^+"],
+)
+def test_a_species_as_people_type_it(ion_of, typed):
+    ion = ion_of(f"species = {typed} # ours")
+    assert (ion.species, 1 / ion.decay_rate) == ("88Sr+", pytest.approx(0.3908))
+
+
+@pytest.mark.parametrize("typed", ["43Ca+", "171Yb+", "88", "Ca2+", "Ca++", "40Ca-", "Ca Sr", "[]"])
+def test_another_species_is_refused(ion_of, typed):
+    with pytest.raises(InputError, match=r"species must be one of 40Ca\+, 88Sr\+, 138Ba\+"):
+        ion_of(f"species = {typed}")
+
+
+def test_a_species_leaves_a_chosen_decay_rate_alone(ion_of):
+    assert ion_of("species = Ba\ndecay_rate = 2").decay_rate == 2
+    assert ion_of("species = Ba\nbase = ideal").decay_rate == 0

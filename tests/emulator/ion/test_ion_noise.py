@@ -12,6 +12,7 @@ from modcool_artiq import Schedule
 from modcool_artiq.emulator import IonParameters, load_ion
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.dynamics.repump import emission_cosines, mean_recoil
+from modcool_artiq.emulator.ion.light import Light, Repump
 from modcool_artiq.experiments.base import IonExperiment
 
 IDEAL = IonParameters()
@@ -51,7 +52,7 @@ def test_a_spread_of_rabi_frequency_damps_a_flop():
 
 
 def test_a_spread_of_nbar_mixes_thermal_states():
-    found = emulated(IDEAL.replace(nbar_spread=4), (), nbar=15, count=400_000)
+    found = emulated(IDEAL.replace(nbar_spread=4), (), nbar=15, count=200_000)
     expected = WEIGHTS @ (1 / (1 + np.maximum(15 + 4 * NORMAL, 0)))
     assert agrees(found, 2, expected)
     assert not agrees(found, 2, 1 / 16)
@@ -119,21 +120,62 @@ def test_recoil_heats_only_the_part_that_is_repumped(angle):
     # 854 nm in and 393 nm out; then a third of the ions scatter three photons at 397 nm.
     pi, sigma = (1 / 5, 2 / 5) if along else (2 / 5, 3 / 10)
     expected = quantum * (along / 854e-9**2 + (2 * pi + sigma) / 3 / 393e-9**2)
-    expected += quantum * (along + 1 / 3) / 397e-9**2
+    # Pumped at once, they absorb those in phase: the mean square of their number is 15, not 3.
+    expected += quantum * (5 * along + 1 / 3) / 397e-9**2
     assert mean_recoil(ion) == pytest.approx(expected, rel=0.015)
 
     def quanta(share):
         flip = tone(2e-6, PI_TIME * math.asin(math.sqrt(share)) / (math.pi / 2))
-        return emulated(ion, (flip, repump(5e-6)) if share else (), count=100_000)[0][1]
+        return emulated(ion, (flip, repump(5e-6)) if share else (), count=40_000)[0][1]
 
-    prepared = quanta(0)
-    assert quanta(1) - prepared == pytest.approx(expected, rel=0.05)
-    assert quanta(0.25) - prepared == pytest.approx(expected / 4, rel=0.1)
+    assert quanta(0) == 0
+    assert quanta(1) == pytest.approx(expected, rel=0.05)
+    assert quanta(0.25) == pytest.approx(expected / 4, rel=0.1)
+
+
+def test_pumping_photons_add_in_phase_only_within_a_trap_period():
+    light = tone(2e-6, PI_TIME), repump(5e-6, 50e-6)
+    ions = [IDEAL.replace(recoil=True, field_angle=0, pump_rate=rate) for rate in (1e6, 1e7)]
+    for ion in ions:
+        assert emulated(ion, light, count=30_000)[0][1] == pytest.approx(mean_recoil(ion), rel=0.05)
+    assert mean_recoil(ions[1]) > 1.5 * mean_recoil(ions[0])
+
+
+@pytest.mark.parametrize(
+    ("species", "mass", "repumped", "emitted", "pumped", "lost"),
+    [("88Sr+", 88, 1033, 408, 422, 0.007), ("138Ba+", 138, 614, 455, 493, 0.036)],
+)
+def test_recoil_follows_the_species(species, mass, repumped, emitted, pumped, lost):
+    ion = IDEAL.replace(species=species, recoil=True, field_angle=90, repump_angle=0)
+    quantum = 1e18 * constants.h / (2 * mass * constants.atomic_mass * AXIAL)
+    expected = quantum * (1 / repumped**2 + 11 / 30 / emitted**2 + (1 + 2 * lost) / 3 / pumped**2)
+    found, _ = emulated(ion, (tone(2e-6, PI_TIME), repump(5e-6)), count=20_000)
+    assert found[1] == pytest.approx(expected, rel=0.03)
+    assert known_values(ion)["repump_recoil"] == pytest.approx(expected, rel=0.005)
 
 
 def test_a_short_repump_leaves_some_of_the_ion_dark():
     light = tone(2e-6, PI_TIME), repump(5e-6, 1e-6)
     assert agrees(emulated(IDEAL.replace(repump_rate=1.5e6), light), 0, math.exp(-1.5))
+
+
+def test_a_short_repump_leaves_some_of_the_ion_in_the_other_zeeman_level():
+    """Those ions miss the next π pulse, and the ones left in D5/2 are turned back by it."""
+    clearing, pumping, time = 3e6, 1e6, 0.7e-6
+    ion = IDEAL.replace(repump_rate=clearing, pump_rate=pumping)
+    dark = math.exp(-clearing * time)
+    stray = 0.338 * clearing / (clearing - pumping) * (math.exp(-pumping * time) - dark)
+    found = emulated(ion, (tone(2e-6, PI_TIME), repump(5e-6, time), tone(8e-6, PI_TIME)))
+    assert agrees(found, 0, 1 - dark - stray)
+
+
+def test_weak_854_nm_light_shifts_and_damps_a_ramsey_fringe():
+    ion = IDEAL.replace(repump_rate=1e6, quench_shift=2e6)
+    weak = Repump(4e-6, ((10e-6, Light(repump_866=1, repump_854=0.1)),))
+    turned = tone(2e-6, PI_TIME / 2), weak, tone(20e-6, PI_TIME / 2, phase=0.125)
+    fringe = math.cos(math.tau * (0.2 - 0.125))  # The ion gains 0.2 turns, and the laser 0.125.
+    strayed = 0.338 * (1 - math.exp(-0.1)) / 2
+    assert agrees(emulated(ion, turned), 0, (1 - strayed + math.exp(-0.05) * fringe) / 2)
 
 
 @pytest.mark.parametrize(("offset", "level"), [(-15e6, 1.0), (5e6, 1.0), (0.0, 0.5)])

@@ -1,6 +1,7 @@
 """The 729 nm spectrum: which line a tone drives, and what the lines beside it add."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -62,14 +63,10 @@ class Spectrum:
         intensity = sum(rabi**2 for rabi in rabis) / (math.tau * ion.rabi_frequency or 1) ** 2
         self.shift = shift + math.tau * ion.stark_shift * intensity / 2
         offsets = [math.tau * (tone.frequency - ion.carrier_frequency) for tone in tones]
-        # Each tone's Rabi frequency, and the mode frequency with which it would be resonant.
-        self._probes = [
-            (rabi, self._undressed(offset, rabi * (len(tones) == 1)))
-            for rabi, offset in zip(rabis, offsets, strict=True)
-        ]
-        driven = [self._strongest(*probe) for probe in self._probes]
-        if len(tones) > 1:
-            driven = self._pair(driven)
+        # A lone tone dresses the spin, which pulls the sidebands inward.
+        self._dressing = rabis[0] * (len(tones) == 1 and ion.off_resonant_carrier)
+        self._probes = [(rabi, x - self.shift) for rabi, x in zip(rabis, offsets, strict=True)]
+        driven = self._pair() if len(tones) > 1 else [self._strongest(*self._probes[0])]
         self.mode = driven[0][0]
         self.lines = []
         for tone, rabi, offset, (mode, order) in zip(tones, rabis, offsets, driven, strict=True):
@@ -85,16 +82,20 @@ class Spectrum:
         field = tone.level * tone.efficiency * aom_gain(ion, power) * balance
         return math.tau * ion.rabi_frequency * field
 
-    def _undressed(self, offset: float, rabi: float) -> float:
-        offset -= self.shift
-        return math.copysign(math.hypot(offset, rabi * self._ion.off_resonant_carrier), offset)
+    def _order(self, offset: float, mode: int) -> int:
+        """Return the order of a mode's sideband that is nearest, or 0 if the carrier is."""
+        frequency = self._ion.modes[mode].frequency
+        if not (self._ion.modes[mode].eta and _nearest(offset, frequency)):
+            return 0
+        return _nearest(math.copysign(math.hypot(offset, self._dressing), offset), frequency)
 
     def _excitation(
         self, rabi: float, offset: float, mode: int, order: int, nbar: float, blur: float = 1.0
     ) -> float:
         """Return roughly the largest share of the ion that a tone moves on one sideband."""
         coupling = rabi * strength(self._ion, mode, order, nbar)
-        detuning = offset - math.tau * order * self._ion.modes[mode].frequency
+        sideband = math.tau * abs(order) * self._ion.modes[mode].frequency
+        detuning = math.hypot(offset, self._dressing) - sideband
         return coupling**2 / (coupling**2 + detuning**2 + blur**2)
 
     def _strongest(self, rabi: float, offset: float) -> tuple[int | None, int]:
@@ -104,20 +105,21 @@ class Spectrum:
         """
         offered = []
         for index, mode in enumerate(self._ion.modes):
-            if mode.eta and (order := _nearest(offset, mode.frequency)):
+            if order := self._order(offset, index):
                 excitation = self._excitation(rabi, offset, index, order, mode.nbar)
                 offered.append((-excitation, index, order))
         return min(offered)[1:] if offered else (None, 0)
 
-    def _pair(self, alone: list[tuple[int | None, int]]) -> list[tuple[int | None, int]]:
+    def _pair(self) -> list[tuple[int | None, int]]:
         """Return the red and blue sidebands of the mode that two tones push."""
         (rabi, red), (_, blue) = self._probes
         pushed = [
             (-self._excitation(rabi, (blue - red) / 2, index, 1, 0.0), index)
-            for index, mode in enumerate(self._ion.modes)
-            if mode.eta and [_nearest(x, mode.frequency) for x in (red, blue)] == [-1, 1]
+            for index in range(len(self._ion.modes))
+            if (self._order(red, index), self._order(blue, index)) == (-1, 1)
         ]
         if not pushed:
+            alone = [self._strongest(*probe) for probe in self._probes]
             raise NotEmulated(
                 "two 729 nm tones are emulated only near the red and the blue sideband of one "
                 f"mode; these are nearest to orders {alone[0][1]} and {alone[1][1]}"
@@ -131,11 +133,10 @@ class Spectrum:
 
     def _rival(self, nbars: Sequence[float]) -> tuple[float, int, int] | None:
         """Return a tone's offset, and the other mode and order that it drives too, if any."""
-        for index, mode in enumerate(self._ion.modes):
-            for rabi, offset in self._probes if mode.eta and self.mode not in (None, index) else ():
-                order = _nearest(offset, mode.frequency)
+        for index, (rabi, offset) in itertools.product(range(len(nbars)), self._probes):
+            if self.mode not in (None, index) and (order := self._order(offset, index)):
                 found = self._excitation(rabi, offset, index, order, nbars[index], self._blur)
-                if order and found > _MOST_NEGLECTED:
+                if found > _MOST_NEGLECTED:
                     return offset, index, order
         return None
 

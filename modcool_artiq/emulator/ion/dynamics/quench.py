@@ -54,6 +54,7 @@ class _Stage:
         shift = math.tau * ion.quench_shift * light.repump_854**2
         self.spectrum = lines.Spectrum(ion, Pulse(start, duration, light.tones), shift, self.width)
         (self.line,) = self.spectrum.lines
+        self.recoils = repump.photon_recoils(ion, light.pump)
 
     def tabulate(self, mode: int, highest: int) -> None:
         """Make the tables, whose index is the n of |+Z⟩; one below 0 finds zeros at their end."""
@@ -64,9 +65,10 @@ class _Stage:
         rabis[:, -MAX_ORDER:] = 0
         self.rabi = rabis[order + MAX_ORDER]
         detunings = line.offset - math.tau * ion.modes[mode].frequency * ORDERS[:, None]
-        rates = self.width * rabis**2 / (self.width**2 + 4 * detunings**2 + 3 * rabis**2 + 1)
-        rates[order + MAX_ORDER] = 0
-        self.branches = np.cumsum(rates, axis=0)
+        # How much of D5/2 each far line mixes into |+Z⟩, and the other way round.
+        mixed = (1 - 1 / np.sqrt(1 + rabis**2 / (self.width**2 / 4 + detunings**2 + 1))) / 2
+        mixed[order + MAX_ORDER] = 0
+        self.mixing, self.branches = mixed[MAX_ORDER], self.width * np.cumsum(mixed, axis=0)
         self.scattering = self.branches[-1]
         self.shifts = np.zeros(levels)
         if order and ion.off_resonant_carrier:
@@ -84,7 +86,6 @@ class _Pairs:
         self._n, self._pair = ensemble.draw_pairs(order, rng.random(ensemble.count))
         ensemble.spin += order * ensemble.motion
         ensemble.motion[:] = 0
-        self._recoils = repump.photon_recoils(ion)
 
     def release(self) -> None:
         """Give the trajectories back to the ensemble."""
@@ -156,11 +157,15 @@ class _Pairs:
         far = (branches < rng.random(len(ids)) * branches[-1]).sum(axis=0) - MAX_ORDER
         n = n + np.where(resonant, self.order, far * ~pumped)
         if self._ion.recoil:
-            recoils = self._recoils[pumped.astype(np.intp)]
+            recoils = stage.recoils[pumped.astype(np.intp)]
             ensemble.recoils[ids] += recoils
             n = spectators.diffuse(n, recoils[:, ensemble.mode], rng)
-        self._n[ids], self._pair[0, ids], self._pair[1, ids] = n, 1, 0
-        ensemble.level[ids] = repump.landing(self._ion, pumped, bool(stage.light.repump_866), rng)
+        landed = repump.landing(self._ion, pumped, bool(stage.light.repump_866), rng)
+        # The ion lands in bare |+Z⟩, of which the far carrier has mixed a little into |−Z⟩.
+        mixing = stage.mixing.take(n, mode="clip") * ensemble.coupling[ids] ** 2
+        dark = (rng.random(len(ids)) < mixing) & (landed == QUBIT)
+        self._n[ids], self._pair[:, ids] = n - self.order * dark, (~dark, dark)
+        ensemble.level[ids] = landed
         ensemble.photons += len(ids)
 
     def _disturb(self, ids: Indices, draw: Floats, heating: float) -> None:

@@ -1,5 +1,6 @@
 """Optical pumping by 854 nm and 397 nm σ+ light, and the recoil of its photons."""
 
+import functools
 import math
 
 import numpy as np
@@ -40,17 +41,24 @@ def emission_cosines(
     return polar * along + across * math.sqrt(1 - along**2)
 
 
-def photon_recoils(ion: IonParameters) -> Floats:
-    """Return the mean quanta that each mode gains by leaving D5/2 (row 0) and by a σ+ photon."""
+@functools.lru_cache(maxsize=64)
+def photon_recoils(ion: IonParameters, pump: float = 1.0) -> Floats:
+    """Return the mean quanta that each mode gains by leaving D5/2 (row 0) and by a σ+ photon.
+
+    The σ+ beam, at the level `pump`, always pushes the same way. So the recoils that the ion
+    absorbs within a trap period add up in phase.
+    """
     atom, recoils = ion.atom, np.zeros((2, len(ion.modes)))
     for index, mode in enumerate(ion.modes):
         along = mode.field_cosine**2
         pi_photon, sigma_photon = (2 - along) / 5, (3 + along) / 10  # Mean squared cosines.
         emitted = P32_PI * pi_photon + (1 - P32_PI) * sigma_photon
+        rate = ion.pump_rate * pump**2
+        in_phase = 2 * (1 / P12_PI - 1) * rate**2 / (rate**2 + (math.tau * mode.frequency) ** 2)
         recoils[:, index] = (
             (photon_eta(ion, atom.repump, index) * mode.repump_cosine) ** 2
             + photon_eta(ion, atom.emission, index) ** 2 * emitted,
-            photon_eta(ion, atom.cooling, index) ** 2 * (along + 1 / 3),
+            photon_eta(ion, atom.cooling, index) ** 2 * (along * (1 + in_phase) + 1 / 3),
         )
     return recoils * ion.recoil
 
@@ -89,6 +97,7 @@ class Pumping:
         # The pumping that each beam has done, in time constants, by the end of each stage.
         self._clearing = np.cumsum([0, *(t * ion.repump_rate * x.repump_854**2 for t, x in stages)])
         self._pumping = np.cumsum([0, *(t * ion.pump_rate * x.pump**2 for t, x in stages)])
+        self._level = max(light.pump for _, light in stages)
         self._turn = math.tau * ion.quench_shift * sum(t * x.repump_854**2 for t, x in stages)
         self._with_866 = all(light.repump_866 for _, light in stages if light.pump)
 
@@ -137,10 +146,10 @@ class Pumping:
         if self._with_866:
             ensemble.level[ensemble.level == D_THREE_HALVES] = OTHER_ZEEMAN
         stray = np.flatnonzero(ensemble.level == OTHER_ZEEMAN)
-        photons[:, 1] = self._scatter_397(ensemble, stray, pumping_left[stray], recoil, rng)
+        photons[:, 1] = self._scatter_397(ensemble, stray, pumping_left, recoil, rng)
         ensemble.photons += float(photons.sum())
         if ion.recoil:
-            ensemble.recoils += photons @ photon_recoils(ion)
+            ensemble.recoils += photons @ photon_recoils(ion, self._level)
         return np.abs(recoil) * ion.recoil
 
     def _scatter_854(self, ensemble: Ensemble, rng: np.random.Generator) -> Indices:
@@ -169,25 +178,25 @@ class Pumping:
         ion, mode = self._ion, ensemble.mode
         eta = photon_eta(ion, ion.atom.cooling, mode)
         absorbed = eta * ion.modes[mode].field_cosine
-        scattered, was_pi = [stray[:0]], [np.zeros(0, bool)]
+        scattered, was_pi, times = [stray[:0]], [np.zeros(0, bool)], [np.zeros(0)]
+        # Time is counted from each ion's first chance to scatter, in time constants.
+        elapsed = np.zeros(len(stray))
         while len(stray):
-            pumping_left = pumping_left - rng.exponential(P12_PI, len(stray))
-            stray, pumping_left = stray[pumping_left > 0], pumping_left[pumping_left > 0]
+            elapsed = elapsed + rng.exponential(P12_PI, len(stray))
+            lit = elapsed < pumping_left[stray]
+            stray, elapsed = stray[lit], elapsed[lit]
             is_pi = rng.random(len(stray)) < P12_PI
             scattered.append(stray)
             was_pi.append(is_pi)
+            times.append(elapsed)
             landed = np.where(is_pi, QUBIT, OTHER_ZEEMAN)
             if not self._with_866:
                 landed[rng.random(len(stray)) < ion.atom.p12_to_d32] = D_THREE_HALVES
             ensemble.level[stray] = landed
-            stray, pumping_left = (
-                stray[landed == OTHER_ZEEMAN],
-                pumping_left[landed == OTHER_ZEEMAN],
-            )
+            stray, elapsed = stray[landed == OTHER_ZEEMAN], elapsed[landed == OTHER_ZEEMAN]
         owners = np.concatenate(scattered)
         emitted = eta * emission_cosines(ion, np.concatenate(was_pi), rng, mode)
-        kicks = _at_random_phases(np.full(len(owners), absorbed), rng) + _at_random_phases(
-            emitted, rng
-        )
-        np.add.at(recoil, owners, kicks)
+        pace = math.tau * ion.modes[mode].frequency / (ion.pump_rate * self._level**2 or 1)
+        phases = math.tau * rng.random(ensemble.count)[owners] + pace * np.concatenate(times)
+        np.add.at(recoil, owners, absorbed * np.exp(1j * phases) + _at_random_phases(emitted, rng))
         return np.bincount(owners, minlength=ensemble.count)
