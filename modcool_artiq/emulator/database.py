@@ -21,7 +21,7 @@ from modcool_artiq.wiring.entry import DEVICE, read_wiring, resolve
 
 _DRIVERS = "modcool_artiq.emulator.drivers"
 _COMPILED_CORE = "modcool_artiq.emulator.compiled.core"
-_STAND_IN = {"module": "modcool_artiq.emulator.stand_ins", "class": "StandIn"}
+_STAND_INS = "modcool_artiq.emulator.stand_ins"
 
 
 def hardware_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,11 +111,14 @@ def emulate(
         kind = special.get(name, None if kind == "Core" else kind)
         emulated[name] = ours = _emulated(name, entry, kind)
         if name in stand_ins:
-            ours.update(_STAND_IN, arguments={**ours["arguments"], "stands_for": name})
+            ours.update({"module": _STAND_INS, "class": "StandIn"})
+            ours["arguments"]["stands_for"] = name
         elif compiled and kind == "Core":
             ours["module"] = _COMPILED_CORE
         elif compiled and _is_kernel_driver(entry):
             emulated[name] = {**copy.deepcopy(entry), "emulates": entry}
+        elif compiled and kind is None:
+            ours.update({"module": _STAND_INS, "class": "Missing"})
     wiring = resolve(emulated, DEVICE)[1]["arguments"] if DEVICE in emulated else None
     core = resolve(emulated, "core")[1]["arguments"]
     core.update(host=None, ref_period=core.get("ref_period", 1e-9))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from modcool_artiq.emulator.errors import STAND_IN_ADVICE, NotEmulated
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.language import HAVE_ARTIQ
 from modcool_artiq.wiring.entry import DEVICE, resolve
@@ -95,6 +96,18 @@ def _kernel_type(value: Any) -> Any:
 def is_stand_in_call(function: object) -> bool:
     """Return whether a host function is a stand-in's method, which accounts for its own time."""
     return getattr(function, "stands_in", False) is True
+
+
+class Missing:
+    """A device with no stand-in, as ARTIQ's compiler meets it. That hides an AttributeError."""
+
+    def __init__(self, dmgr: Any, name: str, **ignored: Any) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_") or attribute in (*_PROBED, "close"):
+            raise AttributeError(attribute)
+        raise NotEmulated(f"{self._name}.{attribute} is not emulated. {STAND_IN_ADVICE}")
 
 
 class StandIn:

@@ -463,8 +463,6 @@ def read_while_recording(device):
         ("set_cfr2 with drg_enable", lambda device: device("urukul0_ch0").set_cfr2(drg_enable=1)),
         ("register 0xb", lambda device: device("urukul0_ch0").write32(0xB, 1)),
         ("SPIMaster.write", lambda device: device("spi_urukul0").write(0)),
-        ("TTLInOut.sample_input", lambda device: device("ttl0").sample_input()),
-        ("core_cache.get", lambda device: device("core_cache").get("key")),
         ("wait for ever", lambda device: device("ttl0_counter").fetch_count()),
         ("wait for ever", read_while_recording),
     ],

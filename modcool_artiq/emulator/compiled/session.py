@@ -9,7 +9,7 @@ from modcool_artiq.emulator.compiled import rpc
 from modcool_artiq.emulator.compiled.cpu import FINISHED, Arguments, Cpu
 from modcool_artiq.emulator.compiled.image import read_image
 from modcool_artiq.emulator.compiled.library import Function, c_functions
-from modcool_artiq.emulator.compiled.system_calls import SystemCalls
+from modcool_artiq.emulator.compiled.system_calls import SYSTEM_CALLS, SystemCalls
 from modcool_artiq.emulator.compiled.unwinder import Uncaught, Unwinder, host_exception
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.errors import NotEmulated
@@ -42,7 +42,7 @@ class Session:
         unwinder = self._unwinder
         self._calls: dict[str, Function] = {
             **c_functions(self._memory, zynq),
-            **{name: getattr(system, name) for name in vars(SystemCalls) if name[0] != "_"},
+            **{name: getattr(system, name) for name in SYSTEM_CALLS},
             "rpc_recv": self._receive,
             "__artiq_raise": lambda arguments: unwinder.throw_at(arguments.word()),
             "__artiq_end_catch": lambda arguments: unwinder.end_catch(),
@@ -88,6 +88,7 @@ class Session:
             last = _EXCEPTION + self._unwinder.report()
         finally:
             self._system.finish()
+            calls.clear()  # They refer to this session, whose memory should go at once.
         yield _SYNC + last + _NO_LOGGED_ERRORS
 
     def _request(self, waits: bool, service: int, arguments: Arguments) -> bytes:

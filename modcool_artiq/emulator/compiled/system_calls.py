@@ -139,3 +139,6 @@ class SystemCalls:
         for message in self._finished_messages(_END_OF_RTIO_LOG, arguments):
             name, _, text = message.partition(_END_OF_RTIO_NAME)
             self._crate.firmware.rtio_log.append((self._cpu.cursor_mu, name, text))
+
+
+SYSTEM_CALLS = [name for name in vars(SystemCalls) if not name.startswith(("_", "finish"))]
