@@ -29,7 +29,9 @@ def pulses(recording):
         elif tones := segment.light.tones:
             if last_mu is None:
                 first_phase, last_mu = tones[0].phase, segment.start_mu
-            shape = [(t.frequency, t.level, np.exp(2j * np.pi * (t.phase - first_phase))) for t in tones]
+            shape = [
+                (t.frequency, t.level, np.exp(2j * np.pi * (t.phase - first_phase))) for t in tones
+            ]
             found.append([segment.end_mu - segment.start_mu, segment.start_mu - last_mu, shape])
             last_mu = segment.end_mu
     return found

@@ -68,7 +68,9 @@ class Values(Base):
         self.flag, self.long, self.text = False, np.int64(1), "old"
         self.row, self.matrix, self.pair = [1.0, 2.0], MATRIX.copy(), (1, np.int64(2))
 
-    def nested(self) -> tuple[bool, int64, list[tuple[int32, float, str]], list[list[int32]], int32]:
+    def nested(
+        self,
+    ) -> tuple[bool, int64, list[tuple[int32, float, str]], list[list[int32]], int32]:
         return NESTED
 
     def arrays(self) -> tuple[TArray(TFloat, 2), TArray(TFloat, 1), str, list[bool]]:
