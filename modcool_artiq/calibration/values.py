@@ -84,6 +84,8 @@ class Calibration:
     threshold: float = _value(5.0, "", 1.0, 1e6, "fewest counts that mean bright")
     bright_error: float = _value(0.0, "", 0.0, 0.4, "chance that a bright ion reads dark")
     dark_error: float = _value(0.0, "", 0.0, 0.4, "chance that a dark ion reads bright")
+    # That of ⁴⁰Ca⁺ (arXiv:physics/0409038).
+    shelf_lifetime: float = _value(1.168, "s", 1e-3, 1e3, "lifetime of D5/2")
     pump_time: float = _value(20e-6, "s", 1e-6, 0.01, "optical pumping after Doppler cooling")
     repump_time: float = _value(10e-6, "s", 1e-7, 0.01, "854 and 397 nm repump within a round")
     quench_rate: float = _value(
@@ -118,22 +120,23 @@ class Upkeep:
     """How a measured value is kept true.
 
     It needs a check after `lifetime` seconds, passes within `tolerance`, and cannot plausibly move
-    by more than `jump`. If `relative`, these two bound the logarithm of a ratio.
+    by more than `jump`. If `relative`, these two bound the logarithm of a ratio, in which `floor`
+    is added to both values. Each step scales the tolerance from the paper's trap to the lab's.
     """
 
     lifetime: float
     tolerance: float
     jump: float
     relative: bool = False
+    floor: float = 1e-12
 
     def distance(self, old: float, new: float) -> float:
         """Return how far apart two values are, in the terms of `tolerance` and `jump`."""
         if self.relative:
-            return abs(math.log(max(new, _FLOOR) / max(old, _FLOOR)))
+            return abs(math.log((max(new, 0) + self.floor) / (max(old, 0) + self.floor)))
         return abs(new - old)
 
 
-_FLOOR = 1e-12
 _MINUTE, _HOUR = 60.0, 3600.0
 # The values that our experiments measure. The rest are settings, or come from a data sheet.
 UPKEEP = {
@@ -151,5 +154,13 @@ UPKEEP = {
     "axial_frequency": Upkeep(15 * _MINUTE, 200.0, 50e3),
     "beat_phase": Upkeep(4 * _HOUR, 0.04, 1.0),
     "eta": Upkeep(24 * _HOUR, 0.04, 0.15, relative=True),
-    "doppler_nbar": Upkeep(2 * _HOUR, 0.2, 1.0, relative=True),
+    "doppler_nbar": Upkeep(2 * _HOUR, 0.2, 1.0, relative=True, floor=0.5),
+    "dephasing_rate": Upkeep(24 * _HOUR, 0.35, 3.0, relative=True, floor=100.0),
+    "pump_rate": Upkeep(8 * _HOUR, 0.35, 3.0, relative=True),
+    "quench_rate": Upkeep(8 * _HOUR, 0.25, 1.5, relative=True),
+    "quench_shift": Upkeep(8 * _HOUR, 50e3, 1e6),
 }
+for _n in (1, 2):
+    UPKEEP[f"radial_frequency_{_n}"] = Upkeep(5 * _MINUTE, 400.0, 200e3)
+    UPKEEP[f"radial_eta_{_n}"] = UPKEEP["eta"]
+    UPKEEP[f"radial_nbar_{_n}"] = UPKEEP["doppler_nbar"]

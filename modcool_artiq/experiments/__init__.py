@@ -12,6 +12,8 @@ _HOMES = {
     "ModularCooling": "cooling",
     "SidebandFlop": "sideband",
     "Thermometry": "cooling",
+    "SidebandRatio": "sideband_ratio",
+    "HeatingRate": "heating",
     "Autocalibrate": "steps.automatic",
     "ScheduleScales": "steps.scales",
     "DetectionThreshold": "steps.single",
@@ -24,6 +26,8 @@ _HOMES = {
     "BeatPhase": "steps.single",
     "ForceStrength": "steps.single",
     "DopplerTemperature": "steps.single",
+    "SpinCoherence": "steps.single",
+    "QuenchRate": "steps.single",
     "RollBack": "steps.rollback",
 }
 __all__ = [*_HOMES]

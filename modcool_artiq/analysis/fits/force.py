@@ -6,61 +6,132 @@ phase is an area in phase space in units of ħ, and goes as the square of the fo
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import hermite_e, polynomial
+from numpy.polynomial import hermite_e, laguerre
 
 from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
-from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter
+from modcool_artiq.analysis.fits.together import Scans, fit_together
 
-# The force's weakening 2J₁(2η|z|)/(2η|z|) at z = q + ip, as a series in η²|z|², and its slope.
-_WEAKENING = np.array([(-1) ** k / math.factorial(k) / math.factorial(k + 1) for k in range(7)])
-_SLOPE = polynomial.polyder(_WEAKENING)
-_SERIES_LIMIT = 3.0
-_STEPS = 4
-_NODES, _WEIGHTS = hermite_e.hermegauss(8)
+# The flow is followed in an even number of steps, each of at most this ηα.
+_STEP = 0.35
+_NODES, _WEIGHTS = hermite_e.hermegauss(14)
 # The push and the readout are even in p, so half the plane will do.
-_PLANE = (_NODES[:, None] + 1j * _NODES[4:]).ravel()
-_SHARES = np.outer(_WEIGHTS, _WEIGHTS[4:]).ravel() / math.pi
+_PLANE = (_NODES[:, None] + 1j * _NODES[7:]).ravel()
+_SHARES = np.outer(_WEIGHTS, _WEIGHTS[7:]).ravel() / math.pi
+_PLANE, _SHARES = _PLANE[_SHARES > 1e-6], _SHARES[_SHARES > 1e-6]
+# The nodes follow a readout's fringes while its first-order exponent is below this.
+_MOST_DECAY = 12
+_OTHER_ENERGIES, _OTHER_SHARES = laguerre.laggauss(2)
 
 
-def pushed_probability(alpha: Array, epsilon: float, nbar: float, eta: float) -> Array:
-    """Return P(bright) at each `alpha`, beyond the Lamb-Dicke regime unless `eta` is 0.
+class Surroundings(NamedTuple):
+    """What blurs a push by α = 1: the quanta of `heating`, and the spin's `flips`.
 
-    The thermal Wigner function follows the classical flow, which is exact at first order.
+    `eta` is 0 for couplings of first order. `others` is the relative standard deviation of the
+    force that the other modes cause.
     """
 
-    def series(z: Array, terms: Array) -> Array:
-        size = np.minimum(eta**2 * (z.real**2 + z.imag**2), _SERIES_LIMIT)
-        return np.asarray(polynomial.polyval(size, terms), float) * math.exp(eta**2 / 2)
+    eta: float
+    heating: float = 0.0
+    flips: float = 0.0
+    others: float = 0.0
+
+
+def _weakening(z: Array, eta: float) -> tuple[Array, Array]:
+    """Return 2J₁(2η|z|)/(2η|z|) over the ground state's, and its slope against η²|z|²."""
+    from scipy.special import j0, j1
+
+    size = np.maximum(eta**2 * (z.real**2 + z.imag**2), 1e-6)
+    root = np.sqrt(size)
+    weakening, ground = j1(2 * root) / root, math.exp(eta**2 / 2)
+    return ground * weakening, ground * (j0(2 * root) - weakening) / size
+
+
+def _readout(z: Array, epsilon: Array | float, eta: float) -> Array:
+    return np.asarray((1 + np.cos(4 * epsilon * z.real * _weakening(z, eta)[0]) @ _SHARES) / 2)
+
+
+def _steps(reach: float) -> int:
+    return max(2 * math.ceil(reach / _STEP / 2), 4)
+
+
+def pushed_probability(
+    alpha: Array,
+    epsilon: float,
+    nbar: Array | float,
+    eta: float,
+    flips: Array | float = 0.0,
+    steps: int = 0,
+) -> Array:
+    """Return P(bright) at each `alpha`, beyond the Lamb-Dicke regime unless `eta` is 0.
+
+    The thermal Wigner function follows the classical flow, which is exact at first order. The
+    spin flips `flips` times on average. A flip reverses the push, which may then end anywhere.
+    """
 
     def velocity(z: Array) -> Array:
-        return series(z, _WEAKENING) - 2j * eta**2 * z.imag * z * series(z, _SLOPE)
+        weakening, slope = _weakening(z, eta)
+        return weakening - 2j * eta**2 * z.imag * z * slope
 
-    z, step = _PLANE * math.sqrt((nbar + 0.5) / 2), alpha[:, None] / _STEPS
-    for _ in range(_STEPS):
-        z = z + step * velocity(z + step / 2 * velocity(z))
-    return (1 + np.cos(4 * epsilon * z.real * series(z, _WEAKENING)) @ _SHARES) / 2
+    steps = steps or _steps(eta * alpha.max())
+    simpson = np.array([1, *(4, 2) * (steps // 2 - 1), 4, 1]) / (3 * steps)
+    width = np.sqrt((nbar + 0.5 + 0 * alpha) / 2)
+    way, step = [width[:, None] * _PLANE], alpha[:, None] / steps
+    for _ in range(steps):
+        way.append(way[-1] + step * velocity(way[-1] + step / 2 * velocity(way[-1])))
+    outcomes, steady = _readout(np.array(way), epsilon, eta), np.exp(-flips)
+    return np.asarray(steady * outcomes[-1] + (1 - steady) * (simpson @ outcomes))
 
 
-def fit_force(scan: ScanData, epsilon: float, eta: float, detection: Detection) -> Fit:
+def _factors(others: float, mean: float = 1.0) -> list[tuple[float, float]]:
+    """Return a few factors on the force, with their shares; one, if they would hardly differ."""
+    if others < 0.02:
+        return [(mean, 1.0)]
+    return list(zip(mean * (1 + others * (1 - _OTHER_ENERGIES)), _OTHER_SHARES, strict=True))
+
+
+def fit_force(scans: Scans, epsilon: float, ion: Surroundings, detection: Detection) -> list[Fit]:
     """Fit "scale", the true force over the assumed one, and "nbar" to a scan of the assumed α."""
+    steps = _steps(ion.eta * scans[0].x.max())
 
-    def probability(alpha: Array, values: Array) -> Array:
-        scale, nbar = values
-        return pushed_probability(scale * alpha, scale * epsilon, nbar, scale * eta)
+    def probability(number: int, alpha: Array, values: Array) -> Array:
+        scale, nbar, noise = values
+        # The spin's coherence may fall as an exponential or as a Gaussian. This lies between.
+        flips = noise * (2 * ion.flips * alpha) ** 1.5 / 2
+        warmed, eta = nbar + ion.heating * alpha, scale * ion.eta
+        parts = [
+            share * pushed_probability(r * alpha, r * epsilon, warmed, eta, flips, steps)
+            for r, share in _factors(ion.others, scale)
+        ]
+        return np.asarray(np.sum(parts, axis=0))
 
     natural = 0.25 / epsilon**2  # The energy at which the fringe has fallen to 1/e.
     parameters = {
         "scale": Parameter(0.3, 2, open_low=True, open_high=True),
-        "nbar": Parameter(0, 4 * natural),
+        "nbar": Parameter(0, 8 * natural),
+        "noise": Parameter(0, 10),
     }
-    return fit_binomial(
-        probability,
-        *(scan.x, scan.bright, scan.shots),
-        parameters=parameters,
-        starts=[(scale, natural / 2 / scale**2) for scale in np.arange(0.4, 2, 0.1)],
-        detection=detection,
-        profiled=["scale"],
-    )
+    energy = natural * (0.8 + 3 * ion.eta**2 * natural)
+    starts = [(scale, energy / scale**2, 1) for scale in np.geomspace(0.4, 1.9, 14)]
+    priors = {"noise": (1.0, 0.6)}
+    return fit_together(probability, scans, parameters, starts, detection, priors, undriven=0.5)
+
+
+def fit_temperature(scans: Scans, ion: Surroundings, detection: Detection) -> list[Fit]:
+    """Fit "nbar" to a scan of readouts U_CD(β/2, X), with no push."""
+
+    def probability(number: int, beta: Array, values: Array) -> Array:
+        z = math.sqrt((values[0] + 0.5) / 2) * _PLANE
+        parts = [
+            share * _readout(z, r * beta[:, None] / 2, ion.eta) for r, share in _factors(ion.others)
+        ]
+        return np.asarray(np.sum(parts, axis=0))
+
+    # Past η²n̄ = ½ a hotter ion hardly feels more of the force.
+    hottest = min(_MOST_DECAY / scans[0].x.max() ** 2, 0.7 / max(ion.eta, 1e-6) ** 2)
+    parameters = {"nbar": Parameter(0, hottest, open_high=True)}
+    starts = hottest * np.geomspace(0.003, 0.7, 4)
+    return fit_together(probability, scans, parameters, starts, detection, {})

@@ -1,4 +1,4 @@
-"""The simple curves that calibrations fit: a decay, a fringe and a summit."""
+"""The simple curves that calibrations fit: decays, a fringe and a summit."""
 
 import math
 
@@ -7,7 +7,8 @@ import numpy as np
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.initial_guesses import spacing
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
-from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.analysis.fits.together import fit_together
+from modcool_artiq.analysis.scan import Points, ScanData
 
 _PROBABILITY = Parameter(0, 1)
 
@@ -34,6 +35,31 @@ def fit_decay(scan: ScanData, detection: Detection) -> Fit:
         detection=detection,
         profiled=["time_constant"],
     )
+
+
+def fit_coherence(points: Points) -> Fit:
+    """Fit the "rate" of ½ + "height" × exp(−(rate × time)^"power"), with a power near 1 to 2."""
+
+    def probability(number: int, time: Array, values: Array) -> Array:
+        rate, height, power = values
+        return 0.5 + height * np.exp(-((rate * time) ** power))
+
+    longest = points.x.max()
+    parameters = {
+        "rate": Parameter(0.02 / longest, 10 / longest, open_high=True),
+        "height": Parameter(0, 0.5),
+        "power": Parameter(0.7, 3),
+    }
+    (fit,) = fit_together(
+        probability,
+        [points],
+        parameters,
+        [(rate / longest, 0.4, 1.5) for rate in (0.3, 2)],
+        Detection(),
+        {"power": (1.5, 0.5)},
+        undriven=0.5,
+    )
+    return fit
 
 
 def fit_fringe(scan: ScanData, period: float, detection: Detection) -> Fit:

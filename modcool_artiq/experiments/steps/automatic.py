@@ -4,8 +4,9 @@ import logging
 import sys
 from typing import Any
 
+from modcool_artiq.calibration.modes import AXIAL, MODES, check_modes, seen_from
 from modcool_artiq.errors import unknown
-from modcool_artiq.experiments.arguments import flag, number, text
+from modcool_artiq.experiments.arguments import MAIN, flag, number, text
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps.optimus import PROCEDURES, Optimus
 from modcool_artiq.experiments.steps.single import MeasuringCalibration
@@ -20,10 +21,11 @@ _STEPS = [procedure.name for procedure in PROCEDURES]
 class Autocalibrate(MeasuringCalibration):
     """Check whatever is due, recalibrate whatever is off, and come back after `interval`."""
 
+    modes: str = text(AXIAL, f"The modes to be cooled: {', '.join(MODES)}, or all", MAIN)
     interval: float = number(
-        0, 0, 86_400, "Time from the end of this run to the next; 0 runs once", "Upkeep", "s"
+        0, 0, 86_400, "Time from the end of this run to the next; 0 runs once", MAIN, "s"
     )
-    check_all: bool = flag(False, "Check every value, however fresh", "Upkeep")
+    check_all: bool = flag(False, "Check every value, however fresh", MAIN)
     skip: str = text("", f"Steps to trust as they are, out of {', '.join(_STEPS)}", "Upkeep")
 
     def build(self) -> None:
@@ -32,6 +34,7 @@ class Autocalibrate(MeasuringCalibration):
 
     def prepare(self) -> None:
         super().prepare()
+        self._modes = check_modes(self.modes)
         self._skipped = set(self.skip.lower().replace(",", " ").split())
         for name in self._skipped - set(_STEPS):
             raise unknown("step in skip", name, _STEPS)
@@ -51,7 +54,9 @@ class Autocalibrate(MeasuringCalibration):
                 self._come_back()
 
     def calibrate(self, session: Session) -> None:
-        optimus = Optimus(session, self.shot_factor, self._skipped)
+        for mode in self._modes:
+            seen_from(session.calibration, mode)  # This refuses one that the beam cannot reach.
+        optimus = Optimus(session, self.effort, self._skipped, self._modes)
         try:
             optimus.maintain(float("inf") if self.check_all else self.interval)
             session.yield_if_asked()
@@ -59,9 +64,9 @@ class Autocalibrate(MeasuringCalibration):
             self._stopped = True
             raise
         finally:
-            outcomes = {name: optimus.outcomes.get(name, "not reached") for name in _STEPS}
+            outcomes = {name: optimus.outcomes.get(name, "not reached") for name in optimus.names}
             session.record.set(outcomes, "results.step")
-            ok = len(optimus.outcomes) == len(_STEPS) and not optimus.failures
+            ok = len(optimus.outcomes) == len(optimus.names) and not optimus.failures
             session.record.set({"ok": ok, "reason": "; ".join(optimus.failures)}, "results")
 
     def _come_back(self) -> None:

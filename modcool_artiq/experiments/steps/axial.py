@@ -1,71 +1,190 @@
-"""The calibration of the axial frequency."""
+"""The calibrations on a mode's sidebands: its frequency, and the AOM's slope between them."""
 
 import math
 
 import numpy as np
 
 from modcool_artiq.analysis.fits.resonance import fit_resonance
+from modcool_artiq.analysis.fits.warm_ion import fit_sideband_echo
+from modcool_artiq.calibration.modes import AXIAL, MODES
+from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.steps.procedure import (
-    Estimate,
-    Procedure,
-    Refusal,
-    fitted,
-    require_depth,
-)
-from modcool_artiq.experiments.steps.spin import Carrier, Rabi
+from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, require_depth
+from modcool_artiq.experiments.steps.flops import SLOPES, Compression, Rabi
+from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps.spin import Carrier, frequency_leeway, line_points
+from modcool_artiq.experiments.steps.tones import Stark
+from modcool_artiq.pulses.drive import Drive
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
-
-_AXIAL = ("axial frequency", "Hz")
 
 
 class Axial(Procedure):
     """Coarsely by both sidebands, and finely by a push that a later pull must undo."""
 
-    name, values, needs, shots = "axial", ("axial_frequency",), (Carrier, Rabi), (100, 60)
-    rough_zoom, widest_zoom = 1, 2
-    _FINEST_RABI, _DELAY = 8e3, 60e-6
+    name, values, needs, shots = AXIAL, ("axial_frequency",), (Carrier, Rabi), (90, 54)
+    uses, drifts = (Stark,), True
+    _WIDTHS = 8e3, 32e3
+    # The time from push to pull, times the tolerance.
+    _DELAY = 0.012
     # A weak push and a strong pull cannot cancel at any other frequency, as equal pulses would.
-    _PUSH_LEVEL = 0.25
+    _PUSH_SHARES = 0.25, 0.7
+    # The beat's phase is not known yet, so the carrier's swing 2Ω/ω is kept under this.
+    _SWING = 0.4
+    _coarse_error = 0.0
+
+    def leeway(self, name: str) -> float:
+        return frequency_leeway(self.seen)
+
+    @property
+    def _axis(self) -> tuple[str, str]:
+        return f"{self.mode} frequency", "Hz"
+
+    @property
+    def _delay(self) -> float:
+        return min(self._DELAY / self.tolerance(self.values[0]), 0.2 * self.coherence_time)
+
+    @property
+    def _widths(self) -> tuple[float, ...]:
+        """The sidebands' Rabi frequency that is wanted at each zoom from 1."""
+        finest = 0.5 / self._delay
+        return (finest,) * (finest < 0.6 * self._WIDTHS[0]) + self._WIDTHS
+
+    @property
+    def zooms(self) -> tuple[int, int]:
+        return 1, len(self._widths)
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         if zoom:
-            return self.take(*(self._sideband(o, zoom, math.ceil(shots / 3)) for o in (-1, 1)))
-        size = 2 / math.sqrt(self.known.doppler_nbar + 0.5)
-        drives = (self.session.prepared().drive(TONES, x) for x in (self._PUSH_LEVEL, 1.0))
-        busy = sum(size / (math.tau * drive.sideband_frequency) for drive in drives)
-        delay = max(self._DELAY, busy)  # From the middle of the push to that of the pull.
+            return self.take(*(self._sideband(order, zoom, shots) for order in (-1, 1)))
+        seen, delay = self.seen, self._delay
+        level = self._SWING * seen.axial_frequency / (2 * seen.rabi_frequency)
+        pull = self.drive(TONES, min(level, 1.0))
+        width = math.sqrt(seen.doppler_nbar + 0.5) / (1 + self.spread)
+        half = 2 / width / (math.tau * pull.sideband_frequency)  # Of the pull's time.
+        share = float(np.clip(half / max(delay - half, 1e-9), *self._PUSH_SHARES))
+        # A slow force makes do with a smaller push, while the spin keeps its phase.
+        size = 2 / width * float(np.clip(delay / (half + half / share), 0.6, 1))
+        push = self.drive(TONES, share * pull.level)
+        busy = sum(size / (math.tau * drive.sideband_frequency) for drive in (push, pull))
+        delay = max(delay, busy)  # From the middle of the push to that of the pull.
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
-            pushed = sequence.branch(axial_frequency=frequency).displace(size, 0, self._PUSH_LEVEL)
-            return pushed.wait(delay - busy).displace(-size)
+            pushed = sequence.branch(axial_frequency=frequency).displace(size, 0, push.level)
+            return pushed.wait(delay - busy).displace(-size, 0, pull.level)
 
         fit = self.fitter(fit_resonance, "centre", model="gaussian")
-        # The peak has fallen to 1/e at 1/(8π delay).
-        x = self.known.axial_frequency + np.linspace(-3, 3, 13) / (8 * math.pi * delay)
-        return self.take(self.scan("axial", _AXIAL, x, shots, probe, fit))
+        fallen = 1 / (2 * math.tau * delay * size * width)  # Where the peak is down to 1/e.
+        extra = int(np.clip(2.5 * self._coarse_error / (0.45 * fallen) - 1, 0, 12))
+        x = seen.axial_frequency + 0.45 * fallen * np.arange(-6 - extra, 7 + extra)
+        return self.take(self.scan(self.name, self._axis, x, shots, probe, fit))
 
     def _sideband(self, order: int, zoom: int, shots: int) -> Scan:
-        known, tone = self.known, "red" if order < 0 else "blue"
-        warmth = math.sqrt(known.doppler_nbar + 1)
-        wanted = self._FINEST_RABI * 4 ** (zoom - 1)
-        level = min(wanted / (warmth * known.eta * known.rabi_frequency), 1.0)
-        rabi = warmth * self.session.prepared().drive((tone,), level).sideband_frequency
+        seen, tone, wanted = self.seen, "red" if order < 0 else "blue", self._widths[zoom - 1]
+        warmth = math.sqrt(seen.doppler_nbar + 1) / (1 + self.spread)
+        drive = self.drive((tone,), min(wanted / (warmth * seen.eta * seen.rabi_frequency), 1.0))
+        rabi = warmth * drive.sideband_frequency
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
-            return sequence.branch(axial_frequency=frequency).tone(order, 0.4 / rabi, level=level)
+            tuned = sequence.branch(axial_frequency=frequency)
+            return tuned.tone(order, 0.4 / rabi, level=drive.level)
 
-        fit = self.fitter(fit_resonance, "centre")
-        x = known.axial_frequency + rabi * np.linspace(-4.5, 4.5, 17)
-        return self.scan(f"{tone}_sideband", _AXIAL, x, shots, probe, fit)
+        reach = max(min(4.2 * wanted + 2e3, self._room), 3 * rabi)
+        x = seen.axial_frequency + line_points(rabi, reach)
+        name = f"{tone}_sideband" + f"_{self.mode}" * (self.mode != AXIAL)
+        count = math.ceil(shots / 3 * max(17 / len(x), 0.5))
+        return self.scan(name, self._axis, x, count, probe, self.fitter(fit_resonance, "centre"))
+
+    @property
+    def _room(self) -> float:
+        """Half the distance to the nearest strong line that could pass for this mode's."""
+        known, own = self.known, self.seen.axial_frequency
+        lines = [getattr(known, names.frequency) for m, names in MODES.items() if m != self.mode]
+        lines += [0.0, 2 * known.axial_frequency]
+        return min(abs(line - own) for line in lines) / 2
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         for scan in scans:
-            require_depth(scan, 0.15)
+            require_depth(scan, 0.08 if len(scans) == 1 else 0.15)
             if (scan.fit.values["contrast"] > 0) != (len(scans) == 1):
                 raise Refusal(f"the line is upside down (scan {scan.name})")
         # An error of the carrier moves the two sidebands' results in opposite ways.
         values, errors = zip(*(fitted(scan, "centre") for scan in scans), strict=True)
-        count = len(scans)
-        return {"axial_frequency": Estimate(sum(values) / count, math.hypot(*errors) / count)}
+        found = Estimate(sum(values) / len(scans), math.hypot(*errors) / len(scans))
+        self._coarse_error = found.error if len(scans) > 1 else 0.0
+        return {"axial_frequency": found}
+
+
+class Slope(Procedure):
+    """An echo of both sidebands, played by one channel.
+
+    A carrier π pulse turns the blue sideband's coupling into the red one's. So a red pulse after
+    it undoes a blue pulse before it for every n, but only if their areas are equal.
+    """
+
+    name, values, shots = "slope", SLOPES, (80, 40)
+    needs, uses = (Rabi, Axial), (Stark, Compression)
+    zooms = 1, 1
+    # The first pulse's area in radians at the ion's mean n.
+    _AREA = 18.0
+    # Errors in the light shifts move the echo as (Ω/ω)², so Ω/ω is kept under this.
+    _STRONGEST = 0.06
+    # The error that may remain in the ratio of the fields on the two sidebands.
+    _IMBALANCE = 0.014
+
+    def _pulse(self, tone: str) -> tuple[Drive, float, float]:
+        """Return the drive, its flop in rad/s at the mean n, and the first pulse's length."""
+        known = self.known
+        level = min(self._STRONGEST * known.axial_frequency / known.rabi_frequency, 1.0)
+        drive = self.drive((tone,), level)
+        rate = math.tau * drive.sideband_frequency * math.sqrt(known.doppler_nbar + 1)
+        rate /= 1 + self.spread
+        return drive, rate, min(self._AREA / rate, 0.3 * self.coherence_time)
+
+    def leeway(self, name: str) -> float:
+        _, rate, time = self._pulse("red")
+        imbalance = self._IMBALANCE * (1 + 2 * self.spread) * self._AREA / (rate * time)
+        return imbalance / (2 * abs(self._shift(name.split("_")[0]))) / UPKEEP[name].tolerance
+
+    def _shift(self, tone: str) -> float:
+        """Return the RF from the carrier to the blue sideband."""
+        return self.known.axial_frequency / self.session.survey.wiring.beams[tone].multiplier
+
+    def acquire(self, zoom: int, shots: int) -> list[Scan]:
+        tones = TONES[: self.session.survey.wiring.tone_aoms]
+        shots = math.ceil(shots * (1 + self.spread) / (1 + zoom))
+        return [self._echo(tone, zoom, shots) for tone in tones]
+
+    def _echo(self, tone: str, zoom: int, shots: int) -> Scan:
+        known, (drive, rate, time) = self.known, self._pulse(tone)
+        time = min(time, self._AREA / 2.5**zoom / rate)
+        slower = 1 + min(self.spread, 0.4)
+        swap = 0.5 * slower / self.drive((tone,)).rabi_frequency
+        # Whole trap periods leave no off-resonant excitation of the carrier.
+        periods = max(round(time * known.axial_frequency), 12)
+        span = min(3 * known.axial_frequency / (rate * periods), 0.6)
+        x = np.unique(np.round(periods * (1 + span * np.linspace(-1, 1, 13)))) / periods
+        time = periods / known.axial_frequency
+
+        def probe(sequence: Sequence, ratio: float) -> Sequence:
+            sequence.tone(1, time, level=drive.level, channel=tone).tone(0, swap, channel=tone)
+            return sequence.tone(-1, ratio * time, level=drive.level, channel=tone)
+
+        axis = ("red over blue pulse time", "")
+        scans = self.take(self.scan(f"slope_{tone}", axis, x, shots, probe))
+        angles = math.tau * drive.sideband_frequency * time, math.pi * slower
+        ion = known.lamb_dicke_orders * known.eta, known.doppler_nbar
+        fits = fit_sideband_echo(scans, *angles, *ion, self.session.detection)
+        return self.with_fits(scans, fits)[0]
+
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        found = {}
+        for tone, scan in zip(TONES, (scans[0], scans[-1]), strict=True):
+            require_depth(scan, 0.1)
+            # With u = slope × the RF from the carrier to a sideband, the fields are as 1 ± u.
+            shift, old = self._shift(tone), getattr(self.known, f"{tone}_slope")
+            excess, error = fitted(scan, "ratio")
+            ratio = (1 + old * shift) / (1 - old * shift) / excess
+            value = (ratio - 1) / (ratio + 1) / shift
+            found[f"{tone}_slope"] = Estimate(value, error / excess / (2 * abs(shift)))
+        return found

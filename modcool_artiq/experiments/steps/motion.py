@@ -4,21 +4,36 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.force import fit_force
+from modcool_artiq.analysis.fits.force import Surroundings, fit_force, fit_temperature
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.simple_curves import fit_fringe
+from modcool_artiq.calibration.modes import AXIAL, MODES, doppler_nbar
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.axial import Axial
-from modcool_artiq.experiments.steps.procedure import (
-    Estimate,
-    Procedure,
-    fitted,
-)
-from modcool_artiq.experiments.steps.spin import Carrier, Compression, Rabi, Repump
+from modcool_artiq.experiments.steps.decays import Dephasing, Repump
+from modcool_artiq.experiments.steps.findings import Estimate, error_of, fitted, scaled
+from modcool_artiq.experiments.steps.flops import Compression, Flops, Rabi
+from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.experiments.steps.tones import Stark
-from modcool_artiq.experiments.thermometry_scans import thermometry_scan
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
+
+
+def _surroundings(step: Procedure) -> Surroundings:
+    known, seen = step.known, step.seen
+    time = 1 / (math.pi * step.drive(TONES).sideband_frequency)
+    others = [
+        getattr(known, names.eta) ** 2 * (doppler_nbar(known, mode) + 0.5)
+        for mode, names in MODES.items()
+        if mode != step.mode
+    ]
+    return Surroundings(
+        seen.eta * seen.lamb_dicke_orders,
+        seen.heating_rate * time,
+        seen.dephasing_rate * time / 2,
+        min(math.hypot(*others) * seen.lamb_dicke_orders, 0.4),
+    )
 
 
 class Beat(Procedure):
@@ -27,19 +42,23 @@ class Beat(Procedure):
     Each lasts an odd number of half periods, and leaves no swing if it starts at the beat's crest.
     """
 
-    name, values, needs, shots = "beat", ("beat_phase",), (Rabi, Axial, Stark), (80, 50)
+    name, values, needs, shots = "beat", ("beat_phase",), (Rabi, Axial, Stark), (70, 45)
     _SHORTEST, _SWING, _MOST_PAIRS = 0.8e-6, 1.4, 20
 
     @property
     def applies(self) -> bool:
         return bool(self.known.off_resonant_carrier)
 
+    def leeway(self, name: str) -> float:
+        # The swing that a wrong phase leaves goes as Ω/ω.
+        return min(max(0.15 * self.known.axial_frequency / self.known.rabi_frequency, 1.0), 3.0)
+
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         axial = self.known.axial_frequency
         time = (math.ceil(self._SHORTEST * axial - 0.5) + 0.5) / axial
         level = min(self._SWING * axial / (8 * self.known.rabi_frequency), 1.0)
-        swing = 8 * self.session.prepared().drive(TONES, level).rabi_frequency / axial
-        pairs = min(max(round(self._SWING / swing), 1), self._MOST_PAIRS)
+        swing = 8 * self.drive(TONES, level).rabi_frequency / axial
+        pairs = min(max(round(self._SWING * (1 + self.spread) / swing), 1), self._MOST_PAIRS)
 
         def probe(sequence: Sequence, edge: float) -> Sequence:
             for direction in (0, math.pi) * pairs:
@@ -60,50 +79,95 @@ class Beat(Procedure):
 
 
 class Force(Procedure):
-    """A long push, a repump and a short readout, as in cooling. See analysis/force.py."""
+    """A long push, a repump and a short readout, as in cooling. See analysis/fits/force.py."""
 
-    name, values, shots = "force", ("eta",), (800, 300)
-    needs = (Rabi, Repump, Compression, Axial, Stark, Beat)
-    widest_zoom = 1
-    # The fringe's last phase should be in this range. The force fades beyond the largest ηα, and
-    # in a longer push the spin's dephasing would pass for a weaker force.
-    _PHASES, _REACH, _LONGEST = (1.7, 3.2), 0.45, 200e-6
+    name, values, shots = "force", ("eta",), (560, 250)
+    needs, uses = (Rabi, Repump, Axial, Stark), (Compression, Beat, Dephasing)
+    zooms = 0, 1
+    # The fringe's last phase, and the share of the spin's coherence time that the push may last.
+    _PHASE, _LONGEST = 3.2, 0.7
+    # The force fades beyond the first ηα, which ends the fringe. An ion with more than this spread
+    # shows little fringe. It is pushed to the second, and then gathers where the force vanishes.
+    _FADING, _HOT, _VANISHING = 0.8, 0.27, 2.1
+
+    def _sizes(self, zoom: int = 0) -> tuple[float, np.ndarray, float]:
+        """Return ε, each α, and the share of the wanted push for which there is time."""
+        seen, weaker = self.seen, 1 + self.spread
+        epsilon = weaker * math.sqrt(0.24 / (seen.doppler_nbar + 0.5)) / 2**zoom
+        wanted = min(weaker * self._PHASE / (4 * epsilon), self._FADING / seen.eta)
+        # The steep part of the fringe tells most; the first points give its height.
+        points = np.array([0.42, 0.52, 0.62, 0.75, 1])
+        if self.spread > self._HOT:
+            wanted, points = self._VANISHING / seen.eta, np.array([0.22, 0.35, 0.75, 0.9, 1])
+        coherent = math.pi * self.drive(TONES).sideband_frequency * self.coherence_time
+        share = min(self._LONGEST * coherent / wanted, 1.0)
+        return epsilon, share * wanted * np.append([0, 0.08], points**share), share
+
+    def leeway(self, name: str) -> float:
+        # A force too slow for this fringe is too slow to cool far, and its size then matters less.
+        return min(max(0.9 / self._sizes()[2], 1.0) ** 1.3, 5.0) * (1 + 1.5 * self.spread)
+
+    def sensitivities(self) -> dict[str, float]:
+        # The fringe measures ηΩ, and the way to the force's zero η²Ω.
+        power = 0.6 if self.spread > self._HOT else 1.0
+        return dict.fromkeys(("rabi_frequency", "aom_compression"), power)
+
+    def inherited(self) -> float:
+        if self.mode == AXIAL:
+            return super().inherited()
+        # The axial motion slows a radial force by exp(−η²n̄).
+        spread = self.known.lamb_dicke_orders * self.known.eta**2 * self.known.doppler_nbar
+        return math.hypot(super().inherited(), spread * error_of(self.session, "doppler_nbar"))
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        known = self.known
-        epsilon = math.sqrt(0.15 / (known.doppler_nbar + 0.5)) / 2**zoom
-        eta = known.eta * known.lamb_dicke_orders
+        epsilon, x, _ = self._sizes(zoom)
 
         def probe(sequence: Sequence, alpha: float) -> Sequence:
             return sequence.displace(alpha).repump().displace(1j * epsilon)
 
-        def fit(scan: Scan) -> Fit:
-            return fit_force(scan, epsilon, eta, self.session.detection)
-
-        coherent = math.pi * self._LONGEST * self.session.prepared().drive(TONES).sideband_frequency
-        phase = np.clip(4 * epsilon * coherent, *self._PHASES)
-        furthest = min(phase / (4 * epsilon), self._REACH / known.eta)
-        # The steep part of the fringe tells most; the first point gives its height.
-        x = furthest * np.array([0, 0.3, 0.45, 0.55, 0.65, 0.75, 1])
-        return self.take(self.scan("force", ("α", ""), x, shots, probe, fit))
+        scans = self.take(self.scan(self.name, ("α", ""), x, shots, probe))
+        fits = fit_force(scans, epsilon, _surroundings(self), self.session.detection)
+        return self.with_fits(scans, fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        scale, error = fitted(scans[0], "scale")
-        eta = Estimate(scale * self.known.eta, error * self.known.eta)
+        eta = scaled(fitted(scans[0], "scale"), self.seen.eta)
         return {"eta": eta, "doppler_nbar": fitted(scans[0], "nbar")}
 
 
-class Doppler(Procedure):
-    """Thermometry, with the force already known."""
+class Doppler(Flops):
+    """Thermometry, with the force already known.
 
-    name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (900, 300)
-    widest_zoom = 2
+    Far beyond the Lamb-Dicke regime a hotter ion feels no more force, so the carrier's flop serves.
+    """
+
+    name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (500, 220)
+    zooms = 0, 2
+    _SATURATED = 0.2
+
+    def inherited(self) -> float:
+        eta, rabi = self.error_of("eta"), self.error_of("rabi_frequency")
+        if self._by_flop:
+            return 2 * eta
+        # Thermometry rests on ηΩ, which is known better than η is.
+        return 2 * (1 + 2.5 * self.spread) * math.sqrt(max(eta**2 - rabi**2, eta**2 / 4))
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        # A range for twice the energy puts most points on the peak's flank.
-        energy = 2 * (self.known.doppler_nbar + 0.5) * (1, 0.05, 10)[zoom]
-        lead, expected = self.session.prepared(), max(energy - 0.5, 0.0)
-        return self.take(thermometry_scan(self.session, "doppler", lead, expected, 8, shots))
+        self._by_flop = self.mode == AXIAL and self.spread > self._SATURATED and zoom != 1
+        if self._by_flop:
+            return self.flops(("red",), 0, math.ceil(shots / 6), free=True)
+        energy = (self.seen.doppler_nbar + 0.5) * (1, 0.05, 10)[zoom]
+        # The peak's flank tells most.
+        x = (1 + self.spread) * np.sqrt(np.array([0, 0.3, 0.55, 0.8, 1.1, 1.7]) / energy)
+
+        def probe(sequence: Sequence, beta: float) -> Sequence:
+            return sequence.displace(beta / 2)
+
+        scans = self.take(self.scan(self.name, ("β", ""), x, shots, probe))
+        fits = fit_temperature(scans, _surroundings(self), self.session.detection)
+        return self.with_fits(scans, fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        return {"doppler_nbar": fitted(scans[0], "nbar")}
+        if not self._by_flop:
+            return {"doppler_nbar": fitted(scans[0], "nbar")}
+        energy, error = scaled(fitted(scans[0], "spread"), 1 / self.known.eta**2)
+        return {"doppler_nbar": Estimate(max(energy - 0.5, 0.0), error)}

@@ -2,26 +2,28 @@
 
 import logging
 
+from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.store import OK
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps import axial, motion, spin, tones
-from modcool_artiq.experiments.steps.procedure import BAD_DATA, IN_SPEC, Finding, Procedure
+from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
+from modcool_artiq.experiments.steps.findings import Finding
+from modcool_artiq.experiments.steps.procedure import BAD_DATA, IN_SPEC, Procedure
 from modcool_artiq.language import TerminationRequested
 
 logger = logging.getLogger(__name__)
 
-# Each comes after those that it needs.
+_OF_A_MODE = axial.Axial, motion.Force, motion.Doppler
+# Each comes after those that it needs or uses.
 PROCEDURES: tuple[type[Procedure], ...] = (
-    *(spin.Readout, spin.Carrier, spin.Rabi, spin.Repump, spin.Compression, axial.Axial),
-    *(tones.Slope, tones.Balance, tones.Stark, motion.Beat, motion.Force, motion.Doppler),
+    *(spin.Readout, spin.Carrier, flops.Rabi, decays.Repump, decays.Dephasing),
+    *(decays.QuenchRate, decays.QuenchShift, flops.Balance, tones.Stark, flops.Compression),
+    *(axial.Axial, axial.Slope, motion.Beat, motion.Force, motion.Doppler),
+    *(kind.on(mode) for mode in MODES if mode != AXIAL for kind in _OF_A_MODE),
 )
 FRESH, CALIBRATED, SKIPPED = "fresh", "calibrated", "skipped"
 _FAILED, _BLOCKED = "failed: ", "blocked by "
-
-
-def dependants(procedure: Procedure) -> list[type[Procedure]]:
-    """Return the procedures that need this one directly."""
-    return [other for other in PROCEDURES if type(procedure) in other.needs]
+# A run ends by measuring again what drifts, if it has used up this share of its lifetime by then.
+_AGED = 0.25
 
 
 def record(session: Session, procedure: Procedure, finding: Finding) -> None:
@@ -34,9 +36,14 @@ def record(session: Session, procedure: Procedure, finding: Finding) -> None:
 class Optimus:
     """One round of upkeep. `outcomes` says what became of each step, by name."""
 
-    def __init__(self, session: Session, shot_factor: float, skip: set[str]) -> None:
+    def __init__(
+        self, session: Session, effort: tuple[float, float], skip: set[str], modes: tuple[str, ...]
+    ) -> None:
         self._session = session
-        self._steps = {kind: kind(session, shot_factor) for kind in PROCEDURES}
+        self._all = [kind(session, *effort) for kind in PROCEDURES]
+        self._steps = {type(step): step for step in self._all if step.mode in (AXIAL, *modes)}
+        self._due: set[Procedure] = set()
+        self.names = [step.name for step in self._steps.values()]
         self.outcomes = {
             step.name: SKIPPED
             for step in self._steps.values()
@@ -57,11 +64,30 @@ class Optimus:
             self._session.yield_if_asked()
             if self._settled(step) or self._blocked(step):
                 continue
-            lives = ((h.state, h.lifetime - (h.age or 0.0)) for h in step.health())
-            if all(state == OK and left > horizon for state, left in lives):
+            if all(state == OK and life - age > horizon for state, age, life in self._lives(step)):
                 self._conclude(step, FRESH)
             else:
                 self._attend(step)
+            self._catch_up()
+        for step in steps:
+            aged = any(age > _AGED * life for _, age, life in self._lives(step))
+            if step.drifts and aged and self.outcomes[step.name] == CALIBRATED:
+                self._attend(step, again=True)
+
+    def _lives(self, step: Procedure) -> list[tuple[str, float, float]]:
+        """Return each value's state, age and lifetime. A drift leaves a tight tolerance sooner."""
+        step.known = self._session.store.current()
+        share = min(step.leeway(step.values[0]), 1.0) if step.drifts else 1.0
+        return [(h.state, h.age or 0.0, share * h.lifetime) for h in step.health()]
+
+    def _catch_up(self) -> None:
+        """Measure again each step so far that follows a value which has just been measured."""
+        for _ in self._steps:  # Two steps that follow each other must not go on for ever.
+            if not (step := next((s for s in self._steps.values() if s in self._due), None)):
+                return
+            self._due.remove(step)
+            if not self.outcomes.get(step.name, SKIPPED).startswith((SKIPPED, _BLOCKED)):
+                self._attend(step, again=True)
 
     def _settled(self, step: Procedure) -> bool:
         return self.outcomes.get(step.name, FRESH) != FRESH
@@ -74,9 +100,12 @@ class Optimus:
                 return True
         return False
 
-    def _attend(self, step: Procedure) -> None:
+    def _attend(self, step: Procedure, again: bool = False) -> None:
         try:
-            self._repair(step)
+            if again:
+                self._update(step, step.judge(step.measure(rough=False)))
+            else:
+                self._repair(step)
         except TerminationRequested:
             raise
         except Exception as error:  # Unattended upkeep must outlive whatever one step does.
@@ -98,8 +127,8 @@ class Optimus:
             self._update(step, step.judge(step.measure(rough=verdict == BAD_DATA)))
 
     def _diagnose(self, step: Procedure) -> bool:
-        """Check what a step needs, however fresh; tell whether any of it was recalibrated."""
-        upstream = [self._steps[need] for need in step.needs]
+        """Check what a step rests on, however fresh; tell whether any of it was recalibrated."""
+        upstream = [self._steps[need] for need in step.needs + step.uses]
         suspects = [other for other in upstream if not self._settled(other)]
         for other in suspects:
             if not (self._settled(other) or self._blocked(other)):
@@ -108,7 +137,8 @@ class Optimus:
 
     def _update(self, step: Procedure, finding: Finding) -> None:
         record(self._session, step, finding)
-        step.update(finding, dependants(step))
+        self._due.discard(step)
+        self._due.update(step.update(finding, self._all))
         self._conclude(step, _FAILED + finding.problem if finding.problem else CALIBRATED)
 
     def _conclude(self, step: Procedure, outcome: str) -> None:

@@ -7,7 +7,7 @@ from modcool_artiq.analysis.readers.results import read_results
 from modcool_artiq.calibration.store import UNCHECKED, WITHDRAWN, Entry
 from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.errors import InputError
-from modcool_artiq.experiments.arguments import choice, number_or, text
+from modcool_artiq.experiments.arguments import MAIN, choice, number_or, text
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.loop.session import Session
 
@@ -26,15 +26,15 @@ class RollBack(IonExperiment):
         _AUTO,
         [_AUTO, *QUANTITIES],
         f"The value to roll back; {_AUTO} is all of a run or a file, and otherwise {_USUAL}",
-        "History",
+        MAIN,
     )
     to_rid: float | str = number_or(
-        "previous", -1, 2**31, "The run whose value to restore, or 'previous'", "History"
+        "previous", -1, 2**31, "The run whose value to restore, or 'previous'", MAIN
     )
     undo_rid: float | str = number_or(
-        "none", 0, 2**31, "A run whose values to take back, or 'none'", "History"
+        "none", 0, 2**31, "A run whose values to take back, or 'none'", MAIN
     )
-    from_file: str = text("", "A results file whose calibration to restore", "History")
+    from_file: str = text("", "A results file whose calibration to restore", MAIN)
 
     def prepare(self) -> None:
         super().prepare()

@@ -2,13 +2,14 @@
 
 from typing import ClassVar
 
+from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
 from modcool_artiq.errors import InputError
-from modcool_artiq.experiments.arguments import flag, number
+from modcool_artiq.experiments.arguments import MAIN, choice, flag, number
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps import axial, motion, spin, tones
-from modcool_artiq.experiments.steps.optimus import dependants, record
-from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
+from modcool_artiq.experiments.steps.optimus import PROCEDURES, record
+from modcool_artiq.experiments.steps.procedure import EXTRA_TIME, Procedure
 
 
 class MeasuringCalibration(IonExperiment):
@@ -16,6 +17,14 @@ class MeasuringCalibration(IonExperiment):
 
     relies_on_calibration = False
     shot_factor: float = number(1, 0.1, 50, "Multiplies the shots of every scan", "Scan")
+    extra_time: float = number(
+        EXTRA_TIME, 0, 600, "The most that a step may spend on more data", "Scan", "s"
+    )
+
+    @property
+    def effort(self) -> tuple[float, float]:
+        """The arguments that every step takes after the session."""
+        return self.shot_factor, self.extra_time
 
     def measure(self, session: Session) -> None:
         for applet in ("health", "history"):
@@ -30,12 +39,14 @@ class MeasuringCalibration(IonExperiment):
 class _Single(MeasuringCalibration):
     procedures: ClassVar[tuple[type[Procedure], ...]]
 
-    update: bool = flag(True, "Store the result if it passes judgement", "Calibration")
-    accept_jump: bool = flag(False, "Accept a result far from the last one", "Calibration")
+    update: bool = flag(True, "Store the result if it passes judgement", MAIN)
+    accept_jump: bool = flag(False, "Accept a result far from the last one", MAIN)
 
     def calibrate(self, session: Session) -> None:
-        for kind in self.procedures:
-            procedure = kind(session, self.shot_factor)
+        mode = getattr(self, "mode", AXIAL)
+        seen_from(session.calibration, mode)  # This refuses one that the beam cannot reach.
+        steps = {kind: kind(session, *self.effort) for kind in PROCEDURES}
+        for procedure in (steps[kind.on(mode)] for kind in self.procedures):
             if not procedure.applies:
                 raise InputError(f"this apparatus needs no {procedure.name} calibration")
             finding = procedure.measure(rough=True)
@@ -43,10 +54,14 @@ class _Single(MeasuringCalibration):
                 finding = procedure.judge(finding)
             record(session, procedure, finding)
             if self.update:
-                procedure.update(finding, dependants(procedure))
+                procedure.update(finding, list(steps.values()))
             if finding.problem:
                 break
         session.record.set({"ok": not finding.problem, "reason": finding.problem}, "results")
+
+
+class _OfAMode(_Single):
+    mode: str = choice(AXIAL, list(MODES), "The mode to measure", MAIN)
 
 
 class DetectionThreshold(_Single):
@@ -64,19 +79,19 @@ class CarrierFrequency(_Single):
 class RabiFrequency(_Single):
     """Measure one tone's carrier Rabi frequency."""
 
-    procedures = (spin.Rabi,)
+    procedures = (flops.Rabi,)
 
 
 class RepumpTime(_Single):
-    """Measure how long a repump must last."""
+    """Measure how long a repump must last, and the rate of optical pumping."""
 
-    procedures = (spin.Repump,)
+    procedures = (decays.Repump,)
 
 
 class ToneBalance(_Single):
     """Measure the AOM's slope, then the blue tone's field over the red one's."""
 
-    procedures = (tones.Slope, tones.Balance)
+    procedures = (axial.Slope, flops.Balance)
 
 
 class StarkShift(_Single):
@@ -85,8 +100,8 @@ class StarkShift(_Single):
     procedures = (tones.Stark,)
 
 
-class AxialFrequency(_Single):
-    """Measure the axial frequency by the sidebands, then by the bichromatic force."""
+class AxialFrequency(_OfAMode):
+    """Measure a mode's frequency by the sidebands, then by the bichromatic force."""
 
     procedures = (axial.Axial,)
 
@@ -97,13 +112,25 @@ class BeatPhase(_Single):
     procedures = (motion.Beat,)
 
 
-class ForceStrength(_Single):
+class ForceStrength(_OfAMode):
     """Measure the AOM's curve, then the force independently of the temperature."""
 
-    procedures = (spin.Compression, motion.Force)
+    procedures = (flops.Compression, motion.Force)
 
 
-class DopplerTemperature(_Single):
+class DopplerTemperature(_OfAMode):
     """Measure n̄ after Doppler cooling."""
 
     procedures = (motion.Doppler,)
+
+
+class SpinCoherence(_Single):
+    """Measure the spin's dephasing rate by an echo."""
+
+    procedures = (decays.Dephasing,)
+
+
+class QuenchRate(_Single):
+    """Measure how fast weak 854 nm light empties D5/2, then how far it shifts the lines."""
+
+    procedures = (decays.QuenchRate, decays.QuenchShift)

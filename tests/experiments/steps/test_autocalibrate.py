@@ -8,10 +8,10 @@ import pytest
 from modcool_artiq import InputError, Lab
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.experiments.steps import optimus, spin
+from modcool_artiq.experiments.steps import decays, optimus
 from modcool_artiq.language import EnvExperiment
 
-STEPS = [procedure.name for procedure in optimus.PROCEDURES]
+STEPS = [procedure.name for procedure in optimus.PROCEDURES if procedure.mode == "axial"]
 
 
 def all_but(*kept):
@@ -60,7 +60,7 @@ def test_nominal_values_become_good_enough_to_cool(calibrated, lab, emulated_lab
 def test_procedures_cover_each_value_once_and_follow_their_needs():
     assert sorted(name for p in optimus.PROCEDURES for name in p.values) == sorted(UPKEEP)
     for index, procedure in enumerate(optimus.PROCEDURES):
-        assert set(procedure.needs) <= set(optimus.PROCEDURES[:index])
+        assert set(procedure.needs + procedure.uses) <= set(optimus.PROCEDURES[:index])
 
 
 def test_fresh_values_cost_nothing_and_old_ones_a_check(calibrated, lab):
@@ -94,7 +94,7 @@ def test_failure_blocks_only_its_dependants_and_the_next_round_recovers(lab, mon
     before = lab.calibration
     lab.calibrate(repump_time=before.repump_time + 1e-9, stark_shift=before.stark_shift + 1)
     with monkeypatch.context() as patch:
-        patch.setattr(spin.Repump, "estimate", lambda self, scans: 1 / 0)
+        patch.setattr(decays.Repump, "estimate", lambda self, scans: 1 / 0)
         run = lab.run("Autocalibrate", interval=10)
     assert not run.results["ok"] and "repump failed: ZeroDivisionError" in run.results["reason"]
     blocked = dict.fromkeys(("force", "doppler"), "blocked by repump")

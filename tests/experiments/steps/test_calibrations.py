@@ -1,5 +1,6 @@
 """Each calibration against the emulated ion's truth, which it sees only through PMT counts."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ from modcool_artiq.analysis.fits.force import pushed_probability
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.parameters import IONS
+from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.steps import spin
 
 STEADY = IONS["paper"].replace(off_resonant_carrier=True, stark_shift=5e3, aom_saturation=0.5)
@@ -125,17 +127,45 @@ def test_dark_ion_blocked_beam_and_flat_scan_store_nothing(
 
 
 def test_line_at_the_edge_is_refused_where_a_scan_cannot_widen(emulated_lab, monkeypatch):
-    monkeypatch.setattr(spin.Carrier, "widest_zoom", 0)
+    monkeypatch.setattr(spin.Carrier, "zooms", (0, 0))
     lab = emulated_lab(STEADY)
     lab.ion.change(carrier_frequency=31e3)
     assert "edge" in lab.run("CarrierFrequency").results["reason"]
     assert not stored(lab)
 
 
-def test_poor_fit_is_refused(emulated_lab):
-    lab = emulated_lab(STEADY.replace(detuning_spread=6e3))  # No square pulse has this line.
-    results = lab.run("CarrierFrequency", shot_factor=6).results
-    assert "poor fit" in results["reason"] and not stored(lab)
+def wander(lab, monkeypatch, name, values):
+    """Give an ion parameter the next of `values` after every block of shots."""
+    deliver = ScanFeed.deliver
+
+    def deliver_and_change(*arguments):
+        deliver(*arguments)
+        lab.ion.change(**{name: next(values)})
+
+    monkeypatch.setattr(ScanFeed, "deliver", deliver_and_change)
+
+
+def test_drift_widens_the_error_and_more_data_narrow_it_within_the_budget(
+    emulated_lab, monkeypatch
+):
+    lab = emulated_lab(STEADY)
+    steady = lab.run("CarrierFrequency", update=False).results["carrier_frequency_err"]
+    wander(
+        lab, monkeypatch, "carrier_frequency", iter(np.random.default_rng(1).normal(0, 3e3, 999))
+    )
+    once = lab.run("CarrierFrequency", update=False, extra_time=0)
+    assert len(once.scans) == 1 and once.results["carrier_frequency_err"] > 1.4 * steady
+    began = lab.now()
+    results = lab.run("CarrierFrequency", extra_time=8).results
+    assert results["ok"] and 4 < lab.now() - began < 8 + 3
+    assert abs(results["carrier_frequency"]) < 3 * results["carrier_frequency_err"] < 3 * 700
+
+
+def test_line_that_jumps_between_two_places_is_refused(emulated_lab, monkeypatch):
+    lab = emulated_lab(STEADY)
+    monkeypatch.setattr(spin.Carrier, "zooms", (0, 0))
+    wander(lab, monkeypatch, "carrier_frequency", itertools.cycle([-16e3, 16e3]))
+    assert not lab.run("CarrierFrequency", extra_time=0).results["ok"] and not stored(lab)
 
 
 def test_jump_needs_the_users_word(emulated_lab):
