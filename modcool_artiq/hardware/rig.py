@@ -27,7 +27,7 @@ _CPU_SLACK_MU = 200_000
 class Rig:
     """The devices of one wiring. A kernel may hold only one."""
 
-    kernel_invariants = {"core", "dma", "outputs", "pmt", "trigger", "grid_mu"}
+    kernel_invariants = {"core", "dma", "outputs", "pmt", "trigger", "triggered", "grid_mu"}
 
     def __init__(self, environment: HasEnvironment, survey: Survey, mains_trigger: bool) -> None:
         self.core = environment.get_device("core")
@@ -35,7 +35,7 @@ class Rig:
         self.outputs = Outputs(environment, survey)
         self.pmt = inputs.pmt(environment, survey)
         self.trigger = inputs.trigger(environment, survey, mains_trigger)
-        self.grid_mu = survey.grid_mu
+        self.triggered, self.grid_mu = bool(mains_trigger), survey.grid_mu
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
@@ -67,10 +67,12 @@ class Rig:
         # Playback off the coarse clock would shift DDS phases by a SYNC_CLK period.
         at_mu((now_mu() + 7) & ~7)
         self.dma.playback_handle(idle)
-        delay_mu(int64(duration_mu))
+        end_mu = now_mu() + duration_mu
         if triggered:
+            at_mu(end_mu)
             self.trigger.wait()
-        at_mu(now_mu() + -now_mu() % int64(self.grid_mu))
+            end_mu = now_mu()
+        at_mu(end_mu + -end_mu % self.grid_mu)
 
     @kernel
     def rest(self, idle: list[int32], idle_mu: int32) -> None:

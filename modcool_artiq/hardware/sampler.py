@@ -158,7 +158,7 @@ class Sampler:
         done = 0
         try:
             while done < repeats:
-                rig.doppler_cool(idle, doppler_mu, True)
+                rig.doppler_cool(idle, doppler_mu, rig.triggered)
                 rig.dma.playback_handle(lead)
                 rig.dma.playback_handle(readout)
                 counts[done], checks[done] = rig.pmt.count_two(now_mu(), between_mu)

@@ -9,8 +9,9 @@ import pytest
 from crates import beams, change, run_kernel, wiring
 from scan_experiments import Flop
 
-from modcool_artiq import ApparatusError, CoolingSequence, Round, Schedule
+from modcool_artiq import ApparatusError, CoolingSequence, PulseSequence, Round, Schedule
 from modcool_artiq.emulator import drivers
+from modcool_artiq.emulator.assembly import assemble, emulation_of
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.events import burst
 from modcool_artiq.emulator.cards.registers import Registers
@@ -50,10 +51,12 @@ WIRINGS = [
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.artiq)])
 def make_lab(request, emulated_lab, device_db):
-    def make(vary=lambda db: None):
+    def make(vary=lambda db: None, light=False):
         vary(device_db)
         lab = emulated_lab("ideal", nbar=0, device_db=device_db)
-        lab.ion.prepare = lambda *light: []  # The ion has no model for some mixes of beams.
+        if not light:  # The RF is read from the registers, and the light would be most of the work.
+            emulation_of(lab.device_db)["optics"] = None
+            lab.crate = assemble(lab.device_db)
         lab.survey = survey(hardware_of(lab.device_db))
         return request.getfixturevalue("with_real_drivers")(lab) if request.param == "real" else lab
 
@@ -108,7 +111,9 @@ def rf_stays_known(lab):
             if before == (registers["config", number], registers["attenuators", number]):
                 continue
         elif number in updated:
-            for chip, writes in registers.take_buffers(updated[number]) if data else ():
+            if not data:
+                continue
+            for chip, writes in registers.take_buffers(updated[number]):
                 registers.activate(chip, writes)
         elif address < 2:
             registers["drives" if address else "ttl", number] = data & 1
@@ -182,13 +187,22 @@ def leave_anything(lab, rng):
     return works
 
 
-class Shots(CoolingSequence):
+class Shots(PulseSequence):
+    """With `other`, a second sequence of the same run."""
+
+    @kernel
+    def give(self):
+        with self.record():
+            self.displace(0.1)
+
     @kernel
     def once(self):
         self.core.reset()
         try:
             self.setup()
+            self.give()
             self.cool()
+            self.play()
             self.detect()
         finally:
             self.finish()
@@ -197,14 +211,18 @@ class Shots(CoolingSequence):
     def carry_on(self):
         """As an experiment that catches whatever fails, and takes its next shot."""
         self.core.reset()
-        for step in (self.setup, self.cool, self.detect, self.cool, self.finish):
-            with contextlib.suppress(RTIOUnderflow, ApparatusError):
+        steps = self.setup, self.give, self.cool, self.play, self.other.detect, self.other.cool
+        for step in (*steps, self.finish):
+            with contextlib.suppress(RTIOUnderflow, RuntimeError):
                 step()
 
 
 def shots(lab):
-    sequence = Shots(lab._environment())
+    environment = lab._environment()
+    sequence = Shots(environment)
+    sequence.other = CoolingSequence(environment)
     sequence.load(Schedule((Round(0.1, 0.1),)))
+    sequence.other.load(Schedule(()))
     return sequence
 
 
@@ -219,13 +237,14 @@ def events_of(lab, action):
 def test_an_underflow_anywhere_in_a_shot_leaves_known_rf_and_ends_cooling(make_lab, vary):
     lab = make_lab(vary)
     sequence, cut = shots(lab), set()
-    sequence.setup()
+    sequence.give()
 
     @kernel
     def shot(self):
         self.core.reset()
         try:
             self.cool()
+            self.play()
             self.detect()
         except RTIOUnderflow:
             lab.crate.catch_up()
@@ -235,6 +254,7 @@ def test_an_underflow_anywhere_in_a_shot_leaves_known_rf_and_ends_cooling(make_l
     @kernel
     def only_the_shot(self):
         self.cool()
+        self.play()
         self.detect()
 
     # A DDS write has 8 events, so steps of 7 cut one at each place in turn.
@@ -414,7 +434,7 @@ def test_the_ion_is_dark_for_under_5_ms_with_all_sync_values_in_eeprom(make_lab)
         for n, chip in enumerate(crates.chips(db, "urukul1")):
             chip["sync_delay_seed"] = chip["io_update_delay"] = f"eeprom:{80 + 4 * n}"
 
-    lab = make_lab(all_in_eeprom)
+    lab = make_lab(all_in_eeprom, light=True)
     sequence = shots(lab)
     sequence.finish()
     recording, began = lab.crate.record(), lab.crate.elapsed
@@ -435,7 +455,7 @@ def test_counts_that_another_run_left_unread_do_not_reach_detect(
             delay(1 * us)
         core.wait_until_mu(now_mu())
 
-    class Alternating(Shots):
+    class Alternating(CoolingSequence):
         @kernel
         def counts(self):
             self.setup()  # With no reset before it.
