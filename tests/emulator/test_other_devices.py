@@ -41,6 +41,7 @@ class Devices(EnvExperiment):
     @kernel
     def second(self):
         self.core_cache.put("other", [8])
+        core_log(self.core.seconds_to_mu(0.3), self.core.seconds_to_mu(1e-6))  # noqa: F821
         core_log("row", self.core_cache.get("row"), (1 / 3, "x", True), 1e6)  # noqa: F821
 
 
@@ -54,7 +55,7 @@ def test_a_kernel_sees_the_same_devices_in_both_modes(emulated_lab, caplog, comp
     assert (found.busy, found.level) == (True, 1)
     assert found.tone == pytest.approx((80e6, 0.25, 0.5), rel=1e-4)
     assert firmware.cache == {"absent": [], "row": [3, 5], "other": [8]}
-    assert list(firmware.core_log) == ['row [3, 5] (0.333333, "x", True) 1e+06']
+    assert list(firmware.core_log) == ["300000000 999", 'row [3, 5] (0.333333, "x", True) 1e+06']
     assert list(firmware.rtio_log) == [(found.start_mu, "probe", "7 and 0.25")]
     assert lab.crate.bench.registers.profile((12, 7))[0] == round(0.08 * 2**32)
     assert compiled or "ignores while it plays a single tone" in caplog.text

@@ -4,6 +4,7 @@ import builtins
 import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -107,7 +108,10 @@ class Core(Unemulated):
         pass
 
     def seconds_to_mu(self, seconds: float) -> np.int64:
-        return np.int64(seconds // self.ref_period)
+        if self._seen is None or self._on_host:
+            return np.int64(seconds // self.ref_period)
+        # A compiled `//` rounds the quotient before it floors, and Python's does not.
+        return np.int64(math.floor(seconds / self.ref_period))
 
     def mu_to_seconds(self, mu: int) -> float:
         return mu * self.ref_period
