@@ -28,15 +28,16 @@ _OTHER_ENERGIES, _OTHER_SHARES = laguerre.laggauss(2)
 
 
 class Surroundings(NamedTuple):
-    """What blurs a push by α = 1: the quanta of `heating`, and the spin's `flips`.
+    """What blurs a push by α = 1: quanta of `heating`, the spin's `flips`, and `dephasing`.
 
-    `eta` is 0 for couplings of first order. `others` is the relative standard deviation of the
-    force that the other modes cause.
+    The last is the exponent by which the motion loses its phase. `eta` is 0 for couplings of first
+    order. `others` is the relative standard deviation of the force that the other modes cause.
     """
 
     eta: float
     heating: float = 0.0
     flips: float = 0.0
+    dephasing: float = 0.0
     others: float = 0.0
 
 
@@ -102,6 +103,7 @@ def fit_force(scans: Scans, epsilon: float, ion: Surroundings, detection: Detect
         # The spin's coherence may fall as an exponential or as a Gaussian. This lies between.
         flips = noise * (2 * ion.flips * alpha) ** 1.5 / 2
         warmed, eta = nbar + ion.heating * alpha, scale * ion.eta
+        alpha = alpha * np.exp(-ion.dephasing * alpha / 2)
         parts = [
             share * pushed_probability(r * alpha, r * epsilon, warmed, eta, flips, steps)
             for r, share in _factors(ion.others, scale)

@@ -32,6 +32,7 @@ def _surroundings(step: Procedure) -> Surroundings:
         seen.eta * seen.lamb_dicke_orders,
         seen.heating_rate * time,
         seen.dephasing_rate * time / 2,
+        seen.motional_dephasing_rate * time,
         min(math.hypot(*others) * seen.lamb_dicke_orders, 0.4),
     )
 
@@ -81,11 +82,11 @@ class Beat(Procedure):
 class Force(Procedure):
     """A long push, a repump and a short readout, as in cooling. See analysis/fits/force.py."""
 
-    name, values, shots = "force", ("eta",), (560, 250)
+    name, values, shots = "force", ("eta",), (450, 220)
     needs, uses = (Rabi, Repump, Axial, Stark), (Compression, Beat, Dephasing)
     zooms = 0, 1
-    # The fringe's last phase, and the share of the spin's coherence time that the push may last.
-    _PHASE, _LONGEST = 3.2, 0.7
+    # The fringe's last phase: the second, if that push takes under `_EASY` of the coherence time.
+    _PHASES, _EASY, _LONGEST = (3.2, 5.2), 0.25, 0.7
     # The force fades beyond the first ηα, which ends the fringe. An ion with more than this spread
     # shows little fringe. It is pushed to the second, and then gathers where the force vanishes.
     _FADING, _HOT, _VANISHING = 0.8, 0.27, 2.1
@@ -94,12 +95,16 @@ class Force(Procedure):
         """Return ε, each α, and the share of the wanted push for which there is time."""
         seen, weaker = self.seen, 1 + self.spread
         epsilon = weaker * math.sqrt(0.24 / (seen.doppler_nbar + 0.5)) / 2**zoom
-        wanted = min(weaker * self._PHASE / (4 * epsilon), self._FADING / seen.eta)
-        # The steep part of the fringe tells most; the first points give its height.
-        points = np.array([0.42, 0.52, 0.62, 0.75, 1])
+        coherent = math.pi * self.drive(TONES).sideband_frequency * self.coherence_time
+        radian, fading = weaker / (4 * epsilon), self._FADING / seen.eta
+        # The steep parts of the fringe tell most; the first two points will give its height.
         if self.spread > self._HOT:
             wanted, points = self._VANISHING / seen.eta, np.array([0.22, 0.35, 0.75, 0.9, 1])
-        coherent = math.pi * self.drive(TONES).sideband_frequency * self.coherence_time
+        elif (wanted := radian * self._PHASES[1]) < min(fading, self._EASY * coherent):
+            points = np.array([0.3, 0.6, 0.8, 0.9, 1])
+        else:
+            wanted = min(radian * self._PHASES[0], fading)
+            points = np.array([0.42, 0.52, 0.62, 0.75, 1])
         share = min(self._LONGEST * coherent / wanted, 1.0)
         return epsilon, share * wanted * np.append([0, 0.08], points**share), share
 
@@ -140,7 +145,7 @@ class Doppler(Flops):
     Far beyond the Lamb-Dicke regime a hotter ion feels no more force, so the carrier's flop serves.
     """
 
-    name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (500, 220)
+    name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (420, 200)
     zooms = 0, 2
     _SATURATED = 0.2
 

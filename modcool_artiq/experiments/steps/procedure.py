@@ -31,7 +31,7 @@ _GOAL, _TOO_UNCERTAIN = 0.4, 1.0
 # A value that moves by this many tolerances casts doubt on those that were measured with it.
 _UPHEAVAL = 5
 # A value is measured again if news of one that it follows may move it by this many tolerances.
-_NOTICEABLE = 0.1
+_NOTICEABLE = 0.04
 _RETRY_SHOTS = 3
 # However well the spin keeps its phase, no scan counts on more than this many seconds.
 _LONGEST_COHERENCE = 5e-3
