@@ -15,7 +15,7 @@ from modcool_artiq import Lab
 from modcool_artiq.wiring.devices import artiq_release
 
 CASES = [
-    ("ModularCooling", "paper", {"strategy": "paper", "rounds": 10, "points": 41, "shots": 400}),
+    ("ModularCooling", "paper", {"rounds": 5, "points": 21, "shots": 200}),
     ("Autocalibrate", "paper", {}),
 ]
 
@@ -36,6 +36,7 @@ class Measurement(NamedTuple):
     compiling: list[float]
     timeline: float
     traces: list[int]
+    counts: list[bytes]
     ok: bool
 
 
@@ -57,7 +58,8 @@ def measure(experiment: str, ion: str, arguments: dict[str, Any], compiled: bool
         running = time.process_time() - began - sum(compiling)
     ok = run.datasets["status"] == "complete" and not run.group("faults")
     ok &= bool(run.results.get("ok", True))
-    return Measurement(running, compiling, lab.crate.elapsed, traces.hashes, ok)
+    counts = [scan.counts.tobytes() for scan in run.scans]
+    return Measurement(running, compiling, lab.crate.elapsed, traces.hashes, counts, ok)
 
 
 def main() -> None:
@@ -69,7 +71,8 @@ def main() -> None:
             f"{compiled.timeline:.0f} s of timeline in {compiled.running:.1f} s of CPU "
             f"({python.running:.1f} s as Python), after {len(compiled.compiling)} compilation(s) "
             f"in {sum(compiled.compiling):.1f} s; {same} of {len(compiled.traces)} DMA traces as "
-            f"in Python, which has {len(python.traces)}",
+            f"in Python, which has {len(python.traces)}; the counts of {len(compiled.counts)} scans "
+            f"{'are the same' if compiled.counts == python.counts else 'differ'}",
             flush=True,
         )
 
