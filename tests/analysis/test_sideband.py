@@ -43,9 +43,10 @@ def test_fit_finds_populations_frequency_and_decay(sideband, decay, rate, spread
     expected = {"p0": 0.6, "p1": 0.25, "p2": 0.05, "p3": 0.1, "tail": 0, "rabi_frequency": 15e3}
     rates = {"exponential_rate": rate, "gaussian_rate": spread * np.pi * 3e4 / 2**0.5}
     expected |= {name: value for name, value in rates.items() if value}
+    expected |= {"start": 1, **({"contrast": 1} if sideband == "blue" else {})}
     assert fit.ok
     assert fit.values == pytest.approx(expected, rel=0.01, abs=1e-3)
-    assert all(low <= expected[name] < high for name, (low, high) in fit.intervals.items())
+    assert all(low <= expected[name] <= high for name, (low, high) in fit.intervals.items())
     assert fit.curve(TIME) == pytest.approx(bright / 2000, abs=1e-3)
 
 

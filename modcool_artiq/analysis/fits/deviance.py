@@ -11,6 +11,7 @@ from modcool_artiq.analysis.fits.scatter import Array, Residuals
 __all__ = ["Array", "Deviance"]
 
 _TOLERANCE = 1e-5  # of the deviance at a minimum: 0.003 standard deviations
+_PROFILE_TOLERANCE = 2e-3  # which moves the end of an interval by 0.03 % of its reach
 _MAX_STEPS = 200
 
 
@@ -61,6 +62,7 @@ class Deviance:
     def minimise(self, values: Array, fixed: int | None = None) -> tuple[Array, float]:
         """Return the nearest minimum and its deviance, by damped Fisher scoring within bounds."""
         level, damping = self(values), 1e-4
+        tolerance = _TOLERANCE if fixed is None else _PROFILE_TOLERANCE
         varied = np.array([i for i in range(values.size) if i != fixed], dtype=int)
         for _ in range(_MAX_STEPS if varied.size else 0):
             score, information = self._score(values, varied)
@@ -75,7 +77,7 @@ class Deviance:
                 if (outward := (at_low & (step < 0)) | (at_high & (step > 0))).any():
                     free &= ~outward
                     continue
-                if not step @ score > _TOLERANCE:
+                if not step @ score > tolerance:
                     return values, level
                 trial = values.copy()
                 trial[varied] += step
@@ -126,7 +128,7 @@ class Deviance:
         while True:
             outer = float(np.clip(inner + step, self._low[index], self._high[index]))
             if excess(outer) > 0:
-                return float(brentq(excess, inner, outer, xtol=1e-3 * abs(outer - inner)))
+                return float(brentq(excess, inner, outer, xtol=4e-3 * abs(outer - inner)))
             if outer == (self._high if step > 0 else self._low)[index]:
                 return outer
             inner, step = outer, 2 * step

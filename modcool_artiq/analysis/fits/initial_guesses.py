@@ -31,3 +31,15 @@ def linear_starts(shapes: Array, bright: Array, shots: Array) -> list[tuple[int,
         (int(row), float(weights @ fraction - heights[row] * means[row]), float(heights[row]))
         for row in peaks[np.argsort(-gain[peaks])[:_BEST]]
     ]
+
+
+def merged(x: Array, bright: Array, shots: Array, most: int) -> tuple[Array, Array, Array]:
+    """Return a scan of at most `most` points, in which neighbours are added up."""
+    if x.size <= most:
+        return x, bright, shots
+    order, firsts = np.argsort(x), np.arange(most) * x.size // most
+    origin = x[order[0]]
+    moment, bright, shots = (
+        np.add.reduceat(array[order], firsts) for array in ((x - origin) * shots, bright, shots)
+    )
+    return origin + moment / shots, bright, shots

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.initial_guesses import linear_starts, spacing
+from modcool_artiq.analysis.fits.initial_guesses import linear_starts, merged, spacing
 from modcool_artiq.analysis.fits.likelihood import (
     Detection,
     Fit,
@@ -22,7 +22,7 @@ from modcool_artiq.limits import check_number
 __all__ = ["MODELS", "fit_rabi"]
 
 MODELS = ("decay", "thermal")
-_MOST_CYCLES = 250
+_MOST_CYCLES, _MOST_SEARCHED = 250, 2000
 
 
 def _decaying(time: Array, frequency: Array, rate: float) -> Array:
@@ -71,10 +71,11 @@ def fit_rabi(
         dampings = np.array([0.005, 0.04, 0.2])
     held = {} if spread is None else {damping: check_number("spread", spread, 0, 1)}
     frequencies = np.arange(slowest, fastest, 0.08 / longest)
+    at, *counts = merged(t, k, n, _MOST_SEARCHED)
     starts = [
         (frequencies[row], middle + swing, middle, value)[: 4 - len(held)]
         for value in held.values() or dampings
-        for row, middle, swing in linear_starts(shape(t, frequencies[:, None], value), k, n)
+        for row, middle, swing in linear_starts(shape(at, frequencies[:, None], value), *counts)
     ]
     parameters = {
         "rabi_frequency": Parameter(slowest, fastest, open_low=True, open_high=True),

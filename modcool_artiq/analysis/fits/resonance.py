@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.initial_guesses import linear_starts, spacing
+from modcool_artiq.analysis.fits.initial_guesses import linear_starts, merged, spacing
 from modcool_artiq.analysis.fits.likelihood import (
     Detection,
     Fit,
@@ -26,7 +26,7 @@ _SHAPES: dict[str, Callable[[Array, float], Array]] = {
     "gaussian": lambda detuning, width: 0.5 ** ((2 * detuning / width) ** 2),
 }
 MODELS = tuple(_SHAPES)
-_MOST_CENTRES = 1000
+_MOST_CENTRES, _MOST_SEARCHED = 1000, 333
 
 
 def _pulsed(detuning: Array, rabi: float, time: float) -> Array:
@@ -40,6 +40,26 @@ def _pulsed_width(rabi: float, time: float) -> float:
     detuning = np.linspace(0, 2 * rabi + 2 / time, 4000)
     line = _pulsed(detuning, rabi, time)
     return 2 * float(detuning[line >= line.max() / 2][-1])
+
+
+def _starts(
+    shape: Callable[[Array, float], Array],
+    sizes: Array | None,
+    x: Array,
+    bright: Array,
+    shots: Array,
+) -> list[tuple[float, float, float, float]]:
+    """Return (centre, size, contrast, baseline) of the likeliest lines of each size."""
+    step, low = spacing(x), float(x.min()) if x.size else 0.0
+    span = max(float(x.max(initial=low)) - low, step)
+    centres = low + np.linspace(0, span, min(round(3 * span / step) + 1, _MOST_CENTRES))
+    return [
+        (centres[row], value, contrast, baseline)
+        for value in (np.geomspace(step, span, 6) if sizes is None else sizes)
+        for row, baseline, contrast in linear_starts(
+            shape(x - centres[:, None], value), bright, shots
+        )
+    ]
 
 
 def fit_resonance(
@@ -68,19 +88,20 @@ def fit_resonance(
     span = max(float(x.max(initial=origin)) - origin, step)
     if pulse_time is None:
         shape, size = _SHAPES[model], "width"
-        sizes, allowed = np.geomspace(step, span, 6), Parameter(step / 4, 3 * span, open_high=True)
+        sizes, allowed = None, Parameter(step / 4, 3 * span, open_high=True)
     else:
         time = check_number("pulse_time (s)", pulse_time, 1e-12, 1e3)
         shape, size = (lambda detuning, rabi: _pulsed(detuning, rabi, time)), "rabi_frequency"
         sizes, allowed = np.arange(0.25, 3, 0.25) / time, Parameter(0.02 / time, 4 / time)
-    centres = np.linspace(0, span, min(round(3 * span / step) + 1, _MOST_CENTRES))
-    starts = [
-        (centres[row], value, contrast, baseline)
-        for value in sizes
-        for row, baseline, contrast in linear_starts(
-            shape(x - origin - centres[:, None], value), k, n
-        )
-    ]
+    starts = _starts(shape, sizes, *merged(x - origin, k, n, _MOST_SEARCHED))
+    if x.size > _MOST_SEARCHED:
+        # A line may be narrower than the points that were merged, so look closer too.
+        departure = np.abs(k - n * np.median(k / n)) / np.sqrt(n)
+        order = np.argsort(x)
+        strongest = order[np.convolve(departure[order], np.ones(3), "same").argmax()]
+        for centre in (starts[0][0], x[strongest] - origin):
+            near = np.argsort(np.abs(x - origin - centre))[:_MOST_SEARCHED]
+            starts += _starts(shape, sizes, x[near] - origin, k[near], n[near])
     parameters = {
         "centre": Parameter(0, span),
         size: allowed,

@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 
 SIGNIFICANT = 0.05  # the p-value below which an excess is reported
 _UNEVEN = 0.1  # that below which a value's own points are taken to scatter more than the rest
-_PLAIN = 1e-4  # the p-value below which the model may be refused
+PLAIN = 1e-4  # the p-value below which the model may be refused
 # As shares of the fitted curve's height: what a stretch of points may miss it by, what all points
 # may miss it by in a pattern, and what they may miss it by at random.
 _WORST_STRETCH, _WORST_PATTERN, _WORST_SCATTER = 0.25, 0.09, 0.25
@@ -131,7 +131,7 @@ class Residuals:
         """Return why a fitted curve of this `height` plainly fails the data, or else nothing."""
         from scipy.ndimage import median_filter
 
-        if not self.goodness < _PLAIN:
+        if not self.goodness < PLAIN:
             return ""
         start = "the model does not describe the data: "
         # Neighbours differ by the random scatter alone, whatever the curve has missed.

@@ -1,11 +1,8 @@
 """Fock populations and the hot tail, from a Rabi flop on a motional sideband.
 
-Each resolved level n flops at its own frequency fₙ, and the tail so fast that it averages out:
-
-    P(bright) = ½ + ½ Σₙ pₙ cos(2π fₙ t) Dₙ(t),    Dₙ = exp(−γt − (g t fₙ/f)²).
-
-f is the frequency between n = 0 and 1. Dephasing gives the exponential rate γ. The Gaussian rate g
-is a spread of f, as from the radial modes. On the red sideband n = 0 neither flops nor decays.
+The flop is that of `thermal_flop`, but each of the lowest levels has a population of its own. The
+tail, which is all the rest, falls off as a thermal state does, at a temperature that is fitted too.
+A tail makes the flop drop at once, whereas lost contrast shifts the level about which it swings.
 """
 
 import dataclasses
@@ -16,30 +13,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import (
-    Detection,
-    Fit,
-    Parameter,
-    checked_scan,
-    fit_binomial,
-)
-from modcool_artiq.coupling import sideband_elements
-from modcool_artiq.errors import InputError, unknown
-from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
+from modcool_artiq.analysis.fits.thermal_flop import DECAYS, HOTTEST, Flop
+from modcool_artiq.errors import unknown
+from modcool_artiq.limits import check_integer
 
 __all__ = ["DECAYS", "MAX_LEVELS", "SIDEBANDS", "fit_sideband_flop"]
 
 SIDEBANDS = ("blue", "red")
-DECAYS = ("both", "exponential", "gaussian")
 MAX_LEVELS = 12
 
-# Until n = 0 ↔ 1 has turned by this angle the tail has not averaged out, so points are left out.
-_SETTLING_ANGLE = 1.0
 # A fitted frequency stays this near its start, since |1⟩ at f/√2 flops just as |0⟩ does at f.
-_FREQUENCY_RANGE = 0.15
-_MOST_FREQUENCIES = 4000
-_FASTEST_DECAY = 30.0  # e-folds within the scan
+_FREQUENCY_RANGE = 1.3
 _HOTTEST_TAIL = 0.5
+_SHAPE = "tail_shape"  # log(1 + the tail's mean above its lowest level)
+_COLDEST_SHAPE = math.log(1.5)
+# A tail has not yet moved while n = 0 ↔ 1 has turned by less than this angle.
+_EARLY_ANGLE = 0.05
 
 
 def fit_sideband_flop(
@@ -51,6 +41,7 @@ def fit_sideband_flop(
     decay: str = "both",
     detection: Detection = Detection(),  # noqa: B008
     rabi_frequency: float | None = None,
+    contrast: float | None = None,
     eta: float = 0.05,
     levels: int = 4,
     intervals: bool = True,
@@ -58,87 +49,59 @@ def fit_sideband_flop(
     """Fit the `bright` counts out of `shots` after sideband pulses of length `time` (s).
 
     The values are the populations "p0", "p1", ... of `levels` levels, and "tail" for all higher
-    ones; "exponential_rate", "gaussian_rate" (1/s) or both, as `decay` says; and "rabi_frequency"
-    (Hz, between n = 0 and 1) unless that is given. To find it, the lowest level that flops is
-    taken to be the fullest of those that do. A cold ion hardly flops on the red sideband, so give
-    it there. `eta` = 0 is the Lamb-Dicke limit. Without `intervals` the fit is much quicker.
+    ones; "exponential_rate", "gaussian_rate" (1/s) or both, as `decay` says; the probability at the
+    "start"; and "contrast" and "rabi_frequency" (Hz, between n = 0 and 1) unless they are given. To
+    find that frequency, the lowest level that flops is taken to be the fullest of those that do. A
+    cold ion hardly flops on the red sideband, so give it there. `eta` = 0 is the Lamb-Dicke limit.
+    Without `intervals` the fit is much quicker.
     """
     if sideband not in SIDEBANDS:
         raise unknown("sideband", sideband, SIDEBANDS)
-    if decay not in DECAYS:
-        raise unknown("decay", decay, DECAYS)
-    if rabi_frequency is not None:
-        check_number("rabi_frequency", rabi_frequency, 1e-3, 1e9)
     levels = check_integer("levels", levels, 2, MAX_LEVELS)
-    ratios = np.sqrt(np.arange(1.0, levels + 1))
-    if check_number("eta", eta, 0, 0.5):
-        ratios = sideband_elements(eta, levels, 1) / eta
-    if sideband == "red":
-        ratios = np.append(0, ratios[:-1])
-    t, k, n = checked_scan(time, bright, shots, detection)
-    if (t < 0).any():
-        raise InputError(f"time must be 0 s or more, not {t.min():g}")
-
+    flop = Flop((time, bright, shots), sideband, decay, detection, eta, rabi_frequency, contrast)
     populations = [*(f"p{level}" for level in range(levels)), "tail"]
-    rates = [f"{name}_rate" for name in DECAYS[1:] if decay in (name, "both")]
-    names = [*populations, *(["rabi_frequency"] if rabi_frequency is None else []), *rates]
-    if (distinct := np.unique(t).size) < len(names):
-        return Fit.failed(f"too few points: {distinct} times, and {len(names)} are needed", names)
-    flop = _Flop(t, k, n, ratios, detection, names, rabi_frequency)
-    fit = flop.fit("tail", ["tail", *names[levels + 1 :]] if intervals else [])
+    names = [*populations, *flop.names]
+    if failed := flop.too_few(names):
+        return failed
+    state = _State(flop, populations)
+    fit = state.fit("tail", ["tail", *flop.names] if intervals else [])
     if fit.curve is None:
-        dark = sideband == "red" and fit.reason.startswith("no signal") and k.sum() > 0.9 * n.sum()
-        reason = "no signal: the ion stays bright, as in the ground state or without 729 nm light"
-        return Fit.failed(reason if dark else fit.reason, names)
+        return flop.failure(fit, names)
 
     # A profile needs its population as a parameter, so each gets a fit of its own.
-    parts = {name: flop.fit(name, [name]) if intervals else fit for name in populations[:-1]}
-    values = {name: flop.best[name] for name in names}
+    parts = {name: state.fit(name, [name]) if intervals else fit for name in populations[:-1]}
+    values = {name: state.best[name] for name in names}
     errors = {name: parts.get(name, fit).errors.get(name, math.nan) for name in names}
     ends = {name: parts.get(name, fit).intervals.get(name, (math.nan,) * 2) for name in names}
-    if (name := "gaussian_rate") in values:
-        errors[name] = math.sqrt(values[name] + errors[name]) - math.sqrt(values[name])
-        ends[name] = math.sqrt(ends[name][0]), math.sqrt(ends[name][1])
-        values[name] = math.sqrt(values[name])
-    reason = fit.reason
+    if math.tau * state.best["rabi_frequency"] * flop.scan[0].min() > _EARLY_ANGLE:
+        flop.notes.append(
+            "with no point at zero pulse length, lost contrast and a hot tail cannot be told "
+            "apart, and the intervals allow for either"
+        )
     if values["tail"] > _HOTTEST_TAIL:
         reason = f"the ion is too hot: most of it lies above the {levels} levels that are fitted"
-    return dataclasses.replace(
-        fit, ok=not reason, reason=reason, values=values, errors=errors, intervals=ends
-    )
+        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
+    return flop.reported(dataclasses.replace(fit, values=values, errors=errors, intervals=ends))
 
 
-class _Flop:
-    """One scan, and the `best` values so far. In those, "gaussian_rate" is the rate's square."""
+class _State:
+    """The `best` values so far of one flop."""
 
-    def __init__(
-        self,
-        time: Array,
-        bright: Array,
-        shots: Array,
-        ratios: Array,
-        detection: Detection,
-        names: list[str],
-        frequency: float | None,
-    ) -> None:
-        self._ratios, self._detection = ratios[:, None], detection
-        self._populations, others = names[: ratios.size + 1], names[ratios.size + 1 :]
-        span = float(time.max())
-        contrast = 1 - detection.bright_error - detection.dark_error
-        signal = 2 * (bright / shots - detection.dark_error) / contrast - 1
-        populations, frequency, rate = self._start(time, signal, shots, frequency)
-        self.best = dict(zip(self._populations, populations.tolist(), strict=True))
-        self.best |= {"rabi_frequency": frequency, "exponential_rate": 0.0, "gaussian_rate": 0.0}
-        self.best[others[-1]] = rate**2 if others[-1] == "gaussian_rate" else rate
-        low, high = frequency * (1 - _FREQUENCY_RANGE), frequency * (1 + _FREQUENCY_RANGE)
-        ranges = {
-            "rabi_frequency": Parameter(low, high, open_low=True, open_high=True),
-            "exponential_rate": Parameter(0, _FASTEST_DECAY / span),
-            "gaussian_rate": Parameter(0, _FASTEST_DECAY / span**2),
-        }
-        self._others = {name: ranges[name] for name in others}
-        settled = (time == 0) | (math.tau * frequency * time >= _SETTLING_ANGLE)
-        self._scan = time[settled], bright[settled], shots[settled]
+    def __init__(self, flop: Flop, populations: list[str]) -> None:
+        self._flop, self._populations = flop, populations
+        starts = flop.starts()
+        thermal = starts[0] | flop.fit_thermal([], starts[:1]).values
+        thermal = thermal if math.isfinite(thermal["nbar"]) else starts[0]
+        frequency = thermal["rabi_frequency"]
+        self._others = flop.parameters((frequency / _FREQUENCY_RANGE, frequency * _FREQUENCY_RANGE))
+        self._others[_SHAPE] = Parameter(_COLDEST_SHAPE, math.log(1 + HOTTEST))
+        shares = flop.thermal(thermal["nbar"])[: len(populations) - 1]
+        self._starts = []
+        for hot, nbar in ((0.0, thermal["nbar"]), (0.02, 8.0), (0.1, 50.0)):
+            cold = ((1 - hot) * shares).tolist()
+            start = dict(zip(populations, [*cold, 1 - sum(cold)], strict=True))
+            self._starts.append(thermal | start | {_SHAPE: math.log1p(nbar)})
+        self.best = self._starts[0]
 
     def fit(self, first: str, profiled: Collection[str]) -> Fit:
         """Fit with population `first` as a parameter, and update `best`.
@@ -146,66 +109,40 @@ class _Flop:
         Each further population is a share of what the earlier ones leave, so that all lie from 0
         to 1 and sum to 1. The fullest comes last, and takes the rest.
         """
+        flop, levels = self._flop, len(self._populations) - 1
         order = sorted(self._populations, key=lambda name: (name != first, self.best[name]))
         places = [order.index(name) for name in self._populations]
-        start = np.array([self.best[name] for name in order])
-        shares = start / np.maximum(np.cumsum(start[::-1])[::-1], 1e-12)
-        parameters = dict.fromkeys(order[:-1], Parameter(0, 1)) | self._others
+
+        def pack(values: dict[str, float]) -> list[float]:
+            start = np.array([values[name] for name in order])
+            shares = start / np.maximum(np.cumsum(start[::-1])[::-1], 1e-12)
+            return [*shares[:-1], *(values[name] for name in self._others)]
 
         def unpack(values: Array) -> tuple[Array, dict[str, float]]:
             rest, populations = 1.0, []
-            for share in [*values[: len(order) - 1].tolist(), 1.0]:
+            for share in [*values[:levels].tolist(), 1.0]:
                 populations.append(rest * share)
                 rest *= 1 - share
-            others = dict(zip(self._others, values[len(order) - 1 :].tolist(), strict=True))
+            others = dict(zip(self._others, values[levels:].tolist(), strict=True))
             return np.array(populations)[places], others
 
         def model(time: Array, values: Array) -> Array:
             populations, others = unpack(values)
-            waves = self._waves(time, *(fixed | others).values())
-            return (1 + populations[:-1] @ waves + populations[-1] * (time == 0)) / 2
+            shares = populations[-1] * flop.thermal(math.expm1(others[_SHAPE]), levels)
+            shares[:levels] = populations[:-1]
+            return flop.probability(time, shares, others)
 
-        fixed = {name: x for name, x in self.best.items() if name not in self._populations}
         fit = fit_binomial(
             model,
-            *self._scan,
-            parameters=parameters,
-            starts=[*shares[:-1], *(self.best[name] for name in self._others)],
-            detection=self._detection,
+            *flop.scan,
+            parameters=dict.fromkeys(order[:-1], Parameter(0, 1)) | self._others,
+            starts=[*map(pack, self._starts)],
+            detection=flop.detection,
             profiled=profiled,
-            undriven=None if self._ratios[0] else 1.0,
         )
         if fit.curve:
             populations, others = unpack(np.array([*fit.values.values()]))
-            self.best |= dict(zip(self._populations, populations.tolist(), strict=True)) | others
+            found = dict(zip(self._populations, populations.tolist(), strict=True))
+            self.best = self.best | found | others
+            self._starts[0] = self.best
         return fit
-
-    def _waves(self, time: Array, frequency: float, rate: float, gaussian_square: float) -> Array:
-        """Return each level's decaying cosine, shape (levels, points)."""
-        scaled = self._ratios * time
-        exponent = rate * time * (self._ratios != 0) + gaussian_square * scaled**2
-        return np.cos(math.tau * frequency * scaled) * np.exp(-exponent)
-
-    def _start(
-        self, time: Array, signal: Array, shots: Array, frequency: float | None
-    ) -> tuple[Array, float, float]:
-        """Return the populations, frequency and decay rate of the best-fitting thermal state."""
-        span, times = float(time.max()), np.unique(time)
-        frequencies = np.array([frequency])
-        if frequency is None:
-            nyquist = 0.5 / float(np.median(np.diff(times)))
-            frequencies = np.arange(4, min(16 * span * nyquist, _MOST_FREQUENCIES)) / (16 * span)
-        nbars = np.array([[0.01], [0.1], [0.3], [0.7], [1.5], [3.0]])
-        thermal = (nbars / (nbars + 1)) ** np.arange(self._ratios.size) / (nbars + 1)
-        weighted = shots * (time > 0)
-        candidates = []
-        for trial in frequencies.tolist():
-            for rate in (0.3 / span, 2 / span):
-                curves = thermal @ self._waves(time, trial, rate, 0.0)
-                overlap, norm = curves @ (weighted * signal), curves**2 @ weighted
-                size = np.clip(overlap / np.maximum(norm, 1e-12), 0.01, 1)
-                gains = size * (2 * overlap - size * norm)
-                row = int(gains.argmax())
-                candidates.append((gains[row], size[row] * thermal[row], trial, rate))
-        _, populations, frequency, rate = max(candidates, key=lambda candidate: candidate[0])
-        return np.append(populations, 1 - populations.sum()), frequency, rate
