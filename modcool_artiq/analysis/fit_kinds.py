@@ -1,24 +1,107 @@
-"""The kinds of fit that a file can be given, and the settings that our own runs stored."""
+"""The kinds of fit that a file can be given: how each is read, and its settings."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.fits import rabi, resonance, sideband, thermometry
+from modcool_artiq.analysis.fits import histogram, rabi, resonance, thermal_flop, thermometry
+from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.fits.readout import Coupling
-from modcool_artiq.analysis.readers.results import Results
-from modcool_artiq.analysis.scan import Points, ScanData
-from modcool_artiq.calibration.values import QUANTITIES, Calibration
+from modcool_artiq.analysis.fits.sideband import fit_sideband_flop
+from modcool_artiq.analysis.fits.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.readers.motion_columns import read_heating, read_pairs
+from modcool_artiq.analysis.readers.photon_columns import read_histogram
+from modcool_artiq.analysis.readers.scan_columns import read_scan
+from modcool_artiq.analysis.readers.selection import Selection
+from modcool_artiq.analysis.scan import SHOTS, UNKNOWN, Heating, Pairs, Points
 from modcool_artiq.errors import InputError, unknown
-from modcool_artiq.pulses.drive import Drive
 
-HISTOGRAM = "histogram"
-_DETECTION = {"bright_error": 0.0, "dark_error": 0.0}
+HISTOGRAM, RATIO, HEATING = "histogram", "ratio", "heating"
+DETECTION = {"bright_error": 0.0, "dark_error": 0.0}
 _COUPLING = dataclasses.asdict(Coupling())
+_FLOP = {"sideband": "blue", "eta": _COUPLING["eta"], "rabi_frequency": None, "contrast": None}
+_LEVELS, _HEIGHTS = ("start", "middle", "baseline"), ("contrast",)
+_NOT_THERMAL = 0.01  # the p-value at which free populations beat a thermal state
+
+_ROWS = ("sheet", "block", "rows", "where")
+_AXIS = ("x", "x_unit", "range")
+_SHOTS = ("shots", "shots_from", "dark")
+_PHOTONS = ("counts", "occurrences")
+_OUTCOMES = ("probability", "percent", "bright", "value", "error", "threshold", "shots_axis")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How a fit reads a lab's file, and its `settings` with their defaults.
+
+    Settings and `choices` are named as the options of `modcool fit`. A scan's x is in `unit`.
+    """
+
+    read: Callable[[Selection], Any]
+    fitter: Callable[..., Fit]
+    choices: tuple[str, ...]
+    own_settings: Mapping[str, Any]
+    models: tuple[str, ...] = ()
+    unit: str | None = None
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Every setting. The first of the `models` is the default."""
+        return ({"model": self.models[0]} if self.models else {}) | dict(self.own_settings)
+
+    def fit(self, data: Any, settings: Mapping[str, Any]) -> Fit:
+        """Fit what `read` gave, with a value for each of `defaults`."""
+        if self.models and settings["model"] not in self.models:
+            raise unknown("model", settings["model"], self.models)
+        return self.fitter(data, **settings)
+
+
+def _detection(points: Points, settings: dict[str, Any]) -> Detection:
+    bright_error, dark_error = (settings.pop(name) for name in DETECTION)
+    if points.signal and (bright_error or dark_error or settings.get("contrast")):
+        raise InputError(f"{points.signal} is no probability, so it takes no errors or contrast")
+    return Detection(bright_error, dark_error, points.noise != SHOTS)
+
+
+def _fit_scan(fitter: Callable[..., Fit], starts_bright: bool, points: Points, **given: Any) -> Fit:
+    detection = _detection(points, given)
+    if points.signal and (fitter is _fit_thermometry or given.get("sideband") == "red"):
+        raise InputError(f"this fit needs probabilities, and {points.signal} has unknown levels")
+    if starts_bright and _starts_dark(points):
+        reason = "no signal: the ion is dark before any pulse; add --dark if the data count "
+        fit = fitter([], [], [], detection=detection, **given)
+        return Fit.failed(reason + "dark or excited ions", fit.values)
+    fit = fitter(points.x, points.bright, points.shots, detection=detection, **given)
+    if points.noise == UNKNOWN:
+        notes = tuple(note for note in fit.notes if detection.noise not in note)
+        fit = dataclasses.replace(fit, goodness=math.nan, scatter=math.nan, notes=notes)
+    if not fit.ok and points.x.size > 3 and not points.bright[-2:].any() and not points.signal:
+        hint = "the scan ends in zeros: if the ion was lost or the scan stopped, choose by --range"
+        fit = dataclasses.replace(fit, notes=(*fit.notes, hint))
+    return _in_own_units(fit, points)
+
+
+def _starts_dark(points: Points) -> bool:
+    """Whether the scan is surely more dark than bright where it has hardly begun."""
+    x, _, _, high = points.probabilities()
+    size, dark = np.abs(x), 0.4 if points.signal else 0.3
+    return bool(x.size and size.min() <= size.max() / x.size / 2 and high[size.argmin()] < dark)
+
+
+def _in_own_units(fit: Fit, points: Points) -> Fit:
+    """Return the levels and heights of a signal that is no probability in its own units."""
+    values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
+    for name in values.keys() & {*_LEVELS, *_HEIGHTS}:
+        zero, (low, high) = points.zero * (name in _LEVELS), intervals[name]
+        values[name], errors[name] = zero + points.full * values[name], points.full * errors[name]
+        intervals[name] = zero + points.full * low, zero + points.full * high
+    return dataclasses.replace(fit, values=values, errors=errors, intervals=intervals)
 
 
 def _fit_thermometry(*scan: Any, model: str, tail: bool, detection: Detection, **modes: Any) -> Fit:
@@ -27,106 +110,78 @@ def _fit_thermometry(*scan: Any, model: str, tail: bool, detection: Detection, *
     )
 
 
-def _fit_sideband(*scan: Any, model: str, **settings: Any) -> Fit:
-    return sideband.fit_sideband_flop(*scan, decay=model, **settings)
+def _fit_thermal(*scan: Any, model: str, **settings: Any) -> Fit:
+    return thermal_flop.fit_thermal_flop(*scan, decay=model, **settings)
 
 
-@dataclass(frozen=True)
-class Kind:
-    """A fit to a scan in the SI `unit`. The first of its `models` is the default."""
+def _fit_sideband(*scan: Any, model: str, levels: int, **settings: Any) -> Fit:
+    """Fit free populations, and add the n̄ of a thermal state if that describes the flop as well."""
+    from scipy.special import chdtrc
 
-    fitter: Callable[..., Fit]
-    unit: str
-    models: tuple[str, ...]
-    own_settings: Mapping[str, Any]
-    starts_bright: bool = False
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        """Every setting, each named as its option of `modcool fit`."""
-        return {"model": self.models[0], **self.own_settings, **_DETECTION}
-
-    def fit(self, points: Points, settings: Mapping[str, Any]) -> Fit:
-        """Fit `points`, with a value for each of `defaults`."""
-        given = dict(settings)
-        if given["model"] not in self.models:
-            raise unknown("model", given["model"], self.models)
-        detection = Detection(*(given.pop(name) for name in _DETECTION))
-        if self.starts_bright and _starts_dark(points):
-            reason = "no signal: the ion is dark before any pulse; add --dark if the data count "
-            fit = self.fitter([], [], [], detection=detection, **given)
-            return Fit.failed(reason + "dark or excited ions", fit.values)
-        return self.fitter(points.x, points.bright, points.shots, detection=detection, **given)
+    free = fit_sideband_flop(*scan, decay=model, levels=levels, **settings)
+    thermal = _fit_thermal(*scan, model=model, **settings) if free.curve else free
+    source, note = Fit.failed("", ["nbar"]), ""
+    if thermal.ok:
+        points = len(scan[0]) - len(free.values)
+        gain = thermal.scatter**2 * (points + levels) - free.scatter**2 * points
+        note = "no thermal state describes the flop as well, so there is no nbar"
+        if chdtrc(levels - 1, max(gain, 0) / max(free.scatter, 1) ** 2) > _NOT_THERMAL:
+            source, note = thermal, "nbar is that of the likeliest thermal state"
+    if source is thermal and not free.ok and not free.misfit and "too hot" not in free.reason:
+        note = "the flop does not resolve single levels, so the state is taken to be thermal"
+        free = thermal_flop.with_populations(thermal, levels)
+    return dataclasses.replace(
+        free,
+        values={**free.values, "nbar": source.values["nbar"]},
+        errors={**free.errors, "nbar": source.errors["nbar"]},
+        intervals={**free.intervals, "nbar": source.intervals["nbar"]},
+        notes=tuple(filter(None, [*free.notes, note])),
+    )
 
 
-def _starts_dark(points: Points) -> bool:
-    """Whether the scan is surely more dark than bright where it has hardly begun."""
-    x, _, _, high = points.probabilities()
-    size = np.abs(x)
-    return bool(x.size and size.min() <= size.max() / x.size / 2 and high[size.argmin()] < 0.3)
+def _fit_ratio(pairs: Pairs, **settings: Any) -> Fit:
+    detection = _detection(pairs.red, settings)
+    counts = (part for points in pairs for part in (points.bright, points.shots))
+    fit = fit_sideband_ratio(*counts, detection=detection)
+    notes = ["nbar holds for a thermal state"] * fit.ok
+    if fit.ok and not detection.bright_error:
+        notes.append(
+            "every dark shot is put down to a sideband; give any background by --bright-error"
+        )
+    if "swapped" in fit.reason:
+        notes.append("add --dark if the data count dark or excited ions")
+    return dataclasses.replace(fit, notes=(*fit.notes, *notes))
+
+
+def _fit_heating(data: Heating) -> Fit:
+    return fit_heating_rate(*data)
+
+
+def _fit_histogram(tally: tuple[np.ndarray, np.ndarray], model: str) -> Fit:
+    return histogram.fit_histogram(*tally, model=model)
+
+
+def _scan_kind(
+    fitter: Callable[..., Fit],
+    unit: str,
+    models: tuple[str, ...],
+    settings: Mapping[str, Any],
+    starts_bright: bool = False,
+) -> Kind:
+    read, fit = partial(read_scan, unit=unit), partial(_fit_scan, fitter, starts_bright)
+    choices = (*_ROWS, *_AXIS, *_SHOTS, *_PHOTONS, *_OUTCOMES)
+    return Kind(read, fit, choices, {**settings, **DETECTION}, models, unit)
 
 
 KINDS = {
-    "thermometry": Kind(
-        _fit_thermometry, "", thermometry.MODELS, {"tail": False, **_COUPLING}, starts_bright=True
+    "thermometry": _scan_kind(
+        _fit_thermometry, "", thermometry.MODELS, {"tail": False, **_COUPLING}, True
     ),
-    "sideband": Kind(
-        _fit_sideband,
-        "s",
-        sideband.DECAYS,
-        {"sideband": "blue", "levels": 4, "eta": _COUPLING["eta"], "rabi_frequency": None},
-        starts_bright=True,
-    ),
-    "rabi": Kind(rabi.fit_rabi, "s", rabi.MODELS, {}),
-    "resonance": Kind(resonance.fit_resonance, "Hz", resonance.MODELS, {"pulse_time": None}),
+    "sideband": _scan_kind(_fit_sideband, "s", thermal_flop.DECAYS, {**_FLOP, "levels": 4}, True),
+    "thermal": _scan_kind(_fit_thermal, "s", thermal_flop.DECAYS, _FLOP, True),
+    "rabi": _scan_kind(rabi.fit_rabi, "s", rabi.MODELS, {}),
+    "resonance": _scan_kind(resonance.fit_resonance, "Hz", resonance.MODELS, {"pulse_time": None}),
+    RATIO: Kind(read_pairs, _fit_ratio, (*_ROWS, *_SHOTS, "red", "blue"), DETECTION),
+    HEATING: Kind(read_heating, _fit_heating, (*_ROWS, *_AXIS, "value", "error"), {}),
+    HISTOGRAM: Kind(read_histogram, _fit_histogram, (*_ROWS, *_PHOTONS), {}, histogram.MODELS),
 }
-
-
-def _suits(kind: str, scan: ScanData) -> bool:
-    marks = {"thermometry": scan.label == "β", "sideband": "sideband" in scan.name}
-    return kind == HISTOGRAM or (scan.unit == KINDS[kind].unit and marks.get(kind, True))
-
-
-def choose_scan(run: Results, kind: str, name: str | None) -> tuple[ScanData, list[str]]:
-    """Return the scan `name`, or else the last that suits `kind`, and the others that do."""
-    scans = {scan.name: scan for scan in run.scans}
-    suited = [scan.name for scan in scans.values() if _suits(kind, scan)]
-    if name is None:
-        taken = [key for key in suited if scans[key].shots.any()] or suited
-        if not taken:
-            raise InputError(
-                f"there is no {kind} scan; the scans are: {', '.join(scans) or 'none'}"
-            )
-        word = "detection" if kind == HISTOGRAM else kind
-        name = ([key for key in taken if word in key] or taken)[-1]
-    if name not in scans:
-        raise unknown("scan", name, scans)
-    if name not in suited:
-        allowed = ", ".join(suited) or "none"
-        raise InputError(f"scan {name} does not suit a {kind} fit; those that do: {allowed}")
-    return scans[name], [key for key in suited if key != name]
-
-
-def stored_settings(run: Results, kind: str, scan: ScanData) -> dict[str, Any]:
-    """Return the settings with which a run's own calibration would have `scan` fitted."""
-    stored = {key: value for key, value in run.group("calibration").items() if key in QUANTITIES}
-    known, arguments = Calibration(**stored), run.group("arguments")
-    settings: dict[str, Any] = {name: getattr(known, name) for name in _DETECTION}
-    if kind == "thermometry":
-        radial = known.radial_frequency_1, known.radial_frequency_2
-        is_cooled = arguments.get("rounds") and not scan.name.startswith("round_0")
-        settings |= {
-            "model": "full" if known.lamb_dicke_orders else "gaussian",
-            "eta": known.eta,
-            "radial_etas": (known.radial_eta_1, known.radial_eta_2),
-            "radial_ratios": tuple(frequency / known.axial_frequency for frequency in radial),
-            "doppler_nbar": run.datasets.get("results.initial_nbar") if is_cooled else None,
-        }
-    elif kind == "sideband":
-        settings |= {key: arguments[key] for key in ("sideband", "levels") if key in arguments}
-        settings["eta"] = known.eta * known.lamb_dicke_orders
-        if arguments.get("sideband") == "red":
-            settings["rabi_frequency"] = Drive(known, ("red",), 1.0).sideband_frequency
-    # A calibration changes its values from scan to scan, and stores those with the scan.
-    own = run.group(f"scan.{scan.name}")
-    return settings | {name: own[name] for name in KINDS[kind].defaults if name in own}

@@ -6,20 +6,23 @@ import math
 import os
 import textwrap
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import readable_unit
+from modcool_artiq.analysis.digits import readable_unit, unit_of, value_text
+from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.readers.results import Results
-from modcool_artiq.analysis.scan import Points, ScanData
+from modcool_artiq.analysis.scan import Heating, Pairs, Points, ScanData
 from modcool_artiq.errors import unknown
 from modcool_artiq.files.text import write_whole
 
 _MOST_PANELS = 32
-_MOST_BINS = 150
+_MOST_BINS, _MOST_BARS = 150, 500
+_LEADING = ("heating_rate", "nbar", "p0", "tail", "centre", "width", "rabi_frequency", "pi_time")
 _NBAR_TICKS = [0, *(digit * 10.0**power for power in range(-1, 5) for digit in (1, 2, 5))]
 _COOLING = ("round", "nbar_fit", "nbar_fit_low", "nbar_fit_high", "nbar_thermal", "nbar_ideal")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -49,22 +52,69 @@ def save_figure(figure: Any, file: str | os.PathLike[str]) -> None:
     write_whole(file, image.getbuffer())
 
 
-def draw_scan(axes: Any, scan: ScanData | Points, curve: tuple[Any, Any] | None = None) -> None:
-    """Draw the bright fractions with 68 % intervals, and a fitted curve (x, y)."""
+def values_label(found: Mapping[str, Any]) -> str:
+    """Return the first few values of a fit's summary that have errors, a line for each."""
+    names = [name for name in found if np.ndim(found[name]) == 0 and found.get(f"{name}_err")]
+    names = [name for name in names if np.isfinite(found[name] or 0)]
+    names.sort(key=lambda name: _LEADING.index(name) if name in _LEADING else len(_LEADING))
+    return "\n".join(
+        f"{name} = {value_text(found[name], found[f'{name}_err'], unit_of(name))}"
+        for name in [name for name in names if name in _LEADING] or names[:3]
+    )
+
+
+def _legend(axes: Any) -> None:
+    if axes.get_legend_handles_labels()[1]:
+        axes.legend(fontsize="small")
+
+
+def draw_scan(
+    axes: Any,
+    scan: ScanData | Points,
+    curve: tuple[Any, Any] | None = None,
+    fitted: str = "",
+    **style: Any,
+) -> None:
+    """Draw the bright fractions with 68 % intervals, and a curve (x, y) with `fitted` values."""
+    scan = scan if isinstance(scan, Points) else scan.points()
     # A narrow scan of a high frequency is drawn as its distance from a round value.
     span, origin = float(np.ptp(scan.x)) if scan.x.size else 0.0, 0.0
     if scan.unit == "Hz" and 0 < span < 1e-4 * abs(scan.x[0]):
         origin = round(float(scan.x.mean()), -math.ceil(math.log10(span)))
     scale, unit = readable_unit(scan.unit, scan.x - origin)
     x, fraction, low, high = scan.probabilities()
-    bars = fraction - low, high - fraction
-    axes.errorbar((x - origin) / scale, fraction, bars, fmt="o", markersize=3)
+    bars = scan.full * np.array([fraction - low, high - fraction]) if x.size <= _MOST_BARS else None
+    size = 3 if x.size <= _MOST_BARS else 1
+    y = scan.zero + scan.full * fraction
+    axes.errorbar((x - origin) / scale, y, bars, fmt="o", markersize=size, **style)
     if curve:
-        axes.plot((curve[0] - origin) / scale, curve[1], color="C3")
+        y = scan.zero + scan.full * curve[1]
+        axes.plot((curve[0] - origin) / scale, y, color="C3", label=fitted, zorder=3)
+    _legend(axes)
     shift = f" {'−' if origin > 0 else '+'} {abs(origin) / 1e6:.15g} MHz" if origin else ""
     axes.set_xlabel(scan.label + shift + (f" ({unit})" if unit else ""), parse_math=False)
-    axes.set_ylabel("P(bright)")
+    axes.set_ylabel(scan.signal or "P(bright)", parse_math=False)
     axes.set_title(scan.name.replace("_", " "), fontsize="medium", parse_math=False)
+
+
+def draw_pairs(axes: Any, pairs: Pairs, label: str) -> None:
+    """Draw the red and the blue sideband together."""
+    for points, colour, name in zip(pairs, ("C3", "C0"), pairs._fields, strict=True):
+        draw_scan(axes, points, color=colour, label=f"{name} sideband")
+    axes.set_title("")
+    axes.legend(fontsize="small", title=label or None, title_fontsize="small")
+
+
+def draw_heating(axes: Any, data: Heating, fit: Fit) -> None:
+    """Draw n̄ against the waiting time, and the fitted line."""
+    scale, unit = readable_unit("s", data.wait)
+    axes.errorbar(data.wait / scale, data.nbar, data.errors, fmt="o", markersize=4)
+    if fit.curve:
+        ends = np.array([0, data.wait.max()])
+        label = values_label(fit.summary()).replace("nbar", "nbar at no wait")
+        axes.plot(ends / scale, fit.curve(ends), color="C3", label=label)
+    axes.set(xlabel=f"Wait ({unit})", ylabel="n̄")
+    _legend(axes)
 
 
 def draw_histogram(
@@ -101,10 +151,14 @@ def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
     axes.errorbar(rounds, nbar, bars, fmt="o", label="measured: thermal fit, 95 % interval")
     if np.isfinite(results["nbar_thermal"][1:]).any():
         axes.plot(rounds, results["nbar_thermal"], "C1--", label="theory: thermal at every round")
-    axes.plot(rounds, results["nbar_ideal"], "C2:", label="theory: true mean of an ideal ion")
+    if np.isfinite(results["nbar_ideal"][1:]).any():
+        axes.plot(rounds, results["nbar_ideal"], "C2:", label="theory: true mean of an ideal ion")
     if "nbar_expected" in results:
         label = "theory: true mean of the calibrated ion"
         axes.plot(rounds, results["nbar_expected"], "C3-", linewidth=1, label=label)
+    if (least := results.get("mean_low") or 0) > 0:
+        label = f"measured: true mean at least {value_text(least, digits=2)}, from the hot tail"
+        axes.plot(rounds[-1], least, "k^", label=label)
     if axes.dataLim.y1 > max(8 * axes.dataLim.y0, 0.5):
         axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
         axes.yaxis.set_major_locator(FixedLocator(_NBAR_TICKS))
@@ -117,7 +171,7 @@ def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
 
 def _scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
     """Return a figure and its place for one scan, beside the populations if there are any."""
-    has_populations = isinstance(found.get("p0"), float) and math.isfinite(found["p0"])
+    has_populations = isinstance(found.get("p1"), float) and math.isfinite(found["p1"])
     figure = new_figure(9 if has_populations else 7, 4.5)
     if not has_populations:
         return figure, figure.add_subplot()
@@ -126,10 +180,28 @@ def _scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
     return figure, main
 
 
+def _pairs_figure(found: dict[str, Any], pairs: Pairs, label: str) -> Any:
+    """Return the figure of a run's two sidebands, beside its heating if it has measured that."""
+    figure = new_figure(10 if "wait" in found else 7, 4.5)
+    if "wait" not in found:
+        draw_pairs(figure.add_subplot(), pairs, label)
+        return figure
+    main, side = figure.subplots(1, 2, width_ratios=(3, 2))
+    data = Heating(found["wait"], found["nbar"], found["nbar_err"])
+    draw_heating(main, data, fit_heating_rate(*data) if found.get("ok") else Fit(False))
+    draw_pairs(side, pairs, "")
+    return figure
+
+
 def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> None:
-    """Save the fit of Points, or of a histogram given as (counts, occurrences)."""
+    """Save the fit of Points, Pairs, Heating, or a histogram given as (counts, occurrences)."""
     figure, axes = _scan_figure(fit.summary())
-    if not isinstance(data, Points):
+    label = values_label(fit.summary()) if fit.ok else ""
+    if isinstance(data, Pairs):
+        draw_pairs(axes, data, label)
+    elif isinstance(data, Heating):
+        draw_heating(axes, data, fit)
+    elif not isinstance(data, Points):
         x = np.arange(data[0].max(initial=0) + 1)
         draw_histogram(axes, data[0], data[1], (x, fit.curve(x)) if fit.curve else None)
         if fit.ok:
@@ -137,8 +209,8 @@ def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> N
             axes.axvline(threshold - 0.5, color="k", ls=":", label=f"threshold {threshold:g}")
             axes.legend(fontsize="small")
     elif fit.curve:
-        x = np.linspace(data.x.min(), data.x.max(), max(400, 4 * data.x.size))
-        draw_scan(axes, data, (x, fit.curve(x)))
+        x = np.linspace(data.x.min(), data.x.max(), min(max(400, 4 * data.x.size), 20_000))
+        draw_scan(axes, data, (x, fit.curve(x)), label)
     else:
         draw_scan(axes, data)
     axes.set_title(textwrap.fill(fit.reason, 80), fontsize="small", color="C3")
@@ -150,12 +222,18 @@ def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
     """Save n̄ against rounds or the populations, where a run has them, and its scans with fits."""
     found, scans = results.group("results"), results.scans
     title = f"{results.title}: {results.datasets['status']}".removesuffix(": complete")
+    named = {scan.name: scan for scan in scans}
+    label = values_label(found) if found.get("ok") and len(scans) <= 2 else ""
+    places: list[tuple[Any, ScanData]] = []
     if scans and all(np.ndim(found.get(key, 0)) == 1 for key in _COOLING):
         figure = new_figure(10, 5)
-        panels = figure.subplot_mosaic("AB;AC" if len(scans) > 1 else "AB", width_ratios=(3, 2))
+        rounds = [scan for scan in scans if not scan.name.startswith("tail_")] or scans
+        panels = figure.subplot_mosaic("AB;AC" if len(rounds) > 1 else "AB", width_ratios=(3, 2))
         draw_cooling(panels.pop("A"), found)
-        places = list(zip(panels.values(), (scans[0], scans[-1]), strict=False))
-    elif len(scans) == 1 or (scans and "p0" in found):
+        places = list(zip(panels.values(), (rounds[0], rounds[-1]), strict=False))
+    elif {"red", "blue"} <= named.keys() and "nbar" in found:
+        figure = _pairs_figure(found, Pairs(scans[-2].points(), scans[-1].points()), label)
+    elif len(scans) == 1 or (scans and "p1" in found):
         figure, axes = _scan_figure(found)
         places = [(axes, scans[-1])]
     else:
@@ -174,6 +252,7 @@ def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
             draw_histogram(axes, *scan.histogram(), (fit["histogram_x"], fit["histogram_y"]))
             axes.set_title(scan.name.replace("_", " "), fontsize="medium")
         else:
-            draw_scan(axes, scan, (fit["fit_x"], fit["fit_y"]) if "fit_y" in fit else None)
+            curve = (fit["fit_x"], fit["fit_y"]) if "fit_y" in fit else None
+            draw_scan(axes, scan, curve, label if len(places) == 1 else "")
     figure.suptitle(textwrap.fill(title, 80, max_lines=3), parse_math=False)
     save_figure(figure, file)

@@ -1,8 +1,9 @@
 """A scan's raw counts, as experiments fill them and results files hold them."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,17 @@ from modcool_artiq.analysis.fits.likelihood import binomial_interval
 from modcool_artiq.errors import InputError
 
 MISSING = -1
+SHOTS, STATED, UNKNOWN = "shots", "stated", "unknown"
 
 
 @dataclass(eq=False)
 class Points:
-    """How many of the `shots` at each `x` were `bright`. `x` is in the SI unit `unit`."""
+    """How many of the `shots` at each `x` were `bright`. `x` is in the SI unit `unit`.
+
+    The `noise` of counted shots is SHOTS. Means are held as `Detection` describes, with STATED
+    errors or with UNKNOWN ones. Means that are no probabilities have the name `signal`, and are
+    `zero` + `full` × bright/shots.
+    """
 
     name: str
     label: str
@@ -22,12 +29,39 @@ class Points:
     x: np.ndarray
     bright: np.ndarray
     shots: np.ndarray
+    noise: str = SHOTS
+    signal: str = ""
+    zero: float = 0.0
+    full: float = 1.0
 
     def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return x, the bright fraction and its 68 % interval, for the points that have shots."""
         taken = self.shots > 0
         bright, shots = self.bright[taken], self.shots[taken]
+        if self.noise != SHOTS:
+            error = (self.noise == STATED) * 0.5 / np.sqrt(shots)
+            return self.x[taken], bright / shots, bright / shots - error, bright / shots + error
         return self.x[taken], bright / shots, *binomial_interval(bright, shots)
+
+    def where(self, kept: np.ndarray) -> "Points":
+        """Return the points that are `kept`."""
+        parts = {name: getattr(self, name)[kept] for name in ("x", "bright", "shots")}
+        return dataclasses.replace(self, **parts)
+
+
+class Pairs(NamedTuple):
+    """The two sidebands after the same pulses."""
+
+    red: Points
+    blue: Points
+
+
+class Heating(NamedTuple):
+    """n̄ after each `wait` in s, with its errors if they are known."""
+
+    wait: np.ndarray
+    nbar: np.ndarray
+    errors: np.ndarray | None
 
 
 @dataclass(eq=False)

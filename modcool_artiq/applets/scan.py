@@ -1,22 +1,15 @@
 """The applet that shows the current scan with its fit."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.plots import readable_unit
+from modcool_artiq.analysis.digits import readable_unit, unit_of, value_text
 from modcool_artiq.applets.base import run
 from modcool_artiq.experiments.loop.live import PREFIX
 
 DATASET = f"{PREFIX}.scan"
-
-
-def _rounded(value: float, error: float) -> str:
-    """Give the error two digits, and the value the same last place."""
-    places = 1 - math.floor(math.log10(error))
-    return f"{round(value, places):.12g} ± {round(error, places):.12g}"
 
 
 def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
@@ -27,7 +20,7 @@ def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
     axes.errorbar(x / scale, y, np.abs([y - low, high - y]), fmt="o", markersize=3)
     if "fit_x" in scan:
         values = [
-            f"{name} = {_rounded(value, error)}"
+            f"{name} = {value_text(value, error, unit_of(name))}"
             for name, value in scan.get("values", {}).items()
             if value is not None and (error := scan["errors"].get(name))
         ]

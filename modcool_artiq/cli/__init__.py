@@ -40,6 +40,14 @@ def _execute(argv: list[str]) -> int:
     parser = Parser(prog=f"modcool {name}", description=COMMANDS[name].capitalize() + ".")
     module.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+    words = [word for word in argv[1:] if word not in ("-h", "--help")]
+    if hasattr(module, "explain") and len(words) < len(argv[1:]):
+        try:
+            asked = parser.parse_intermixed_args(words)
+        except InputError:
+            pass  # The general help will do.
+        else:
+            parser.epilog = module.explain(asked).replace("%(", "%%(")
     args = parser.parse_intermixed_args(argv[1:])
     stdout, sys.stdout = sys.stdout, sys.stderr  # What experiments print must not spoil the JSON.
     try:

@@ -15,7 +15,16 @@ if TYPE_CHECKING:
 
 
 class Parser(argparse.ArgumentParser):
-    """Reports a mistake in one line, without the usage text."""
+    """Reports a mistake in one line, without the usage text, and shows each option's default."""
+
+    def format_help(self) -> str:
+        for action in self._actions:
+            is_option = action.option_strings and action.default is not argparse.SUPPRESS
+            if is_option and not action.required and "default" not in (action.help or ""):
+                unset = "none" if action.default is None else "%(default)s"
+                default = f"default: {'off' if action.nargs == 0 else unset}"
+                action.help = f"{action.help}; {default}" if action.help else default
+        return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -70,12 +79,18 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options that choose the emulated lab."""
-    parser.add_argument("--nbar", type=float, help="the emulated ion's Doppler n̄")
+    parser.add_argument(
+        "--nbar", type=float, help="the emulated ion's Doppler n̄; default: the ion's own"
+    )
     parser.add_argument(
         "--ion",
         help="ideal, nonlinear, paper, lab or FILE.toml; default: the lab folder's, else paper",
     )
-    parser.add_argument("--seed", type=int, help="fixes the apparatus and every shot")
+    parser.add_argument(
+        "--seed",
+        type=int,
+        help="fixes the apparatus and every shot; default: the lab folder's, else 0",
+    )
     parser.add_argument("--dir", default=".", help="the lab folder: stored values and results/")
 
 
@@ -85,4 +100,10 @@ def open_lab(args: argparse.Namespace) -> "Lab":
         check_number("--nbar", args.nbar, 0, MAX_EMULATED_NBAR)
     from modcool_artiq.lab.laboratory import Lab
 
-    return Lab(args.dir, args.ion, nbar=args.nbar, seed=args.seed)
+    return Lab(
+        args.dir,
+        args.ion,
+        nbar=args.nbar,
+        seed=args.seed,
+        compiled=getattr(args, "compiled", False) or None,
+    )

@@ -1,6 +1,7 @@
 """`modcool show`."""
 
 import argparse
+import contextlib
 import logging
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,14 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from modcool_artiq.analysis.digits import column_texts, unit_of, value_text
 from modcool_artiq.analysis.plots import check_plot_file, plot_results
+from modcool_artiq.analysis.readers.datasets import Datasets
 from modcool_artiq.analysis.readers.results import Results, file_kind, plain, read_results
-from modcool_artiq.cli.common import Report, cell, table
-from modcool_artiq.errors import ModcoolError
-from modcool_artiq.files.hdf5 import open_archive
+from modcool_artiq.cli.common import Report, table
+from modcool_artiq.errors import InputError, ModcoolError
+from modcool_artiq.files.hdf5 import Archive, open_archive
+from modcool_artiq.files.notation import si_unit, unit_size
 from modcool_artiq.limits import MAX_POINTS
 
 logger = logging.getLogger(__name__)
+
+_ROUGH = ("goodness", "scatter")
 
 
 def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,49 +61,101 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> Report:
     if file_kind(args.file) == "hdf5":
         with open_archive(args.file) as archive:
-            if "format_version" not in archive.names:
-                return _foreign(archive.preview(MAX_POINTS), args.file)
+            if not (archive.is_artiq and "format_version" in archive.names):
+                return _foreign(archive.preview(MAX_POINTS), args.file, _units(archive))
     run = read_results(args.file)
     plot = save_plot(args, args.file.with_suffix(".png"), partial(plot_results, run))
     return _summary(run, args.file, plot)
 
 
-def _results_text(results: Mapping[str, Any]) -> list[str]:
+def _is_number(value: Any) -> bool:
+    return value is None or isinstance(value, float)
+
+
+def _column(values: list[Any], errors: list[Any] | None, unit: str) -> list[Any]:
+    if not all(map(_is_number, values)):
+        return values
+    if errors is None:
+        return column_texts(values, unit)
+    return [value_text(value, error, unit) for value, error in zip(values, errors, strict=True)]
+
+
+def _errors(key: str, results: Mapping[str, Any]) -> Any:
+    """Return the error or errors of a number or a list of numbers, if it has them."""
+    value, error = np.asarray(results[key]), np.asarray(results.get(f"{key}_err"))
+    suits = value.shape == error.shape and value.dtype.kind == error.dtype.kind == "f"
+    return plain(error) if suits else None
+
+
+def _results_text(results: Mapping[str, Any], unit: Callable[[str], str], digits: int) -> list[str]:
     """List single values, and tabulate arrays of one length. Intervals are left to --json."""
     lines: list[str] = []
     tables: dict[int, dict[str, list[Any]]] = {}
     for key, stored in results.items():
         stem, _, part = key.rpartition("_")
-        if part in ("low", "high") and stem in results:
+        if (
+            part in ("err", "low", "high")
+            and stem in results
+            and _errors(stem, results) is not None
+        ):
             continue
+        value, error = plain(stored), _errors(key, results)
         if np.ndim(stored) == 1 and 0 < len(stored) <= MAX_POINTS:
-            tables.setdefault(len(stored), {})[key] = plain(stored)
+            tables.setdefault(len(stored), {})[key] = _column(value, error, unit(key))
         elif np.ndim(stored):
             lines.append(f"{key}: an array of shape {np.shape(stored)}")
-        elif (value := plain(stored)) != "" and not (part == "err" and stem in results):
-            lines.append(f"{key}: {_with_error(value, plain(results.get(f'{key}_err')))}")
+        elif part in ("low", "high") and _is_number(value) and stem not in results:
+            lines += _bounds(stem, part, results, unit(key))
+        elif _is_number(value):
+            shown = 2 if part.startswith(_ROUGH) or key.startswith(_ROUGH) else digits
+            lines.append(f"{key}: {value_text(value, error, unit(key), shown)}")
+        elif value != "":
+            lines.append(f"{key}: {value}")
     for length, columns in tables.items():
-        keys = sorted(columns, key=lambda key: (key not in ("round", "step", "name"), key))
+        keys = sorted(columns, key=lambda key: (key not in ("round", "step", "name", "wait"), key))
         lines.append(table([{key: columns[key][row] for key in keys} for row in range(length)]))
     return lines
 
 
-def _with_error(value: Any, error: Any) -> str:
-    if isinstance(value, float) and isinstance(error, float):
-        return f"{to_precision(value, error)} ± {to_precision(error, error, 2)}"
-    return cell(value)
+def _bounds(name: str, part: str, results: Mapping[str, Any], unit: str) -> list[str]:
+    """Return the line, at the first of its ends, of a value that has only bounds."""
+    ends = {end: results[f"{name}_{end}"] for end in ("low", "high") if f"{name}_{end}" in results}
+    if part != next(iter(ends)) or any(not _is_number(plain(end)) for end in ends.values()):
+        return [] if part == "high" else [f"{name}_{end}: {plain(v)}" for end, v in ends.items()]
+    words = {"low": "at least", "high": "at most"}
+    texts = (
+        f"{words[end]} {value_text(plain(value), None, unit, 3)}" for end, value in ends.items()
+    )
+    return [f"{name}: {', '.join(texts)}"]
 
 
-def to_precision(value: float, error: float, least: int = 4) -> str:
-    """Format a value with as many digits as its error warrants, and at `least` so many."""
-    needed = 2 + np.log10(abs(value)) - np.log10(error) if value and error > 0 else 0
-    digits = int(np.clip(np.nan_to_num(needed), least, 15))
-    return f"{float(f'{value:.{digits}g}'):.15g}" if np.isfinite(value) else "-"
+def _units(archive: Archive) -> dict[str, tuple[float, str]]:
+    """Return what each dataset must be multiplied by, and the unit that it is then in."""
+    found = {}
+    datasets = Datasets(archive)
+    for name in archive.names:
+        with contextlib.suppress(InputError):
+            shown, scale = datasets.unit(name)
+            base = si_unit(shown)
+            is_si = base in ("s", "Hz")
+            found[name] = (
+                (unit_size(shown, base, name) / scale, base)
+                if base and is_si
+                else (1 / scale, shown)
+            )
+    return found
 
 
-def _foreign(datasets: Mapping[str, Any], file: Path) -> Report:
+def _foreign(
+    datasets: Mapping[str, Any], file: Path, units: Mapping[str, tuple[float, str]]
+) -> Report:
     """A lab's own experiment has only its datasets to show."""
-    lines = [*(_results_text(datasets) or ["There are no datasets."]), f"file: {file}"]
+    shown = dict(datasets)
+    for name, (factor, unit) in units.items():
+        if unit and np.asarray(shown[name]).dtype.kind in "iuf":
+            shown[name] = shown[name] * factor
+    text = _results_text(shown, lambda name: units.get(name, (1, ""))[1], 12)
+    lines = [*(text or ["There are no datasets."]), f"file: {file}"]
     return Report({"file": str(file), "plot": None, "results": datasets}, "\n".join(lines))
 
 
@@ -108,7 +166,9 @@ def _summary(run: Results, file: Path, plot: str | None) -> Report:
     faults = [f"{kind.replace('_', ' ')}: {count}" for kind, count in run.group("faults").items()]
     if warning := run.datasets.get("calibration_warning"):
         faults.append(f"calibration warning: {warning}")
-    lines = [heading, *faults, *_results_text(results)]
+    if warning := run.datasets.get("planning_warning"):
+        faults.append(f"planning warning: {warning}")
+    lines = [heading, *faults, *_results_text(results, unit_of, 5)]
     if any(shots.values()) and status == "unfinished":
         lines.append(f"`modcool fit` can fit the scans so far: {', '.join(shots)}")
     lines += [f"file: {file}", f"plot: {plot}"] if plot else [f"file: {file}"]
@@ -121,5 +181,5 @@ def _summary(run: Results, file: Path, plot: str | None) -> Report:
 def report(run: Results, file: Path, plot: Path) -> Report:
     """Plot a run that has just ended, and summarise it."""
     if "format_version" not in run.datasets:
-        return _foreign(run.datasets, file)
+        return _foreign(run.datasets, file, {})
     return _summary(run, file, _try_plot(plot, partial(plot_results, run)))

@@ -3,9 +3,9 @@
 import argparse
 
 from modcool_artiq.analysis.plots import check_plot_file, save_figure
-from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
 from modcool_artiq.calibration.schedule_file import read_schedule
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab
+from modcool_artiq.cli.plan import add_options, given_options
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.text import write_whole
 from modcool_artiq.lab.oscilloscope import time_shot
@@ -16,23 +16,26 @@ _DEFAULT_ROUNDS = 3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_lab_arguments(parser)
-    parser.add_argument("--rounds", type=int, help=f"default: {_DEFAULT_ROUNDS}")
-    parser.add_argument("--strategy", choices=STRATEGIES, help=f"default: {DEFAULT_STRATEGY}")
+    add_options(parser)
+    parser.epilog = (
+        f"Without --rounds, --target or --duration, the shot has {_DEFAULT_ROUNDS} rounds."
+    )
     parser.add_argument("--schedule", metavar="FILE", help="play this schedule, as it is given")
     parser.add_argument("--png", metavar="FILE", default="timing.png", help="default: %(default)s")
     parser.add_argument("--vcd", metavar="FILE", help="also write every signal to FILE")
 
 
 def execute(args: argparse.Namespace) -> Report:
-    if args.schedule and (args.rounds is not None or args.strategy):
-        raise InputError("give either --schedule, or --rounds and --strategy")
+    options = given_options(args)
+    if args.schedule and options:
+        raise InputError("give either --schedule, or --rounds and --strategy with their options")
     check_plot_file(args.png)
     lab = open_lab(args)
     if args.schedule:
         schedule = read_schedule(args.schedule)
     else:
-        rounds = _DEFAULT_ROUNDS if args.rounds is None else args.rounds
-        schedule = lab.plan(rounds, args.strategy or DEFAULT_STRATEGY)
+        usual = None if options.keys() & {"target", "duration"} else _DEFAULT_ROUNDS
+        schedule = lab.plan(options.pop("rounds", usual), **options)
     lab.ion.lose()  # The light does not depend on the ion, whose motion is slow to compute.
     timing = time_shot(lab._environment(), lab.crate, schedule)
     title = f"One shot with {len(schedule.rounds)} {schedule.strategy} round(s), emulated"

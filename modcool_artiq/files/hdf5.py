@@ -1,10 +1,12 @@
-"""The datasets of any ARTIQ results file. Nothing in it is evaluated, and no link is followed."""
+"""The datasets of any HDF5 file. Nothing in it is evaluated, and no link is followed."""
 
 import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_RESULTS_BYTES
@@ -18,26 +20,43 @@ class Archive:
     """Reads datasets one at a time, so that a lab's camera images need never be loaded.
 
     `names` are those of the run's own datasets. Those that it only read can be had by name too.
+    In a file that ARTIQ did not write they are all datasets' paths. A record's field is path/field.
     """
 
     def __init__(self, path: Path, file: Any) -> None:
         self.path, self._room = path, MAX_RESULTS_BYTES
         own = self._datasets(file, "datasets")
+        self.is_artiq = own is not None
         if own is None:
-            raise InputError(f"{path} is HDF5 but no ARTIQ results file: it has no group datasets")
-        self.names = list(own)
-        self._items = (self._datasets(file, "archive") or {}) | own
+            self._items = self._within(file)
+        else:
+            self._items = (self._datasets(file, "archive") or {}) | own
+        self.names = list(self._items if own is None else own)
+        self._fields: dict[str, str] = {}
+        for name in [name for name in self.names if self._items[name].dtype.names]:
+            fields = {f"{name}/{field}": field for field in self._items[name].dtype.names}
+            self._fields |= fields
+            self._items |= dict.fromkeys(fields, self._items[name])
+            self.names = [*(other for other in self.names if other != name), *fields]
 
-    @staticmethod
-    def _datasets(file: Any, group: str) -> dict[str, Any] | None:
+    @classmethod
+    def _datasets(cls, file: Any, group: str) -> dict[str, Any] | None:
         import h5py
 
         is_here = isinstance(file.get(group, getlink=True), h5py.HardLink)
-        if not is_here or not isinstance(file[group], h5py.Group):
-            return None
+        return cls._within(file[group]) if is_here and isinstance(file[group], h5py.Group) else None
+
+    @staticmethod
+    def _within(group: Any) -> dict[str, Any]:
+        import h5py
+
         found: dict[str, Any] = {}
-        file[group].visititems(found.__setitem__)  # This passes over soft and external links.
+        group.visititems(found.__setitem__)  # This passes over soft and external links.
         return {str(name): item for name, item in found.items() if isinstance(item, h5py.Dataset)}
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return a dataset's shape without reading it."""
+        return tuple(self._items[name].shape or ())
 
     def read(self, name: str, most: float = math.inf) -> Any:
         """Return a dataset of at `most` so many values as h5py gives it, or None if it is empty."""
@@ -54,11 +73,11 @@ class Archive:
         self._room -= each * math.prod(item.shape)
         if self._room < 0:
             raise too_large(self.path)
-        return item[()]
+        return item[self._fields.get(name, ())]
 
     def preview(self, most: int) -> dict[str, Any]:
         """Return the run's own datasets, with words for each that has over `most` values."""
-        shapes = {name: self._items[name].shape or () for name in self.names}
+        shapes = {name: self.shape(name) for name in self.names}
         return {
             name: self.read(name) if math.prod(shape) <= most else f"an array of shape {shape}"
             for name, shape in shapes.items()
@@ -66,9 +85,15 @@ class Archive:
 
     def display(self, name: str) -> tuple[str, float | None]:
         """Return a dataset's unit or "", and the stored number that ARTIQ divides it by, if any."""
-        unit, scale = (self._items[name].attrs.get(key) for key in ("unit", "scale"))
+        attributes = {key.lower(): key for key in self._items[name].attrs}
+        unit, units, scale = (
+            self._items[name].attrs[attributes[key]] if key in attributes else None
+            for key in ("unit", "units", "scale")
+        )
+        unit = units if unit is None else unit
+        unit = unit.flat[0] if isinstance(unit, np.ndarray) and unit.size else unit
         unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit or "")
-        return unit, None if scale is None else float(scale)
+        return unit, None if scale is None or not self.is_artiq else float(scale)
 
 
 def too_large(path: Path) -> InputError:

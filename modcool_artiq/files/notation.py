@@ -40,6 +40,21 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 _LONGEST_NUMBER = 100
+_GAPS = {
+    "",
+    "-",
+    "--",
+    "nan",
+    "-nan",
+    "+nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "#div/0!",
+    "none",
+    "null",
+}
 
 
 @lru_cache(maxsize=4096)
@@ -68,6 +83,11 @@ def split_quantity(text: str) -> tuple[str, str]:
 def is_number(text: str) -> bool:
     """Whether `text` is a finite number, with or without a unit."""
     return bool(readings(split_quantity(text)[0]))
+
+
+def is_gap(text: str) -> bool:
+    """Whether `text` is what programs write for a value that was never taken."""
+    return text.casefold() in _GAPS
 
 
 def is_unit(text: str) -> bool:

@@ -14,13 +14,15 @@ import numpy as np
 
 from modcool_artiq.errors import InputError, correction
 from modcool_artiq.files.notation import (
+    is_gap,
     name_key,
     readings,
     split_heading,
     split_quantity,
     unit_size,
 )
-from modcool_artiq.files.table_parser import find_layout
+from modcool_artiq.files.table_blocks import find_blocks
+from modcool_artiq.files.table_parser import Layout, layout_of, split_lines
 from modcool_artiq.files.text import read_text
 
 
@@ -59,21 +61,23 @@ class Column:
         return dataclasses.replace(self, unit=unit)
 
     def numbers(
-        self, unit: str = "", *, empty: float | None = None, whole: bool = False
+        self, unit: str = "", *, empty: float | None = None, whole: bool = False, gaps: bool = False
     ) -> np.ndarray:
         """Return the cells as floats in `unit`: "s", "Hz", "rad", or "" for pure numbers.
 
         A column with no unit of its own is taken to be in `unit`, and percentages become
         fractions. An empty cell gives `empty`, or is refused if that is None. Any other cell that
         is not a finite number is refused. `whole` says that whole numbers are expected, which
-        settles that "1,234" is not 1.234.
+        settles that "1,234" is not 1.234. With `gaps`, an empty cell, "nan" and the like give NaN.
         """
         size = unit_size(self.unit, unit, f"{self.file}: {self}")
         marks = _decimal_marks(self.cells)
         decimal = marks.pop() if len(marks) == 1 else self.decimal
         values: dict[str, float] = {} if empty is None else {"": empty}
         for row, cell in enumerate(self.cells):
-            if cell not in values:
+            if gaps and is_gap(cell):
+                values[cell] = np.nan
+            elif cell not in values:
                 text, own_unit = split_quantity(cell)
                 factor = unit_size(own_unit, unit, self.where(row)) if own_unit else size
                 values[cell] = self._number(row, text, decimal, whole) * factor
@@ -152,9 +156,21 @@ def read_table(file: str | os.PathLike[str]) -> Table:
     """Read a table of at least one row, or raise an InputError that names the file and cause."""
     text = read_text(file)
     try:
-        layout = find_layout(text)
+        return _table(file, layout_of(split_lines(text)))
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
+
+
+def parse_blocks(file: object, text: str, block: int | None) -> tuple[Table, str]:
+    """Return one `block` of a file's `text`, or all that are like the first, and which they are."""
+    try:
+        layout, words = find_blocks(text, block)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    return _table(file, layout), words
+
+
+def _table(file: object, layout: Layout) -> Table:
     lines = tuple(row.line for row in layout.rows)
     cells = list(zip(*(row.cells for row in layout.rows), strict=True))
     marks = _decimal_marks(cell for column in cells for cell in column)

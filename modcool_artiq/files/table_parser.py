@@ -7,7 +7,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from modcool_artiq.errors import InputError
-from modcool_artiq.files.notation import is_number, is_unit
+from modcool_artiq.files.notation import is_gap, is_number, is_unit
 
 MAX_LINES = 250_000
 MAX_CELLS = 1_000_000
@@ -32,6 +32,11 @@ class Row(NamedTuple):
     numeric: tuple[int, ...]
     width: int
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether every cell is empty, "nan" or the like, as in a row that was never taken."""
+        return not self.numeric and all(map(is_gap, self.cells))
+
 
 class Layout(NamedTuple):
     """Equally long `headings`, `units` and rows, and the lines that are none of these."""
@@ -41,6 +46,19 @@ class Layout(NamedTuple):
     units: list[str]
     rows: list[Row]
     notes: list[str]
+
+
+class Lines(NamedTuple):
+    """The `rows` of a text, the `text` of each line that is not empty, and which are `comments`."""
+
+    separator: str
+    rows: list[Row]
+    text: dict[int, str]
+    comments: set[int]
+
+    def comment_row(self, line: int) -> Row | None:
+        """Return the cells of a line if it is a comment."""
+        return _split(line, self.text[line], self.separator) if line in self.comments else None
 
 
 def _split(line: int, text: str, separator: str) -> Row:
@@ -89,7 +107,8 @@ def _sort_lines(text: str) -> tuple[list[tuple[int, str]], dict[int, str]]:
 
 def _body(rows: list[Row]) -> tuple[int, int]:
     """Return where the data begin and end, between titles and headings and closing remarks."""
-    runs = [list(run) for _, run in itertools.groupby(rows, lambda row: bool(row.numeric))]
+    filled = [row for row in rows if not row.is_blank] or rows
+    runs = [list(run) for _, run in itertools.groupby(filled, lambda row: bool(row.numeric))]
     run = max(reversed(runs), key=lambda r: (sum(len(x.numeric) > 1 for x in r), len(r[0].numeric)))
     if not run[0].numeric:
         raise InputError("there are no rows of numbers")
@@ -103,8 +122,10 @@ def _body(rows: list[Row]) -> tuple[int, int]:
                 f"line {rows[start - 1].line} is text between rows of numbers; keep one table in "
                 "a file, and start remarks with #"
             )
+    while start and rows[start - 1].is_blank and rows[start - 1].cells[0].strip("-"):
+        start -= 1
     end = len(rows)
-    while not rows[end - 1].numeric and rows[end - 1].width != last.width:
+    while not (rows[end - 1].numeric or rows[end - 1].is_blank or rows[end - 1].width == last.width):
         end -= 1
     return start, end
 
@@ -151,19 +172,25 @@ def _squared(body: list[Row], width: int, named: int, separator: str) -> list[Ro
     return body
 
 
-def find_layout(content: str) -> Layout:
-    """Take a table's text apart. The message of an InputError does not name the file."""
+def split_lines(content: str) -> Lines:
+    """Split a text into cells. Here and below, an InputError does not name the file."""
     lines, comments = _sort_lines(content)
     if not lines:
         raise InputError("there are no rows of numbers")
     sample = lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE:]
     separator = max(_SEPARATORS, key=lambda candidate: _merit(sample, candidate))
     rows = [_split(*line, separator) for line in lines]
+    return Lines(separator, rows, dict(lines) | comments, set(comments))
+
+
+def layout_of(lines: Lines) -> Layout:
+    """Take the lines of one table apart."""
+    separator, rows, text, comments = lines
     start, end = _body(rows)
-    body, text = rows[start:end], dict(lines) | comments
+    body = rows[start:end]
     header = _header(rows[:start][-2:], body, separator, text)
     if not header:  # numpy's savetxt and gnuplot put the header in a comment.
-        above = [_split(n, comments[n], separator) for n in comments if n < body[0].line][-2:]
+        above = [_split(n, text[n], separator) for n in sorted(comments) if n < body[0].line][-2:]
         header = _header(above, body, separator, text)
         header = header if header and header[0].width >= body[0].width else []
     if header:

@@ -20,7 +20,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a spreadsheet or an archive; save the table as CSV",
+    (
+        b"PK\x03\x04",
+        b"\xd0\xcf\x11\xe0",
+    ): "a spreadsheet or an archive; save the table as CSV or .xlsx",
     (b"\x1f\x8b",): "compressed; unpack it first",
     (b"\x89HDF",): "an HDF5 file, not text",
 }

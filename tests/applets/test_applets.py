@@ -42,7 +42,7 @@ def test_a_run_offers_each_applet_once(watched):
 
 def test_the_scan_applet_shows_the_counts_the_fit_and_the_run_id(watched):
     lab = watched[0]
-    (axes,), last = drawn(scan, lab.broadcasts).axes, lab.runs[0].scans[-1]
+    (axes,), last = drawn(scan, lab.broadcasts).axes, lab.runs[0].scans[2]
     assert "ModularCooling, RID 0 (emulated ideal ion" in axes.get_title()
     assert axes.containers[0].lines[0].get_ydata() == pytest.approx(last.bright / 60)
     assert axes.lines[-1].get_ydata() == pytest.approx(lab.runs[0].datasets["scan.round_2.fit_y"])

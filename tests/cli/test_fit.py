@@ -61,7 +61,8 @@ def test_thermometry_table_gives_nbar_a_plot_and_a_summary(modcool, modcool_json
     assert Path(found["plot"]).read_bytes().startswith(b"\x89PNG")
     text = modcool("fit", "thermometry", "data.csv", "--no-plot")[1]
     assert (
-        "bright probability: column 'probability'" in text and f"nbar  {found['nbar']:.4g} " in text
+        "bright probability: column 'probability'" in text
+        and f"nbar  {found['nbar']:.2f} ± " in text
     )
 
 
@@ -166,9 +167,9 @@ def test_an_upside_down_scan_gets_a_hint_and_a_plot(modcool):
         ("beta,bright,shots", (BETA, 100 * THERMAL, 400), "thermometry", "or --percent"),
         ("beta,bright,shots", (BETA, 401, 400), "thermometry", "401 is not within"),
         ("beta,p,shots", (BETA, THERMAL, -1), "thermometry", "-1 is not a whole number"),
-        ("beta,p", (BETA, THERMAL), "thermometry", "by --shots"),
-        ("beta,p,n", (BETA, THERMAL, range(1, 14)), "thermometry", "by --shots"),
-        ("", (BETA, THERMAL), "thermometry", "no header"),
+        ("beta,bright", (BETA, 7), "thermometry", "by --shots"),
+        ("beta,bright,n", (BETA, 0, range(1, 14)), "thermometry", "by --shots"),
+        ("", (BETA, THERMAL, 1, 1), "thermometry", "no header"),
         ("beta,p", (BETA, THERMAL), "thermometry --shots 0", "--shots must be"),
         ("beta,p", (BETA, THERMAL), "thermometry --shots 9 --model ful", "did you mean 'full'"),
         ("beta,p", (BETA, THERMAL), "thermometry --shots 9 --eta 0.1", "add --model full"),

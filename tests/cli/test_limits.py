@@ -49,7 +49,7 @@ PAST = {
     "simulate --rounds 1 --ion large.txt": "larger than the 20 MB",
     "fit histogram lines.csv": "more than the 250000 lines",
     "fit histogram cells.csv": "more than the 1000000 cells",
-    "fit thermometry 2001.csv --shots 9": "2001 points; 2000 are allowed",
+    "fit thermometry 20001.csv --shots 9": "20001 points; 20000 are allowed",
     "show large.h5": "more than the 1 GB",
     "show large.checkpoint": "more than the 1 GB",
     "show vast.checkpoint": "more than the 1 GB",
@@ -92,7 +92,7 @@ WITHIN = {
         found["shots"] == {"thermometry": 1001} and 0.5 < found["results"]["nbar"] < 2
     ),
     "show full.h5 --no-plot": lambda found: found["shots"]["round_1"] == 20_000_000,
-    "fit thermometry 2000.csv --shots 9 --no-plot": lambda found: found["shots"] == 18_000,
+    "fit thermometry 20000.csv --shots 9 --no-plot": lambda found: found["shots"] == 180_000,
     "fit histogram full.csv --no-plot": lambda found: found["shots"] == MAX_LINES,
 }
 

@@ -179,7 +179,7 @@ def _residuals(grid: Array, k: Array, n: Array, values: Array) -> Residuals:
     seen = np.bincount(pools[k.astype(int)], n, expected.size)
     # Four values and the total are taken from the data. Only their number matters here.
     slopes = np.zeros((min(5, expected.size - 1), expected.size))
-    return Residuals.normal(seen - expected, np.sqrt(expected), slopes)
+    return Residuals.normal((seen - expected).astype(float), np.sqrt(expected), slopes)
 
 
 def _candidates(k: Array, n: Array, model: str, decayed: float | None) -> list[_Levels]:
@@ -210,7 +210,8 @@ def fit_histogram(
     ions that began to glow during the gate (fitted unless it is given), the "leaked_fraction" of
     bright ones that went dark, the "threshold" (the fewest counts that mean bright), and its
     "bright_error" and "dark_error". One of the two fractions is fitted: that of `model`, or else
-    the likelier, or the leak if D5/2 could not decay so fast. Where the counts cannot decide, the errors and intervals allow for both.
+    the likelier, or the leak if D5/2 could not decay so fast. Where the counts cannot decide, the
+    errors and intervals allow for both.
     `curve` gives the probability of a count.
     """
     from scipy.special import gammaln, xlogy
@@ -244,8 +245,8 @@ def fit_histogram(
     for other, _ in found[1:]:
         if abs(other[2] - values[2]) > errors[2] / 2:
             notes.append(
-                "the counts cannot tell dark ions that decay from bright ones that leak; the values "
-                "are those of decay, and the intervals allow for either"
+                "the counts cannot tell dark ions that decay from bright ones that leak; the "
+                "values are those of decay, and the intervals allow for either"
             )
         errors = np.hypot(errors, (other - values) / 2)
     if best[_LEAKED] and model == "either":

@@ -187,9 +187,10 @@ def fit_binomial(
         above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, rise)
         intervals[name] = (below, above)
         # Where the model is flat in a parameter, only the interval tells how well it is known.
-        # The curvature also knows nothing of bounds, which the interval's longer side does.
+        # The curvature also knows nothing of bounds or rivals, as the interval does.
         side = max(above - best[i], best[i] - below) * math.sqrt(widenings[i].factor / rise)
-        errors[name] = float(min(error, side)) if error < above - below else (above - below) / 2
+        bounded = float(np.clip(error, side / 2, side))
+        errors[name] = bounded if error < above - below else (above - below) / 2
         if parameters[name].open_low and below <= low[i]:
             reasons.append(f"{name} may lie below {low[i]:g}, where the fit's range ends")
         if parameters[name].open_high and above >= high[i]:

@@ -30,7 +30,7 @@ from modcool_artiq.coupling import sideband_elements
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_number
 
-__all__ = ["DECAYS", "TRANSITIONS", "Flop", "fit_thermal_flop"]
+__all__ = ["DECAYS", "TRANSITIONS", "Flop", "fit_thermal_flop", "with_populations"]
 
 TRANSITIONS = ("blue", "red", "carrier")
 DECAYS = ("both", "exponential", "gaussian")
@@ -233,11 +233,25 @@ def fit_thermal_flop(
         return flop.failure(fit, names)
     if sideband == "carrier":
         flop.notes.append(f"the carrier shows η²n̄, and all of it is put on one mode of η = {eta:g}")
-    fit = flop.reported(fit)
-    ground, (low, high) = 1 / (1 + fit.values["nbar"]), fit.intervals["nbar"]
+    return with_populations(flop.reported(fit), 1, tail=False)
+
+
+def with_populations(fit: Fit, levels: int, tail: bool = True) -> Fit:
+    """Return a thermal fit with the populations of so many `levels`, and the `tail` above them."""
+
+    def populations(nbar: Array) -> Array:
+        above = (nbar / (nbar + 1)) ** np.arange(levels + 1)[:, None]
+        return np.vstack([above[:-1] - above[1:], above[-1:]])
+
+    nbar, error = fit.values["nbar"], fit.errors["nbar"]
+    names = [*(f"p{level}" for level in range(levels)), *["tail"] * tail]
+    best, near, far = (
+        dict(zip(names, populations(np.linspace(*ends, 201)), strict=False))
+        for ends in ((nbar, nbar), (max(nbar - error, 0), nbar + error), fit.intervals["nbar"])
+    )
     return dataclasses.replace(
         fit,
-        values={"nbar": fit.values["nbar"], "p0": ground, **fit.values},
-        errors={**fit.errors, "p0": fit.errors["nbar"] * ground**2},
-        intervals={**fit.intervals, "p0": (1 / (1 + high), 1 / (1 + low))},
+        values={"nbar": nbar} | {name: float(best[name][0]) for name in names} | fit.values,
+        errors=fit.errors | {name: float(np.abs(near[name] - best[name]).max()) for name in names},
+        intervals=fit.intervals | {n: (float(far[n].min()), float(far[n].max())) for n in names},
     )

@@ -1,4 +1,4 @@
-"""The datasets of any ARTIQ results file, offered as a table offers its columns."""
+"""The datasets of an HDF5, numpy or MATLAB file, offered as a table offers its columns."""
 
 import dataclasses
 import re
@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modcool_artiq.analysis.readers.ndscan import find_roles
 from modcool_artiq.errors import InputError
+from modcool_artiq.files.arrays import Arrays
 from modcool_artiq.files.hdf5 import Archive
 from modcool_artiq.files.notation import name_key, split_heading, unit_size
 from modcool_artiq.limits import MAX_TOTAL_SHOTS
@@ -37,45 +39,106 @@ class Dataset:
         """Return a copy whose stored numbers are taken to be in `unit`."""
         return dataclasses.replace(self, unit=unit, scale=1.0)
 
-    def numbers(self, unit: str = "", *, whole: bool = False) -> np.ndarray:
-        """Return the values in the SI unit `unit`. Only a table's text has any use for `whole`."""
+    def column(self, number: int) -> "Dataset":
+        """Return one of the series in a dataset of two axes, which run along the longer axis."""
+        shape = self.values.shape
+        if len(shape) != 2 or not 1 <= number <= min(shape):
+            raise InputError(f"{self.file}: {self} has the shape {shape}, and no column {number}")
+        values = (self.values.T if shape[0] >= shape[1] else self.values)[number - 1]
+        return dataclasses.replace(self, heading=f"{self.heading}:{number}", values=values)
+
+    def numbers(self, unit: str = "", **_: bool) -> np.ndarray:
+        """Return the values in the SI unit `unit`. The options are for a table's text."""
         return self.values * (unit_size(self.unit, unit, f"{self.file}: {self}") / self.scale)
 
 
 class Datasets:
-    """An open results file."""
+    """An open file of arrays. `roles` are those of an ndscan run's points."""
 
-    def __init__(self, archive: Archive) -> None:
+    def __init__(self, archive: Archive | Arrays) -> None:
         self._archive, self.file = archive, str(archive.path)
-        self.headings = archive.names
+        self.roles = find_roles(archive) if isinstance(archive, Archive) else {}
+        self.headings = list(self.roles) or archive.names
+        self._group = ""
+
+    def shape(self, heading: str) -> tuple[int, ...]:
+        """Return a dataset's shape, without the axes of length 1 that MATLAB adds."""
+        return tuple(size for size in self._archive.shape(heading) if size != 1)
+
+    @property
+    def only_matrix(self) -> tuple[int, ...]:
+        """The shape of the file's only array if that has two axes, and otherwise nothing."""
+        shapes = [shape for heading in self.headings if (shape := self.shape(heading))]
+        return shapes[0] if len(shapes) == 1 and len(shapes[0]) == 2 else ()
+
+    def stay_beside(self, dataset: Dataset) -> None:
+        """Where a name occurs in several groups, prefer that of `dataset` from now on."""
+        self._group = _split_path(dataset.heading)[0]
 
     def find(self, *names: str) -> Dataset | None:
-        """Return the dataset whose name, after its last dot, is the first of `names` to occur."""
-        for key in map(name_key, names):
+        """Return the dataset whose name, without its group, is the first of `names` to occur."""
+        for key in filter(None, map(name_key, names)):
             found = [name for name in self.headings if key in map(name_key, self._spellings(name))]
+            found = [name for name in found if _split_path(name)[0] == self._group] or found
+            found = [name for name in found if self.shape(name)] or found
             if len(found) > 1:
                 raise InputError(
                     f"{self.file} has both {found[0]} and {found[1]}; choose by option"
                 )
             if found:
-                return self.column(found[0])
+                return self._read(found[0])
         return None
 
-    @staticmethod
-    def _spellings(heading: str) -> tuple[str, str]:
-        last = heading.rpartition(".")[2]
-        return last, split_heading(last)[0]
+    def _spellings(self, heading: str) -> tuple[str, ...]:
+        last = _split_path(heading)[1]
+        own = [self.roles[heading].name] if heading in self.roles else []
+        return last, split_heading(last)[0], *own
 
     def column(self, choice: str) -> Dataset:
-        """Return the dataset of exactly this name."""
-        values = np.asarray(self._archive.read(choice, MAX_TOTAL_SHOTS))
+        """Return a dataset by its full or short name. NAME:N is its column N, counted from 1.
+
+        A number alone is a column of the file's only array.
+        """
+        if choice.lstrip("/") in self._archive.names:
+            return self._read(choice.lstrip("/"))
+        if match := re.fullmatch(r"(?:(.+):)?(\d{1,8})", choice):
+            if match[1]:
+                return self.column(match[1]).column(int(match[2]))
+            if self.only_matrix:
+                return self._read(next(filter(self.shape, self.headings))).column(int(match[2]))
+        return self.find(choice) or self._read(choice)
+
+    def _read(self, heading: str) -> Dataset:
+        values = np.squeeze(self._archive.read(heading, MAX_TOTAL_SHOTS))
         if values.dtype.kind not in "biuf":
-            raise InputError(f"{self.file}: the dataset {choice!r} does not hold real numbers")
-        name, unit = split_heading(choice.rpartition(".")[2])
-        shown, scale = self._archive.display(choice)
-        if scale is None and (match := _SCALED_UNITS.fullmatch(shown)):
+            raise InputError(f"{self.file}: the dataset {heading!r} does not hold real numbers")
+        name, unit = split_heading(_split_path(heading)[1])
+        values = values.astype(float)
+        if role := self.roles.get(heading):
+            name, values = role.name, self._padded(np.atleast_1d(values), role.root)
+        shown, scale = self.unit(heading)
+        return Dataset(self.file, heading, name, shown or unit, values, scale)
+
+    def unit(self, heading: str) -> tuple[str, float]:
+        """Return the unit that a dataset is stated to have, and the stored number for one of it."""
+        shown, scale = self._archive.display(heading)
+        if role := self.roles.get(heading):
+            shown, scale = role.unit, role.scale
+        if scale is None and self._archive.is_artiq and (match := _SCALED_UNITS.fullmatch(shown)):
             shown = str(match.lastgroup)
         elif scale is not None and not 0 < scale < np.inf:
-            raise InputError(f"{self.file}: the dataset {choice!r} has the scale {scale}")
-        scale = scale if shown and scale else 1.0
-        return Dataset(self.file, choice, name, shown or unit, values.astype(float), scale)
+            raise InputError(f"{self.file}: the dataset {heading!r} has the scale {scale}")
+        return shown, scale if shown and scale else 1.0
+
+    def _padded(self, values: np.ndarray, root: str) -> np.ndarray:
+        """Give NaN to the last point of an ndscan run that stopped between two of its datasets."""
+        others = (name for name, role in self.roles.items() if role.root == root)
+        longest = max((self._archive.shape(name) or (1,))[0] for name in others)
+        missing = np.full((int(longest == len(values) + 1), *values.shape[1:]), np.nan)
+        return np.concatenate([values, missing])
+
+
+def _split_path(heading: str) -> tuple[str, str]:
+    """Return a dataset's group and its own name."""
+    cut = max(map(heading.rfind, "./")) + 1
+    return heading[:cut], heading[cut:]

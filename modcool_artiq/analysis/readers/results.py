@@ -23,6 +23,10 @@ FORMAT_VERSION = 1
 # Every run of ours stores these before anything else.
 _IDENTITY = ("format_version", "experiment", "rid", "apparatus", "emulated", "status")
 _CHECKPOINT_START = b'{"set"'
+_MATLAB_HEADER = 512  # the bytes before the HDF5 in a file of its version 7.3
+_SIGNATURES = {_CHECKPOINT_START: "checkpoint", b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "matlab"}
+_SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", CHECKPOINT_SUFFIX: "checkpoint", ".mat": "matlab"}
+_SUFFIXES |= {".npy": "npy", ".npz": "npz", ".xlsx": "xlsx", ".xlsm": "xlsx"}
 _LONGEST_ENTRY = 20_000_000
 
 
@@ -66,20 +70,23 @@ def plain(value: Any) -> Any:
 
 
 def file_kind(path: Path) -> str:
-    """Return "hdf5", "checkpoint" or "other", by a file's first bytes or else by its suffix."""
+    """Return "hdf5", "checkpoint", "npy", "npz", "matlab", "xlsx" or "other".
+
+    A file's first bytes decide, or else its suffix.
+    """
     try:
         if path.is_fifo():  # What is read from a pipe cannot be read again.
             return "other"
         with path.open("rb") as file:
-            start = file.read(len(_CHECKPOINT_START))
+            start = file.read(_MATLAB_HEADER + len(SIGNATURE))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if start.startswith(SIGNATURE):
+    if start.startswith(SIGNATURE) or start[_MATLAB_HEADER:] == SIGNATURE:
         return "hdf5"
-    if start == _CHECKPOINT_START:
-        return "checkpoint"
-    suffixes = {".h5": "hdf5", ".hdf5": "hdf5", CHECKPOINT_SUFFIX: "checkpoint"}
-    return suffixes.get(path.suffix.lower(), "other")
+    if start.startswith(b"PK\x03\x04") and b".npy" in start:
+        return "npz"
+    signed = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
+    return next(signed, None) or _SUFFIXES.get(path.suffix.lower(), "other")
 
 
 def _read_hdf5(path: Path) -> dict[str, Any]:
@@ -155,7 +162,7 @@ def read_results(file: str | os.PathLike[str]) -> Results:
     """
     path = Path(file)
     kind = file_kind(path)
-    if kind == "other":
+    if kind not in ("hdf5", "checkpoint"):
         raise InputError(f"{path} is neither an HDF5 results file nor a checkpoint")
     run = Results(_read_hdf5(path) if kind == "hdf5" else _read_checkpoint(path))
     try:

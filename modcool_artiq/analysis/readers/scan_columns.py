@@ -1,286 +1,263 @@
-"""A scan or a histogram from a lab's own table or datasets, by their names or as chosen."""
+"""A scan from a lab's own table or datasets, by their names or as chosen."""
 
-import re
-from dataclasses import dataclass
+import dataclasses
 
 import numpy as np
 
+from modcool_artiq.analysis.readers import column_names as names
 from modcool_artiq.analysis.readers.datasets import Dataset, Datasets
-from modcool_artiq.analysis.scan import Points
-from modcool_artiq.errors import InputError
-from modcool_artiq.files.notation import name_key, si_unit, split_heading
-from modcool_artiq.files.table import Column, Table
-from modcool_artiq.limits import MAX_TOTAL_SHOTS
-
-Series = Column | Dataset
-MAX_FIT_POINTS = 2_000
-_SMALLEST_X, _LARGEST_X = 1e-18, 1e16
-# Without a unit, a longer pulse or a narrower scan than these is surely not in SI units.
-_LONGEST_PULSE, _NARROWEST_SCAN = 0.1, 10.0
-
-# Usual names, the most telling first, by the SI unit of the scanned quantity.
-_X = {
-    "": ("beta", "x"),
-    "s": ("pulse time", "pulse length", "pulse duration", "duration", "time", "t", "tau", "x"),
-    "Hz": ("frequency", "freq", "detuning", "delta", "offset", "f", "x"),
-}
-_PROBABILITY = ("probability", "prob", "p", "fraction", "population", "percent", "percentage")
-_BRIGHT = ("bright", "bright counts", "bright shots", "n bright")
-_DARK = ("dark", "dark shots", "n dark")
-_P_BRIGHT = ("p bright", "bright probability", "probability bright", "bright fraction", "p s")
-_P_DARK = (
-    *("p dark", "dark probability", "probability dark", "dark fraction", "p d"),
-    *("excitation", "excitation probability", "p excited", "p exc"),
+from modcool_artiq.analysis.readers.photon_columns import thresholded
+from modcool_artiq.analysis.readers.selection import (
+    Selection,
+    Series,
+    is_named,
+    require,
+    unitless,
+    whole,
 )
-_SHOTS = ("shots", "n shots", "num shots", "repetitions", "reps", "repeats", "trials", "total", "n")
-_COUNTS = ("photons", "photon counts", "pmt counts", "counts", "count")
-_OCCURRENCES = ("occurrences", "occurrence", "events", "histogram")
+from modcool_artiq.analysis.scan import SHOTS, STATED, UNKNOWN, Points
+from modcool_artiq.errors import InputError
+from modcool_artiq.files.notation import si_unit
+from modcool_artiq.files.table import Column
+
+MAX_FIT_POINTS = 20_000
+PROBABILITY, BRIGHT, VALUE = "probability", "bright", "value"
+_OVERSHOOT = 0.25  # by which a probability with an error may lie outside 0 to 1
+_NOMINAL_ERROR = 1e-3  # of means without errors; their scatter then widens it
+_DISAGREEMENT = 8.0  # the χ² for each degree of freedom at which rows are no repeats
 
 
-@dataclass(frozen=True)
-class Choice:
-    """What a user has said of the data. Each field is the option of `modcool fit` of its name."""
-
-    x: str | None = None
-    x_unit: str | None = None
-    probability: str | None = None
-    percent: str | None = None
-    bright: str | None = None
-    counts: str | None = None
-    occurrences: str | None = None
-    shots_from: str | None = None
-    shots: int | None = None
-    shots_axis: int | None = None
-    threshold: float | None = None
-    dark: bool = False
+def counted_form(series: Series) -> str:
+    """Return whether a series holds fractions or numbers of shots."""
+    values = unitless(series).numbers(whole=True, gaps=True)
+    return PROBABILITY if (values % 1 > 0).any() and not (values > 1).any() else BRIGHT
 
 
-def _require(series: Series, values: np.ndarray, good: np.ndarray, rule: str) -> np.ndarray:
-    """Return `values` if each is `good` or NaN, which only datasets hold."""
-    if len(bad := np.argwhere(np.atleast_1d(~good & ~np.isnan(values)))):
-        value = np.atleast_1d(values)[tuple(bad[0])]
-        raise InputError(f"{series.where(int(bad[0][0]))}: {value:g} is not {rule}")
-    return values
+def _guessed(data: Selection) -> Series | None:
+    """Return the measured series where only its place can tell."""
+    source = data.source
+    if data.bare_columns in (2, 3):
+        return source.column("2")
+    if isinstance(source, Datasets):
+        channels = [
+            name
+            for name, role in source.roles.items()
+            if not (role.is_axis or role.error_of or role.hidden or role.name.endswith("_err"))
+        ]
+        return source.column(channels[0]) if len(channels) == 1 else None
+    return None
 
 
-def _whole(series: Series, what: str) -> np.ndarray:
-    values = series.numbers(whole=True)
-    good = (values >= 0) & (values <= MAX_TOTAL_SHOTS) & (values == values.round())
-    return _require(series, values, good, f"a whole number from 0 to {MAX_TOTAL_SHOTS}{what}")
-
-
-def _plain(series: Series) -> Series:
-    """Pass over words in brackets, as in "shots (per point)", unless they are a unit."""
-    return series.in_unit("") if si_unit(series.unit) is None else series
-
-
-def _is_named(series: Series, names: tuple[str, ...]) -> bool:
-    return bool({name_key(series.name), name_key(series.heading)} & {*map(name_key, names)})
-
-
-class Reader:
-    """Reads from one `source`. `notes` tell what was taken for what, and what was assumed."""
-
-    def __init__(self, source: Table | Datasets, choice: Choice) -> None:
-        self._source, self._choice = source, choice
-        self.notes: list[str] = []
-
-    def _pick(self, chosen: str | None, names: tuple[str, ...]) -> Series | None:
-        return self._source.find(*names) if chosen is None else self._source.column(chosen)
-
-    def _lacking(self, what: str, options: str) -> InputError:
-        found = ", ".join(heading[:40] for heading in self._source.headings[:30])
-        if isinstance(self._source, Table) and not found:
-            return InputError(
-                f"{self._source.file} has no header that fits its {len(self._source.columns)} "
-                f"columns: give the number of the column with {what} by {options}"
-            )
-        return InputError(
-            f"{self._source.file} does not name {what}: choose by {options} among: {found}"
-        )
-
-    def _x(self, unit: str) -> tuple[Series, np.ndarray]:
-        series = self._pick(self._choice.x, _X[unit])
-        if series is None and unit:
-            named = [h for h in self._source.headings if si_unit(split_heading(h)[1]) == unit]
-            series = self._source.column(named[0]) if len(named) == 1 else None
-        if series is None:
-            raise self._lacking(f"the {_X[unit][0]}", "--x")
-        if self._choice.x_unit:
-            series = series.in_unit(self._choice.x_unit)
-        x = series.numbers(unit)
-        if x.ndim != 1 or np.isnan(x).all():
-            raise InputError(f"{series.file}: {series} must list the scan's values")
-        _require(series, x, np.abs(x) <= _LARGEST_X, f"within ±{_LARGEST_X:g}")
-        if unit == "s":
-            _require(series, x, x >= 0, "a pulse length in s, of 0 or more")
-        if unit and series.unit in ("", "-", unit) and not self._choice.x_unit:
-            low, high = np.nanmin(x), np.nanmax(x)
-            odd = high > _LONGEST_PULSE if unit == "s" else 0 < high - low < _NARROWEST_SCAN
-            if odd and (series.unit != unit or isinstance(series, Dataset)):
-                raise InputError(
-                    f"{series.file}: {series} runs from {low:g} to {high:g}, which is unlikely to "
-                    f"be in {unit}; give the unit of these numbers by --x-unit"
-                )
-            if series.unit != unit:
-                self.notes.append(f"{series} has no unit and is taken to be in {unit} (--x-unit)")
-        return series, np.where(np.abs(x) < _SMALLEST_X, 0.0, x)
-
-    def _shots(self, size: int) -> np.ndarray | None:
-        if self._choice.shots is not None:
-            return np.full(size, float(self._choice.shots))
-        if (series := self._pick(self._choice.shots_from, _SHOTS)) is None:
+def _outcome(data: Selection) -> tuple[str, Series] | None:
+    """Return the form of the data and their series, or nothing if they are photon counts."""
+    choice, source = data.choice, data.source
+    if choice.percent is not None:
+        named = source.column(choice.percent)
+        return PROBABILITY, named if named.unit == "%" else named.in_unit("%")
+    for form in (PROBABILITY, BRIGHT, VALUE):
+        if (name := getattr(choice, form)) is not None:
+            return form, unitless(source.column(name))
+    if choice.counts is not None or choice.threshold is not None:
+        return None
+    if series := source.find(*names.P_BRIGHT, *names.PROBABILITY, *names.P_DARK):
+        return PROBABILITY, series
+    if series := source.find(*names.BRIGHT, *names.DARK):
+        return counted_form(series), series
+    if series := source.find(*names.COUNTS):
+        if source.find(*names.OCCURRENCES) or (
+            isinstance(series, Dataset) and series.values.ndim > 1
+        ):
             return None
-        shots = _whole(_plain(series), " of shots")
-        if _is_named(series, ("n",)) and size > 2 and shots.ndim and (np.diff(shots) == 1).all():
-            return None  # It numbers the rows.
-        self.notes.append(f"shots: {series}")
-        return self._along(series, np.full(size, shots) if shots.size == 1 else shots, size)
+        values = unitless(series).numbers(whole=True, gaps=True)
+        if data.error_series(series) or (values % 1 > 0).any():
+            return VALUE, unitless(series)
+        if is_named(series, ("counts",)) and (choice.shots or source.find(*names.SHOTS)):
+            return BRIGHT, series
+    if series := source.find(*names.VALUE) or (None if series else _guessed(data)):
+        values = (series := unitless(series)).numbers(gaps=True)
+        says_counts = is_named(series, names.VALUE[:6])
+        return VALUE if says_counts or ((values < 0) | (values > 1)).any() else PROBABILITY, series
+    return None
 
-    @staticmethod
-    def _along(series: Series, values: np.ndarray, size: int) -> np.ndarray:
-        if values.shape != (size,):
-            raise InputError(
-                f"{series.file}: {series} has shape {values.shape}, not a value for each of the "
-                f"{size} points; for single shots use --counts and --threshold"
-            )
-        return values
 
-    def _outcome(self) -> tuple[str, Series]:
-        """Return the data, and whether they are "probability", "bright" shots or raw "counts"."""
-        choice, source = self._choice, self._source
-        if choice.percent is not None:
-            named = source.column(choice.percent)
-            return "probability", named if named.unit == "%" else named.in_unit("%")
-        for form in ("probability", "bright"):
-            if (name := getattr(choice, form)) is not None:
-                return form, _plain(source.column(name))
-        if choice.counts is None and choice.threshold is None:
-            if series := source.find(*_P_BRIGHT, *_PROBABILITY, *_P_DARK):
-                return "probability", series
-            if series := source.find(*_BRIGHT, *_DARK):
-                values = series.numbers(whole=True)
-                are_fractions = (values % 1 > 0).any() and not (values > 1).any()
-                return "probability" if are_fractions else "bright", series
-            if (series := source.find("counts")) and (choice.shots or source.find(*_SHOTS)):
-                return "bright", series
-        if not (series := self._count_series()):
-            raise self._lacking(
-                "what was measured", "--probability, --percent, --bright or --counts"
-            )
-        return "counts", series
+def _third_column(data: Selection) -> None:
+    """Take the last of three columns without names for the shots or the errors."""
+    choice = data.choice
+    if choice.shots or choice.shots_from or choice.error or data.bare_columns != 3:
+        return
+    third = data.source.column("3")
+    if [str(series) for series in data.unused()] == [str(third)]:
+        values = third.numbers(gaps=True)
+        are_shots = not ((values % 1 > 0) | (values < 0)).any() and np.fmax.reduce(values) > 1
+        if are_shots and not (np.diff(values) == 1).all():
+            data.choice = dataclasses.replace(choice, shots_from="3")
+        elif not are_shots and np.nanmedian(values) < 0.3 * np.ptp(
+            _finite(data.source.column("2"))
+        ):
+            data.choice = dataclasses.replace(choice, error="3")
 
-    def _count_series(self) -> Series | None:
-        source, chosen = self._source, self._choice.counts
-        if isinstance(source, Table) and (span := re.fullmatch(r"(\d+)-(\d*)", chosen or "")):
-            first, last = (source.column(end or len(source.columns)) for end in span.groups())
-            columns = source.columns[first.number - 1 : last.number] or (first,)
-            values = np.column_stack(
-                [column.numbers(empty=np.nan, whole=True) for column in columns]
-            )
-            return Dataset(source.file, f"columns {chosen}", "counts", "", values, 1.0)
-        return self._pick(chosen, _COUNTS)
 
-    def _photons(self, series: Series) -> np.ndarray:
-        """Return raw counts, with NaN for the shots that a run marked −1, as not taken."""
-        if isinstance(series, Dataset):
-            series.values[series.values == -1] = np.nan
-        return _whole(series, " of photons in one shot")
+def _finite(series: Series) -> np.ndarray:
+    return np.nan_to_num(series.numbers(gaps=True))
 
-    def _thresholded(self, series: Series, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._choice.threshold is None:
-            raise InputError(
-                f"{series.file}: if {series} has each shot's photons, give the fewest that mean "
-                "bright by --threshold; if it counts bright shots, use --bright and --shots"
-            )
-        counts = self._photons(series)
-        if counts.shape == x.shape and np.unique(x).size < x.size:
-            counts = counts[:, None]
-        elif counts.ndim == 2 and isinstance(self._source, Datasets):
-            axis = self._choice.shots_axis
-            if axis is None and counts.shape == (x.size, x.size):
-                raise InputError(f"{series.file}: {series} is square; give --shots-axis 0 or 1")
-            counts = counts.T if axis == 0 or (axis is None and len(counts) != x.size) else counts
-        if counts.ndim != 2 or len(counts) != x.size:
-            raise InputError(
-                f"{series.file}: {series} has shape {counts.shape}, not the photons of several "
-                f"shots at each of {x.size} points"
-            )
-        return (counts >= self._choice.threshold).sum(axis=1), (~np.isnan(counts)).sum(axis=1)
 
-    def _counted(self, form: str, series: Series, size: int) -> tuple[np.ndarray, np.ndarray]:
-        shots = self._shots(size)
-        if form == "bright":
-            counted = _whole(series, " of shots; for fractions use --probability or --percent")
-            counted = self._along(series, counted, size)
-            if shots is None and _is_named(series, _BRIGHT) and (dark := self._source.find(*_DARK)):
-                shots = counted + self._along(dark, _whole(dark, " of shots"), size)
+def _values(data: Selection, form: str, series: Series, slack: float) -> np.ndarray:
+    if form == BRIGHT:
+        advice = " of shots; for fractions use --probability or --percent"
+        return data.along(series, whole(series, advice, -1))
+    values = data.numbers(series)
+    if form == VALUE:
+        return require(series, values, np.abs(values) < 1e100, "a finite number")
+    values[values == -1] = np.nan
+    rule = "a probability from 0 to 1; for other forms use --percent, --bright or --value"
+    return require(series, values, np.abs(values - 0.5) <= 0.5 + slack, rule)
+
+
+def _implied_shots(p: np.ndarray, errors: np.ndarray) -> float | None:
+    """Return N if the errors are √(p(1 − p)/N), which is too small near 0 and 1."""
+    inner = (p > 0) & (p < 1)
+    if inner.sum() < 4 or not (errors[inner] > 0).all() or ((p < 0) | (p > 1)).any():
+        return None
+    shots = p[inner] * (1 - p[inner]) / errors[inner] ** 2
+    is_steady = (
+        np.ptp(shots) < 0.05 * shots.mean() and np.ptp(errors[inner]) > 0.1 * errors[inner].max()
+    )
+    return max(round(float(np.median(shots))), 1) if is_steady else None
+
+
+def measured(data: Selection, form: str, series: Series, x: np.ndarray) -> Points:
+    """Return a point for each row, from a series of one `form` with its shots or its errors."""
+    if (
+        form == PROBABILITY
+        and si_unit(series.unit) != ""
+        and is_named(series, names.P_BRIGHT + names.P_DARK)
+    ):
+        series = series.in_unit("")  # The brackets of "P(S)" hold no unit.
+    elif not series.unit and is_named(series, ("percent", "percentage")):
+        series = series.in_unit("%")
+    is_dark = data.choice.dark or is_named(series, names.P_DARK + names.DARK)
+    if (
+        isinstance(series, Dataset)
+        and series.values.ndim == 2
+        and x.size == max(series.values.shape)
+    ):
+        count = min(series.values.shape)
+        data.notes.append(f"{series} has {count} columns; {series.heading}:2 names the second")
+        series = series.column(1)
+    state = "dark" if is_dark else "bright"
+    data.use(
+        series,
+        {PROBABILITY: f"{state} probability", BRIGHT: f"{state} shots"}.get(form, "mean signal"),
+    )
+    _third_column(data)
+    shots = None if data.choice.error or form == VALUE else data.shots()
+    error_series = None if shots is not None or form == BRIGHT else data.error_series(series)
+    values = _values(data, form, series, 0 if shots is not None else _OVERSHOOT)
+    if form == BRIGHT:
+        if (
+            shots is None
+            and is_named(series, names.BRIGHT)
+            and (dark := data.source.find(*names.DARK))
+        ):
+            data.use(dark, "dark shots")
+            shots = values + data.along(dark, whole(dark, " of shots"))
         if shots is None:
             raise InputError(
                 f"{series.file} does not name the shots at each point, which the fit needs: give "
                 "their number by --shots, or their column or dataset by --shots-from"
             )
-        if form == "bright":
-            return _require(series, counted, ~(counted > shots), "within the point's shots"), shots
-        if si_unit(series.unit) != "" and _is_named(series, _P_BRIGHT + _P_DARK):
-            series = series.in_unit("")  # The brackets of "P(S)" hold no unit.
-        elif not series.unit and _is_named(series, ("percent", "percentage")):
-            series = series.in_unit("%")
-        fraction = self._along(series, series.numbers(), size)
-        rule = "a probability from 0 to 1; for other forms use --percent or --bright"
-        return _require(series, fraction, (fraction >= 0) & (fraction <= 1), rule) * shots, shots
+        require(series, values, ~(values > shots), "within the point's shots")
+    errors = data.errors(error_series) if error_series else None
+    if errors is not None and form == PROBABILITY and (implied := _implied_shots(values, errors)):
+        data.notes.append(f"the errors are those of {implied} shots, which are fitted as such")
+        shots = np.where(np.isnan(errors), np.nan, float(implied))
+    values[_unfilled(x, values, errors)] = np.nan
+    if shots is not None:
+        bright = values if form == BRIGHT else values * shots
+        return Points("", "", "", x, shots - bright if is_dark else bright, shots)
+    points = _means(data, x, values, errors, (series.name or "signal") * (form == VALUE))
+    return dataclasses.replace(points, bright=points.shots - points.bright) if is_dark else points
 
-    def scan(self, unit: str) -> Points:
-        """Return the scan of a quantity in the SI `unit`, with rows of equal x added up."""
-        axis, x = self._x(unit)
-        form, series = self._outcome()
-        if str(series) == str(axis):
+
+def _unfilled(x: np.ndarray, values: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
+    """Return the closing rows that are still as `numpy.zeros` made them."""
+    zero = (values == 0) & (x == 0)
+    if errors is not None and (errors[values == 0] == 0).all():
+        zero |= values == 0
+    closing = np.logical_and.accumulate(zero[::-1])[::-1]
+    return closing & (closing.sum() > 1 or bool(closing[-1] and x[-1] == 0 and x[0] <= 0))
+
+
+def _means(
+    data: Selection, x: np.ndarray, values: np.ndarray, errors: np.ndarray | None, signal: str
+) -> Points:
+    zero, full = 0.0, 1.0
+    if signal and not np.isnan(values).all():
+        # The models are of probabilities. This leaves room for levels that no point reaches.
+        low, high = np.nanmin(values), np.nanmax(values)
+        zero, full = float(2 * low - high), float(3 * (high - low)) or 1.0
+    noise = STATED
+    if errors is None or not (errors > 0).any():
+        errors, noise = np.full(x.size, _NOMINAL_ERROR * full / (3 if signal else 1)), UNKNOWN
+        data.notes.append(
+            "there are no shots or errors (--shots, --error), so the points weigh alike and the "
+            "errors come from their scatter"
+        )
+    elif exact := int(((errors == 0) & ~np.isnan(values)).sum()):
+        errors = np.where(errors == 0, errors[errors > 0].min(), errors)
+        data.notes.append(f"{exact} errors are 0, and get the smallest of the others")
+    shots = (full / errors / 2).clip(1e-30, 1e30) ** 2
+    return Points("", "", "", x, (values - zero) / full * shots, shots, noise, signal, zero, full)
+
+
+def _check_repeats(data: Selection, rows: Points, taken: np.ndarray, places: np.ndarray) -> None:
+    """Refuse to add up rows of equal x that another series shows to be different measurements."""
+    for series in data.unused()[:20]:
+        cells = np.array(series.cells) if isinstance(series, Column) else series.values
+        kinds, groups = np.unique(cells[taken], return_inverse=True)
+        if not 1 < kinds.size <= taken.sum() / 2:
+            continue
+        cells, joint = np.unique(places * kinds.size + groups, return_inverse=True)
+        if (freedom := cells.size - places.max() - 1) < 1:
+            continue
+        bright, shots = (np.bincount(joint, v[taken]) for v in (rows.bright, rows.shots))
+        own = cells // kinds.size
+        mean = (np.bincount(own, bright) / np.bincount(own, shots))[own]
+        variance = np.maximum(mean * (1 - mean), 0.01) if rows.noise == SHOTS else 0.25
+        if rows.noise == UNKNOWN:
+            variance = (0.03 / _NOMINAL_ERROR / 2) ** 2
+        excess = ((bright - mean * shots) ** 2 / (shots * variance)).sum()
+        is_axis = isinstance(data.source, Datasets) and getattr(
+            data.source.roles.get(series.heading), "is_axis", False
+        )
+        if is_axis or excess > _DISAGREEMENT * freedom + 20:
+            name = series.heading or getattr(series, "number", "")
+            example = kinds[0] / series.scale if isinstance(series, Dataset) else kinds[0]
+            raise InputError(
+                f"{data.file}: rows of equal x differ in {series}, and are no repeats; choose "
+                f"some, as by --where '{name}={example}'"
+            )
+
+
+def read_scan(data: Selection, unit: str) -> Points:
+    """Return the scan of a quantity in the SI `unit`, with rows of equal x added up."""
+    axis, x = data.x(unit)
+    if outcome := _outcome(data):
+        if str(outcome[1]) == str(axis):
             raise InputError(f"{axis.file}: {axis} cannot be both what was scanned and measured")
-        if form == "counts":
-            bright, shots = self._thresholded(series, x)
-        else:
-            bright, shots = self._counted(form, series, x.size)
-        state = "bright"
-        if self._choice.dark or (form != "counts" and _is_named(series, _P_DARK + _DARK)):
-            bright, state = shots - bright, "dark"
-        meaning = {"counts": "photons in each shot", "bright": f"{state} shots"}
-        self.notes[:0] = [f"x: {axis}", f"{meaning.get(form, f'{state} probability')}: {series}"]
-        taken = ~np.isnan(x + bright + shots)
-        if not taken.all():
-            self.notes.append(f"{(~taken).sum()} points are NaN and are left out")
-        x, places = np.unique(x[taken], return_inverse=True)
-        if x.size > MAX_FIT_POINTS:
-            raise InputError(f"{axis.file} has {x.size} points; {MAX_FIT_POINTS} are allowed")
-        totals = (np.bincount(places, values[taken]) for values in (bright, shots))
-        return Points("", axis.name or _X[unit][0], unit, x, *totals)
-
-    def histogram(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return photon counts, and how often each occurred."""
-        source, choice = self._source, self._choice
-        series, tally = self._count_series(), self._pick(choice.occurrences, _OCCURRENCES)
-        if not series and not tally and isinstance(source, Table) and len(source.columns) == 1:
-            series = source.columns[0]
-        if series and not tally and choice.counts is None:
-            counts = self._photons(series)
-            if counts.ndim == 1 and counts.size > 2 and (np.diff(counts) > 0).all():
-                tally = source.find("frequency", "freq", "shots", "number", "n", "counts", "count")
-                if not tally or str(tally) == str(series):
-                    raise self._lacking("how often each count occurred", "--occurrences")
-            elif other := source.find("n", "k", "bin"):
-                raise InputError(
-                    f"{source.file}: {other} may number shots or photons; choose the photons by "
-                    "--counts, and their tally, if there is one, by --occurrences"
-                )
-        if series:
-            counts = self._photons(series).ravel()
-        elif tally and (isinstance(source, Datasets) or len(source.columns) == 1):
-            counts = np.arange(float(tally.numbers(whole=True).size))
-        else:
-            raise self._lacking("the photon counts", "--counts")
-        self.notes.append(f"photons: {series or 'counted from 0'}")
-        times = np.ones(counts.size)
-        if tally:
-            self.notes.append(f"occurrences: {tally}")
-            times = self._along(tally, _whole(tally, " of occurrences"), counts.size)
-        taken = ~np.isnan(counts + times)
-        return counts[taken], times[taken]
+        rows = measured(data, *outcome, x)
+    else:
+        bright, shots = thresholded(data, x)
+        rows = Points("", "", "", x, shots - bright if data.choice.dark else bright, shots)
+    is_tallied = any(note.startswith("occurrences:") for note in data.notes)
+    taken = data.taken(x, rows.bright, np.where((rows.shots > 0) | is_tallied, 0, np.nan))
+    taken &= rows.shots > 0
+    x, places = np.unique(x[taken], return_inverse=True)
+    if x.size > MAX_FIT_POINTS:
+        raise InputError(f"{axis.file} has {x.size} points; {MAX_FIT_POINTS} are allowed")
+    if x.size < places.size:
+        _check_repeats(data, rows, taken, places)
+        data.notes.append(f"rows of equal x are added up: {places.size} rows give {x.size} points")
+    bright, shots = (np.bincount(places, values[taken]) for values in (rows.bright, rows.shots))
+    label = axis.name if axis.name and not data.bare_columns else names.X[unit][0]
+    return dataclasses.replace(rows, label=label, unit=unit, x=x, bright=bright, shots=shots)
