@@ -125,7 +125,9 @@ def _body(rows: list[Row]) -> tuple[int, int]:
     while start and rows[start - 1].is_blank and rows[start - 1].cells[0].strip("-"):
         start -= 1
     end = len(rows)
-    while not (rows[end - 1].numeric or rows[end - 1].is_blank or rows[end - 1].width == last.width):
+    while not (
+        rows[end - 1].numeric or rows[end - 1].is_blank or rows[end - 1].width == last.width
+    ):
         end -= 1
     return start, end
 

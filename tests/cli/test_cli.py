@@ -1,10 +1,16 @@
 """The command line's contract."""
 
 import json
+import re
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
+
+from modcool_artiq.cli import COMMANDS
+from modcool_artiq.experiments import SidebandFlop
+from modcool_artiq.experiments.arguments import declared
 
 
 @pytest.mark.parametrize(
@@ -72,3 +78,40 @@ def test_bad_input_exits_2_with_one_line(modcool, command, cause):
     status, out, err = modcool(*command.split())
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert cause in err
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_option_shows_its_default(modcool, capsys, monkeypatch, command):
+    monkeypatch.setenv("COLUMNS", "1000")
+    with pytest.raises(SystemExit):
+        modcool(command, "--help")
+    options = re.findall(r"(?m)^  (--\S+)(.*(?:\n {4,}.*)?)", capsys.readouterr().out)
+    without = [name for name, words in options if "default" not in words]
+    assert options and without == ["--nbar"] * (command == "plan")  # That one is required.
+
+
+def test_help_lists_an_experiments_arguments(modcool, capsys):
+    Path("own.py").write_text(
+        "from modcool_artiq.language import *\n"
+        "class Own(EnvExperiment):\n"
+        "    def build(self):\n"
+        "        self.setattr_device('core')\n"
+        "        self.setattr_argument('gap', NumberValue(2e-6, 'us'), tooltip='100 % dark')\n"
+    )
+    for name, lines in (("own.py", ["gap=2e-06", "100 % dark"]), ("SidebandFlop", ["blue, red"])):
+        with pytest.raises(SystemExit):
+            modcool("run", name, "--help")
+        out = capsys.readouterr().out
+        assert all(line in out for line in lines)
+    assert all(f"  {name}=" in out for name in declared(SidebandFlop))
+    assert "did you mean 'SidebandFlop'" in modcool("run", "SidebandFlip", "-h")[2]
+
+
+def test_show_prints_units_and_enough_digits(modcool):
+    with h5py.File("own.h5", "w") as file:
+        file["datasets/aom"] = 80e6 + np.arange(3) * 25.0
+        file["datasets/aom"].attrs["unit"] = "MHz"
+        file["datasets/pi"], file["datasets/pi_err"] = 2.34567e-6, 1.2e-8
+        file["datasets/pi"].attrs["unit"] = "us"
+    out = modcool("show", "own.h5")[1]
+    assert "80.000025 MHz" in out and "pi: 2.346 ± 0.012 µs" in out

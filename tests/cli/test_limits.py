@@ -12,7 +12,7 @@ from places import HELPERS, SAMPLES
 
 from modcool_artiq import limits
 from modcool_artiq.analysis.readers.scan_columns import MAX_FIT_POINTS
-from modcool_artiq.calibration.planning.strategies import STRATEGIES
+from modcool_artiq.calibration.planning.strategies import STRATEGIES, TIMED
 from modcool_artiq.files.table_parser import MAX_CELLS, MAX_LINES
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
@@ -20,6 +20,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps are Li
 BIG = f"points={limits.MAX_POINTS} shots={limits.MAX_SHOTS}"
 PAST = {
     "plan --nbar 10000.1 --rounds 1": "from 0 to 10000, not 10000.1",
+    "plan --nbar 1000.1 --rounds 1 --strategy auto": "from 0 to 1000, not 1000.1",
     "plan --nbar 1 --rounds 501": "from 0 to 500, not 501",
     "plan --nbar 1 --rounds " + "9" * 400: "from 0 to 500",
     "plan --nbar 1 --rounds -1": "not -1",
@@ -65,6 +66,7 @@ WITHIN = {
     **{
         f"plan --nbar {nbar} --rounds {rounds} --strategy {strategy}": check
         for strategy in STRATEGIES
+        if strategy not in TIMED
         for nbar, rounds, check in (
             (10_000, 1, lambda found: 2500 < last(found) < 10_000),
             (0, 1, lambda found: last(found) == pytest.approx(0, abs=1e-6)),

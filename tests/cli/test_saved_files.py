@@ -261,7 +261,6 @@ def test_nbar_from_a_flop_and_from_a_pair(fit):
         assert found["ok"] and values == pytest.approx([0.6, 0.625, 0.85, 0.96], rel=0.01)
     pairs = rows(*(sideband(0.6, step, angles) for step in (0, 1)), 500)
     found = fit(f"RSB excitation,BSB excitation,shots\n{pairs}", "--plot a.png", "ratio")
-    assert not isinstance(found, str), found
     assert found["ok"] and found["nbar"] == pytest.approx(0.6, rel=0.01)
     assert "add --dark" in fit(f"red,blue,shots\n{pairs}", kind="ratio")["note"]
     counted = fit("red,blue,shots\n80,40,100\n", kind="ratio")

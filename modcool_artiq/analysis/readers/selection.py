@@ -103,7 +103,7 @@ class Selection:
     def __init__(self, source: Table | Datasets, choice: Choice, notes: list[str]) -> None:
         self.source, self.choice, self.notes = source, choice, notes
         self.file, self.kept = source.file, np.ones(0, bool)
-        self._used: set[str] = set()
+        self._used: dict[str, str] = {}
         self._of_file = "; ".join(notes)
 
     @property
@@ -119,7 +119,7 @@ class Selection:
 
     def use(self, series: Series, meaning: str = "") -> None:
         """Note what a series is taken for."""
-        self._used.add(str(series))
+        self._used[str(series)] = meaning
         if meaning:
             self.notes.append(f"{meaning}: {series}")
 
@@ -242,7 +242,7 @@ class Selection:
         if self.choice.shots is not None:
             return np.full(size, float(self.choice.shots))
         series = self.pick(self.choice.shots_from, names.SHOTS)
-        if series is None or (self.choice.shots_from is None and str(series) in self._used):
+        if series is None or self._used.get(str(series), "shots") not in ("shots", ""):
             return None
         shots = whole(unitless(series), " of shots")
         if is_named(series, ("n",)) and size > 2 and shots.ndim and (np.diff(shots) == 1).all():
