@@ -421,7 +421,7 @@ def test_the_repository_loads_without_the_slow_libraries():
         "import runpy, sys\nfor file in sys.argv[1:]: runpy.run_path(file)\nprint(*sys.modules)"
     )
     command = [sys.executable, "-c", script, TEMPLATE / "device_db.py"]
-    command += TEMPLATE.glob("repository/*.py")
+    command += TEMPLATE.glob("repository/**/*.py")
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert "modcool_artiq.experiments.loop.session" in loaded
     assert not {"matplotlib", "scipy.optimize", "scipy.stats", "scipy.interpolate"} & {*loaded}

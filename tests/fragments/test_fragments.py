@@ -52,9 +52,7 @@ def test_a_ramsey_fringe_in_phase_and_gap_has_honest_error_bars(emulated_lab):
     assert np.abs(found["excitation"] - expected).max() < 0.15
 
 
-def test_the_cooling_follows_its_parameters_through_a_fault_and_a_pause(
-    emulated_lab, capsys
-):
+def test_the_cooling_follows_its_parameters_through_a_fault_and_a_pause(emulated_lab, capsys):
     lab = emulated_lab("ideal", nbar=2)
     lab.crate.after(1.2, lambda: lab.crate.stall(0.02, after_events=20))
     lab.crate.after(1.6, lambda: lab.submit(Intruder, priority=1))

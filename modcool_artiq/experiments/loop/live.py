@@ -60,8 +60,10 @@ class Live:
 class Monitor:
     """Fits and shows scans as their counts come in."""
 
-    def __init__(self, scans: Sequence[Scan], live: Live, on_fit: Callable[[], None]) -> None:
-        self._live, self._on_fit = live, on_fit
+    def __init__(
+        self, scans: Sequence[Scan], live: Live, on_fit: Callable[[], None], shown: bool
+    ) -> None:
+        self._live, self._on_fit, self._shown = live, on_fit, shown
         self._task = scans[0].name + (f" to {scans[-1].name}" if len(scans) > 1 else "")
         self._done, self._total = 0, sum(scan.counts.size for scan in scans)
         self._changed = set(scans)
@@ -89,5 +91,6 @@ class Monitor:
 
     def show(self, scan: Scan) -> None:
         """Show a scan, and whatever the experiment makes of the fits."""
-        self._live.show_scan(scan, scan.fit)
+        if self._shown:
+            self._live.show_scan(scan, scan.fit)
         self._on_fit()

@@ -103,12 +103,12 @@ class Session:
         """Take the scans, interleaved, and fit them; `on_fit` is called whenever a fit changes.
 
         However this ends, the counts so far are recorded and fitted. Without `show`, the scan
-        applet ends on what it showed before.
+        applet keeps what it showed before.
         """
         routine = self._routine(self.calibration)
         for scan in scans:
             self.record.begin_scan(scan)
-        monitor = Monitor(scans, self.live, on_fit)
+        monitor = Monitor(scans, self.live, on_fit, show)
         blocks = interleave(scans, self._rng)
         feed = ScanFeed(blocks, self.record, check_ion, self.scheduler.check_pause, monitor.count)
         try:
@@ -118,8 +118,7 @@ class Session:
             for scan in scans:
                 notes = {"discarded": scan.discarded, **fit_curve(scan, scan.fit)}
                 self.record.set(notes, f"scan.{scan.name}")
-            if show:
-                monitor.show(scans[-1])
+            monitor.show(scans[-1])
 
     def yield_if_asked(self) -> None:
         """Let runs of higher priority have the crate; raise TerminationRequested to stop."""
