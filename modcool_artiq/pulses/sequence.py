@@ -213,10 +213,12 @@ class Sequence:
         time_mu = self._now_mu - sum(lengths_mu)
         for n in range(1, len(steps)):
             self._end_round(time_mu := time_mu + lengths_mu[n - 1])
-            track.tune(track.reserve("repump_854", time_mu), 0.0, levels[n])
+            settings = {"repump_854": (0.0, levels[n])}
             if (steps[n].order, shifts[n]) != (steps[n - 1].order, shifts[n - 1]):
-                setting = self._tone_setting(drive, "red", -steps[n].order, shifts[n])
-                track.tune(track.reserve("red", time_mu), *setting)
+                settings["red"] = self._tone_setting(drive, "red", -steps[n].order, shifts[n])
+            # The slower beam's words are due first.
+            for role in sorted(settings, key=lambda r: -self._survey.wiring.beams[r].delay):
+                track.tune(track.reserve(role, time_mu), *settings[role])
         self._retune("repump_854", 0.0, 1.0)
         self.wait(rounds[-1].repump or known.repump_time)
         for role in ("repump_854", "pump"):

@@ -1,5 +1,7 @@
 """The experiments by which a lab judges its cooling, against the emulated ion's truth."""
 
+import math
+
 import pytest
 
 from modcool_artiq import InputError
@@ -78,3 +80,18 @@ def test_an_override_holds_for_one_run_and_is_not_stored(emulated_lab):
 def test_bad_arguments_are_named(emulated_lab, arguments, message):
     with pytest.raises(InputError, match=message):
         emulated_lab("ideal").run("Thermometry", **arguments)
+
+
+def test_thermometry_reads_the_mode_that_it_is_given(emulated_lab):
+    results = emulated_lab("paper").run("Thermometry", mode="radial_2", points=11).results
+    expected = 1 / math.expm1(3.2 / 1.7 * math.log(1 + 1 / 14.7))
+    assert abs(results["nbar"] - expected) < 3 * results["nbar_err"] < 14.7 - expected
+
+
+def test_only_the_modes_that_are_named_get_cold(emulated_lab):
+    lab = emulated_lab(COOL, nbar=2)
+    arguments = {"mode": "radial_1", "initial_nbar": 1.3, "target": 0.1, "points": 2, "shots": 250}
+    cooled, left = (
+        lab.run(SidebandRatio, modes=modes, **arguments).results for modes in ("all", "axial")
+    )
+    assert cooled["nbar_high"] < 0.25 and left["nbar_low"] > 0.7
