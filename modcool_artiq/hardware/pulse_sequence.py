@@ -114,6 +114,7 @@ class PulseSequence(CoolingSequence):
 
     def _open(self, selected: int32) -> None:
         self._recording, self._is_open = self._blank(selected), True
+        self.made_in = STALE  # On the host too: a kernel that fails writes no attribute back.
 
     def _close(self) -> bool:
         self._is_open = False

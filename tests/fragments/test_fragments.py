@@ -6,6 +6,7 @@ import re
 import h5py
 import numpy as np
 import pytest
+from long_tests import long
 from master import Master
 from places import ROOT
 
@@ -126,6 +127,37 @@ def test_a_bad_point_ends_the_scan_with_the_ion_cooled(emulated_lab, settings, m
         scan(lab, fragments.Flop, rounds=0, readout__shots=2, **settings)
     light = lab.crate.bench.light
     assert (light.doppler > 0, light.tones) == (lab.crate.elapsed > 0, ())
+
+
+class Alternating(ndscan.ExpFragment):
+    def build_fragment(self):
+        self.setattr_device("core")
+        self.setattr_fragment("ramsey", fragments.Ramsey)
+        self.setattr_fragment("cooling", fragments.CoolingFragment, mains_trigger=True)
+
+    @kernel
+    def run_once(self):
+        self.cooling.sequence.cool()
+        self.ramsey.run_once()
+
+
+@long
+def test_two_cooling_fragments_compile_into_one_kernel_with_no_scan(emulated_lab):
+    pytest.importorskip("unicorn")
+    found = scan(emulated_lab(COLD, compiled=True), Alternating, readout__shots=20)
+    assert found["excitation"] > 0.9
+
+
+def test_a_repository_scan_finds_the_parameters_with_no_devices():
+    from artiq.language.environment import TraceArgumentManager
+    from artiq.master.worker_impl import ExamineDeviceMgr
+
+    arguments = TraceArgumentManager()
+    ndscan.make_fragment_scan_exp(fragments.Flop)((ExamineDeviceMgr, None, arguments, {}))
+    schemata = arguments.requested_args["ndscan_params"][0].default()["schemata"]
+    manual = (ROOT / "docs/ndscan.md").read_text("utf-8")
+    assert len(schemata) == 17
+    assert [name for name in schemata if f"`{name.rpartition('.')[2]}`" not in manual] == []
 
 
 COUNTING = """
