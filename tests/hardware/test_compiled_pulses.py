@@ -57,6 +57,22 @@ class Echo(EnvExperiment):
             self.ion.finish()
 
 
+def tones_by_shot(segments):
+    """Yield each tone, with its time and phase counted from the first of its shot."""
+    first = None
+    for segment in segments:
+        first = None if segment.light.doppler else first
+        for tone in segment.light.tones:
+            start_mu, phase = first = first or (segment.start_mu, tone.phase)
+            times_mu = segment.start_mu - start_mu, segment.end_mu - start_mu
+            yield (
+                *times_mu,
+                tone.frequency,
+                tone.level,
+                np.exp(1j * math.tau * (tone.phase - phase)),
+            )
+
+
 def test_compiled_pulses_make_the_same_light_and_the_same_refusal(emulated_lab):
     lights = []
     for compiled in (False, True):
@@ -65,14 +81,7 @@ def test_compiled_pulses_make_the_same_light_and_the_same_refusal(emulated_lab):
         with pytest.raises(InputError, match="max_amplitude"):
             lab.run(Echo)
         assert lab.crate.bench.light.doppler > 0
-        pulses = [segment for segment in recording.segments if segment.light.tones]
-        lights.append(
-            [
-                (p.end_mu - p.start_mu, tone.frequency, tone.level, np.cos(math.tau * tone.phase))
-                for p in pulses
-                for tone in p.light.tones
-            ]
-        )
+        lights.append([*tones_by_shot(recording.segments)])
     assert len(lights[0]) == 2 * (8 + 2 * 4 + 2 * 2) + 2 * 3
     np.testing.assert_allclose(*lights, atol=1e-3)
 

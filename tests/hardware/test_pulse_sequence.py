@@ -108,7 +108,7 @@ def test_the_interferometer_would_show_any_of_its_phases_being_wrong():
         (AWKWARD, crates.common_aom_gates, 0),
         (AWKWARD, crates.no_common_aom, 0),
         (COLD, crates.aoms(order=-1, passes=2), 0),
-        (COLD, crates.two_aoms(frequency=110.37e6), 12_345),
+        (COLD, crates.two_aoms(frequency=110.37e6), 12_229),  # Half a beat of the two AOMs.
         (COLD, crates.every_driver, 0),
     ],
 )

@@ -240,7 +240,7 @@ def test_an_underflow_anywhere_in_a_shot_leaves_known_rf_and_ends_cooling(make_l
     sequence.give()
 
     @kernel
-    def shot(self):
+    def shot(self, point):
         self.core.reset()
         try:
             self.cool()
@@ -249,6 +249,8 @@ def test_an_underflow_anywhere_in_a_shot_leaves_known_rf_and_ends_cooling(make_l
         except RTIOUnderflow:
             lab.crate.catch_up()
             cut.update(key for key in lab.crate.bench.registers if key[0] == "serial")
+            if point % 3:  # The experiment may also go straight on, and with another sequence.
+                self.other.cool()
         self.finish()
 
     @kernel
@@ -262,7 +264,7 @@ def test_an_underflow_anywhere_in_a_shot_leaves_known_rf_and_ends_cooling(make_l
     for point in range(0, events, 1 if EVERY_FAULT else 7):
         with rf_stays_known(lab):
             lab.crate.stall(STALL, after_events=point)
-            shot(sequence)
+            shot(sequence, point)
         assert cooling(lab), point
     assert len(cut) > 1
 
