@@ -29,6 +29,7 @@ def known_values(
     values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
     slow = bool(ion.slow_dephasing_strength)
     values["dephasing_memory"] = slow * min(1 / ion.slow_dephasing_bandwidth, _LONGEST_MEMORY)
+    values["shelf_lifetime"] = min(max(1 / (ion.decay_rate or 1e-3), 1e-3), 1e3)
     values["quench_rate"] = max(ion.repump_rate, 1e3)
     values["pump_rate"] = max(ion.pump_rate, 1e3)
     values["lamb_dicke_orders"] = float(ion.nonlinear)

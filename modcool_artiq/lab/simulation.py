@@ -56,8 +56,11 @@ class _OneShot(CoolingSequence):
 
 def _watch(shot: _OneShot, ion: Ion) -> tuple[Operations, Start] | None:
     """Play a shot, and return the light that the ion saw and the state in which that found it."""
-    ion.last_shot = None
-    shot.play()
+    ion.last_shot, ion.draws_outcomes = None, False
+    try:
+        shot.play()
+    finally:
+        ion.draws_outcomes = True
     return ion.last_shot
 
 

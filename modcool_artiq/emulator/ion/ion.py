@@ -49,6 +49,8 @@ class Ion:
         )
         self.bright_spells: deque[Spell] = deque(maxlen=100_000)
         self.last_shot: tuple[Operations, Start] | None = None
+        # While this is off, a shot's light is only noted in `last_shot`, and leaves the ion bright.
+        self.draws_outcomes = True
         self.present = True
         self._recapture_left = math.inf
         self._dark = False
@@ -143,7 +145,7 @@ class Ion:
         if start != (self._nbar, self._dark, locked):
             start = self._start = Start(self._nbar, self._dark, locked)
         self.last_shot = programme.operations, start
-        self._dark = self._shots.is_dark(programme, start)
+        self._dark = self.draws_outcomes and self._shots.is_dark(programme, start)
 
     def glow(self, start_mu: int, end_mu: int, light: Light) -> None:
         """Live through constant cooling light."""

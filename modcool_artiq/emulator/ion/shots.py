@@ -14,12 +14,13 @@ import numpy as np
 from modcool_artiq.emulator.ion.dynamics import noise
 from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT, Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve, split_at_last_repump
-from modcool_artiq.emulator.ion.light import Operations
+from modcool_artiq.emulator.ion.light import Operations, Quench
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 # Larger stocks would be left partly unused, and put related coolings too far out of step to share.
 _FEWEST_OUTCOMES, _MOST_OUTCOMES = 50, 400
-_MOST_TRAJECTORIES = 2048
+# A quench takes nearly as long on a few trajectories as on this many.
+_FEWEST_QUENCHED, _MOST_TRAJECTORIES = 400, 2048
 _MOST_STOCKS, _MOST_COOLINGS, _MOST_LINEAGES = 20_000, 200, 100
 _MOST_STORED_AMPLITUDES = 40_000_000
 
@@ -101,8 +102,9 @@ class Shots:
                 self._outcomes.clear()
             stock = self._outcomes[programme, start] = _Outcomes()
         if not stock.dark:
-            count = min(max(stock.made, _FEWEST_OUTCOMES), _MOST_OUTCOMES)
             cooling, probe = split_at_last_repump(programme.operations)
+            fewest = _FEWEST_OUTCOMES * (2 if len(cooling) <= 1 else 1)
+            count = min(max(stock.made, fewest), _MOST_OUTCOMES)
             ensemble = self._take(cooling, start, count, is_new=not stock.made)
             evolve(self._ion, ensemble, probe, self._rng)
             stock.dark = (self._rng.random(ensemble.count) < ensemble.dark_probability()).tolist()
@@ -116,7 +118,9 @@ class Shots:
         if len(self._cooled) > _MOST_COOLINGS:
             del self._cooled[next(iter(self._cooled))]
         if stock.ensemble is None:
-            wanted = count * max(1, min(3 * stock.taken, _MOST_TRAJECTORIES) // count)
+            quenched = stock.taken and any(isinstance(x, Quench) for x in cooling)
+            wanted = max(3 * stock.taken, _FEWEST_QUENCHED * quenched)
+            wanted = count * max(1, min(wanted, _MOST_TRAJECTORIES) // count)
             stock.ensemble, stock.used = self._cool(cooling, start, wanted, is_new), 0
         stop = min(stock.used + count, stock.ensemble.count)
         part = stock.ensemble.part(stock.used, stop)
@@ -141,6 +145,7 @@ class Shots:
                 break
         else:
             fresh = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
+            fresh.rough = True
             lineage, done = _Lineage(start, (), fresh), 0
         in_use = {len(other) for other, _ in self._cooled}
 

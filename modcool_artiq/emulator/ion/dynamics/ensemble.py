@@ -20,8 +20,10 @@ SIZES = 8 * np.array([2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 58, 80, 112, 160, 2
 # A level counts as occupied above this population, in a trajectory or in a density matrix.
 _OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-9
 MAX_TRUNCATION = 1e-3
+# Single shots cannot show a cut-off of this population, so they take that as the limit at first.
+_ROUGH = 1e-4
 # Below this many added amplitudes, a batch joins the next larger one to save numpy calls.
-_MERGE_AMPLITUDES = 2500
+_MERGE_AMPLITUDES = 4000
 _TRAITS = (
     *("coupling", "detuning", "axial_offset", "mains_phase"),
     *("level", "motion", "spin", "top", "reach"),
@@ -39,7 +41,7 @@ class Batch:
 
 def _between(batches: list[Batch], start: int, stop: int) -> list[Batch]:
     """Return copies of the trajectories from `start` up to `stop`, numbered from 0."""
-    found = [(b, np.flatnonzero((b.ids >= start) & (b.ids < stop))) for b in batches]
+    found = [(b, ((b.ids >= start) & (b.ids < stop)).nonzero()[0]) for b in batches]
     return [Batch(b.psi.take(at, 2), b.ids[at] - start) for b, at in found if len(at)]
 
 
@@ -61,11 +63,12 @@ class Ensemble:
     The amplitudes are those of the spin and of one `mode`. Each other mode has a Fock number in
     `numbers` and mean quanta in `recoils`, which count from when it was `left_at`. If it has been
     driven, its wavefunctions are `parked`. `photons` is the sum of all that have been scattered.
+    `spins` is 1 while |−Z⟩ is known to be empty, which saves the work on it.
     """
 
     def __init__(self, levels: Indices, exact: bool = False) -> None:
-        self.exact, self.localise = exact, True
-        self.time = self.dephased_until = 0.0
+        self.exact, self.localise, self.rough = exact, True, False
+        self.time = self.dephased_until = self.heated_until = 0.0
         self.first_pulse_time: float | None = None
         self.truncation = self.photons = 0.0
         self.mode, self.left_at = 0, [0.0] * 3
@@ -77,7 +80,7 @@ class Ensemble:
     def hold(self, levels: Indices, pairs: np.ndarray, order: int = 0) -> None:
         """Set the states to `pairs` of amplitudes, of |+Z, levels⟩ and |−Z, levels + order⟩."""
         self.top, self.reach = levels + float(max(order, 0)), np.zeros(self.count)
-        self.batches = []
+        self.batches, self.spins = [], 2
         sizes = self._sizes(self.top + 4.0)
         for size in np.unique(sizes):
             ids = np.flatnonzero(sizes == size)
@@ -131,7 +134,7 @@ class Ensemble:
     ) -> Iterator[tuple[States, Indices]]:
         """Yield states to change in place, with their positions in `chosen` (default: all)."""
         if chosen is None:
-            yield from ((batch.psi, batch.ids) for batch in self.batches)
+            yield from ((batch.psi[:spins], batch.ids) for batch in self.batches)
             return
         positions = np.full(self.count, -1)
         positions[chosen] = np.arange(len(chosen))
@@ -145,16 +148,22 @@ class Ensemble:
 
     def copy(self) -> "Ensemble":
         """Return a copy of all trajectories."""
-        return self.part(0, self.count)
+        other = self._with_traits(0, self.count)
+        other.batches = [Batch(batch.psi.copy(), batch.ids) for batch in self.batches]
+        return other
 
-    def part(self, start: int, stop: int) -> "Ensemble":
-        """Return a copy of the trajectories from `start` up to `stop`."""
+    def _with_traits(self, start: int, stop: int) -> "Ensemble":
         part = copy.copy(self)
         part.count, part.left_at = stop - start, self.left_at.copy()
         for name in _TRAITS:
             setattr(part, name, getattr(self, name)[start:stop].copy())
-        part.batches = _between(self.batches, start, stop)
         part.parked = {mode: _between(kept, start, stop) for mode, kept in self.parked.items()}
+        return part
+
+    def part(self, start: int, stop: int) -> "Ensemble":
+        """Return a copy of the trajectories from `start` up to `stop`."""
+        part = self._with_traits(start, stop)
+        part.batches = _between(self.batches, start, stop)
         return part
 
     def _sizes(self, needed: Floats) -> Indices:
@@ -177,19 +186,19 @@ class Ensemble:
                 first, moved, waste = above, 0, 0
         return np.array(sizes)[rungs]
 
-    def make_room(self, reach: Floats | float, steps: int = 0, spins: int = 2) -> None:
+    def make_room(self, reach: Floats | float, steps: int = 0) -> None:
         """Resize for a displacement of up to `reach`, and `steps` sideband quanta.
 
         Population that has come to the edge, or is cut off, is added to `truncation`.
-        `spins=1` drops |−Z⟩, when that is known to be empty.
         """
+        spins, rough = self.spins, self.rough and self.truncation < _ROUGH
         populations = [fock.level_populations(batch.psi[:spins]) for batch in self.batches]
         top = np.empty(self.count)
         for batch, population in zip(self.batches, populations, strict=True):
             if self.exact:
                 occupied = population.sum(axis=1, keepdims=True) > _OCCUPIED_EXACT
             else:
-                occupied = population > _OCCUPIED
+                occupied = population > (_ROUGH if rough else _OCCUPIED)
             ladder = np.arange(len(population), dtype=np.int16)[:, None]
             top[batch.ids] = (occupied * ladder).max(axis=0)
         self.top, self.reach = top + steps, np.zeros(self.count) + reach
@@ -203,7 +212,7 @@ class Ensemble:
                 kept = min(size, len(population))
                 psi = batch.psi[:spins, :kept].take(columns, axis=2)
                 pieces.setdefault(size, []).append((psi, batch.ids[columns]))
-                lost += population[kept - 1 :].sum(axis=0)[columns].sum()
+                lost += population[kept - 1 :].take(columns, axis=1).sum()
         self.batches = []
         for size, parts in sorted(pieces.items()):
             ids = np.concatenate([part_ids for _, part_ids in parts])
@@ -241,7 +250,7 @@ class Ensemble:
         """Trace out the spin of an exact ensemble, and put it in |+Z⟩."""
         from scipy.linalg import qr
 
-        old, motion = self.batches[0].psi, self.motion[0]
+        old, motion, self.spins = self.batches[0].psi, self.motion[0], 1
         if not old[1].any():
             return
         half = old.shape[1] // 2

@@ -1,5 +1,6 @@
 """Take an ensemble through a shot's operations."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -59,9 +60,11 @@ def evolve(
     After each repump and quench, `observe` is told how many operations are done.
     """
     done = 0
-    for head, drives in _groups(ion, operations, ensemble.mode):
+    groups = _groups(ion, operations, ensemble.mode)
+    heads = [head for head, _ in groups[1:]]
+    for (head, drives), following in itertools.zip_longest(groups, heads):
         recoil: Floats = np.zeros(1)
-        spins, dark_since = 2, 0.0
+        dark_since = 0.0
         if head:
             dark_since = end_of(head)
             noise.wait(ion, ensemble, head.start, rng)
@@ -71,16 +74,17 @@ def evolve(
             quench.apply(ion, ensemble, head, rng)
             leakage.scatter(ion, ensemble, head.stages[0][1].leak, dark_since - head.start, rng)
         elif head:
-            pumping = Pumping(ion, head)
-            recoil = pumping.apply(ensemble, rng)
-            spins = 1 if pumping.clears else 2
+            recoil = Pumping(ion, head).apply(ensemble, rng)
+            if following or head is groups[-1][0]:  # The mode stays the same until then.
+                until = following.start if following else dark_since
+                recoil = np.sqrt(recoil**2 + noise.heat_ahead(ion, ensemble, until, rng))
             if ensemble.localise:
                 noise.dephase_by_measuring(ion, ensemble, dark_since - head.start, rng)
         if drives or not isinstance(head, Quench):
             reach = sum((drive.reach(ensemble) for drive in drives), recoil)
-            ensemble.make_room(reach, sum(drive.steps for drive in drives), spins)
+            ensemble.make_room(reach, sum(drive.steps for drive in drives))
         if len(kicked := np.flatnonzero(recoil)):
-            noise.kick(ensemble, kicked, recoil[kicked], rng, spins=1)
+            noise.kick(ensemble, kicked, recoil[kicked], rng)
         if head and observe:
             observe(done + 1, ensemble)
         done += bool(head) + len(drives)
@@ -96,12 +100,9 @@ def evolve(
 
 def split_at_last_repump(operations: Operations) -> tuple[Operations, Operations]:
     """Return the operations up to and including the last optical pumping, and those after it."""
-    end = max(
-        (
-            count
-            for count, operation in enumerate(operations, 1)
-            if isinstance(operation, Repump) and any(x.pump for _, x in operation.stages)
-        ),
-        default=0,
-    )
+    end = len(operations)
+    while end and not (
+        isinstance(last := operations[end - 1], Repump) and any(x.pump for _, x in last.stages)
+    ):
+        end -= 1
     return operations[:end], operations[end:]

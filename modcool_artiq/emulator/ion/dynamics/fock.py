@@ -70,21 +70,27 @@ def rotate(psi: States, motion: Floats, spin: Floats | None = None) -> None:
     motion = _wrapped(motion)
     # n = 8a + b needs two small tables of sines in place of one large one.
     coarse = np.arange(0, levels, LEVEL_STEP, dtype=np.float32)[:, None] * motion
-    if spin is not None:
+    if spin is not None and spins == 2:
         coarse = np.stack([coarse, coarse + _wrapped(spin)])
     view = psi.reshape(spins, -1, LEVEL_STEP, count)
     view *= phasor(coarse)[..., None, :]
     view *= phasor(np.arange(LEVEL_STEP, dtype=np.float32)[:, None] * motion)
 
 
+def _rotation(angle: Floats, tilt: Floats) -> tuple[States, States]:
+    """Return the first column of exp(−i(angle·σx − tilt·σz))."""
+    total = angle * angle
+    total += tilt * tilt + np.float32(1e-20)
+    sinc = np.sin(np.sqrt(total, out=total))
+    sinc /= total
+    stay = _complex(np.cos(total, out=total), sinc * tilt)
+    sinc *= angle
+    return stay, sinc * np.complex64(-1j)
+
+
 def _mix(upper: States, lower: States, angle: Floats, tilt: Floats) -> None:
     """Apply exp(−i(angle·σx − tilt·σz)) to pairs of amplitudes."""
-    total = np.sqrt(angle * angle + (tilt * tilt + np.float32(1e-20)))
-    sinc = np.sin(total)
-    sinc /= total
-    stay = _complex(np.cos(total), sinc * tilt)
-    sinc *= angle
-    swap = _complex(0.0, -sinc)
+    stay, swap = _rotation(angle, tilt)
     from_upper = swap * upper
     upper *= stay
     upper += swap * lower
@@ -99,21 +105,32 @@ def _by_parity(psi: States) -> Floats:
 
 
 def force(
-    psi: States, eta: float, nonlinear: bool, imbalance: float, area: Floats, detuning: Floats
+    psi: States,
+    eta: float,
+    nonlinear: bool,
+    imbalance: float,
+    area: Floats,
+    detuning: Floats,
+    spins: int = 2,
 ) -> None:
     """Drive both sidebands, the blue 1 + imbalance and the red 1 − imbalance times as strongly.
 
     `area` is the carrier Rabi frequency times the time, and `detuning` the phase that |−Z⟩
-    would gain on |+Z⟩ in that time, both in radians.
+    would gain on |+Z⟩ in that time, both in radians. `spins=1` tells that |−Z⟩ is empty.
     """
     left, right, values = _force_basis(eta, nonlinear, psi.shape[1], imbalance)
     view = _by_parity(psi)
-    upper = left.transpose(0, 2, 1) @ view[0]
-    lower = right.transpose(0, 2, 1) @ view[1, ::-1]
-    angle = values * _single(area / 2)
-    _mix(upper.view(np.complex64), lower.view(np.complex64), angle, _single(detuning / 2))
-    np.matmul(left, upper, out=view[0])
-    np.matmul(right, lower, out=view[1, ::-1])
+    upper = (left.transpose(0, 2, 1) @ view[0]).view(np.complex64)
+    angle, tilt = values * _single(area / 2), _single(detuning / 2)
+    if spins == 1:
+        stay, swap = _rotation(angle, tilt)
+        lower = upper * swap
+        upper *= stay
+    else:
+        lower = (right.transpose(0, 2, 1) @ view[1, ::-1]).view(np.complex64)
+        _mix(upper, lower, angle, tilt)
+    np.matmul(left, upper.view(np.float32), out=view[0])
+    np.matmul(right, lower.view(np.float32), out=view[1, ::-1])
 
 
 def single_tone(psi: States, coupling: Floats, order: int, area: Floats, detuning: Floats) -> None:
@@ -141,14 +158,22 @@ def displace(psi: States, size: Floats) -> None:
     view = _by_parity(psi)
     even, odd = left[0].T @ view[:, 0], right[0].T @ view[:, 1]
     angle = values * _single(size)
-    _mix(even.view(np.complex64), odd.view(np.complex64), angle, np.zeros(1, np.float32))
-    np.matmul(left[0], even, out=view[:, 0])
-    np.matmul(right[0], odd, out=view[:, 1])
+    stay, swap = np.cos(angle).astype(np.complex64), np.sin(angle) * np.complex64(-1j)
+    even, odd = even.view(np.complex64), odd.view(np.complex64)
+    np.matmul(left[0], (stay * even + swap * odd).view(np.float32), out=view[:, 0])
+    np.matmul(right[0], (stay * odd + swap * even).view(np.float32), out=view[:, 1])
+
+
+@functools.cache
+def _triangle(size: int) -> NDArray[np.float32]:
+    return np.tri(size, dtype=np.float32)
 
 
 def draw_levels(populations: Floats, draws: Floats) -> NDArray[np.intp]:
     """Return a level for each trajectory, picked from its populations by a uniform draw."""
-    below = np.cumsum(populations, axis=0)
+    # A product with a triangle of ones is several times quicker than a running sum.
+    small = len(populations) <= 128
+    below = _triangle(len(populations)) @ populations if small else np.cumsum(populations, axis=0)
     return (below < np.maximum(_single(draws), np.float32(1e-9)) * below[-1]).sum(axis=0)
 
 
@@ -173,5 +198,7 @@ def spin_populations(psi: States) -> Floats:
 def level_populations(psi: States) -> Floats:
     """Return the squared norms by Fock level, of shape (level, trajectory)."""
     parts = psi.view(np.float32)
-    squares = np.einsum("snm,snm->nm", parts, parts)
+    squares = np.square(parts[0])
+    if len(parts) == 2:
+        squares += np.square(parts[1])
     return squares[:, 0::2] + squares[:, 1::2]

@@ -106,6 +106,7 @@ class Drive:
         turn = np.exp(1j * (ensemble.spin - cmath.phase(swing))).astype(np.complex64)
         ensemble.spin[:] = cmath.phase(swing)
         eta = self._ion.modes[ensemble.mode].eta
+        ensemble.spins = 2
         for psi, ids in ensemble.states():
             psi[1] *= turn[ids]
             carrier = fock.elements(eta, self._ion.nonlinear, psi.shape[1], 0)
@@ -123,7 +124,7 @@ class Drive:
         ion, span = self._ion, (self.pulse.start + begin, self.pulse.start + end)
         axial = noise.axial_detuning(ion, ensemble, *span)
         flip_rate = noise.spin_decay(ion, ensemble, *span) / (2 * (end - begin))
-        jump_rate = flip_rate + ion.modes[ensemble.mode].heating_rate / noise.HEATING_KICK
+        jump_rate = flip_rate + noise.heating_rate(ion, ensemble, span[1])
         chosen, since = None, np.full(ensemble.count, begin)
         while len(since):
             until = np.full(len(since), end)
@@ -151,6 +152,7 @@ class Drive:
         ion, lines, eta = self._ion, self._lines, self._ion.modes[ensemble.mode].eta
         some = slice(None) if chosen is None else chosen
         duration, axial, coupling = until - since, axial[some], coupling[some]
+        spins, ensemble.spins = ensemble.spins, 2
         before = after = np.zeros(len(duration))
         if ion.motional_dephasing_rate:
             # Two correlated turns, one at each end, equal dephasing throughout to first order.
@@ -174,8 +176,8 @@ class Drive:
             motion_turn = motion - axial * duration / 2 - direction
             spin_turn = ensemble.spin[some] - spin
             for psi, rows in ensemble.states(chosen):
-                fock.rotate(psi, motion_turn[rows], spin_turn[rows])
-                fock.force(psi, eta, ion.nonlinear, imbalance, area[rows], tilt[rows])
+                fock.rotate(psi[:spins], motion_turn[rows], spin_turn[rows])
+                fock.force(psi, eta, ion.nonlinear, imbalance, area[rows], tilt[rows], spins)
             ensemble.motion[some] = direction - axial * duration / 2 + after
             ensemble.spin[some] = spin - mean_detuning * duration
             return

@@ -8,11 +8,14 @@ from modcool_artiq.coupling import mode_nbar
 from modcool_artiq.emulator.ion.dynamics import fock
 from modcool_artiq.emulator.ion.dynamics.ensemble import OTHER_ZEEMAN, QUBIT, Ensemble, Indices
 from modcool_artiq.emulator.ion.dynamics.fock import Floats
-from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.emulator.ion.parameters import MAX_HARMONICS, IonParameters
 
 # Heating is a rain of Gaussian displacements that each add this many quanta on average. Its
 # limit of small kicks is the master equation with collapse operators a and a†.
 HEATING_KICK = 0.02
+# Up to this many quanta of it may come early.
+_SLIGHT_HEATING = 1e-3
+_HARMONICS = np.arange(1, MAX_HARMONICS + 1, dtype=np.float32)[:, None]
 
 
 def mean_radial_factor(ion: IonParameters) -> float:
@@ -77,11 +80,14 @@ def axial_detuning(ion: IonParameters, ensemble: Ensemble, start: float, end: fl
     """Return each trajectory's trap frequency error in rad/s, averaged from `start` to `end`."""
     if not ion.mains_amplitudes:
         return ensemble.axial_offset
-    harmonics = np.arange(1, len(ion.mains_amplitudes) + 1)
-    averaged = np.sinc(harmonics * ion.mains_frequency * (end - start)) * ion.mains_amplitudes
+    half_turn = math.pi * ion.mains_frequency * (end - start) or 1e-12
+    averaged = [
+        math.tau * amplitude * math.sin(n * half_turn) / (n * half_turn)
+        for n, amplitude in enumerate(ion.mains_amplitudes, 1)
+    ]
     phase = ensemble.mains_phase + math.pi * ion.mains_frequency * (start + end)
-    waves = np.sin((harmonics[:, None] * phase).astype(np.float32))
-    return ensemble.axial_offset + math.tau * (averaged.astype(np.float32) @ waves)
+    waves = np.sin(_HARMONICS[: len(averaged)] * phase.astype(np.float32))
+    return ensemble.axial_offset + np.array(averaged, np.float32) @ waves
 
 
 def _slow_decay(ion: IonParameters, time: float) -> float:
@@ -114,16 +120,11 @@ def dephasing_rate(ion: IonParameters) -> float:
     return 1 / high if high < 1 else 0.0
 
 
-def kick(
-    ensemble: Ensemble, chosen: Indices, size: Floats, rng: np.random.Generator, spins: int = 2
-) -> None:
-    """Displace the chosen trajectories by `size` in random directions.
-
-    `spins=1` saves the work on |−Z⟩, when that is known to be empty.
-    """
+def kick(ensemble: Ensemble, chosen: Indices, size: Floats, rng: np.random.Generator) -> None:
+    """Displace the chosen trajectories by `size` in random directions."""
     turn = rng.uniform(0, math.tau, len(chosen))
     ensemble.motion[chosen] -= turn
-    for psi, rows in ensemble.states(chosen, spins):
+    for psi, rows in ensemble.states(chosen, ensemble.spins):
         fock.rotate(psi, turn[rows])
         fock.displace(psi, size[rows])
 
@@ -134,6 +135,28 @@ def heat(ensemble: Ensemble, chosen: Indices, kicks: Floats, rng: np.random.Gene
         sizes = np.sqrt(HEATING_KICK * kicks * rng.standard_exponential(len(kicks)))
         ensemble.allow(chosen, sizes)
         kick(ensemble, chosen, sizes, rng)
+
+
+def heating_rate(ion: IonParameters, ensemble: Ensemble, until: float) -> float:
+    """Return the rate of heating kicks, or 0 if those up to `until` have been given already."""
+    owed = until > ensemble.heated_until + 1e-12
+    return owed * ion.modes[ensemble.mode].heating_rate / HEATING_KICK
+
+
+def heat_ahead(
+    ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Generator
+) -> Floats:
+    """Return the squared displacements by the heating up to `until`, if that is slight, or 0.
+
+    One kick with a repump's recoil then stands in for rare ones at all times.
+    """
+    span = until - max(ensemble.time, ensemble.heated_until)
+    quanta = ion.modes[ensemble.mode].heating_rate * span
+    if not 0 < quanta < _SLIGHT_HEATING:
+        return np.zeros(1)
+    ensemble.heated_until = until
+    kicks = rng.poisson(quanta / HEATING_KICK, ensemble.count)
+    return HEATING_KICK * kicks * rng.standard_exponential(ensemble.count)
 
 
 def dephase_by_measuring(
@@ -148,7 +171,7 @@ def dephase_by_measuring(
         return
     resolution = 1 / math.sqrt(8 * ion.motional_dephasing_rate * duration)
     draws, blur = rng.random(ensemble.count), rng.normal(0, resolution, ensemble.count)
-    for psi, ids in ensemble.states():
+    for psi, ids in ensemble.states(None, ensemble.spins):
         fock.measure_level(psi, resolution, draws[ids], blur[ids])
     ensemble.dephased_until = ensemble.time + duration
 
@@ -174,7 +197,7 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
     ensemble.spin -= ensemble.detuning * duration
     if decay := spin_decay(ion, ensemble, start, until):
         ensemble.spin += rng.normal(0, math.sqrt(2 * decay), count)
-    if heating_rate := ion.modes[ensemble.mode].heating_rate:
-        kicks = rng.poisson(heating_rate * duration / HEATING_KICK, count)
+    if rate := heating_rate(ion, ensemble, until):
+        kicks = rng.poisson(rate * max(until - max(start, ensemble.heated_until), 0), count)
         chosen = np.flatnonzero(kicks)
         heat(ensemble, chosen, kicks[chosen].astype(float), rng)

@@ -21,6 +21,8 @@ from modcool_artiq.emulator.ion.parameters import IonParameters
 P32_PI, P12_PI = 2 / 3, 1 / 3
 # Pumping for this many time constants leaves nothing that a float can hold.
 _COMPLETE = 36.0
+# After this many, less than a millionth is left in D5/2, and trajectories drop it.
+_CLEAR = 14.0
 
 
 def photon_eta(ion: IonParameters, wavelength: float, mode: int = 0) -> float:
@@ -104,12 +106,12 @@ class Pumping:
     @property
     def clears(self) -> bool:
         """Whether the 854 nm light empties D5/2."""
-        return bool(self._clearing[-1] > _COMPLETE)
+        return bool(self._clearing[-1] > _CLEAR)
 
     @property
     def certain(self) -> bool:
         """Whether all of the ion ends in the qubit, and D5/2 is either emptied or untouched."""
-        if self._clearing[-1] and not self.clears:
+        if 0 < self._clearing[-1] <= _COMPLETE:
             return False
         cleared_at = np.interp(_COMPLETE, self._clearing, self._pumping) if self.clears else 0
         return self._with_866 and bool(self._pumping[-1] - cleared_at > _COMPLETE)
@@ -154,8 +156,7 @@ class Pumping:
 
     def _scatter_854(self, ensemble: Ensemble, rng: np.random.Generator) -> Indices:
         """Let each trajectory leave D5/2 or not; return those that did."""
-        survival = math.exp(-self._clearing[-1])
-        remainder = math.sqrt(survival) if survival > 1e-12 else 0.0
+        survival = 0.0 if self.clears else math.exp(-self._clearing[-1])
         draws, jumps = rng.random(ensemble.count), np.zeros(ensemble.count, bool)
         for psi, ids in ensemble.states():
             bright, dark = fock.spin_populations(psi)
@@ -163,7 +164,11 @@ class Pumping:
             scale = 1 / np.sqrt(np.where(jumped, dark, bright + survival * dark))
             psi[0] *= (scale * ~jumped).astype(np.complex64)
             psi[0] += psi[1] * (scale * jumped).astype(np.complex64)
-            psi[1] *= (remainder * scale * ~jumped).astype(np.complex64)
+            if survival:
+                psi[1] *= (math.sqrt(survival) * scale * ~jumped).astype(np.complex64)
+            else:
+                psi[1] = 0
+        ensemble.spins = ensemble.spins if survival else 1
         return np.flatnonzero(jumps)
 
     def _scatter_397(

@@ -91,7 +91,7 @@ def drive(ion: IonParameters, ensemble: Ensemble, mode: int, rng: np.random.Gene
     quanta, since = owed(ion, ensemble, mode), ensemble.left_at[mode]
     ensemble.parked[old], ensemble.mode = parked, mode
     ensemble.recoils[:, old], ensemble.left_at[old] = 0, ensemble.time
-    ensemble.motion[:] = ensemble.dephased_until = 0
+    ensemble.motion[:] = ensemble.dephased_until = ensemble.heated_until = 0
     if mode in ensemble.parked:
         kept = ensemble.parked.pop(mode)
         ensemble.batches = [Batch(spins[:, None, b.ids].copy() * b.psi, b.ids) for b in kept]
