@@ -5,6 +5,7 @@ compares, by the planner's model, how long `auto` and each single strategy take 
 """
 
 import argparse
+import math
 import tempfile
 import time
 
@@ -12,10 +13,12 @@ import numpy as np
 from traps import FRESH_SEEDS, describe, random_trap
 
 from modcool_artiq import InputError, Lab, plan
-from modcool_artiq.calibration.planning.expectation import expect
+from modcool_artiq.calibration.planning.expectation import TIMED, expect
+from modcool_artiq.calibration.planning.timing import round_times
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator import NotEmulated
 from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.limits import MAX_ROUNDS
 
 # The experiments' default number of rounds.
 ROUNDS = 10
@@ -56,21 +59,36 @@ def time_to(target: float, strategy: str, known: Calibration) -> float:
         schedule = plan(known.doppler_nbar, None, strategy, target=target, calibration=known)
     except InputError:
         return np.inf
-    return expect(schedule, known.doppler_nbar, known).duration
+    return sum(round_times(schedule.rounds, known))
+
+
+def mean_after(duration: float, strategy: str, known: Calibration) -> float:
+    """Return the mean that a strategy of fixed rounds leaves after at least `duration`."""
+    count, spent = 0, 0.0
+    while spent < duration and count < MAX_ROUNDS:
+        count = min(max(math.ceil(count * duration / spent), count + 1), MAX_ROUNDS) if spent else 4
+        schedule = plan(known.doppler_nbar, count, strategy, calibration=known)
+        spent = sum(round_times(schedule.rounds, known))
+    return expect(schedule, known.doppler_nbar, known).final["axial"].nbar
 
 
 def speeds(seeds: range, rivals: list[str]) -> None:
-    """Print the times to a mean of 0.1, or to twice the coldest that is worth the time."""
+    """Print the times to a mean of 0.1, or to twice the coldest that is worth the time.
+
+    A rival with fixed rounds is timed only if it gets there in about the time that `auto` takes.
+    """
     ratios, seconds = [], []
     for seed in seeds:
         known = Calibration(**known_values(ion := random_trap(seed)))
         coldest = plan(known.doppler_nbar, None, "continuous", calibration=known)
         target = max(0.1, 2 * expect(coldest, known.doppler_nbar, known).final["axial"].nbar)
         start = time.process_time()
-        plan(known.doppler_nbar, None, "auto", target=target, calibration=known)
+        times = {"auto": time_to(target, "auto", known)}
         seconds.append(time.process_time() - start)
-        times = {name: time_to(target, name, known) for name in ("auto", *rivals)}
-        ratios.append(times["auto"] / min(times[name] for name in rivals))
+        for name in rivals:
+            if name in TIMED or mean_after(times["auto"], name, known) <= target:
+                times[name] = time_to(target, name, known)
+        ratios.append(times["auto"] / min(times.get(name, np.inf) for name in rivals))
         listed = ", ".join(f"{name} {value * 1e3:.2f}" for name, value in times.items())
         print(
             f"{seed} {describe(ion)}: to {target:.2f}, {listed} ms; {ratios[-1]:.3f}, "

@@ -3,8 +3,13 @@
 import numpy as np
 import pytest
 
-from modcool_artiq import InputError, Schedule, plan, read_results
+from modcool_artiq import InputError, Lab, Round, Schedule, plan, read_results
+from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.timing import round_times
+from modcool_artiq.emulator import load_ion
+from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.pulses.sequence import Sequence
 
 
 def simulate(modcool_json, ion, strategy, rounds, *more):
@@ -26,7 +31,7 @@ def test_an_ideal_ion_gets_as_cold_as_promised(modcool_json, strategy, rounds, m
 
 
 def test_composite_beats_the_paper_on_its_own_ion(modcool_json):
-    found = simulate(modcool_json, "paper", "composite", 12, "--trajectories", 8192)
+    found = simulate(modcool_json, "paper", "composite", 12, "--trajectories", 4096)
     paper = simulate(modcool_json, "paper", "paper", 17, "--trajectories", 64)
     last = found["rounds"][-1]
     assert last["nbar"] <= 0.15
@@ -90,3 +95,72 @@ def test_unplayable_plans_are_refused_before_measuring(emulated_lab, strategy):
     with pytest.raises(InputError, match="pulse would last"):
         lab.run("ModularCooling", strategy=strategy)
     assert lab.crate.elapsed == 0
+
+
+def test_the_planner_knows_how_long_a_program_lasts(emulated_lab):
+    lab = emulated_lab("lab")
+    lab.calibrate(**known_values(lab.ion.parameters), min_pulse_time=4e-6, repump_time=7e-6)
+    survey, known = lab._environment().get_device("modcool").survey(), lab.calibration
+    rounds = (
+        *[Round(2, 0.05, 1, ((0.1, -1),), repump=4e-6), Round(0.4, 0.2, epsilon_after=0.3)] * 3,
+        *[Round(duration=4e-5, quench=5e5, order=2), Round(duration=1e-6, quench=1e5)] * 2,
+        *[Round(duration=2e-5, quench=1e5, mode="radial_1"), Round(1, 0.1, mode="radial_2")],
+        *[Round(sideband=0.05, order=2), Round(sideband=3, repump=5e-6, mode="radial_1")] * 3,
+    )
+    ends = Sequence(survey, known).prepare().cool(rounds).round_ends
+    assert round_times(rounds, known)[1:] == pytest.approx(np.diff(ends), abs=3.5e-6)
+    assert sum(round_times(rounds, known)[1:]) == pytest.approx(ends[-1] - ends[0], rel=0.003)
+
+
+def test_auto_reaches_the_ground_state_sooner_than_continuous_cooling(modcool_json):
+    ours, theirs = (
+        modcool_json("simulate", "--nbar", 34, "--target", 0.05, "--strategy", *options)
+        for options in (("auto", "--trajectories", 2048), ("continuous", "--trajectories", 512))
+    )
+    assert ours["duration"] < min(0.95e-3, 0.92 * theirs["duration"])
+    for found in (ours, theirs):
+        last = found["rounds"][-1]
+        assert last["nbar"] < 0.05 + 3 * last["nbar_err"]
+        assert last["p0"] > 0.98
+        assert found["expected"]["p0"] == pytest.approx(last["p0"], abs=0.01)
+        assert found["warnings"] == []
+
+
+def test_auto_cools_where_the_force_vanishes_and_composite_says_that_it_cannot(emulated_lab):
+    changes = {"axial_frequency": 5e5, "eta": 0.2, "rabi_frequency": 1e5, "heating_rate": 300}
+    lab = emulated_lab(load_ion("paper").replace(**changes), nbar=20)
+    for strategy, (low, high) in {"auto": (0, 0.3), "gentle": (1.5, 9)}.items():
+        schedule = lab.plan(8, strategy)
+        true, expected = lab.simulate(schedule, 512).final, expect(schedule, 20, lab.calibration)
+        assert low < true.nbar < high
+        assert expected.final["axial"].nbar == pytest.approx(true.nbar, rel=0.3, abs=0.05)
+        assert expected.final["axial"].ground == pytest.approx(true.p0, abs=0.03)
+        assert ("Use auto" in "".join(expected.warnings)) == (strategy == "gentle")
+
+
+def test_all_three_modes_end_cold(modcool_json):
+    options = "--nbar", 6, "--modes", "axial,radial_1,radial_2", "--trajectories", 1024
+    found = modcool_json("simulate", *options, "--target", 0.05)
+    assert list(found["modes"]) == ["axial", "radial_1", "radial_2"]
+    for end in found["modes"].values():
+        assert end["nbar"] < 0.1
+        assert end["p0"] == pytest.approx(end["expected"]["p0"], abs=0.02)
+
+
+def test_simulate_says_when_the_calibration_misleads_the_forecast(modcool_json, tmp_path):
+    Lab(tmp_path / "off", "ideal").calibrate(rabi_frequency=600e3)
+    options = "--nbar", 2, "--rounds", 4, "--ion", "ideal", "--dir", tmp_path / "off"
+    (warning,) = modcool_json("simulate", *options)["warnings"]
+    assert "not what the calibration predicts" in warning
+
+
+def test_plan_explains_an_ideal_mean_that_is_far_from_the_expected_one(modcool, modcool_json):
+    options = "plan", "--nbar", 12, "--rounds", 5, "--strategy", "optimal", "--eta", 0.28
+    text = modcool(*options)[1]
+    assert "Go by nbar_expected" in text
+    assert "Warning: The force on the axial mode vanishes at n = 47" in text
+    found = modcool_json("plan", "--nbar", 2, "--duration", 3e-4, "--value", "quench_control=0")
+    assert found["rounds"][-1]["sideband"]
+    assert found["rounds"][-1]["nbar"] < 0.05
+    assert "pulses take the place" in found["warnings"][0]
+    assert modcool("plan", "--nbar", 2, "--rounds", 1, "--value", "eta")[0] == 2

@@ -7,18 +7,23 @@ from modcool_artiq.calibration.modes import AXIAL, MODES, check_modes, doppler_n
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.evolution import Evolution, dephasing_rate
 from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.calibration.planning.sidebands.descent import Front
 from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
 
+# The strategies that choose their own rounds, for the least time.
+TIMED = ("continuous", "auto")
 # The first sideband, and with it the force, vanishes at this η²n.
 _FIRST_ZERO = 3.67
 # Each scatter takes one 393 nm photon, and three at 397 nm if the ion lands in the wrong level.
 _PHOTONS = 1 + 3 * timing.STRAY_SHARE
 _STRANDED_QUANTA, _MOST_MISSED, _MOST_SWING = 0.05, 0.02, 0.7
 # The most coherence that the spin may lose in a displacement by 1, at the end of modular rounds.
-_MOST_DECAY = 0.5
+_MOST_DECAY = 2.0
+# The mean that heating holds up, above which sideband cooling is of little use.
+_HIGHEST_FLOOR = 0.5
 
 
 @dataclass(frozen=True)
@@ -75,12 +80,21 @@ def expect(
     for mode in MODES:
         if any(item.mode == mode for item in schedule.rounds):
             warnings += _of_the_mode(start, end, mode)
+    for mode in sorted(named or {AXIAL}) if schedule.strategy in TIMED else ():
+        if (
+            Front(end.tone(mode, later=calibration.dephasing_memory), 4, False).floor
+            > _HIGHEST_FLOOR
+        ):
+            warnings.append(
+                f"The {mode} mode heats about as fast as its sideband can cool it, so it will not "
+                "reach the ground state. Raise the 729 nm power."
+            )
     return Expectation(end.states, end.times, _PHOTONS * end.scatters, tuple(warnings))
 
 
 def _of_the_light(schedule: Schedule, known: Calibration) -> Iterator[str]:
     quench = max((item.quench for item in schedule.rounds), default=0)
-    if schedule.strategy in ("continuous", "auto") and not (known.quench_control or quench):
+    if schedule.strategy in TIMED and not (known.quench_control or quench):
         yield (
             "The 854 nm level cannot be set (quench_control is 0), so sideband pulses take the "
             "place of continuous cooling. Put repump_854 on an AD9910 to cool sooner."
@@ -129,5 +143,5 @@ def _of_the_mode(start: Evolution, end: Evolution, mode: str) -> Iterator[str]:
         yield (
             f"The force on the {mode} mode is so weak that the spin dephases within a round, and "
             "the result depends on noise that no calibration describes. Raise the 729 nm power, "
-            "or use auto, which turns to the sidebands."
+            "or use continuous."
         )

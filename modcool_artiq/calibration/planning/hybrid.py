@@ -24,6 +24,7 @@ from modcool_artiq.calibration.planning.sidebands.descent import (
     continuous_rounds,
     pulsed_rounds,
 )
+from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.coupling import Floats
 
@@ -35,6 +36,8 @@ _WORTHWHILE = 0.03
 _CLOSE = 1.12
 # What the rounds typically leave of the time that sidebands alone would take.
 _TYPICAL_GAIN = 0.8
+# The costs that are tried in search of the one that fills a duration.
+_TRIALS = 3
 
 
 class Handover(Search):
@@ -152,6 +155,49 @@ def _openings(
     return [each for each, t in ((best, least), (ion, alone)) if t < _CLOSE * min(least, alone)]
 
 
+def _filling(
+    ion: Evolution, mode: str, front: Front, aim: Aim, most: int, repump: float
+) -> list[Evolution]:
+    """Return the `_openings` for the cost that can be reached within the aim's duration."""
+    found: list[Evolution] = []
+    end = ion.time + (aim.duration or 0)
+
+    def reached(opened: Evolution) -> float:
+        return front.reached(opened.populations[mode], aim, end - opened.time)
+
+    for _ in range(_TRIALS):
+        found = sorted(
+            dict.fromkeys(found + _openings(ion, mode, front, aim, most, repump)), key=reached
+        )
+        if reached(found[0]) > aim.cost / 2:
+            break
+        aim = replace(aim, cost=reached(found[0]) / 2)
+    return found[:2]
+
+
+def _finished(opened: Evolution, mode: str, tone: Tone, aim: Aim, pulses: int) -> Evolution:
+    """Return the ion after at most so many `pulses`, or if that is 0 after continuous cooling."""
+    known, start = opened.seen[mode], opened.populations[mode]
+    # A hot ion may miss a repump, but the last one must leave it in |+Z⟩.
+    repump = timing.short_repump(known)
+    last = repump * bool(aim.spared)
+    closing = (last or known.repump_time) + (
+        -(repump or known.repump_time) if pulses else timing.QUENCH_GAPS
+    )
+    if aim.duration is None:
+        aim = replace(aim, cost=max(aim.cost - known.heating_rate * closing, aim.cost / 2))
+    else:
+        duration = max(aim.duration - closing - timing.OPENING, 1e-9)
+        cost = Front(tone, len(start), bool(pulses)).reached(start, aim, duration)
+        aim = replace(aim, cost=cost, duration=duration)
+    if pulses:
+        rounds = pulsed_rounds(start, tone, aim, repump, pulses)
+    else:
+        rounds = continuous_rounds(start, tone, aim)
+    rounds[-1:] = [replace(item, repump=last) for item in rounds[-1:]]
+    return opened.after([replace(item, mode=mode) for item in rounds])
+
+
 def cool_mode(
     ion: Evolution, mode: str, aim: Aim, modular: int, may_pulse: bool, most: int
 ) -> Evolution:
@@ -179,24 +225,13 @@ def cool_mode(
     fronts = {pulsed: Front(tone, levels, pulsed) for pulsed in ways}
     quickest = min(ways, key=estimate)
     ways = [pulsed for pulsed in ways if estimate(pulsed) < _CLOSE * estimate(quickest)]
-    found = []
-    for opened in _openings(ion, mode, fronts[quickest], aim, modular, repump):
-        spent, start = opened.time - ion.time, opened.populations[mode]
-        for pulsed in ways:
-            rest = aim
-            if aim.duration is not None:
-                fixed = timing.OPENING + (not pulsed) * (timing.QUENCH_GAPS + known.repump_time)
-                fixed += pulsed * (known.repump_time - (repump or known.repump_time))
-                rest = replace(aim, duration=max(aim.duration - spent - fixed, 1e-9))
-            # A hot ion may miss a repump, but the last one must leave it in |+Z⟩.
-            last = repump * bool(aim.spared)
-            if pulsed:
-                room = max(most - len(opened.rounds) + len(ion.rounds), 1)
-                rounds = pulsed_rounds(start, tone, rest, repump, room)
-            else:
-                rounds = continuous_rounds(start, tone, rest)
-            rounds[-1:] = [replace(item, repump=last) for item in rounds[-1:]]
-            found.append(opened.after([replace(item, mode=mode) for item in rounds]))
+    found, openings = [], _openings if aim.duration is None else _filling
+    for opened in openings(ion, mode, fronts[quickest], aim, modular, repump):
+        rest = aim.duration and aim.duration - opened.time + ion.time
+        room = max(most - len(opened.rounds) + len(ion.rounds), 1)
+        found += [
+            _finished(opened, mode, tone, replace(aim, duration=rest), room * way) for way in ways
+        ]
 
     def rank(after: Evolution) -> tuple[float, float]:
         cost = float(after.populations[mode] @ aim.costs(len(after.populations[mode])))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from modcool_artiq.calibration.modes import AXIAL, check_modes
 from modcool_artiq.calibration.planning import optimiser
 from modcool_artiq.calibration.planning.evolution import Evolution
-from modcool_artiq.calibration.planning.expectation import starting_nbars
+from modcool_artiq.calibration.planning.expectation import TIMED, starting_nbars
 from modcool_artiq.calibration.planning.imperfections import IDEAL, Imperfections
 from modcool_artiq.calibration.planning.interleaving import Cooler
 from modcool_artiq.calibration.planning.prediction import (
@@ -18,6 +18,7 @@ from modcool_artiq.calibration.planning.prediction import (
     populations,
 )
 from modcool_artiq.calibration.planning.quadrature_grid import Model
+from modcool_artiq.calibration.planning.sidebands.descent import LEAST_COST
 from modcool_artiq.calibration.planning.sidebands.ladder import best_pulses
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.planning.stepwise import gentle_rounds, paper_rounds
@@ -29,8 +30,6 @@ from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check
 
 _STEPWISE = {"paper": paper_rounds, "gentle": gentle_rounds}
 _OPTIMISED = {"optimal": optimiser.optimal_rounds, "composite": optimiser.composite_rounds}
-# The strategies that choose their own rounds, for the least time.
-TIMED = ("continuous", "auto")
 STRATEGIES = (*_STEPWISE, *_OPTIMISED, "sideband", *TIMED)
 DEFAULT_STRATEGY = "composite"
 OBJECTIVES = ("mean", "ground")
@@ -168,6 +167,8 @@ def _timed(
     if cost is not None and (best := cooler.worst(ion)) > cost:
         best = best if goal.objective == "mean" else 1 - best
         hint = "heating and recoil allow no better" if most else "rounds = 0 means no cooling"
+        if most and cost < 2 * LEAST_COST:
+            hint = f"the planner does not resolve less than {2 * LEAST_COST:g}"
         if len(ion.rounds) > 0.9 * MAX_ROUNDS:
             hint = f"a schedule has at most {MAX_ROUNDS} pulses"
         raise InputError(

@@ -6,7 +6,7 @@ brings it down as fast as can be, and it gathers up the colder ions on its way.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy  # Its submodules load on first use.
@@ -32,6 +32,8 @@ _DIMMEST = 1e-5
 _PULSE_ITERATIONS, _PULSE_TRIALS = 14, 7
 # Pulses bring an ion down at about this share of the speed that perfect π pulses would.
 _PULSE_EFFICIENCY = 0.8
+# Pulses gain nothing after this many times the time that they should need.
+_AMPLE = 1.5
 # Continuous cooling is this much quicker than its front, as an ion that lags it catches up.
 _CATCHING_UP = 1.12
 
@@ -218,11 +220,9 @@ def pulsed_rounds(
     populations = aim.trim(populations)
     ladder, costs = Ladder(populations, tone), aim.costs(len(populations))
     front = Front(tone, len(populations), True)
-    expected = aim.duration or front.estimate(populations, aim)
-    # How fast the cost's logarithm falls with time, which is what a longer pulse must earn.
-    sooner = Aim(aim.objective, aim.cost * math.e, None, aim.spared)
-    gain = front.estimate(populations, aim) - front.estimate(populations, sooner)
-    price = 1 / max(gain, expected / 30)
+    expected = front.estimate(populations, aim)
+    if aim.duration is not None:
+        aim = replace(aim, duration=(expected := min(aim.duration, _AMPLE * expected)))
     # Whole trap periods add half of one to each pulse.
     overhead = tone.overhead + math.pi / tone.trap
 
@@ -236,6 +236,10 @@ def pulsed_rounds(
 
     pace = min(PACES, key=lambda pace: ladder.evaluate(*fitting(pace), costs)[0])
     count, tried = len(fitting(pace)[1]), {}
+    # How fast the cost's logarithm falls with time, which is what a longer pulse must earn.
+    ends = [walk(ladder, number, pace) for number in (count, count + 1 + count // 8)]
+    fewer, more = (ladder.evaluate(areas, orders, costs)[0] + LEAST_COST for areas, orders in ends)
+    price = max(math.log(fewer / more) / (time(*ends[1]) - time(*ends[0])), 1 / expected)
     for _ in range(_PULSE_TRIALS):
         areas, orders = walk(ladder, count, pace)
         areas = ladder.improve(areas, orders, costs, _PULSE_ITERATIONS, price)
