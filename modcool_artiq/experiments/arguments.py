@@ -37,12 +37,13 @@ class Argument:
 
 
 def declared(cls: type) -> dict[str, Argument]:
-    """Return a class's arguments: its own first, then those that it inherits."""
+    """Return a class's arguments: the main ones first, and its own before those it inherits."""
     found: dict[str, Any] = {}
     for base in cls.__mro__:
         for name, value in vars(base).items():
             found.setdefault(name, value)
-    return {name: value for name, value in found.items() if isinstance(value, Argument)}
+    arguments = [(name, value) for name, value in found.items() if isinstance(value, Argument)]
+    return dict(sorted(arguments, key=lambda item: item[1].group is not MAIN))
 
 
 def integer(default: int, low: int, high: int, tooltip: str, group: str | None) -> Any:
