@@ -170,3 +170,13 @@ def test_a_masters_worker_executes_kernels_with_stand_ins(tmp_path):
         master.wait(lambda: master.status(rid) is None)
         assert master.dataset("product") == 3_000_000_000 - 2**32
     assert "wavemeter.read was called with" in master.log
+
+
+@long
+def test_the_command_line_compiles_on_request(modcool_json, monkeypatch):
+    from artiq.coredevice.core import Core
+
+    compile_, kernels = Core.compile, []
+    monkeypatch.setattr(Core, "compile", lambda *a, **k: kernels.append(a) or compile_(*a, **k))
+    assert modcool_json("run", "DetectionThreshold", "--ion", "ideal", "--compiled")["emulated"]
+    assert len(kernels) == 1

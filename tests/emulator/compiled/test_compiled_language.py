@@ -1,12 +1,18 @@
 """ARTIQ's kernel language, compiled and executed. Compiling is slow, so each kernel does much."""
 
+import importlib.util
+import os
 import socket
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from long_tests import long
 from scipy import special
 
 from modcool_artiq.emulator import KernelCrash, LoggedRTIOError
+from modcool_artiq.lab.repository import TEMPLATE
 from modcool_artiq.language import (
     CacheError,
     DMAError,
@@ -109,12 +115,12 @@ class Mathematics(Base):
     def number(self, x) -> float:
         return x  # The compiler cannot work out in advance what depends on this.
 
-    def long(self, n) -> int64:
+    def integer(self, n) -> int64:
         return n
 
     @kernel
     def compute(self):
-        x, n, m = self.number(0.3), self.long(-1_000_000_000_000_007), self.long(1_000_003)
+        x, n, m = self.number(0.3), self.integer(-1_000_000_000_000_007), self.integer(1_000_003)
         self.note(np.sin(x), np.cos(x), np.tan(x), np.exp(x), np.log(x), np.log10(x), np.sqrt(x))
         self.note(np.arcsin(x), np.arccos(x), np.arctan(x), np.arctan2(x, -2.0), np.hypot(x, 2.0))
         self.note(np.sinh(x), np.cosh(x), np.tanh(x), np.arcsinh(x), np.arccosh(1 + x), np.cbrt(x))
@@ -325,3 +331,20 @@ class Mistakes(Base):
 
 def test_mistakes_that_hardware_punishes_fail_and_leave_the_core_usable(lab):
     assert len(lab.run(Mistakes).experiment.seen) == 6
+
+
+@long
+@pytest.mark.parametrize("topic", ["embedding", "portability", "exceptions", "cache", "numpy"])
+def test_artiqs_own_tests_of_a_core_device_pass(tmp_path, topic):
+    module = f"artiq.test.coredevice.test_{topic}"
+    if not (importlib.util.find_spec("artiq.test") and importlib.util.find_spec(module)):
+        pytest.skip(f"this ARTIQ has no {module}")
+    text = (TEMPLATE / "device_db.py").read_text("utf-8")
+    text += "device_db = emulate(device_db, 'ideal', compiled=True)\n"
+    (tmp_path / "device_db.py").write_text(text, "utf-8")
+    # The one left out asks the real firmware for its own table of exceptions.
+    command = [sys.executable, "-m", "pytest", "--assert=plain", "--pyargs", module]
+    command += ["-k", "not test_raise_exceptions_kernel"]
+    environment = {**os.environ, "ARTIQ_ROOT": str(tmp_path)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout
