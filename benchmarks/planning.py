@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from modcool_artiq import Schedule, plan
+from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.values import Calibration
 
@@ -17,6 +18,7 @@ CASES: tuple[tuple[float, int | None, str, dict[str, Any]], ...] = (
     (34, 17, "composite", REAL),
     (34, None, "composite", {"target": 0.05}),
     (34, 200, "sideband", REAL),
+    (34, None, "auto", REAL),
     (500, 30, "optimal", {}),
     (10_000, 500, "optimal", {}),
     (10_000, 500, "composite", {}),
@@ -38,7 +40,7 @@ def main() -> None:
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for case, (nbar, _, strategy, options) in enumerate(CASES):
             (first, seconds), (second, _) = pool.map(timed, [case, case])
-            outcome = f"ideal mean {predict(first, nbar)[-1]['nbar']:.4f}"
+            outcome = f"ideal mean {value_text(predict(first, nbar)[-1]['nbar'], digits=3)}"
             print(
                 f"{strategy:9} from {nbar:5g}, {len(first.rounds):3} rounds: {seconds:5.2f} s, "
                 f"{'identical' if first == second else 'DIFFERENT'}, "

@@ -133,6 +133,14 @@ def test_pulses_turn_to_higher_sidebands_only_where_the_first_vanishes():
     assert {item.order for item in plan(5, 20, "sideband", calibration=REAL).rounds} == {1}
 
 
+def test_a_higher_sideband_that_lies_on_a_radial_line_is_avoided():
+    for axial, orders in ((1.0e6, {1, 2, 3}), (1.2e6, {1, 3})):
+        known = REAL.replace(eta=0.2, axial_frequency=axial)
+        assert {
+            item.order for item in plan(15, None, "continuous", calibration=known).rounds
+        } == orders
+
+
 @pytest.mark.parametrize(("strategy", "rounds"), [("continuous", None), ("sideband", 30)])
 def test_modes_that_recoil_reheats_are_finished_afterwards(strategy, rounds):
     known = REAL.replace(repump_recoil=0.1)
@@ -152,6 +160,7 @@ def test_modes_that_recoil_reheats_are_finished_afterwards(strategy, rounds):
         ((Round(duration=1e-5, quench=1e7),), 2, {}, "Plan it again"),
         ((Round(1, 0.1),), 2, {"rabi_frequency": 7e5}, "over a third"),
         ((Round(1, 0.1),), 2, {"rabi_frequency": 5e3}, "dephases within a round"),
+        ((Round(sideband=1, order=2),), 2, {"axial_frequency": 1.2e6}, "line of another mode"),
         ((Round(5, 0.02),), 300, {"eta": 0.01}, "too hot"),
     ],
 )

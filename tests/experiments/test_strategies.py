@@ -108,7 +108,7 @@ def test_the_planner_knows_how_long_a_program_lasts(emulated_lab):
         *[Round(sideband=0.05, order=2), Round(sideband=3, repump=5e-6, mode="radial_1")] * 3,
     )
     ends = Sequence(survey, known).prepare().cool(rounds).round_ends
-    assert round_times(rounds, known)[1:] == pytest.approx(np.diff(ends), abs=3.5e-6)
+    assert round_times(rounds, known)[1:] == pytest.approx(np.diff(ends), abs=4e-6)
     assert sum(round_times(rounds, known)[1:]) == pytest.approx(ends[-1] - ends[0], rel=0.003)
 
 

@@ -15,7 +15,7 @@ from modcool_artiq.calibration.planning.prediction import Outcome, forecast, pop
 from modcool_artiq.calibration.planning.sidebands import quench
 from modcool_artiq.calibration.planning.sidebands.ladder import Ladder, thermal_populations
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.schedule import Displacement, Quench, Round
+from modcool_artiq.calibration.schedule import MAX_ORDER, Displacement, Quench, Round
 from modcool_artiq.calibration.theory.damping import kicked
 from modcool_artiq.calibration.theory.density import Density
 from modcool_artiq.calibration.values import Calibration
@@ -27,6 +27,8 @@ _MOST_LEVELS, _MOST_WORK = 1300, 4e7
 _IGNORED_QUANTA, _SPARE_LEVELS = 3e-3, 48
 _MOST_QUENCHED_LEVELS, _MOST_PARTS = 20_000, 40
 _KICK = 0.02
+# A tone drives another mode's line too, within so many of that line's Rabi frequencies.
+_CLEARANCE = 2.0
 
 
 def dephasing_rate(known: Calibration, time: float) -> float:
@@ -72,19 +74,23 @@ class Evolution:
 
     def tone(self, mode: str, repump: float = 0.0, later: float = 0.0) -> Tone:
         """Return the red tone on `mode` as the others now are, with the dephasing of `later`."""
-        exponent = variance = 0.0
-        for other in [name for name in MODES if name != mode and self.known.lamb_dicke_orders]:
-            square, usual = (
-                getattr(self.known, MODES[other].eta) ** 2,
-                doppler_nbar(self.known, other),
-            )
+        known, exponent, variance = self.known, 0.0, 0.0
+        crowded: set[int] = set()
+        for other in [name for name in MODES if name != mode and known.lamb_dicke_orders]:
+            square, usual = getattr(known, MODES[other].eta) ** 2, doppler_nbar(known, other)
             nbar = self.outcome(other).nbar if other in self.seen else usual
+            ours, theirs = (getattr(known, MODES[name].frequency) for name in (mode, other))
+            for order, line in itertools.product(range(1, MAX_ORDER + 1), (1, 2)):
+                width = known.rabi_frequency * (square * (nbar + 1)) ** (line / 2)
+                if abs(order * ours - line * theirs) < _CLEARANCE * width:
+                    crowded.add(order)
             # The calibrated coupling is that with the others as Doppler cooling leaves them.
             if any(item.mode == other for item in self.rounds):
                 exponent += square * (usual - nbar)
             variance += square**2 * nbar * (nbar + 1)
         return replace(
             Tone.of(self.seen[mode], math.exp(min(max(exponent, -1), 1)), repump),
+            crowded=tuple(sorted(crowded)),
             spread=math.sqrt(variance),
             dephasing_rate=dephasing_rate(self.known, self.time + later),
         )

@@ -128,6 +128,11 @@ def _of_the_mode(start: Evolution, end: Evolution, mode: str) -> Iterator[str]:
                 f"the population stays near or above that, where thermometry hardly sees it. "
                 f"{remedy}: only the second and third sidebands bring it down."
             )
+    if shared := sorted({item.order for item, _ in rounds} & {*start.tone(mode).crowded}):
+        yield (
+            f"Sideband {shared[0]} of the {mode} mode lies on a line of another mode, which the "
+            "forecast leaves out. Move the trap's frequencies apart, or lower the 729 nm power."
+        )
     if mode in end.rough:
         yield (
             f"The {mode} mode is too hot, or the schedule too long, to follow level by level, so "

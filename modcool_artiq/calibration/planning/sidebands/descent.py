@@ -83,7 +83,7 @@ class Front:
         rates = np.sqrt(2 * squares + 4 * tone.squared_detunings(levels, order))
         rates = np.clip(rates, _DIMMEST * tone.fastest_quench, tone.fastest_quench)
         wait = 2 * quench.coherence_damping(tone, levels, order, rates) / squares + 2 / rates
-        return _CATCHING_UP * max(order - tone.recoil, 0.1) / (wait + tone.pump_delay), rates
+        return _CATCHING_UP * tone.gain(order) / (wait + tone.pump_delay), rates
 
     @property
     def floor(self) -> float:

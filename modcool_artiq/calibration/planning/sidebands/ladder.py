@@ -170,7 +170,7 @@ def pulsed_speeds(ladder: Ladder) -> Floats:
     tone, rows = ladder.tone, []
     for order in tone.orders:
         rate = ladder.couplings(order)
-        rows.append(max(order - tone.recoil, 0.1) * rate / (math.pi + rate * tone.overhead))
+        rows.append(tone.gain(order) * rate / (math.pi + rate * tone.overhead))
     return np.array(rows)
 
 

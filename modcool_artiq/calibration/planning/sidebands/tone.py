@@ -41,6 +41,7 @@ class Tone:
     The other modes make the coupling `scale` times the calibrated one, which `rate` includes, and
     give it a relative `spread`. `pump_delay` is the mean time from leaving D5/2 to reaching |+Z⟩.
     Each pulse costs the time `overhead`, and its repump leaves the share `missed` behind.
+    The sidebands whose orders are `crowded` lie on a line of another mode.
     """
 
     eta: float = 0.0
@@ -58,6 +59,7 @@ class Tone:
     pump_delay: float = 0.0
     fastest_quench: float = math.inf
     pulled: bool = False
+    crowded: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, known: Calibration, scale: float = 1.0, repump: float = 0.0) -> "Tone":
@@ -83,6 +85,10 @@ class Tone:
     def orders(self) -> range:
         """The sidebands that couple at all."""
         return range(1, MAX_ORDER + 1 if self.eta else 2)
+
+    def gain(self, order: int) -> float:
+        """Return the quanta that a plan may count on from one scatter, net of its recoil."""
+        return 0.0 if order > 1 and order in self.crowded else max(order - self.recoil, 0.1)
 
     def couplings(self, levels: int, order: int) -> Floats:
         """Return each level's Rabi frequency to the one `order` below it, in rad/s."""
