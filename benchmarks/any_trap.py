@@ -14,18 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from calibration import crate, parser
+from calibration import crate, misses, parser, print_coverage
 from traps import FRESH_SEEDS, describe, random_trap
 
 from modcool_artiq import Lab, ModcoolError
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator import IonParameters, load_ion
 from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.emulator.ion.hidden import actual
 
 ALLOWED_LOSS, ALLOWED_TIME = 0.02, 600
-# A stored value counts as wrong if it misses the truth by this many of its errors.
-WRONG = 4
 _NAMES = "axial_frequency", "eta", "rabi_frequency", "doppler_nbar", "heating_rate"
 HARD_TRAPS = {
     "warm": (1e6, 0.097, 300e3, 25, 10),
@@ -43,19 +39,6 @@ def trap(name: str) -> tuple[IonParameters, int]:
     return load_ion("lab").replace(**dict(zip(_NAMES, HARD_TRAPS[kind], strict=True))), int(
         seed or 0
     )
-
-
-def misses(lab: Lab) -> dict[str, float]:
-    """Return each stored value's miss over its error, against the truth when it was stored."""
-    found, birth = {}, lab.now() - lab.crate.age
-    for name in UPKEEP.keys() - {"blue_slope"}:  # One AOM has one slope.
-        for entry in lab.store.history(name)[-1:]:
-            ion = actual(lab.ion.nominal, lab.ion.seed, entry.time - birth - 1)
-            truth = known_values(ion)
-            truth["repump_time"] = 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate
-            if name in truth:
-                found[name] = round((entry.value - truth[name]) / entry.error, 2)
-    return dict(sorted(found.items()))
 
 
 def loss(ion: IonParameters, values: dict[str, float], args: argparse.Namespace) -> list[float]:
@@ -116,12 +99,7 @@ def summarise(rows: list[dict[str, Any]]) -> None:
             f"P(0) is within {ALLOWED_LOSS} of the best in {sum(losses <= ALLOWED_LOSS)} of "
             f"{len(cooled)}; mean loss {losses.mean():.4f}, usual error {np.median(errors):.4f}"
         )
-    print("value               number  covered  mean miss  rms miss  wrong (misses in errors)")
-    names = sorted({name for row in rows for name in row["misses"]})
-    for label, some in [*((name, [name]) for name in names), ("all", names)]:
-        z = np.array([row["misses"][n] for row in rows for n in some if n in row["misses"]])
-        figures = f"{np.mean(abs(z) < 1.96):7.0%}  {z.mean():9.2f}  {np.sqrt(np.mean(z**2)):8.2f}"
-        print(f"{label:18}  {len(z):6}  {figures}  {sum(abs(z) > WRONG):5}")
+    print_coverage([row["misses"] for row in rows])
 
 
 def main() -> None:
@@ -132,13 +110,11 @@ def main() -> None:
     options.set_defaults(trajectories=512)
     args = options.parse_args()
     logging.disable(logging.ERROR)
-    rows = (
-        [json.loads(line) for line in args.summary.open(encoding="utf-8")] if args.summary else []
-    )
-    for name in () if args.summary else args.traps or map(str, FRESH_SEEDS):
+    if args.summary:
+        lines = args.summary.read_text("utf-8").splitlines()
+        return summarise([json.loads(line) for line in lines])
+    for name in args.traps or map(str, FRESH_SEEDS):
         print(json.dumps(trial(name, args), ensure_ascii=False), flush=True)
-    if rows:
-        summarise(rows)
 
 
 if __name__ == "__main__":

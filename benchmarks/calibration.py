@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq import Lab
+from modcool_artiq.calibration.modes import doppler_nbar
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
+from modcool_artiq.calibration.values import UPKEEP, Calibration
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.database import hardware_of
+from modcool_artiq.emulator.ion.hidden import actual
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.lab.repository import TEMPLATE
 from modcool_artiq.wiring.database_file import load_device_db
 
 ALLOWED_LOSS = 0.01
-COMPARED = (
-    *("carrier_frequency", "rabi_frequency", "aom_compression", "red_slope"),
-    *("tone_balance", "stark_shift"),
-    *("axial_frequency", "beat_phase", "eta", "doppler_nbar"),
-)
+# The true mean at which every mode counts as cold, and the one that the plan aims at.
+COLD, TARGET = 0.1, 0.08
+# A stored value counts as wrong if it misses the truth by this many of its errors.
+WRONG = 4
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -54,33 +56,63 @@ def ground_state(
         return lab.simulate(schedule, args.trajectories).final.p0
 
 
+def misses(lab: Lab) -> dict[str, float]:
+    """Return each stored value's miss over its error, against the truth when it was stored."""
+    found, birth = {}, lab.now() - lab.crate.age
+    for name in UPKEEP.keys() - {"blue_slope"}:  # One AOM has one slope.
+        for entry in lab.store.history(name)[-1:]:
+            ion = actual(lab.ion.nominal, lab.ion.seed, entry.time - birth - 1)
+            truth = known_values(ion)
+            truth["repump_time"] = 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate
+            if name.startswith("radial_nbar"):
+                truth[name] = doppler_nbar(
+                    Calibration().replace(**known_values(ion)), f"radial_{name[-1]}"
+                )
+            if name in truth:
+                found[name] = round((entry.value - truth[name]) / entry.error, 2)
+    return dict(sorted(found.items()))
+
+
+def print_coverage(runs: list[dict[str, float]]) -> None:
+    """Print how often the 95 % interval of each value held the truth, given each run's `misses`."""
+    print("value               number  covered  mean miss  rms miss  wrong (misses in errors)")
+    names = sorted({name for run in runs for name in run})
+    for label, some in [*((name, [name]) for name in names), ("all", names)]:
+        z = np.array([run[name] for run in runs for name in some if name in run])
+        figures = f"{np.mean(abs(z) < 1.96):7.1%}  {z.mean():9.2f}  {np.sqrt(np.mean(z**2)):8.2f}"
+        print(f"{label:18}  {len(z):6}  {figures}  {sum(abs(z) > WRONG):5}")
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=20)
+    options.add_argument("--all-modes", action="store_true", help="also cool all three, by auto")
     args = options.parse_args()
+    modes = "all" if args.all_modes else "axial"
     print(f"{args.rounds} {args.strategy} rounds from n̄ = 14.7")
-    print("seed  nominal  calibrated  perfect  timeline (s)  CPU (s)")
-    passed, misses, errors = 0, [], []
+    print("seed  calibrated  perfect  timeline (s)  CPU (s)" + "  three means" * args.all_modes)
+    passed, cold, runs = 0, 0, []
     for seed in range(args.seeds):
         with tempfile.TemporaryDirectory() as folder:
             lab = Lab(folder, "lab", seed=seed, device_db=crate(args))
-            nominal = dataclasses.asdict(lab.calibration)
             began, cpu = lab.now(), time.process_time()
-            results = lab.run("Autocalibrate").results
+            results = lab.run("Autocalibrate", modes=modes).results
             timeline, cpu = lab.now() - began, time.process_time() - cpu
-            ion, found = lab.ion.parameters, dataclasses.asdict(lab.calibration)
-        truth = known_values(ion)
-        rough, ours, best = (ground_state(ion, values, args) for values in (nominal, found, truth))
+            ion, found, means = lab.ion.parameters, dataclasses.asdict(lab.calibration), []
+            runs.append(misses(lab))
+            if args.all_modes:
+                schedule = lab.plan(None, "auto", found["doppler_nbar"], modes=modes, target=TARGET)
+                ends = lab.simulate(schedule, args.trajectories).modes.values()
+                means = [f"{end.nbar:.3f} ± {end.nbar_err:.3f}" for end in ends]
+                cold += all(end.nbar <= COLD for end in ends)
+        ours, best = (ground_state(ion, values, args) for values in (found, known_values(ion)))
         passed += results["ok"] and best - ours <= ALLOWED_LOSS
-        misses.append([found[name] - truth[name] for name in COMPARED])
-        errors.append([results.get(f"{name}_err", np.nan) for name in COMPARED])
-        figures = f"{rough:7.3f}  {ours:10.3f}  {best:7.3f}  {timeline:12.0f}  {cpu:7.1f}"
-        print(f"{seed:4}  {figures}  {results['reason']}", flush=True)
+        figures = f"{ours:10.3f}  {best:7.3f}  {timeline:12.0f}  {cpu:7.1f}"
+        print(f"{seed:4}  {figures}", *means, results["reason"], sep="  ", flush=True)
     print(f"{passed} of {args.seeds} seeds are within {ALLOWED_LOSS} of perfect knowledge")
-    print("value              mean miss   rms miss  stated error")
-    for name, miss, error in zip(COMPARED, np.transpose(misses), np.transpose(errors), strict=True):
-        rms = np.sqrt(np.mean(miss**2))
-        print(f"{name:17}  {miss.mean():9.2g}  {rms:9.2g}  {np.nanmean(error):12.2g}")
+    if args.all_modes:
+        print(f"{cold} of {args.seeds} seeds end with every mode at {COLD} or less")
+    print_coverage(runs)
 
 
 if __name__ == "__main__":

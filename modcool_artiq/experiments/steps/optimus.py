@@ -69,10 +69,12 @@ class Optimus:
             else:
                 self._attend(step)
             self._catch_up()
-        for step in steps:
-            aged = any(age > _AGED * life for _, age, life in self._lives(step))
-            if step.drifts and aged and self.outcomes[step.name] == CALIBRATED:
+        for step in (step for step in steps if self.outcomes[step.name] == CALIBRATED):
+            lives = self._lives(step)
+            # A later step may have shaken it, and time has passed.
+            if any(s != OK or (step.drifts and age > _AGED * life) for s, age, life in lives):
                 self._attend(step, again=True)
+                self._catch_up()
 
     def _lives(self, step: Procedure) -> list[tuple[str, float, float]]:
         """Return each value's state, age and lifetime. A drift leaves a tight tolerance sooner."""

@@ -8,7 +8,7 @@ import pytest
 from modcool_artiq import InputError, Lab
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.experiments.steps import decays, optimus
+from modcool_artiq.experiments.steps import decays, flops, optimus
 from modcool_artiq.language import EnvExperiment
 
 STEPS = [procedure.name for procedure in optimus.PROCEDURES if procedure.mode == "axial"]
@@ -103,6 +103,35 @@ def test_failure_blocks_only_its_dependants_and_the_next_round_recovers(lab, mon
     assert lab.runs[-1].results["ok"] and busy(lab.runs[-1]) == {"repump": "in spec"}
 
 
+def test_a_minor_failure_blocks_nothing(lab, monkeypatch):
+    known = lab.calibration
+    lab.calibrate(aom_compression=known.aom_compression + 1e-6, eta=known.eta + 1e-6)
+    monkeypatch.setattr(flops.Compression, "acquire", lambda *arguments: 1 / 0)
+    run = lab.run("Autocalibrate")
+    assert not run.results["ok"] and busy(run)["force"] == "in spec"
+
+
+def test_a_new_balance_brings_a_new_stark_shift(lab):
+    lab.ion.change(tone_balance=1.05)  # This alone shifts the carrier by 2.6 kHz.
+    lab.calibrate(tone_balance=lab.calibration.tone_balance + 1e-6)
+    assert busy(lab.run("Autocalibrate")) == {"balance": "calibrated", "stark": "calibrated"}
+    assert {health.state for health in lab.store.health(lab.now())} == {"ok"}
+
+
+def test_radial_modes_cost_nothing_until_they_are_named(calibrated, lab):
+    names = [*calibrated[1].results, *(health.name for health in lab.store.health(lab.now()))]
+    assert not [name for name in names if "radial" in name]
+    run = lab.run("Autocalibrate", modes="radial_2")
+    assert busy(run) == dict.fromkeys(
+        ["radial_2", "force_radial_2", "doppler_radial_2"], "calibrated"
+    )
+    ion, known = lab.ion.parameters, lab.calibration
+    assert abs(ion.radial_frequency_2 - 3.2e6) > 2e3
+    assert known.radial_frequency_2 == pytest.approx(ion.radial_frequency_2, abs=400)
+    assert known.radial_eta_2 == pytest.approx(0.03, rel=0.05)
+    assert known.radial_nbar_2 == pytest.approx(14.7 * 1.7 / 3.2, rel=0.25)
+
+
 def test_lost_ion_stores_nothing_and_a_hot_one_is_recaptured(lab):
     before = lab.calibration
     lab.ion.lose()
@@ -158,7 +187,7 @@ def test_misspelt_step_is_refused(emulated_lab):
 
 
 def test_command_line_shows_the_run_and_keeps_its_values(calibrated, lab, modcool_json, tmp_path):
-    shown = modcool_json("show", calibrated[1].file, "--plot", tmp_path / "run.png")
+    shown = modcool_json("show", calibrated[1].file, "--no-plot")
     assert shown["results"]["eta"] == lab.calibration.eta
     assert modcool_json("status", "--dir", tmp_path / "lab")["ok"]
     arguments = ("--ion", "lab", "--seed", 3, "--dir", tmp_path / "lab")

@@ -63,9 +63,11 @@ def test_force_is_found_whatever_the_temperature(emulated_lab, nbar):
     assert lab.calibration.doppler_nbar == 14.7
 
 
-@pytest.mark.parametrize("eta", [1e-4, 0.05])
-def test_push_and_readout_model_matches_fock_space(eta):
-    n, alphas, epsilon, nbar = np.arange(450), np.array([0, 4, 9.0]), 0.1, 14.7
+@pytest.mark.parametrize(
+    ("eta", "furthest", "within"), [(1e-4, 9, 1e-3), (0.05, 9, 1e-3), (0.14, 15, 8e-3)]
+)
+def test_push_and_readout_model_matches_fock_space(eta, furthest, within):
+    n, alphas, epsilon, nbar = np.arange(450), furthest * np.array([0, 0.45, 1]), 0.1, 14.7
     up = np.diag(special.eval_genlaguerre(n[:-1], 1, eta**2) / np.sqrt(n[1:]), -1)
     values, vectors = linalg.eigh(up + up.T)
     readout = vectors * np.cos(2 * epsilon * values) @ vectors.T
@@ -75,7 +77,7 @@ def test_push_and_readout_model_matches_fock_space(eta):
         push = turned * np.exp(1j * alpha * values) @ turned.conj().T
         outcomes = (push.conj() * (readout @ push)).sum(axis=0).real
         exact.append((1 + outcomes @ stats.geom.pmf(n + 1, 1 / (nbar + 1))) / 2)
-    assert pushed_probability(alphas, epsilon, nbar, eta) == pytest.approx(exact, abs=1e-3)
+    assert pushed_probability(alphas, epsilon, nbar, eta) == pytest.approx(exact, abs=within)
 
 
 @pytest.mark.parametrize("has_866", [True, False])
