@@ -4,7 +4,7 @@ import logging
 import time
 from typing import Any
 
-from modcool_artiq.calibration.store import NAMESPACE, Datasets, Store
+from modcool_artiq.calibration.store import FAILED, NAMESPACE, OK, STATES, Datasets, Store
 from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
 from modcool_artiq.language import HasEnvironment
@@ -60,6 +60,15 @@ class Apparatus:
         entry = resolve(self._dmgr.get_device_db(), self.wiring.beams["repump_854"].device)[1]
         wired = {"quench_control": float(driver_class(entry) == "AD9910")}
         return Store(datasets, self.namespace, {**wired, **self.wiring.calibration})
+
+    def doubts(self, store: Store, names: list[str]) -> str:
+        """Return which of these stored values are not known to be good, by their state."""
+        harmless = set(STATES) - {FAILED} if self.exact else {OK}
+        found: dict[str, list[str]] = {}
+        for health in store.health(self.now(), names):
+            if health.state not in harmless:
+                found.setdefault(health.state, []).append(health.name)
+        return "; ".join(f"{state}: {', '.join(names)}" for state, names in found.items())
 
     def now(self) -> float:
         """Return the Unix time by which calibrations age."""

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from modcool_artiq.calibration.modes import values_that_matter
 from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.calibration.schedule import Schedule
@@ -93,7 +94,11 @@ class CoolingSequence(HasEnvironment):
     ) -> Schedule:
         start = known.doppler_nbar if nbar is None else nbar
         schedule = plan(start, rounds, strategy, calibration=known, **options)
-        for warning in expect(schedule, start, known).warnings if schedule.rounds else ():
+        warnings = list(expect(schedule, start, known).warnings) if schedule.rounds else []
+        names = values_that_matter(known, {item.mode for item in schedule.rounds}, strategy)
+        if doubts := self._apparatus.doubts(self._apparatus.store(self), names):
+            warnings.append(f"Some calibration values are in doubt ({doubts}). Run Autocalibrate")
+        for warning in warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
                 logger.warning("%s", warning)

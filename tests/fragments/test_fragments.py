@@ -9,6 +9,7 @@ import pytest
 from long_tests import long
 from master import Master
 from places import ROOT
+from scipy import stats
 
 from modcool_artiq import InputError, PulseSequence, Schedule
 from modcool_artiq.emulator import IonParameters
@@ -46,11 +47,15 @@ def scan(lab, fragment, **settings):
 
 def test_a_ramsey_fringe_in_phase_and_gap_has_honest_error_bars(emulated_lab):
     phases, gaps = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0], [50e-6, 300e-6]
-    settings = {"phase": phases, "gap": gaps, "detuning": 1e3, "rounds": 0}
+    settings = {"phase": phases, "gap": gaps, "detuning": 1e3, "rounds": 0, "readout__shots": 500}
     found = scan(emulated_lab(COLD), fragments.Ramsey, **settings)
-    expected = [math.cos(p / 2 - math.pi * 1e3 * gap) ** 2 for gap in gaps for p in phases]
-    assert 0.4 < np.std((found["excitation"] - expected) / found["excitation_error"]) < 1.6
-    assert np.abs(found["excitation"] - expected).max() < 0.15
+    expected = np.array([math.cos(p / 2 - math.pi * 1e3 * t) ** 2 for t in gaps for p in phases])
+    for p, measured, error in zip(
+        expected, found["excitation"], found["excitation_error"], strict=True
+    ):
+        test = stats.binomtest(round(500 * measured), 500, p)
+        assert test.pvalue > 3e-4
+        assert error == pytest.approx(np.ptp(test.proportion_ci(0.6827, "wilson")) / 2, rel=1e-3)
 
 
 def test_the_cooling_follows_its_parameters_through_a_fault_and_a_pause(emulated_lab, capsys):

@@ -96,3 +96,9 @@ def test_plan_passes_the_planners_options_on_and_logs_its_warnings(emulated_lab,
     assert {item.mode for item in schedule.rounds} == {"axial", "radial_1"}
     assert sequence.lead_mu < 400_000
     assert caplog.text.count("sideband pulses take the place of continuous cooling") == 1
+
+
+@pytest.mark.parametrize(("ion", "warnings"), [("lab", 1), ("paper", 0)])
+def test_plan_warns_of_an_apparatus_that_is_not_calibrated(emulated_lab, caplog, ion, warnings):
+    CoolingSequence(emulated_lab(ion)._environment()).plan([0, 1], strategy="paper")
+    assert caplog.text.count("in doubt") == caplog.text.count("carrier_frequency") == warnings
