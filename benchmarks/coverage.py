@@ -1,16 +1,119 @@
-"""Whether error bars are honest over many seeds: those of thermometry, and of `simulate`."""
+"""Whether error bars are honest over many seeds: those of the fits, and of `simulate`."""
 
 import argparse
 import os
 import tempfile
+from collections.abc import Callable
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from scipy import stats
 from tqdm import tqdm
 
 from modcool_artiq import Lab
+from modcool_artiq.analysis.fits.heating import fit_heating_rate
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.rabi import fit_rabi
+from modcool_artiq.analysis.fits.resonance import fit_resonance
+from modcool_artiq.analysis.fits.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.thermal_flop import fit_thermal_flop
+from modcool_artiq.analysis.fits.thermometry import fit_thermometry
 from modcool_artiq.cli.common import table
+
+SHOTS, NOISES = 200, ("none", "even", "drift")
+LEVELS = np.arange(80)
+
+
+class Apparatus:
+    """Draws counts. Beyond shot noise, points scatter evenly, or a parameter drifts between them."""
+
+    def __init__(self, noise: str, seed: int) -> None:
+        self._noise, self._rng = noise, np.random.default_rng(seed)
+
+    def drift(self, size: float, points: int) -> np.ndarray:
+        """Return a parameter's offset at each point."""
+        return self._rng.normal(0, size * (self._noise == "drift"), points)
+
+    def counts(self, probability: np.ndarray) -> np.ndarray:
+        """Return bright counts. Even scatter is 2.5 times shot noise."""
+        p = probability.clip(1e-6, 1 - 1e-6)
+        if self._noise == "even":
+            weight = (SHOTS - 1) / (2.5**2 - 1) - 1
+            p = self._rng.beta(weight * p, weight * (1 - p))
+        return self._rng.binomial(SHOTS, p)
+
+
+def excitation(nbar: np.ndarray | float, step: int, angles: np.ndarray) -> np.ndarray:
+    """Return a thermal state's excitation on the red (0) or the blue (1) sideband."""
+    populations = stats.geom.pmf(LEVELS + 1, 1 / (1 + np.reshape(nbar, (-1, 1))))
+    return (np.sin(np.outer(angles, np.sqrt(LEVELS + step)) / 2) ** 2 * populations).sum(axis=1)
+
+
+def flop(lab: Apparatus) -> Fit:
+    time = np.linspace(0, 40e-6, 31)
+    wave = np.exp(-time / 100e-6) * np.cos(2 * np.pi * 50e3 * time * (1 + lab.drift(0.03, 31)))
+    return fit_rabi(time, lab.counts(0.5 + 0.47 * wave), SHOTS, profiled=["rabi_frequency"])
+
+
+def line(lab: Apparatus) -> Fit:
+    frequency = np.linspace(-50e3, 50e3, 31)
+    shape = 1 / (1 + ((frequency - 3e3 - lab.drift(2e3, 31)) / 10e3) ** 2)
+    return fit_resonance(frequency, lab.counts(0.95 - 0.7 * shape), SHOTS, profiled=["centre"])
+
+
+def peak(lab: Apparatus) -> Fit:
+    beta = np.linspace(0, 0.6, 21)
+    bright = (1 + np.exp(-15.5 * (beta * (1 + lab.drift(0.15, 21))) ** 2)) / 2
+    return fit_thermometry(beta, lab.counts(bright), SHOTS)
+
+
+def thermal_flop(lab: Apparatus) -> Fit:
+    time = np.linspace(0, 200e-6, 31)
+    angles = 2 * np.pi * 15e3 * time * (1 + lab.drift(0.02, 31))
+    bright = lab.counts(0.98 - 0.9 * excitation(0.5, 1, angles))
+    return fit_thermal_flop(time, bright, SHOTS, eta=0, decay="exponential", profiled=["nbar"])
+
+
+def pairs(lab: Apparatus, nbar: float, angles: np.ndarray) -> Fit:
+    red, blue = (
+        lab.counts(1 - excitation(nbar, step, angles * (1 + lab.drift(0.1, angles.size))))
+        for step in (0, 1)
+    )
+    return fit_sideband_ratio(red, SHOTS, blue, SHOTS)
+
+
+def heating(lab: Apparatus) -> Fit:
+    wait = np.linspace(0, 0.08, 8)
+    nbars = 0.1 + 10 * wait * (1 + lab.drift(0.3, 8)).clip(0)
+    fits = [pairs(lab, nbar, np.array([0.6 * np.pi])) for nbar in nbars]
+    found = np.array([(fit.values["nbar"], fit.errors["nbar"]) for fit in fits])
+    return fit_heating_rate(wait, *found.T)
+
+
+CASES: dict[str, tuple[Callable[[Apparatus], Fit], str, float]] = {
+    "rabi": (flop, "rabi_frequency", 50e3),
+    "resonance": (line, "centre", 3e3),
+    "thermometry": (peak, "nbar", 15),
+    "thermal": (thermal_flop, "nbar", 0.5),
+    "ratio": (lambda lab: pairs(lab, 0.3, np.linspace(0.5, np.pi, 10)), "nbar", 0.3),
+    "heating": (heating, "heating_rate", 10),
+}
+
+
+def synthetic(kind: str, noise: str, seeds: range) -> dict[str, float | str]:
+    """Judge one kind of fit on synthetic counts. Only fits that are ok have a claim to check."""
+    make, name, truth = CASES[kind]
+    fits = [make(Apparatus(noise, seed)) for seed in tqdm(seeds, kind, leave=False, disable=None)]
+    found = np.array([(f.values[name], f.errors[name], *f.intervals[name]) for f in fits if f.ok])
+    values, errors, low, high = found.T
+    figures = {
+        "ok": len(found) / len(fits),
+        "covered": np.mean((low <= truth) & (truth <= high)),
+        "err / scatter": np.sqrt(np.mean(errors**2)) / values.std(ddof=1),
+        "bias / scatter": (values.mean() - truth) / values.std(ddof=1),
+    }
+    return {"fit": kind, "excess": noise} | {key: round(float(x), 3) for key, x in figures.items()}
 
 
 def thermometry(nbar: float, seeds: range, points: int, shots: int) -> dict[str, float]:
@@ -56,13 +159,18 @@ def simulation(seeds: range, trajectories: int) -> list[dict[str, float | str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("thermometry", "simulate"))
+    parser.add_argument("--only", choices=("synthetic", "thermometry", "simulate"))
+    parser.add_argument("--kinds", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--points", type=int, default=15)
     parser.add_argument("--shots", type=int, default=200)
     parser.add_argument("--trajectories", type=int, default=1024)
     args = parser.parse_args()
-    if args.only != "simulate":
+    if args.only in (None, "synthetic"):
+        seeds = range(1000, 1000 + args.seeds)
+        print(f"Synthetic counts of {SHOTS} shots, {args.seeds} seeds each")
+        print(table([synthetic(kind, noise, seeds) for kind in args.kinds for noise in NOISES]))
+    if args.only in (None, "thermometry"):
         # Each temperature has seeds of its own, so that the three results are independent.
         rows = [
             thermometry(nbar, range(i * args.seeds, (i + 1) * args.seeds), args.points, args.shots)
@@ -70,7 +178,7 @@ def main() -> None:
         ]
         print(f"Thermometry, {args.points} points × {args.shots} shots, {args.seeds} seeds each")
         print(table(rows))
-    if args.only != "thermometry":
+    if args.only in (None, "simulate"):
         print(f"simulate, {args.trajectories} trajectories, {args.seeds} seeds")
         print(table(simulation(range(args.seeds), args.trajectories)))
         print(f"Chance alone moves each ratio by {(2 * args.seeds - 2) ** -0.5:.2f}.")

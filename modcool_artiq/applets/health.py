@@ -22,4 +22,4 @@ def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    run(draw, *PREFIXES, period=20)
+    run(draw, *PREFIXES, period=20, size=(640, 620))

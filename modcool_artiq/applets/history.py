@@ -15,4 +15,4 @@ def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    run(draw, *PREFIXES)
+    run(draw, *PREFIXES, size=(1100, 760))

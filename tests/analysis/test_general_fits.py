@@ -55,7 +55,7 @@ def test_lorentzian_peak_or_dip(contrast, origin):
     assert fit.curve(origin + detuning) == pytest.approx(0.35 + contrast * line, abs=0.06)
 
 
-@pytest.mark.parametrize("area", [1, 3])
+@pytest.mark.parametrize("area", [1, 2, 3])
 def test_square_pulse_line(area):
     detuning, time = np.linspace(-60e3, 60e3, 49), 50e-6
     rabi = area / (2 * time)
@@ -64,6 +64,14 @@ def test_square_pulse_line(area):
     assert near(fit, "centre", -7e3) and near(fit, "rabi_frequency", rabi)
     if area == 1:
         assert fit.values["width"] == pytest.approx(0.799 / time, rel=0.02)
+
+
+def test_a_narrow_dip_is_not_taken_for_one_lobe_of_a_split_line():
+    detuning = np.linspace(-40e3, 40e3, 17)
+    for seed, centre in enumerate(np.linspace(18e3, 28e3, 6)):
+        data = draw(0.99 - 0.5 * np.exp(-(((detuning - centre) / 6.5e3) ** 2)), seed=seed)
+        fit = fit_resonance(detuning, *data, pulse_time=50e-6, profiled=["centre"])
+        assert fit.values["centre"] == pytest.approx(centre, abs=2e3)
 
 
 def test_line_beyond_the_scan_is_not_ok():
@@ -102,6 +110,34 @@ def test_histogram_errors_are_those_of_labelled_shots(dark, bright, decay):
     assert sum(found) < min(sum(errors(t)) for t in range(1, bright)) + 0.001
     tallied = fit_histogram(*np.unique(np.concatenate([darks, brights]), return_counts=True))
     assert tallied.values == fit.values
+
+
+@pytest.mark.parametrize("known_decay", [None, 0.001])
+def test_a_leaking_bright_state_is_not_blamed_on_the_dark_one(known_decay):
+    rng = np.random.default_rng(3)
+    glowing = np.minimum(rng.exponential(2.5, 6000), 1)
+    darks, brights = rng.poisson(0.1, 4000), rng.poisson(0.1 + 9 * glowing)
+    fit = fit_histogram(np.concatenate([darks, brights]), decayed_fraction=known_decay)
+    threshold = fit.values["threshold"]
+    assert near(fit, "bright_fraction", 0.6) and near(fit, "leaked_fraction", 1 - np.exp(-0.4))
+    assert near(fit, "bright_error", np.mean(brights < threshold))
+    assert fit.values["dark_error"] == pytest.approx(np.mean(darks >= threshold), abs=0.02)
+
+
+def test_a_slight_leak_that_looks_like_decay_lies_within_the_intervals():
+    rng = np.random.default_rng(4)
+    brights = rng.poisson(0.5 + 20 * np.minimum(rng.exponential(20, 3000), 1))
+    fit = fit_histogram(np.concatenate([rng.poisson(0.5, 3000), brights]))
+    low, high = fit.intervals["bright_error"]
+    assert (
+        low < np.mean(brights < fit.values["threshold"]) < high and "cannot tell" in fit.notes[-1]
+    )
+
+
+def test_the_three_levels_of_two_ions_are_not_ok():
+    rng = np.random.default_rng(5)
+    fit = fit_histogram(rng.poisson(0.5 + 30 * rng.binomial(2, 0.5, 3000)))
+    assert fit.misfit and not fit.ok
 
 
 def test_one_level_is_no_signal():

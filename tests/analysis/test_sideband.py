@@ -7,6 +7,7 @@ from scipy import special
 from modcool_artiq import InputError
 from modcool_artiq.analysis.fits.likelihood import Detection
 from modcool_artiq.analysis.fits.sideband import fit_sideband_flop
+from modcool_artiq.analysis.fits.thermal_flop import fit_thermal_flop
 
 TIME = np.linspace(0, 280e-6, 41)
 LEVELS = np.arange(1000)
@@ -61,6 +62,33 @@ def test_a_hot_tail_is_measured(sideband, frequency, points):
     assert fit.ok
     assert fit.values["p0"] == pytest.approx(populations[0], abs=0.01)
     assert fit.values["tail"] == pytest.approx(populations[4:].sum(), abs=0.015)
+
+
+def test_lost_contrast_is_not_taken_for_a_tail():
+    bright = 500 * (0.95 - 0.8 * (1 - flop(thermal(0.2), rate=500)))
+    fit = fit_sideband_flop(TIME, bright, 500, decay="exponential", levels=2)
+    found = [fit.values[name] for name in ("p0", "tail", "start", "contrast")]
+    assert (
+        fit.ok and not fit.notes and found == pytest.approx([1 / 1.2, 1 / 36, 0.95, 0.8], abs=0.003)
+    )
+    late = fit_sideband_flop(TIME[3:], bright[3:], 500, decay="exponential", levels=2)
+    assert "cannot be told apart" in late.notes[0]
+    assert late.intervals["tail"][1] > fit.intervals["tail"][1] + 0.03
+
+
+@pytest.mark.parametrize(("sideband", "nbar"), [("blue", 0.05), ("blue", 12), ("red", 1.5)])
+def test_nbar_of_a_thermal_sideband_flop(sideband, nbar):
+    bright = 2000 * 0.97 * flop(thermal(nbar), sideband, rate=700)
+    fit = fit_thermal_flop(TIME, bright, 2000, sideband=sideband, rabi_frequency=15e3)
+    assert fit.ok and fit.values["nbar"] == pytest.approx(nbar, rel=0.02)
+
+
+def test_nbar_of_a_thermal_carrier_flop():
+    time, rates = TIME / 10, 2 * np.pi * 200e3 * special.eval_laguerre(LEVELS, 0.06**2)
+    bright = 1000 * np.cos(np.outer(time, rates) / 2) ** 2 @ thermal(18)
+    fit = fit_thermal_flop(time, bright, 1000, sideband="carrier", eta=0.06, decay="exponential")
+    found = fit.values["nbar"], fit.values["rabi_frequency"]
+    assert fit.ok and found == pytest.approx((18, 200e3), rel=0.01)
 
 
 def test_errors_match_the_scatter():

@@ -1,6 +1,7 @@
 """`modcool fit` on tables, on a lab's own datasets and on our runs."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -259,6 +260,32 @@ def test_our_sideband_flop_is_fitted_as_the_run_fitted_it(fit, sideband):
     lab = Lab(ion="ideal", nbar=0.4)
     run = lab.run("SidebandFlop", rounds=0, sideband=sideband, levels=2, points=21, shots=50)
     assert fit(f"sideband {run.file}")["p0"] == pytest.approx(run.results["p0"], rel=1e-6)
+
+
+def test_a_radial_modes_scan_is_fitted_with_that_modes_coupling(fit):
+    from modcool_artiq import Lab
+
+    run = Lab(ion="nonlinear", nbar=6).run("Thermometry", mode="radial_2", points=7, shots=30)
+    found = fit(f"thermometry {run.file}")
+    assert found["settings"]["eta"] == 0.03
+    assert found["nbar"] == pytest.approx(run.results["nbar"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "kind", "name", "arguments"),
+    [
+        ("SidebandRatio", "ratio", "nbar", []),
+        ("HeatingRate", "heating", "heating_rate", ["longest_wait=0.01", "update=false"]),
+    ],
+)
+def test_our_pairs_are_shown_and_fitted(
+    fit, modcool, modcool_json, experiment, kind, name, arguments
+):
+    size = "rounds=1", "strategy=paper", "initial_nbar=0.2", "points=3", "shots=150"
+    run = modcool_json("run", experiment, "--ion", "ideal", "--nbar", 0.2, *size, *arguments)
+    assert Path(run["plot"]).exists()
+    assert re.search(rf"(?m)^{name}: \S+ ± ", modcool("show", run["file"], "--no-plot")[1])
+    assert fit(f"{kind} {run['file']}")[name] == pytest.approx(run["results"][name], rel=1e-6)
 
 
 EXPERIMENT = """

@@ -24,7 +24,7 @@ async def until(condition):
 
 
 async def operate(window, picture):
-    """Do what a user would: submit, tick the applets that the run offers, and arrange them."""
+    """Do what a user would: submit, tick the applets that the run offers, and place them."""
     from artiq.dashboard.applets_ccb import AppletsCCBDock
     from artiq.dashboard.explorer import ExplorerDock
     from artiq.frontend.artiq_dashboard import QtCore, QtWidgets
@@ -38,7 +38,6 @@ async def operate(window, picture):
         manager.get_submission_arguments(EXPERIMENT)[name]["state"] = value
     form = manager.open_experiment(EXPERIMENT)
     form.showMaximized()
-    form.argeditor.expandAll()
     next(b for b in form.findChildren(QtWidgets.QPushButton) if b.text() == "Submit").click()
 
     docks = []
@@ -47,15 +46,13 @@ async def operate(window, picture):
         assert entry.checkState(0) == qt.CheckState.Unchecked  # The default policy only lists it.
         entry.setCheckState(0, qt.CheckState.Checked)
         docks.append(entry.applet_dock)
-        entry.applet_dock.setFloating(False)
-        window.addDockWidget(qt.DockWidgetArea.BottomDockWidgetArea, entry.applet_dock)
-        await until(lambda: docks[-1].widget())
+        await until(lambda: docks[-1].height() > 400)  # The applet enlarges its own window.
     await until(lambda: not manager.schedule)
-    await asyncio.sleep(3)  # An applet that is still being embedded would miss a change of size.
     for dock in window.findChildren(QtWidgets.QDockWidget):
         dock.setVisible(dock in (*docks, explorer))
-    window.resizeDocks([*docks, explorer], [700, 700, 330], qt.Orientation.Horizontal)
-    window.resizeDocks(docks, [400, 400], qt.Orientation.Vertical)
+    window.resizeDocks([explorer], [330], qt.Orientation.Horizontal)
+    for place, dock in enumerate(docks):
+        dock.move(40 + 680 * place, window.height() - dock.height() - 10)
     await asyncio.sleep(7)  # For the applets, which are other processes, to draw.
     window.screen().grabWindow(0).save(picture)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,18 +28,23 @@ _SHAPES: dict[str, Callable[[Array, float], Array]] = {
 }
 MODELS = tuple(_SHAPES)
 _MOST_CENTRES, _MOST_SEARCHED = 1000, 333
+_ONE_LOBE = 0.7  # the cycles of a pulse up to which its line is highest at the centre
 
 
 def _pulsed(detuning: Array, rabi: float, time: float) -> Array:
     return (math.pi * rabi * time * np.sinc(np.hypot(rabi, detuning) * time)) ** 2
 
 
+def _pulsed_line(rabi: float, time: float) -> tuple[Array, Array]:
+    detuning = np.linspace(0, 2 * rabi + 2 / time, 4000)
+    return detuning, _pulsed(detuning, rabi, time)
+
+
 def _pulsed_width(rabi: float, time: float) -> float:
     """Return the distance between the outermost points at half the line's greatest height."""
     if math.isnan(rabi):
         return math.nan
-    detuning = np.linspace(0, 2 * rabi + 2 / time, 4000)
-    line = _pulsed(detuning, rabi, time)
+    detuning, line = _pulsed_line(rabi, time)
     return 2 * float(detuning[line >= line.max() / 2][-1])
 
 
@@ -113,16 +119,17 @@ def fit_resonance(
         centre, value, contrast, baseline = values
         return baseline + contrast * shape(at - origin - centre, value)
 
-    fit = fit_binomial(
-        probability,
-        x,
-        k,
-        n,
-        parameters=parameters,
-        starts=starts,
-        detection=detection,
-        profiled=profiled,
-    )
+    options: dict[str, Any] = {"detection": detection, "profiled": profiled}
+    fit = fit_binomial(probability, x, k, n, parameters=parameters, starts=starts, **options)
+    if pulse_time is not None and fit.curve and fit.values[size] > _ONE_LOBE / time:
+        detuning, line = _pulsed_line(fit.values[size], time)
+        if abs(fit.values["centre"] - span / 2) + detuning[line.argmax()] > span / 2:
+            # One lobe of a split line, without its twin, is no evidence of a splitting.
+            parameters[size] = Parameter(allowed.low, _ONE_LOBE / time, open_high=True)
+            starts = [start for start in starts if start[1] <= _ONE_LOBE / time]
+            fit = fit_binomial(
+                probability, x, k, n, parameters=parameters, starts=starts, **options
+            )
     values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
     low, high = intervals["centre"]
     values["centre"] += origin

@@ -27,7 +27,7 @@ MAX_LEVELS = 12
 _FREQUENCY_RANGE = 1.3
 _HOTTEST_TAIL = 0.5
 _SHAPE = "tail_shape"  # log(1 + the tail's mean above its lowest level)
-_COLDEST_SHAPE = math.log(1.5)
+_COLDEST_SHAPE = math.log(1.05)
 # A tail has not yet moved while n = 0 ↔ 1 has turned by less than this angle.
 _EARLY_ANGLE = 0.05
 
