@@ -26,7 +26,7 @@ LEVELS = np.arange(80)
 
 
 class Apparatus:
-    """Draws counts. Beyond shot noise, points scatter evenly, or a parameter drifts between them."""
+    """Draws counts. Beyond shot noise, points scatter evenly or a parameter drifts."""
 
     def __init__(self, noise: str, seed: int) -> None:
         self._noise, self._rng = noise, np.random.default_rng(seed)

@@ -7,6 +7,8 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
+from modcool_artiq.calibration.values import QUANTITIES
+
 _MULTIPLES: dict[str, tuple[tuple[float, str], ...]] = {
     "s": ((1.0, "s"), (1e-3, "ms"), (0.0, "µs")),
     "Hz": ((1e12, "THz"), (1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (0.0, "Hz")),
@@ -16,16 +18,17 @@ _UNITS = {
     **dict.fromkeys(("frequency", "centre", "width", "detuning", "shift"), "Hz"),
     **dict.fromkeys(("time", "duration", "wait", "constant"), "s"),
     "rate": "1/s",
-    "slope": "1/Hz",
-    "phase": "turns",
 }
 _PARTS = ("err", "low", "high", "1", "2")
 _MOST_DIGITS = 15
 
 
 def unit_of(name: str) -> str:
-    """Return the SI unit of one of our own values, which the last word of its name tells."""
-    words = name.rpartition(".")[2].split("_")
+    """Return the SI unit of a calibration value, or else that which a name's last word tells."""
+    name = name.rpartition(".")[2]
+    if name in QUANTITIES:
+        return QUANTITIES[name].unit
+    words = name.split("_")
     while len(words) > 1 and words[-1] in _PARTS:
         words.pop()
     return _UNITS.get(words[-1], "")

@@ -63,9 +63,15 @@ def values_label(found: Mapping[str, Any]) -> str:
     )
 
 
-def _legend(axes: Any) -> None:
-    if axes.get_legend_handles_labels()[1]:
-        axes.legend(fontsize="small")
+def add_legend(axes: Any, title: str = "") -> None:
+    """Put a legend above the data, if anything has a label."""
+    if labels := axes.get_legend_handles_labels()[1]:
+        lines = sum(len(text.splitlines()) for text in (*labels, title))
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + (high - low) * 0.055 * lines)
+        axes.legend(
+            fontsize="small", loc="upper right", title=title or None, title_fontsize="small"
+        )
 
 
 def draw_scan(
@@ -90,7 +96,7 @@ def draw_scan(
     if curve:
         y = scan.zero + scan.full * curve[1]
         axes.plot((curve[0] - origin) / scale, y, color="C3", label=fitted, zorder=3)
-    _legend(axes)
+        add_legend(axes)
     shift = f" {'−' if origin > 0 else '+'} {abs(origin) / 1e6:.15g} MHz" if origin else ""
     axes.set_xlabel(scan.label + shift + (f" ({unit})" if unit else ""), parse_math=False)
     axes.set_ylabel(scan.signal or "P(bright)", parse_math=False)
@@ -102,7 +108,7 @@ def draw_pairs(axes: Any, pairs: Pairs, label: str) -> None:
     for points, colour, name in zip(pairs, ("C3", "C0"), pairs._fields, strict=True):
         draw_scan(axes, points, color=colour, label=f"{name} sideband")
     axes.set_title("")
-    axes.legend(fontsize="small", title=label or None, title_fontsize="small")
+    add_legend(axes, label)
 
 
 def draw_heating(axes: Any, data: Heating, fit: Fit) -> None:
@@ -114,7 +120,7 @@ def draw_heating(axes: Any, data: Heating, fit: Fit) -> None:
         label = values_label(fit.summary()).replace("nbar", "nbar at no wait")
         axes.plot(ends / scale, fit.curve(ends), color="C3", label=label)
     axes.set(xlabel=f"Wait ({unit})", ylabel="n̄")
-    _legend(axes)
+    add_legend(axes)
 
 
 def draw_histogram(

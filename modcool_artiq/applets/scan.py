@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis.digits import readable_unit, unit_of, value_text
+from modcool_artiq.analysis.plots import add_legend
 from modcool_artiq.applets.base import run
 from modcool_artiq.experiments.loop.live import PREFIX
 
@@ -26,7 +27,7 @@ def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
         ]
         curve = np.array(scan["fit_x"], float) / scale, np.array(scan["fit_y"], float)
         axes.plot(*curve, color="C3", label="\n".join(values) or "no reliable fit")
-        axes.legend(fontsize="small")
+        add_legend(axes)
     axes.set(xlabel=scan["label"] + (f" ({unit})" if unit else ""), ylabel="P(bright)")
     axes.set_title(f"{scan['title']}\n{scan['scan'].replace('_', ' ')}", fontsize="medium")
     axes.grid(alpha=0.3)

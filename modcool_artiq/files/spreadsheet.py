@@ -7,6 +7,7 @@ from typing import Any
 
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.table_parser import MAX_CELLS, MAX_LINES
+from modcool_artiq.files.text import plain_signs
 from modcool_artiq.limits import MAX_TEXT_BYTES
 
 _LARGEST = 10 * MAX_TEXT_BYTES  # unpacked
@@ -17,7 +18,7 @@ def _cell_text(cell: Any) -> str:
     if isinstance(value, int | float):
         # A cell that shows 25 % holds 0.25, whatever its heading says.
         return f"{100 * value:.15g}%" if "%" in cell.number_format else f"{value + 0:.16e}"
-    return "" if value is None else " ".join(str(value).replace('"', "'").split())
+    return "" if value is None else " ".join(plain_signs(str(value)).replace('"', "'").split())
 
 
 def _sheet_text(path: Path, sheet: Any) -> tuple[str, bool]:

@@ -161,10 +161,12 @@ def read_table(file: str | os.PathLike[str]) -> Table:
         raise InputError(f"{file}: {error}") from None
 
 
-def parse_blocks(file: object, text: str, block: int | None) -> tuple[Table, str]:
+def parse_blocks(
+    file: object, text: str, block: int | None, separator: str = ""
+) -> tuple[Table, str]:
     """Return one `block` of a file's `text`, or all that are like the first, and which they are."""
     try:
-        layout, words = find_blocks(text, block)
+        layout, words = find_blocks(text, block, separator)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     return _table(file, layout), words

@@ -66,12 +66,12 @@ def _ends_run(lines: Lines, gap: range, row: Row) -> bool:
     return bool(above and not above.numeric and above.width == row.width)
 
 
-def find_blocks(content: str, chosen: int | None) -> tuple[Layout, str]:
+def find_blocks(content: str, chosen: int | None, separator: str) -> tuple[Layout, str]:
     """Return block `chosen`, counted from 1, or else the first with all that are like it.
 
     The words say which blocks those are, if there are several.
     """
-    lines = split_lines(content)
+    lines = split_lines(content, separator)
     blocks = _blocks(lines)
     count = max(len(blocks), 1)
     if chosen is not None and not 1 <= chosen <= count:

@@ -174,13 +174,13 @@ def _squared(body: list[Row], width: int, named: int, separator: str) -> list[Ro
     return body
 
 
-def split_lines(content: str) -> Lines:
+def split_lines(content: str, separator: str = "") -> Lines:
     """Split a text into cells. Here and below, an InputError does not name the file."""
     lines, comments = _sort_lines(content)
     if not lines:
         raise InputError("there are no rows of numbers")
     sample = lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE:]
-    separator = max(_SEPARATORS, key=lambda candidate: _merit(sample, candidate))
+    separator = separator or max(_SEPARATORS, key=lambda candidate: _merit(sample, candidate))
     rows = [_split(*line, separator) for line in lines]
     return Lines(separator, rows, dict(lines) | comments, set(comments))
 

@@ -32,6 +32,7 @@ _NOT_TEXT = {
 _CODE_PAGE = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = str.maketrans("−–“”„‘’\u3000", '--"""\'\' ', "\ufeff\u200b\u200e\u200f\x1a")
+_PLAIN = _FULL_WIDTH | _TYPOGRAPHY
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
@@ -51,6 +52,11 @@ def _decode(data: bytes, file: object) -> str:
     return text
 
 
+def plain_signs(text: str) -> str:
+    """Return `text` with ASCII for typographic minus signs and quotes and full-width characters."""
+    return text.translate(_PLAIN)
+
+
 def read_text(file: str | os.PathLike[str]) -> str:
     """Return a file's text with "\\n" line ends, or raise an InputError that names the file.
 
@@ -65,7 +71,7 @@ def read_text(file: str | os.PathLike[str]) -> str:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{file} is larger than the {MAX_TEXT_BYTES / 1e6:g} MB allowed for text")
-    text = _decode(data, file).translate(_CODE_PAGE).translate(_FULL_WIDTH | _TYPOGRAPHY)
+    text = plain_signs(_decode(data, file).translate(_CODE_PAGE))
     text = re.sub(r"(?m)^```.*", "", text.replace("\r\n", "\n").replace("\r", "\n"))
     if not text.strip():
         raise InputError(f"{file} is empty")

@@ -48,9 +48,5 @@ def test_intervals_and_columns():
 
 
 def test_our_names_tell_their_units():
-    from modcool_artiq.calibration.values import QUANTITIES
-
-    assert {name: unit_of(name) for name in QUANTITIES} == {
-        name: quantity.unit for name, quantity in QUANTITIES.items()
-    }
-    assert [unit_of(name) for name in ("pi_time_err", "results.centre", "p1")] == ["s", "Hz", ""]
+    names = "pi_time_err", "results.centre", "p1", "calibration.red_slope", "heating_rate_low"
+    assert [*map(unit_of, names)] == ["s", "Hz", "", "1/Hz", "1/s"]

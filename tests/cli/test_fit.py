@@ -265,7 +265,7 @@ def test_our_sideband_flop_is_fitted_as_the_run_fitted_it(fit, sideband):
 def test_a_radial_modes_scan_is_fitted_with_that_modes_coupling(fit):
     from modcool_artiq import Lab
 
-    run = Lab(ion="nonlinear", nbar=6).run("Thermometry", mode="radial_2", points=7, shots=30)
+    run = Lab(ion="paper", nbar=6).run("Thermometry", mode="radial_2", points=7, shots=30)
     found = fit(f"thermometry {run.file}")
     assert found["settings"]["eta"] == 0.03
     assert found["nbar"] == pytest.approx(run.results["nbar"], rel=1e-6)

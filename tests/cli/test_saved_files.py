@@ -87,6 +87,8 @@ def test_appended_runs_are_added_up(fit, start):
 
 def test_different_measurements_are_not_added_up(fit):
     assert "--where 'ion=a'" in fit(f"{HEADER},ion\n{rows(MICROSECONDS, P, 250, 'a')}{SLOWER}")
+    assert "--block or --rows" in fit(f"{HEADER}\n{SCAN}\n{rows(MICROSECONDS, np.roll(P, 2), 250)}")
+    right(fit(f"{HEADER}\n{SCAN}\n{rows(MICROSECONDS, 0.9 * P + 0.02, 250)}"), shots=12_000)
     assert "blocks 1 to 2, not 3" in fit(2 * f"{HEADER}\n{SCAN}", "--block 3")
     assert "leaves no row" in fit(f"{HEADER}\n{SCAN}", "--range 50 60")
     assert "line 26" in fit(f"{HEADER}\n{SCAN}1B,O.5\n{SCAN}")
@@ -189,7 +191,7 @@ def test_a_workbook(fit, monkeypatch):
     book.active["A1"] = "Notes on the flop"
     sheet = book.create_sheet("Flop")
     for row, cells in enumerate(
-        [("t (µs)", "p (%)", "N"), *zip(MICROSECONDS, P, [250] * 24, strict=True)]
+        [("t （µs）", "p (%)", "N"), *zip(MICROSECONDS, P, [250] * 24, strict=True)]
     ):
         for column, value in enumerate(cells):
             sheet.cell(row + 3, column + 2, value).number_format = "0%" if column == 1 else "0.0"
@@ -197,6 +199,9 @@ def test_a_workbook(fit, monkeypatch):
     assert right(fit("data.xlsx"), "sheet: Flop") == pytest.approx(right(fit(f"{HEADER}\n{SCAN}")))
     assert "no numbers" in fit("data.xlsx", "--sheet 1")
     assert "did you mean 'Flop'" in fit("data.xlsx", "--sheet flop")
+    sheet["B4"] = "about 0"
+    book.save("data.xlsx")
+    assert "line 4, column 't (µs)': 'about 0'" in fit("data.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     assert "modcool-artiq[spreadsheets]" in fit("data.xlsx")
 

@@ -113,7 +113,8 @@ class Residuals:
                 # Few points measure this, and a value is off when they are: take the jackknife's.
                 ratio = float(weights @ (self.terms / free**2) / expected)
             else:
-                ratio, freedom = self.ratio, self.freedom
+                # The excess may still be uneven, so it is less well known than all points suggest.
+                ratio, freedom = self.ratio, math.sqrt(freedom * self.freedom)
             ratio += max(ratio - 1, 0) * _coherence(influence, memory)
             found.append(Widening.of(ratio, freedom))
         return found

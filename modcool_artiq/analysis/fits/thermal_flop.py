@@ -91,6 +91,8 @@ class Flop:
         ends = frequencies or (0.02 / span, 0.5 / min(step, span))
         ranges = {
             "rabi_frequency": Parameter(*ends, open_low=True, open_high=True),
+            # A bound at the usual truth, 1, would bias the populations.
+            "contrast": Parameter(0, 1.2),
             "exponential_rate": Parameter(0, _FASTEST_DECAY / span),
             "gaussian_rate": Parameter(0, _FASTEST_DECAY / span**2),
         }

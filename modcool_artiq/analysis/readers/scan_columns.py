@@ -24,7 +24,8 @@ MAX_FIT_POINTS = 20_000
 PROBABILITY, BRIGHT, VALUE = "probability", "bright", "value"
 _OVERSHOOT = 0.25  # by which a probability with an error may lie outside 0 to 1
 _NOMINAL_ERROR = 1e-3  # of means without errors; their scatter then widens it
-_DISAGREEMENT = 8.0  # the χ² for each degree of freedom at which rows are no repeats
+# Rows are no repeats past this χ² for each degree of freedom, with this drift beside their noise.
+_DISAGREEMENT, _DRIFT = 4.0, 0.04
 
 
 def counted_form(series: Series) -> str:
@@ -210,33 +211,43 @@ def _means(
     return Points("", "", "", x, (values - zero) / full * shots, shots, noise, signal, zero, full)
 
 
+def _disagree(rows: Points, places: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether groups of rows differ at equal x, by more than noise and drift would explain."""
+    size = groups.max() + 1
+    cells, joint = np.unique(places * size + groups, return_inverse=True)
+    bright, shots = (np.bincount(joint, values) for values in (rows.bright, rows.shots))
+    own = cells // size
+    mean = (np.bincount(own, bright) / np.bincount(own, shots))[own]
+    variance = np.maximum(mean * (1 - mean), 0.01) if rows.noise == SHOTS else 0.25
+    variance = variance / shots + (_DRIFT / (3 if rows.signal else 1)) ** 2
+    freedom = cells.size - places.max() - 1
+    return bool(((bright / shots - mean) ** 2 / variance).sum() > _DISAGREEMENT * freedom + 20)
+
+
 def _check_repeats(data: Selection, rows: Points, taken: np.ndarray, places: np.ndarray) -> None:
-    """Refuse to add up rows of equal x that another series shows to be different measurements."""
+    """Refuse to add up rows of equal x that are different measurements."""
+    rows = rows.where(taken)
+    roles = data.source.roles if isinstance(data.source, Datasets) else {}
     for series in data.unused()[:20]:
         cells = np.array(series.cells) if isinstance(series, Column) else series.values
         kinds, groups = np.unique(cells[taken], return_inverse=True)
-        if not 1 < kinds.size <= taken.sum() / 2:
-            continue
-        cells, joint = np.unique(places * kinds.size + groups, return_inverse=True)
-        if (freedom := cells.size - places.max() - 1) < 1:
-            continue
-        bright, shots = (np.bincount(joint, v[taken]) for v in (rows.bright, rows.shots))
-        own = cells // kinds.size
-        mean = (np.bincount(own, bright) / np.bincount(own, shots))[own]
-        variance = np.maximum(mean * (1 - mean), 0.01) if rows.noise == SHOTS else 0.25
-        if rows.noise == UNKNOWN:
-            variance = (0.03 / _NOMINAL_ERROR / 2) ** 2
-        excess = ((bright - mean * shots) ** 2 / (shots * variance)).sum()
-        is_axis = isinstance(data.source, Datasets) and getattr(
-            data.source.roles.get(series.heading), "is_axis", False
-        )
-        if is_axis or excess > _DISAGREEMENT * freedom + 20:
+        is_axis = series.heading in roles and roles[series.heading].is_axis
+        if 1 < kinds.size <= places.size / 2 and (is_axis or _disagree(rows, places, groups)):
             name = series.heading or getattr(series, "number", "")
             example = kinds[0] / series.scale if isinstance(series, Dataset) else kinds[0]
             raise InputError(
                 f"{data.file}: rows of equal x differ in {series}, and are no repeats; choose "
                 f"some, as by --where '{name}={example}'"
             )
+    if (
+        rows.shots.min() > 1
+        and not data.is_tallied
+        and _disagree(rows, places, np.arange(places.size))
+    ):
+        raise InputError(
+            f"{data.file}: rows of equal x disagree too much to be repeats of one scan; choose "
+            "some by --block or --rows"
+        )
 
 
 def read_scan(data: Selection, unit: str) -> Points:
@@ -249,8 +260,7 @@ def read_scan(data: Selection, unit: str) -> Points:
     else:
         bright, shots = thresholded(data, x)
         rows = Points("", "", "", x, shots - bright if data.choice.dark else bright, shots)
-    is_tallied = any(note.startswith("occurrences:") for note in data.notes)
-    taken = data.taken(x, rows.bright, np.where((rows.shots > 0) | is_tallied, 0, np.nan))
+    taken = data.taken(x, rows.bright, np.where((rows.shots > 0) | data.is_tallied, 0, np.nan))
     taken &= rows.shots > 0
     x, places = np.unique(x[taken], return_inverse=True)
     if x.size > MAX_FIT_POINTS:

@@ -113,6 +113,11 @@ class Selection:
             return min(self.source.only_matrix, default=0)
         return 0 if self.source.has_header else sum(any(c.cells) for c in self.source.columns)
 
+    @property
+    def is_tallied(self) -> bool:
+        """Whether each row is one bin of a histogram."""
+        return "occurrences" in self._used.values()
+
     def pick(self, chosen: str | None, usual: tuple[str, ...]) -> Series | None:
         """Return the `chosen` series, or else the first with a `usual` name."""
         return self.source.find(*usual) if chosen is None else self.source.column(chosen)
@@ -305,7 +310,7 @@ def open_selection(path: Path, kind: str, choice: Choice) -> Iterator[Selection]
         raise InputError("--sheet does not apply to a file that is no spreadsheet")
     if kind in ("other", "xlsx"):
         text, sheet = read_sheet(path, choice.sheet) if kind == "xlsx" else (read_text(path), "")
-        table, blocks = parse_blocks(path, text, choice.block)
+        table, blocks = parse_blocks(path, text, choice.block, "\t" * (kind == "xlsx"))
         yield Selection(table, choice, [note for note in (sheet, blocks) if note])
     elif choice.block is not None:
         raise InputError("--block does not apply to a file of datasets")
