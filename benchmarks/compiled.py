@@ -71,7 +71,7 @@ def main() -> None:
             f"{compiled.timeline:.0f} s of timeline in {compiled.running:.1f} s of CPU "
             f"({python.running:.1f} s as Python), after {len(compiled.compiling)} compilation(s) "
             f"in {sum(compiled.compiling):.1f} s; {same} of {len(compiled.traces)} DMA traces as "
-            f"in Python, which has {len(python.traces)}; the counts of {len(compiled.counts)} scans "
+            f"in Python, which has {len(python.traces)}; counts of {len(compiled.counts)} scans "
             f"{'are the same' if compiled.counts == python.counts else 'differ'}",
             flush=True,
         )
