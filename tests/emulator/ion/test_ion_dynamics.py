@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from light import AXIAL, emulated, force, integrated, repump, tone
+from light import AXIAL, emulated, force, integrated, repump, thermal, tone
+from scipy.linalg import eigh_tridiagonal
+from scipy.special import eval_genlaguerre
 
 from modcool_artiq import plan
 from modcool_artiq.emulator import CutoffError, IonParameters, NotEmulated, load_ion
@@ -105,6 +107,24 @@ def test_our_pulses_keep_the_harm_of_carrier_stark_shift_and_aom_small(emulated_
 def test_the_cut_off_makes_room_for_a_displaced_ground_state(gamma):
     found, _ = emulated(IDEAL, (force(2e-6, gamma / (np.pi * 15e3)),), count=2)
     assert found[1] == pytest.approx(gamma**2, rel=1e-4)
+
+
+@pytest.mark.parametrize(("gamma", "nbar"), [(6, 0), (70, 0), (25, 50)])
+def test_a_long_force_needs_room_only_as_far_as_the_weakening_coupling_takes_it(gamma, nbar):
+    ion, levels = IDEAL.replace(nonlinear=True, eta=0.14), 700
+    up = eval_genlaguerre(np.arange(levels - 1), 1, 0.14**2) / np.sqrt(np.arange(1, levels))
+    values, vectors = eigh_tridiagonal(np.zeros(levels), up)
+    moved = np.abs(vectors * np.exp(1j * gamma * values) @ vectors.T) ** 2
+    found, error = emulated(ion, (force(2e-6, gamma / (np.pi * 42e3)),), nbar, 1000 if nbar else 2)
+    expected = np.arange(levels) @ moved @ thermal(nbar, levels)
+    assert found[1] == pytest.approx(expected, rel=1e-3, abs=error[1] / 4)
+
+
+def test_heating_in_larger_kicks_does_the_same_to_a_hot_ions_sideband():
+    ion, light = IDEAL.replace(heating_rate=5e3), (tone(2e-6, 25e-6, -1),)
+    expected = integrated(ion, light, nbar=3, levels=32)
+    found, error = emulated(ion, light, nbar=3, count=20_000)
+    assert (abs(found - expected) < 3.5 * error).all()
 
 
 def test_population_at_the_edge_is_an_error(monkeypatch):

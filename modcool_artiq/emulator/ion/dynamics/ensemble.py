@@ -53,6 +53,19 @@ def _levels_needed(top: Floats, reach: Floats | float) -> Floats:
     return turning_point + 2 + 2.7 * np.cbrt(reach * turning_point / inner)
 
 
+def _slowed(top: Floats, push: Floats | float, eta: float) -> Floats | float:
+    """Bound the displacement from `top` by a force that would reach `push` at first order in η.
+
+    At the amplitude x/2η the force is weaker by 2 J₁(x)/x, which stays below 1.65 x^(−3/2).
+    """
+    if not eta:
+        return push
+    knee, start = 1.65 ** (2 / 3), 2 * eta * np.sqrt(top + 0.5)
+    free = np.clip(knee - start, 0, 2 * eta * push)
+    end = ((start + free) ** 2.5 + 2.5 * 1.65 * (2 * eta * push - free)) ** 0.4
+    return np.maximum(end - start, 0) / (2 * eta)
+
+
 class Ensemble:
     """Trajectories that start in Fock states.
 
@@ -186,9 +199,12 @@ class Ensemble:
                 first, moved, waste = above, 0, 0
         return np.array(sizes)[rungs]
 
-    def make_room(self, reach: Floats | float, steps: int = 0) -> None:
-        """Resize for a displacement of up to `reach`, and `steps` sideband quanta.
+    def make_room(
+        self, reach: Floats | float, steps: int = 0, push: Floats | float = 0.0, eta: float = 0.0
+    ) -> None:
+        """Resize for a displacement of up to `reach`, `steps` sideband quanta and a force's `push`.
 
+        With `eta`, the force weakens as the ion's motion grows.
         Population that has come to the edge, or is cut off, is added to `truncation`.
         """
         spins, rough = self.spins, self.rough and self.truncation < _ROUGH
@@ -201,7 +217,8 @@ class Ensemble:
                 occupied = population > (_ROUGH if rough else _OCCUPIED)
             ladder = np.arange(len(population), dtype=np.int16)[:, None]
             top[batch.ids] = (occupied * ladder).max(axis=0)
-        self.top, self.reach = top + steps, np.zeros(self.count) + reach
+        self.top = top + steps
+        self.reach = np.zeros(self.count) + reach + _slowed(self.top, push, eta)
         sizes = self._sizes(_levels_needed(self.top, self.reach))
         pieces: dict[int, list[tuple[States, Indices]]] = {}
         lost = 0.0

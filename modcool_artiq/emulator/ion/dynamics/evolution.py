@@ -81,8 +81,9 @@ def evolve(
             if ensemble.localise:
                 noise.dephase_by_measuring(ion, ensemble, dark_since - head.start, rng)
         if drives or not isinstance(head, Quench):
-            reach = sum((drive.reach(ensemble) for drive in drives), recoil)
-            ensemble.make_room(reach, sum(drive.steps for drive in drives))
+            push = sum((drive.reach(ensemble) for drive in drives), 0.0)
+            eta = ion.modes[ensemble.mode].eta * (ion.nonlinear and bool(np.any(push)))
+            ensemble.make_room(recoil, sum(drive.steps for drive in drives), push, eta)
         if len(kicked := np.flatnonzero(recoil)):
             noise.kick(ensemble, kicked, recoil[kicked], rng)
         if head and observe:

@@ -16,6 +16,11 @@ from modcool_artiq.emulator.ion.parameters import IonParameters
 # A pulse is cut into steps no longer than this, and so that the motion slips by at most this.
 _MAX_STEP = 100e-6
 _MAX_SLIP = 0.25
+# Motional dephasing needs no steps in which it would take less than this of the coherence.
+_LEAST_DEPHASING = 1e-3
+# A lone tone sees only n. So the higher that is, the more heating kicks may come as one: a further
+# one for this many quanta, up to the most.
+_QUANTA_A_KICK, _MOST_KICKS = 3.0, 10.0
 # Imbalances are rounded to this, so that pulses share singular vectors.
 _IMBALANCE_STEP = 1e-3
 # The off-resonant carrier's swing is skipped below this amplitude.
@@ -42,6 +47,7 @@ class Drive:
             from scipy.special import j1
 
             self._rabi *= 2 * j1(swing) / swing
+        self._shifts: Floats = np.zeros(0)
         self._slip = (lines[-1].detuning - lines[0].detuning) / 2
 
     @property
@@ -81,14 +87,24 @@ class Drive:
         if len(self._lines) == 2:
             rate = max(rate, (abs(self._slip) + self._axial_noise(ensemble)) / _MAX_SLIP)
         elif ion.motional_dephasing_rate and self._lines[0].order:
-            # Dephasing must resolve the Rabi cycle.
-            rate = max(rate, ion.modes[ensemble.mode].eta * self._rabi)
+            cycling = ion.modes[ensemble.mode].eta * self._rabi  # Dephasing must resolve this.
+            rate = max(rate, min(cycling, ion.motional_dephasing_rate / _LEAST_DEPHASING))
+        kicks = np.ones(ensemble.count)
+        heating = noise.heating_rate(ion, ensemble, self.pulse.start + duration)
+        if len(self._lines) == 1 and heating * duration > 0.2:
+            kicks = np.clip(ensemble.motional_moments()[0] / _QUANTA_A_KICK, 1, _MOST_KICKS)
         edges = np.linspace(0, duration, 1 + max(1, math.ceil(rate * duration)))
         self._swing(ensemble, coupling, 0.0, -1)
         for begin, end in itertools.pairwise(edges):
-            self._step(ensemble, coupling, float(begin), float(end), rng)
+            self._step(ensemble, coupling, kicks, float(begin), float(end), rng)
         self._swing(ensemble, coupling, duration, 1)
         ensemble.time = self.pulse.start + duration
+
+    def _light_shifts(self, levels: int) -> Floats:
+        if len(self._shifts) < levels:
+            shifts = light_shifts(self._ion, self._lines[0], 2 ** levels.bit_length())
+            self._shifts = shifts.astype(np.float32)[:, None]
+        return self._shifts[:levels]
 
     def _swing(self, ensemble: Ensemble, coupling: Floats, time: float, sign: int) -> None:
         """Enter (−1) or leave (+1) the frame that follows the off-resonant carrier."""
@@ -116,27 +132,33 @@ class Drive:
         self,
         ensemble: Ensemble,
         coupling: Floats,
+        kicks: Floats,
         begin: float,
         end: float,
         rng: np.random.Generator,
     ) -> None:
-        """Evolve between two times in the pulse, with spin flips and heating kicks at random."""
+        """Evolve between two times in the pulse, with spin flips and heating at random.
+
+        A trajectory takes its heating `kicks` at a time.
+        """
         ion, span = self._ion, (self.pulse.start + begin, self.pulse.start + end)
         axial = noise.axial_detuning(ion, ensemble, *span)
         flip_rate = noise.spin_decay(ion, ensemble, *span) / (2 * (end - begin))
-        jump_rate = flip_rate + noise.heating_rate(ion, ensemble, span[1])
+        heating = noise.heating_rate(ion, ensemble, span[1])
+        jump_rates = flip_rate + heating / kicks
         chosen, since = None, np.full(ensemble.count, begin)
         while len(since):
             until = np.full(len(since), end)
-            if jump_rate:
-                until = np.minimum(since + rng.exponential(1 / jump_rate, len(since)), end)
+            if flip_rate or heating:
+                until = np.minimum(since + rng.standard_exponential(len(since)) / jump_rates, end)
             self._advance(ensemble, chosen, coupling, axial, since, until, rng)
             jumped = np.flatnonzero(until < end)
             chosen, since = jumped if chosen is None else chosen[jumped], until[jumped]
-            flipped = rng.random(len(chosen)) * jump_rate < flip_rate
+            jump_rates = jump_rates[jumped]
+            flipped = rng.random(len(chosen)) * jump_rates < flip_rate
             ensemble.spin[chosen[flipped]] += math.pi
             heated = chosen[~flipped]
-            noise.heat(ensemble, heated, np.ones(len(heated)), rng)
+            noise.heat(ensemble, heated, kicks[heated], rng)
 
     def _advance(
         self,
@@ -185,13 +207,13 @@ class Drive:
         spin = abs(order) * math.pi / 2 - phase - line_detuning * since - order * motion
         drift = order * axial - line_detuning
         turn = np.exp(1j * (ensemble.spin[some] - spin)).astype(np.complex64)
-        tilt = (detuning + drift) * duration
+        tilt, exposure = (detuning + drift) * duration, (coupling**2 * duration).astype(np.float32)
         for psi, rows in ensemble.states(chosen):
             psi[1] *= turn[rows]
             levels, tilts = psi.shape[1], tilt[rows]
             if self._far:
-                shifts = light_shifts(ion, lines[0], levels)
-                tilts = tilts + shifts[:, None] * (coupling**2 * duration)[rows]
+                shifts = self._light_shifts(levels)
+                tilts = tilts.astype(np.float32) + shifts * exposure[rows]
             elements = fock.elements(eta, ion.nonlinear, levels, abs(order))
             fock.single_tone(psi, elements, order, area[rows], tilts)
         ensemble.motion[some] = motion - axial * duration + after
