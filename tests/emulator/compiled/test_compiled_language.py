@@ -342,9 +342,9 @@ def test_artiqs_own_tests_of_a_core_device_pass(tmp_path, topic):
     text = (TEMPLATE / "device_db.py").read_text("utf-8")
     text += "device_db = emulate(device_db, 'ideal', compiled=True)\n"
     (tmp_path / "device_db.py").write_text(text, "utf-8")
-    # The one left out asks the real firmware for its own table of exceptions.
+    # The one left out asks the real firmware for its table, by a call named like a test.
     command = [sys.executable, "-m", "pytest", "--assert=plain", "--pyargs", module]
-    command += ["-k", "not test_raise_exceptions_kernel"]
+    command += ["-k", "not test_raise_exceptions_kernel and not test_exception_id_sync"]
     environment = {**os.environ, "ARTIQ_ROOT": str(tmp_path)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and " passed" in done.stdout, done.stdout
