@@ -182,6 +182,16 @@ def _residuals(grid: Array, k: Array, n: Array, values: Array) -> Residuals:
     return Residuals.normal((seen - expected).astype(float), np.sqrt(expected), slopes)
 
 
+def _astray(k: Array, n: Array, values: Array) -> float:
+    """Return the share of shots that lie outside both levels, beyond what the model puts there."""
+    grid, means = np.arange(k[-1] + 1), values[:2, None]
+    outside = (np.abs(grid - means) > 2 * np.sqrt(means) + 1).all(axis=0)
+    bands = (2 * np.sqrt(grid)).astype(int)  # Each is one standard deviation wide.
+    seen = np.bincount(bands, outside * np.bincount(k.astype(int), n))
+    expected = np.bincount(bands, outside * n.sum() * _mixture(grid, values))
+    return float(np.maximum(seen - expected - np.sqrt(np.abs(expected)), 0).sum() / n.sum())
+
+
 def _candidates(k: Array, n: Array, model: str, decayed: float | None) -> list[_Levels]:
     """Return the likeliest model, and after it any that the counts do not rule out."""
     if model not in MODELS:
@@ -251,7 +261,7 @@ def fit_histogram(
         errors = np.hypot(errors, (other - values) / 2)
     if best[_LEAKED] and model == "either":
         notes.append("the counts between the levels are put down to bright ions that go dark")
-    astray = np.maximum(np.abs(residuals.misses) - residuals.noise, 0).sum() / (2 * total)
+    astray = _astray(k, n, best)
     misfit = bool(residuals.goodness < PLAIN and astray > _WORST_SHARE)
     reason = f"the model does not describe the data: {astray:.0%} of the shots fit neither level"
     return Fit(
