@@ -19,7 +19,10 @@ from modcool_artiq.limits import check_number
 from modcool_artiq.wiring.database_file import load_device_db
 
 _LONGEST_SKIP = 1e8
-_SHOWN = ("axial_frequency", "carrier_frequency", "rabi_frequency", "tone_balance", "bright_rate")
+_SHOWN = (
+    *("axial_frequency", "carrier_frequency", "rabi_frequency", "tone_balance", "bright_rate"),
+    *("radial_frequency_1", "radial_frequency_2", "repump_rate", "quench_shift"),
+)
 # sipyco can list only methods whose annotations have a name, which None has not.
 Status = dict[str, Any]
 

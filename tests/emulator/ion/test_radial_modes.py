@@ -1,5 +1,6 @@
 """Light on the radial modes, against a two-mode master equation and closed forms."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -9,7 +10,7 @@ from master_equation import two_modes
 from rate_equations import ramp
 from scipy.special import eval_laguerre
 
-from modcool_artiq import Round, Schedule
+from modcool_artiq import Round, Schedule, plan
 from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.emulator import IonParameters, NotEmulated, load_ion
 from modcool_artiq.emulator.ion.dynamics import spectators
@@ -108,6 +109,25 @@ def test_simulate_follows_each_rounds_mode_and_reports_all_three(emulated_lab):
     assert found.modes["axial"] == found.final
     assert found.rounds[1].nbar < found.modes["radial_2"].nbar < 0.06
     assert found.modes["radial_1"].nbar == pytest.approx(doppler[1], abs=0.25)
+
+
+def test_a_quench_may_turn_from_mode_to_mode_and_back():
+    ion = TWO.replace(repump_rate=1e5)
+    steps = [(150e-6, -frequency, 1.0) for frequency in (AXIAL, RADIAL) * 3]
+    ensemble = evolved(ion, (quench(0, *steps),), 1, 500)
+    assert max(means(ion, ensemble, mode)[0] for mode in (0, 1)) < 0.2
+
+
+def test_modular_rounds_cool_a_radial_mode_as_they_would_an_axial_one_like_it(emulated_lab):
+    ion = IonParameters(nonlinear=True, eta=0.005, radial_eta_2=0.05, doppler_nbar=6)
+    nbar = ion.modes[2].nbar
+    rounds = plan(nbar, 3, "paper").rounds
+    alike = ion.replace(axial_frequency=3.2e6, eta=0.05, radial_eta_2=0, doppler_nbar=nbar)
+    expected = emulated_lab(alike).simulate(Schedule(rounds)).final
+    first, *rest = (dataclasses.replace(item, mode="radial_2") for item in rounds)
+    found = emulated_lab(ion).simulate(Schedule([first, Round(sideband=0.01), *rest])).final
+    assert found.nbar == pytest.approx(expected.nbar, abs=3.5 * found.nbar_err)
+    assert found.p0 == pytest.approx(expected.p0, abs=3.5 * found.p0_err)
 
 
 def test_an_exact_simulation_leaves_the_radial_modes_thermal(emulated_lab):

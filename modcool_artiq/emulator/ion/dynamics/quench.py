@@ -192,6 +192,8 @@ def apply(ion: IonParameters, ensemble: Ensemble, quench: Quench, rng: np.random
         if pairs is None or (mode, stage.line.order) != (ensemble.mode, pairs.order):
             if pairs:
                 pairs.release()
+            if stage.width:  # What the spin was entangled with is about to be lost anyway.
+                ensemble.entangled = frozenset()
             if mode != ensemble.mode:
                 spectators.drive(ion, ensemble, mode, rng)
             pairs = _Pairs(ion, ensemble, stage.line.order, rng)
