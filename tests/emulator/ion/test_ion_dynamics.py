@@ -127,6 +127,13 @@ def test_heating_in_larger_kicks_does_the_same_to_a_hot_ions_sideband():
     assert (abs(found - expected) < 3.5 * error).all()
 
 
+def test_heating_during_a_far_push_and_its_return_is_all_that_remains():
+    ion, time = IDEAL.replace(heating_rate=600), 10.5 / (np.pi * 15e3)
+    found, error = emulated(ion, (force(2e-6, time), force(3e-6 + time, time, motion=0.5)), 0, 250)
+    quanta = 600 * 2 * time
+    assert (abs(found - [0.5, quanta, 1 / (1 + quanta)]) < 3.5 * error).all()
+
+
 def test_population_at_the_edge_is_an_error(monkeypatch):
     with pytest.raises(CutoffError, match="Fock levels"):
         emulated(IDEAL, (force(2e-6, 2e-3),), count=2)

@@ -21,6 +21,8 @@ _LEAST_DEPHASING = 1e-3
 # A lone tone sees only n. So the higher that is, the more heating kicks may come as one: a further
 # one for this many quanta, up to the most.
 _QUANTA_A_KICK, _MOST_KICKS = 3.0, 10.0
+# A force that pushes this far is left with no coherence by this many kicks, or by more.
+_FAR, _FEWEST_KICKS = 10.0, 6.0
 # Imbalances are rounded to this, so that pulses share singular vectors.
 _IMBALANCE_STEP = 1e-3
 # The off-resonant carrier's swing is skipped below this amplitude.
@@ -89,16 +91,23 @@ class Drive:
         elif ion.motional_dephasing_rate and self._lines[0].order:
             cycling = ion.modes[ensemble.mode].eta * self._rabi  # Dephasing must resolve this.
             rate = max(rate, min(cycling, ion.motional_dephasing_rate / _LEAST_DEPHASING))
-        kicks = np.ones(ensemble.count)
-        heating = noise.heating_rate(ion, ensemble, self.pulse.start + duration)
-        if len(self._lines) == 1 and heating * duration > 0.2:
-            kicks = np.clip(ensemble.motional_moments()[0] / _QUANTA_A_KICK, 1, _MOST_KICKS)
+        kicks = self._kicks_at_once(ensemble)
         edges = np.linspace(0, duration, 1 + max(1, math.ceil(rate * duration)))
         self._swing(ensemble, coupling, 0.0, -1)
         for begin, end in itertools.pairwise(edges):
             self._step(ensemble, coupling, kicks, float(begin), float(end), rng)
         self._swing(ensemble, coupling, duration, 1)
         ensemble.time = self.pulse.start + duration
+
+    def _kicks_at_once(self, ensemble: Ensemble) -> Floats:
+        """Return how many heating kicks each trajectory may take as one."""
+        duration, kicks = self.pulse.duration, np.ones(ensemble.count)
+        total = noise.heating_rate(self._ion, ensemble, self.pulse.start + duration) * duration
+        if len(self._lines) == 1 and total > 0.2:
+            kicks = ensemble.motional_moments()[0] / _QUANTA_A_KICK
+        elif total > _FEWEST_KICKS:
+            kicks = np.where(self.reach(ensemble) > _FAR, total / _FEWEST_KICKS, kicks)
+        return np.clip(kicks, 1, _MOST_KICKS)
 
     def _light_shifts(self, levels: int) -> Floats:
         if len(self._shifts) < levels:
