@@ -54,6 +54,7 @@ class Track:
         self._origin_mu = self._bus_free_mu = origin_mu
         self._rows: list[tuple[int, ...]] = []
         self._oscillators: dict[str, tuple[float, float, float]] = {}
+        self._phase_words: dict[str, int] = {}
         self._indices: dict[str, int] = {}
         channels = survey.channels
         delays = {r: 8 * round(c.beam.delay / survey.ref_period / 8) for r, c in channels.items()}
@@ -103,12 +104,12 @@ class Track:
         return Slot(role, operation, start_mu, effect_mu)
 
     def tune(
-        self, slot: Slot, offset: float, level: float, phase: float = 0.0, phase_time_mu: int = 0
+        self, slot: Slot, offset: float, level: float, phase: float | None = 0.0, phase_time_mu: int = 0
     ) -> None:
         """Fill a slot: shift the light by `offset` (Hz) from its normal setting, at `level`.
 
         Once the beam's accumulator has been restarted, its optical phase is `phase` (turns) at
-        `phase_time_mu`, relative to light at the normal setting.
+        `phase_time_mu`, relative to light at the normal setting. With None, it runs on unbroken.
         """
         channel = self._survey.channels[slot.role]
         beam = channel.beam
@@ -135,10 +136,11 @@ class Track:
             since, turns, old_rate = self._oscillators.get(slot.role, (slot.effect_mu, 0.0, 0.0))
             turns = (turns + old_rate * (slot.effect_mu - since)) % 1
             self._oscillators[slot.role] = (slot.effect_mu, turns, rate)
-            wanted = beam.frequency * period * phase_time_mu + phase / beam.multiplier
-            pow_ = (
-                round((wanted - turns - rate * (phase_time_mu - slot.effect_mu)) * 2**16) & 0xFFFF
-            )
+            if phase is not None:
+                wanted = beam.frequency * period * phase_time_mu + phase / beam.multiplier
+                lacking = wanted - turns - rate * (phase_time_mu - slot.effect_mu)
+                self._phase_words[slot.role] = round(lacking * 2**16) & 0xFFFF
+            pow_ = self._phase_words[slot.role]
         self._add(slot.start_mu, slot.operation, channel.dds, ftw, pow_ if asf else 0, asf)
 
     def _frequency(self, role: str, offset: float) -> float:

@@ -218,7 +218,7 @@ class Sequence:
                 settings["red"] = self._tone_setting(drive, "red", -steps[n].order, shifts[n])
             # The slower beam's words are due first.
             for role in sorted(settings, key=lambda r: -self._survey.wiring.beams[r].delay):
-                track.tune(track.reserve(role, time_mu), *settings[role])
+                track.tune(track.reserve(role, time_mu), *settings[role], None)
         self._retune("repump_854", 0.0, 1.0)
         self.wait(rounds[-1].repump or known.repump_time)
         for role in ("repump_854", "pump"):

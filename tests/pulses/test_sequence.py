@@ -1,5 +1,8 @@
 """The light that continuous steps and rounds on other modes make, on crates of several kinds."""
 
+import itertools
+import math
+
 import crates
 import pytest
 from short_cooling import ION
@@ -37,6 +40,10 @@ def test_a_ramp_keeps_its_times_sidebands_and_quench_rates(emulated_lab, device_
         assert 1.5e6 * light.repump_854**2 == pytest.approx(step.quench, rel=1e-3) and light.pump
         assert tone.frequency == pytest.approx(250e3 - offset + 50e3 * step.quench / 1.5e6, abs=30)
         assert (end - start) * 1e-9 == pytest.approx(step.duration, abs=1.5e-6)
+    lit = [s for s in recording.segments if s.light.tones]
+    for (start, end, light), (then, _, following) in itertools.pairwise(lit):
+        turns = light.tones[0].phase + light.tones[0].frequency * (end - start) * 1e-9
+        assert then > end or abs(math.remainder(following.tones[0].phase - turns, 1)) < 1e-3
     assert lab.crate.bench.light.repump_854 == pytest.approx(1, abs=1e-3)
 
 
