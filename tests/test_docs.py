@@ -80,5 +80,8 @@ def test_the_table_of_ion_parameters_is_true():
         stated = {row[0]: (row[column].strip() or row[1]) for row in rows}
         assert list(stated) == list(dataclasses.asdict(ion))
         for name, value in dataclasses.asdict(ion).items():
+            if isinstance(value, str):
+                assert stated[name] == value
+                continue
             numbers = [float({"true": 1, "false": 0}.get(x, x)) for x in stated[name].split(", ")]
             assert numbers == pytest.approx(np.ravel(value).astype(float), 1e-3)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from modcool_artiq.analysis.readers.results import FORMAT_VERSION
 from modcool_artiq.calibration.modes import values_that_matter
-from modcool_artiq.calibration.store import FAILED, OK, STATES
 from modcool_artiq.experiments.arguments import declared, flag
 from modcool_artiq.experiments.loop.live import Live
 from modcool_artiq.experiments.loop.record import Record
@@ -97,12 +96,7 @@ class IonExperiment(EnvExperiment):
                 record.set({k: v for k, v in after if v != before.get(k)}, "calibration_after")
 
     def _warn_of_doubts(self, session: Session) -> None:
-        harmless = {OK} if not self.apparatus.exact else set(STATES) - {FAILED}
-        doubts: dict[str, list[str]] = {}
-        for health in session.store.health(self.apparatus.now(), self.relied_on(session)):
-            if health.state not in harmless:
-                doubts.setdefault(health.state, []).append(health.name)
-        text = "; ".join(f"{state}: {', '.join(names)}" for state, names in doubts.items())
+        text = self.apparatus.doubts(session.store, self.relied_on(session))
         if text:
             logger.warning("Some calibration values are in doubt (%s). Run Autocalibrate", text)
         session.record.set({"calibration_warning": text})

@@ -22,6 +22,8 @@ logger = logging.getLogger(__name__)
 MAX_MEASURED_ROUNDS = 100
 # A strategy that chooses its own number of rounds is measured at most this often.
 _MOST_TIMED_SCANS = 12
+# The tail gets the shots of one scan of at most this many points.
+_TAIL_POINTS = 21
 _BOUNDS = ("p0_low", "p0_high", "tail_low", "tail_high", "mean_low")
 
 
@@ -72,7 +74,7 @@ class ModularCooling(CooledExperiment):
         rounds = sorted({*range(0, last, every), last})
         scans = [initial] if initial else []
         scans += [_scan(self, cooling, f"round_{n}", n) for n in rounds[len(scans) :]]
-        total = self.points * self.shots
+        total = min(self.points, _TAIL_POINTS) * self.shots
         tail = TailScans(session, cooling.lead(), cooling.nbar, total) if last else None
         theory = {"round": np.array(rounds)}
         theory |= {name: np.array(curve, float)[rounds] for name, curve in _theory(cooling).items()}

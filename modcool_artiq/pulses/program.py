@@ -104,7 +104,12 @@ class Track:
         return Slot(role, operation, start_mu, effect_mu)
 
     def tune(
-        self, slot: Slot, offset: float, level: float, phase: float | None = 0.0, phase_time_mu: int = 0
+        self,
+        slot: Slot,
+        offset: float,
+        level: float,
+        phase: float | None = 0.0,
+        phase_time_mu: int = 0,
     ) -> None:
         """Fill a slot: shift the light by `offset` (Hz) from its normal setting, at `level`.
 

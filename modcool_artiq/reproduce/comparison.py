@@ -9,7 +9,6 @@ from modcool_artiq.calibration.theory.energy import (
     classical_optimum,
     excess_over_bound,
 )
-from modcool_artiq.emulator.ion.fluorescence import LINEWIDTH
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.limits import MAX_PLAN_NBAR
 from modcool_artiq.reproduce.measurements import Measurements
@@ -39,7 +38,8 @@ def _doppler_limits() -> tuple[float, float]:
     from scipy.optimize import brentq
 
     ion = IONS["paper"]
-    beam = DopplerCooling(ion.eta * 729 / 397, ion.axial_frequency, LINEWIDTH, -LINEWIDTH / 2)
+    linewidth = ion.atom.linewidth
+    beam = DopplerCooling(ion.eta * 729 / 397, ion.axial_frequency, linewidth, -linewidth / 2)
     nbar = brentq(lambda nbar: beam.energy_after_round(nbar) - nbar - 0.5, 0, 2 * beam.limit)
     return beam.limit, nbar + 0.5
 
