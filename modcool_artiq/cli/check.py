@@ -14,9 +14,11 @@ from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.errors import InputError
 from modcool_artiq.lab.compilation import compile_kernels
 from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.database_file import load_device_db
 from modcool_artiq.wiring.devices import TTL_CLASSES, artiq_release, driver_class
-from modcool_artiq.wiring.survey import Survey, revision_warnings, survey
+from modcool_artiq.wiring.survey import survey
+from modcool_artiq.wiring.weaknesses import revision_warnings
 
 _TRIAL_ROUNDS = 3
 

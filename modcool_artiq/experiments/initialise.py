@@ -8,9 +8,9 @@ from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.urukul import beams_on, switch_bits
 from modcool_artiq.language import EnvExperiment, RTIOUnderflow, int32, kernel, now_mu
 from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import Device
 from modcool_artiq.wiring.entry import DEVICE, TONES
-from modcool_artiq.wiring.survey import Survey
 
 logger = logging.getLogger(__name__)
 

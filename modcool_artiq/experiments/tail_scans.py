@@ -9,7 +9,8 @@ from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_SHOTS
-from modcool_artiq.pulses.sequence import MAX_PULSE_TIME, Sequence
+from modcool_artiq.pulses.beams import MAX_PULSE_TIME
+from modcool_artiq.pulses.sequence import Sequence
 
 # With Ω/ω under this, the off-resonant carrier darkens at most 0.5 % of the ground state.
 _STRONGEST = 0.07

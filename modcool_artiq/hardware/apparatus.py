@@ -8,9 +8,10 @@ from modcool_artiq.calibration.store import FAILED, NAMESPACE, OK, STATES, Datas
 from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
 from modcool_artiq.language import HasEnvironment
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import driver_class
 from modcool_artiq.wiring.entry import parse_wiring, resolve
-from modcool_artiq.wiring.survey import Survey, survey
+from modcool_artiq.wiring.survey import survey
 
 logger = logging.getLogger(__name__)
 

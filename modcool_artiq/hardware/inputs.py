@@ -13,7 +13,7 @@ from modcool_artiq.language import (
     kernel,
     now_mu,
 )
-from modcool_artiq.wiring.survey import Survey
+from modcool_artiq.wiring.channels import Survey
 
 TRIGGER_TIMEOUT = 0.1
 # From the mains edge until the trigger input is closed, and from then until the sequence.

@@ -20,8 +20,8 @@ from modcool_artiq.pulses.program import (
     Program,
     Track,
 )
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.entry import TONES
-from modcool_artiq.wiring.survey import Survey
 
 _EVERY_BEAM = -1
 _COHERENT = (*TONES, "common")

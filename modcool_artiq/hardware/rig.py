@@ -12,7 +12,7 @@ from modcool_artiq.language import (
     kernel,
     now_mu,
 )
-from modcool_artiq.wiring.survey import Survey
+from modcool_artiq.wiring.channels import Survey
 
 # ARTIQ's DMA handle: epoch, duration, address, and whether the trace is distributed.
 Handle = tuple[int32, int64, int32, bool]

@@ -4,7 +4,7 @@ from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.language import HasEnvironment, int32, kernel
 from modcool_artiq.pulses.program import Program
-from modcool_artiq.wiring.survey import Survey
+from modcool_artiq.wiring.channels import Survey
 
 NOBODY = -1
 

@@ -12,8 +12,8 @@ from typing import Any
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.language import HasEnvironment, delay_mu, int32, int64, kernel
 from modcool_artiq.pulses.program import AD9910_SET
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import card_revision, pll_bits
-from modcool_artiq.wiring.survey import Survey
 
 _PHASE_CONTINUOUS, _PHASE_ABSOLUTE = 0, 1
 _CFR3, _PROFILE_0, _DEFAULT_PROFILE = 0x02, 0x0E, 7

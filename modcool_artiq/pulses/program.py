@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 from modcool_artiq.errors import InputError
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import Device
 from modcool_artiq.wiring.entry import BEAMS
-from modcool_artiq.wiring.survey import DDS_LATENCY_CYCLES, Survey
+from modcool_artiq.wiring.survey import DDS_LATENCY_CYCLES
 
 # A program is a flat list of rows: time_mu, operation, device index, and three words. A TTL's
 # first word is its level, and its second is 1 if that closes the switch.

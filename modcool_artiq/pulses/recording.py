@@ -7,8 +7,9 @@ from collections.abc import Callable
 from modcool_artiq.calibration.schedule import MAX_ALPHA, MAX_ORDER
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.pulses.beams import MAX_PULSE_TIME
 from modcool_artiq.pulses.program import MAX_PROGRAM_TIME, Program
-from modcool_artiq.pulses.sequence import MAX_PULSE_TIME, Sequence
+from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
 
 MAX_STEPS = 5_000

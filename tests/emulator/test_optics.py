@@ -122,7 +122,7 @@ def test_a_leaking_tone_turns_the_spin_unless_the_sequence_silences_it(emulated_
         )[0][0]
 
     assert shelved() < 0.005
-    monkeypatch.setattr(sequence, "_LONGEST_LEAK", 1.0)
+    monkeypatch.setattr("modcool_artiq.pulses.beams._LONGEST_LEAK", 1.0)
     turned = math.sin(math.pi * 300e3 * math.sqrt(1e-5) * 300e-6) ** 2
     assert shelved() == pytest.approx(turned, abs=0.02)
 
@@ -167,7 +167,9 @@ def test_sequences_tolerate_a_microsecond_between_any_beams(emulated_lab, device
 @pytest.mark.parametrize("gating", GATINGS)
 def test_the_guard_has_little_to_spare(emulated_lab, device_db, monkeypatch, gating):
     GATINGS[gating](device_db)
-    monkeypatch.setattr(sequence, "_BEAM_GAP", 0.9 * sequence._BEAM_GAP)
+    shrunk = 0.9 * sequence.BEAM_GAP
+    for module in ("beams", "sequence"):
+        monkeypatch.setattr(f"modcool_artiq.pulses.{module}.BEAM_GAP", shrunk)
     assert any(corners(emulated_lab, device_db))
 
 
@@ -257,7 +259,7 @@ def test_a_beam_on_an_input_is_warned_of_once(device_db, change, warning):
 
 @pytest.mark.parametrize(("release", "warnings"), [(8, 0), (9, 1)])
 def test_check_warns_of_a_missing_revision(modcool, modcool_json, monkeypatch, release, warnings):
-    monkeypatch.setattr("modcool_artiq.wiring.survey.artiq_release", lambda: release)
+    monkeypatch.setattr("modcool_artiq.wiring.weaknesses.artiq_release", lambda: release)
     modcool("init", ".")
     found = modcool_json("check", "device_db.py", "--no-compile")["warnings"]
     assert ["'urukul0_cpld', 'urukul1_cpld'" in text for text in found] == [True] * warnings

@@ -9,6 +9,7 @@ import numpy as np
 
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.errors import InputError
+from modcool_artiq.wiring.channels import Channel
 from modcool_artiq.wiring.devices import (
     TTL_CLASSES,
     Device,
@@ -19,7 +20,7 @@ from modcool_artiq.wiring.devices import (
     rtio_period,
 )
 from modcool_artiq.wiring.entry import Beam, Wiring, resolve
-from modcool_artiq.wiring.survey import DDS_LATENCY_CYCLES, Channel, survey
+from modcool_artiq.wiring.survey import DDS_LATENCY_CYCLES, survey
 
 # A DDS chip: the RTIO channel of its card's SPI bus, and its chip select.
 Chip = tuple[int, int]

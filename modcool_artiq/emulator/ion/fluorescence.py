@@ -6,8 +6,6 @@ from typing import NamedTuple
 from modcool_artiq.emulator.ion.light import Light
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-LINEWIDTH = IonParameters().atom.linewidth
-
 
 class Response(NamedTuple):
     """Its counts per second, the rates (1/s) of leaving D5/2 and of cooling, and the final n̄.

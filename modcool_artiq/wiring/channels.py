@@ -1,0 +1,78 @@
+"""The devices behind each beam and input, as the survey of a device database finds them."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from modcool_artiq.errors import InputError
+from modcool_artiq.wiring.devices import (
+    Device,
+)
+from modcool_artiq.wiring.entry import Beam, Wiring
+
+# A shot waits at most this many coarse cycles for the phases of two tone AOMs to recur.
+_LONGEST_RECURRENCE = 12_500
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The devices behind one beam. `switch` gates it; `held` is a second switch, kept closed."""
+
+    beam: Beam
+    dds: Device | None = None
+    card: Device | None = None
+    bus: Device | None = None
+    io_update: Device | None = None
+    switch: Device | None = None
+    held: Device | None = None
+    sysclk: float = 0.0
+    synchronised: bool = False
+
+    @property
+    def io_update_delay(self) -> int:
+        """The delay in machine units; one kept in EEPROM is unknown to the host, and counts 0."""
+        delay = self.dds.arguments.get("io_update_delay", 0) if self.dds else 0
+        return 0 if isinstance(delay, str) else delay
+
+
+@dataclass
+class Survey:
+    """What a device database offers. It is usable when `errors` is empty."""
+
+    wiring: Wiring
+    ref_period: float = 1e-9
+    channels: dict[str, Channel] = field(default_factory=dict)
+    inputs: dict[str, Device] = field(default_factory=dict)
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def common_tunes(self) -> bool:
+        """Whether a common AOM takes up the carrier's detuning, so that the tones need not."""
+        return "common" in self.channels and self.channels["common"].dds is not None
+
+    def can_dim(self, role: str) -> bool:
+        """Tell whether a beam's level can be set within a shot."""
+        dds = self.channels[role].dds
+        return dds is not None and dds.kind == "AD9910"
+
+    @property
+    def recurrence_mu(self) -> int:
+        """The least whole coarse cycles, in machine units, after which the tones' beat recurs."""
+        period = Fraction(self.ref_period).limit_denominator(10**13)
+        return 8 * (8 * period * Fraction(self.wiring.tone_gap)).denominator
+
+    @property
+    def grid_mu(self) -> int:
+        """A shot's pulses begin at a multiple of this, so that all shots have one beat phase."""
+        return self.recurrence_mu if self.recurrence_mu <= 8 * _LONGEST_RECURRENCE else 8
+
+    def outputs(self, kind: str) -> list[str]:
+        """Return the names of our output devices of one class, in the order that programs index."""
+        devices = (d for c in self.channels.values() for d in (c.dds, c.switch, c.held) if d)
+        return sorted({device.name for device in devices if device.kind == kind})
+
+    def usable(self) -> "Survey":
+        """Return this survey, or raise InputError with everything that is wrong."""
+        if self.errors:
+            raise InputError("the device database is unsuitable: " + "; ".join(self.errors))
+        return self
