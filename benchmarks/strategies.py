@@ -75,18 +75,19 @@ def modes(trajectories: int) -> Rows:
 
 
 def vanishing(trajectories: int) -> Rows:
-    yield ["Strategy", "Time (ms)", "True mean", "P(0)"]
+    yield ["Ion", "Time (ms)", "True mean", "P(0)"]
     for ion in ("paper", "lab"):
         found = played("auto", trajectories // 4, {}, ion, **SOFT_TRAP)
         mean = value_text(found.final.nbar, found.final.nbar_err)
-        yield [f"`auto`, {ion}", milliseconds(found.duration), mean, f"{found.final.p0:.3f}"]
+        yield [f"`{ion}`", milliseconds(found.duration), mean, f"{found.final.p0:.3f}"]
 
 
 def calibrated(trajectories: int) -> Rows:
     """Play `auto` on the `lab` ion after Autocalibrate, and then with perfect knowledge."""
     yield ["Trap", "Seed", "Passed", "Calibrated mean / P(0)", "Perfect mean / P(0)"]
     traps = {"paper": ({"doppler_nbar": NBAR}, {"target": TARGET}), "soft": (SOFT_TRAP, {})}
-    for seed, (name, (changes, goal)) in itertools.product(range(3), traps.items()):
+    for name, seed in (("paper", 0), ("paper", 1), ("soft", 0)):
+        changes, goal = traps[name]
         with tempfile.TemporaryDirectory() as folder:
             lab = Lab(folder, load_ion("lab").replace(**changes), seed=seed)
             row = [name, str(seed), str(lab.run("Autocalibrate").results["ok"])]

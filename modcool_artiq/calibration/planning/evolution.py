@@ -195,7 +195,9 @@ class Evolution:
         """Follow modular rounds by the planners' model, from a thermal state of the same mean."""
         mode = run[0].mode
         nbar, ion = self.outcome(mode).nbar, Imperfections.of(self.seen[mode])
-        self.rough |= {mode}
+        # That model is exact for plain rounds on an ideal ion.
+        if ion != Imperfections() or self.rounds or any(item.composite for item in run):
+            self.rough |= {mode}
         outcomes, low = (
             forecast(run, nbar, 0, ion)[1:],
             np.maximum(populations(run, nbar, 0, ion), 0),

@@ -18,7 +18,8 @@ from modcool_artiq.limits import MAX_ROUNDS
 
 DEFAULT_COST = 0.02
 # A plan aims at this share of its target, since no ion is quite the one that was calibrated.
-MARGIN = 0.85
+# With several modes, the errors of more passes add up.
+MARGIN, _MARGIN_OF_SEVERAL = 0.85, 0.7
 # The first pass leaves so many quanta to the second, and takes this share of the cost.
 _SPARED, _FIRST_SHARE = 2, 0.6
 _FINISHING_ROUNDS = 20
@@ -52,10 +53,11 @@ class Cooler:
         if target is not None and self.worst(ion) <= target:
             return ion
         floors = {mode: self._floor(ion, mode) for mode in self.modes}
+        margin = MARGIN if len(self.modes) == 1 else _MARGIN_OF_SEVERAL
         costs = {
             mode: max(MARGIN * DEFAULT_COST, 2 * floor)
             if target is None
-            else max(MARGIN * target, min(1.5 * floor, 0.97 * target), LEAST_COST)
+            else max(margin * target, min(1.5 * floor, 0.97 * target), LEAST_COST)
             for mode, floor in floors.items()
         }
         found = self._to(ion, costs, floors)
