@@ -241,7 +241,10 @@ def test_balance_is_measured_where_the_tones_are(emulated_lab, device_db, blue, 
     results = lab.run("ToneBalance").results
     assert results["ok"], results["reason"]
     assert abs(results["tone_balance"] - balance) < min(3 * results["tone_balance_err"], 0.02)
-    assert lab.calibration.rabi_frequency / rabi == pytest.approx(0.949 if blue else 1, abs=0.01)
+    if blue:  # Both tones then lie where their AOMs are weaker than on the carrier.
+        assert lab.store.health_of("rabi_frequency", lab.now()).state == "unchecked"
+        again = lab.run("RabiFrequency").results["rabi_frequency"]
+        assert again / rabi == pytest.approx(0.949, abs=0.01)
 
 
 @pytest.mark.parametrize(
