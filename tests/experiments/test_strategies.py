@@ -31,7 +31,7 @@ def test_an_ideal_ion_gets_as_cold_as_promised(modcool_json, strategy, rounds, m
 
 
 def test_composite_beats_the_paper_on_its_own_ion(modcool_json):
-    found = simulate(modcool_json, "paper", "composite", 12, "--trajectories", 4096)
+    found = simulate(modcool_json, "paper", "composite", 12, "--trajectories", 8192)
     paper = simulate(modcool_json, "paper", "paper", 17, "--trajectories", 64)
     last = found["rounds"][-1]
     assert last["nbar"] <= 0.15
