@@ -34,7 +34,7 @@ class Axial(Procedure):
     _coarse_error = 0.0
 
     def leeway(self, name: str) -> float:
-        return frequency_leeway(self.seen)
+        return frequency_leeway(self.seen, least=0.2)
 
     @property
     def _axis(self) -> tuple[str, str]:

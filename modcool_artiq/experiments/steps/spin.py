@@ -27,12 +27,12 @@ def rotate(sequence: Sequence, turns: float = 0.5, phase: float = 0.0) -> Sequen
     return sequence.tone(0, slower * turns / sequence.drive(("red",)).rabi_frequency, phase=phase)
 
 
-def frequency_leeway(known: Calibration) -> float:
+def frequency_leeway(known: Calibration, least: float = 0.1) -> float:
     """Return the factor on a frequency's tolerance: an error acts for as long as a pulse lasts.
 
-    Below a fifth, an ordinary lab's noise from shot to shot is the larger.
+    Below `least`, an ordinary lab's noise from shot to shot is the larger.
     """
-    return min(max(known.eta * known.rabi_frequency / _PAPER_FORCE, 0.2), 2.0)
+    return min(max(known.eta * known.rabi_frequency / _PAPER_FORCE, least), 2.0)
 
 
 def line_points(width: float, reach: float, most: int = 121) -> np.ndarray:
