@@ -94,15 +94,20 @@ def _factors(others: float, mean: float = 1.0) -> list[tuple[float, float]]:
     return list(zip(mean * (1 + others * (1 - _OTHER_ENERGIES)), _OTHER_SHARES, strict=True))
 
 
-def fit_force(scans: Scans, epsilon: float, ion: Surroundings, detection: Detection) -> list[Fit]:
-    """Fit "scale", the true force over the assumed one, and "nbar" to a scan of the assumed α."""
+def fit_force(
+    scans: Scans, epsilon: float, nbar: float, ion: Surroundings, detection: Detection
+) -> list[Fit]:
+    """Fit "scale", the true force over the assumed one, and "nbar" to a scan of the assumed α.
+
+    The search starts from the given `nbar`.
+    """
     steps = _steps(ion.eta * scans[0].x.max())
 
     def probability(number: int, alpha: Array, values: Array) -> Array:
-        scale, nbar, noise = values
+        scale, before, noise = values
         # The spin's coherence may fall as an exponential or as a Gaussian. This lies between.
         flips = noise * (2 * ion.flips * alpha) ** 1.5 / 2
-        warmed, eta = nbar + ion.heating * alpha, scale * ion.eta
+        warmed, eta = before + ion.heating * alpha, scale * ion.eta
         alpha = alpha * np.exp(-ion.dephasing * alpha / 2)
         parts = [
             share * pushed_probability(r * alpha, r * epsilon, warmed, eta, flips, steps)
@@ -113,11 +118,11 @@ def fit_force(scans: Scans, epsilon: float, ion: Surroundings, detection: Detect
     natural = 0.25 / epsilon**2  # The energy at which the fringe has fallen to 1/e.
     parameters = {
         "scale": Parameter(0.3, 2, open_low=True, open_high=True),
-        "nbar": Parameter(0, 8 * natural),
+        "nbar": Parameter(0, max(8 * natural, 4 * nbar)),
         "noise": Parameter(0, 10),
     }
-    energy = natural * (0.8 + 3 * ion.eta**2 * natural)
-    starts = [(scale, energy / scale**2, 1) for scale in np.geomspace(0.4, 1.9, 14)]
+    scales = 1.125 ** np.arange(-7, 6)
+    starts = [(scale, warmer * nbar / scale**2, 1) for scale in scales for warmer in (0.6, 1.2)]
     priors = {"noise": (1.0, 0.6)}
     return fit_together(probability, scans, parameters, starts, detection, priors, undriven=0.5)
 

@@ -131,7 +131,8 @@ class Force(Procedure):
             return sequence.displace(alpha).repump().displace(1j * epsilon)
 
         scans = self.take(self.scan(self.name, ("α", ""), x, shots, probe))
-        fits = fit_force(scans, epsilon, _surroundings(self), self.session.detection)
+        nbar = self.seen.doppler_nbar
+        fits = fit_force(scans, epsilon, nbar, _surroundings(self), self.session.detection)
         return self.with_fits(scans, fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
