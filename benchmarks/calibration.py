@@ -22,7 +22,7 @@ from modcool_artiq.wiring.database_file import load_device_db
 
 ALLOWED_LOSS = 0.01
 # The true mean at which every mode counts as cold, and the one that the plan aims at.
-COLD, TARGET = 0.1, 0.08
+COLD, TARGET = 0.1, 0.04
 # A stored value counts as wrong if it misses the truth by this many of its errors.
 WRONG = 4
 
