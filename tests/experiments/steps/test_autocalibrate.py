@@ -121,13 +121,13 @@ def test_a_new_balance_puts_the_fresh_stark_shift_to_the_test(lab):
 def test_radial_modes_cost_nothing_until_they_are_named(calibrated, lab):
     names = [*calibrated[1].results, *(health.name for health in lab.store.health(lab.now()))]
     assert not [name for name in names if "radial" in name]
+    lab.ion.change(radial_frequency_2=3.18e6, radial_eta_2=0.035)
     run = lab.run("Autocalibrate", modes="radial_2")
     radial = {name: outcome for name, outcome in busy(run).items() if "radial" in name}
     assert radial == dict.fromkeys(["radial_2", "force_radial_2", "doppler_radial_2"], "calibrated")
     ion, known = lab.ion.parameters, lab.calibration
-    assert abs(ion.radial_frequency_2 - 3.2e6) > 2e3
     assert known.radial_frequency_2 == pytest.approx(ion.radial_frequency_2, abs=400)
-    assert known.radial_eta_2 == pytest.approx(0.03, rel=0.05)
+    assert known.radial_eta_2 == pytest.approx(0.035, rel=0.05)
     assert known.radial_nbar_2 == pytest.approx(14.7 * 1.7 / 3.2, rel=0.25)
 
 
