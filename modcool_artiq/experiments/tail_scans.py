@@ -88,11 +88,12 @@ def contradiction(thermal: Fit, bounds: Fit) -> str:
     if not (thermal.ok and bounds.ok):
         return ""
     warmest = thermal.intervals["nbar"][1]
-    allowed = (warmest / (warmest + 1)) ** TAIL_LEVEL
-    if bounds.intervals["tail"][0] <= allowed + _MARGIN:
+    tail, mean = (bounds.intervals[name][0] for name in ("tail", "mean"))
+    too_many = tail > (warmest / (warmest + 1)) ** TAIL_LEVEL + _MARGIN
+    if not (too_many or (tail > _MARGIN and mean > warmest)):
         return ""
     return (
-        f"at least {bounds.intervals['tail'][0]:.1%} of the ions are left at n ≥ {TAIL_LEVEL}, and "
-        f"the true mean is at least {bounds.intervals['mean'][0]:.2g}. The thermal fit's n̄ of "
+        f"at least {tail:.1%} of the ions are left at n ≥ {TAIL_LEVEL}, and "
+        f"the true mean is at least {mean:.2g}. The thermal fit's n̄ of "
         f"{thermal.values['nbar']:.2g} describes only the others; the strategy 'auto' leaves fewer"
     )

@@ -103,8 +103,8 @@ def test_modular_cooling_measures_plans_cools_and_records(emulated_lab):
     assert (fitted[1:] < 0.8 * fitted[:-1]).all()
     assert fitted[3] < results["nbar_ideal"][3]
     names = " ".join(scan.name for scan in run.scans)
-    assert names == "round_0 round_0_2 round_1 round_2 round_3 tail_1"
-    assert [set(scan.shots) for scan in run.scans] == [{100}] * 5 + [{210}]
+    assert names == "round_0 round_0_2 round_1 round_2 round_3 tail_1 tail_2"
+    assert [set(scan.shots) for scan in run.scans] == [{100}] * 5 + [{210}] * 2
     assert run.datasets["emulated"] is True
     assert run.group("arguments")["points"] == 21
     assert run.group("calibration")["doppler_nbar"] == 60
