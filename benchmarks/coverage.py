@@ -12,13 +12,13 @@ from scipy import stats
 from tqdm import tqdm
 
 from modcool_artiq import Lab
-from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.rabi import fit_rabi
-from modcool_artiq.analysis.fits.resonance import fit_resonance
-from modcool_artiq.analysis.fits.sideband_ratio import fit_sideband_ratio
-from modcool_artiq.analysis.fits.thermal_flop import fit_thermal_flop
-from modcool_artiq.analysis.fits.thermometry import fit_thermometry
+from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
+from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.motion.thermal_flop import fit_thermal_flop
+from modcool_artiq.analysis.fits.motion.thermometry import fit_thermometry
+from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
+from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.cli.common import table
 
 SHOTS, NOISES = 200, ("none", "even", "drift")

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.fits import histogram, rabi, resonance, thermal_flop, thermometry
-from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit
-from modcool_artiq.analysis.fits.readout import Coupling
-from modcool_artiq.analysis.fits.sideband import fit_sideband_flop
-from modcool_artiq.analysis.fits.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.motion import thermal_flop, thermometry
+from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
+from modcool_artiq.analysis.fits.motion.readout import Coupling
+from modcool_artiq.analysis.fits.motion.sideband import fit_sideband_flop
+from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.spin import histogram, rabi, resonance
 from modcool_artiq.analysis.readers.motion_columns import read_heating, read_pairs
 from modcool_artiq.analysis.readers.photon_columns import read_histogram
 from modcool_artiq.analysis.readers.scan_columns import read_scan

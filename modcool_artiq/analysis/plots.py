@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis.digits import readable_unit, unit_of, value_text
-from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
 from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.analysis.scan import Heating, Pairs, Points, ScanData
 from modcool_artiq.errors import unknown

@@ -11,9 +11,9 @@ import numpy as np
 from modcool_artiq.analysis import plots
 from modcool_artiq.analysis.digits import interval_text, unit_of, value_text
 from modcool_artiq.analysis.fit_kinds import HEATING, HISTOGRAM, KINDS
-from modcool_artiq.analysis.fits.histogram import MAX_COUNT
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.thermal_flop import TRANSITIONS
+from modcool_artiq.analysis.fits.motion.thermal_flop import TRANSITIONS
+from modcool_artiq.analysis.fits.spin.histogram import MAX_COUNT
 from modcool_artiq.analysis.readers.results import file_kind, read_results
 from modcool_artiq.analysis.readers.selection import Choice, open_selection
 from modcool_artiq.analysis.scan import SHOTS, Pairs, Points

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
 from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.calibration.values import QUANTITIES

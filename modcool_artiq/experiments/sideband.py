@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.sideband import DECAYS, MAX_LEVELS, SIDEBANDS, fit_sideband_flop
+from modcool_artiq.analysis.fits.motion.sideband import (
+    DECAYS,
+    MAX_LEVELS,
+    SIDEBANDS,
+    fit_sideband_flop,
+)
 from modcool_artiq.experiments.arguments import MAIN, choice, integer, number
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan

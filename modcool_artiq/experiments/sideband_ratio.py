@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.experiments.arguments import MAIN, choice, integer
 from modcool_artiq.experiments.cooled import CooledExperiment

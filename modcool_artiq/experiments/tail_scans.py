@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.hot_tail import TAIL_LEVEL, Probe, fit_hot_tail
 from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.motion.hot_tail import TAIL_LEVEL, Probe, fit_hot_tail
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_SHOTS

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.thermometry import Coupling, fit_thermometry, scan_range
+from modcool_artiq.analysis.fits.motion.thermometry import Coupling, fit_thermometry, scan_range
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session

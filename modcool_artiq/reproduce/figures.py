@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import binomial_interval
-from modcool_artiq.analysis.fits.thermometry import readout_probability
+from modcool_artiq.analysis.fits.motion.thermometry import readout_probability
 from modcool_artiq.analysis.plots import new_figure, readable_unit, save_figure
 from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.calibration.theory import bayes

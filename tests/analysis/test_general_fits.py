@@ -5,10 +5,10 @@ import pytest
 from scipy import linalg, special, stats
 
 from modcool_artiq import InputError
-from modcool_artiq.analysis.fits.histogram import fit_histogram
 from modcool_artiq.analysis.fits.likelihood import Detection
-from modcool_artiq.analysis.fits.rabi import fit_rabi
-from modcool_artiq.analysis.fits.resonance import fit_resonance
+from modcool_artiq.analysis.fits.spin.histogram import fit_histogram
+from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
+from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 
 
 def draw(probability, shots=200, seed=0):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from modcool_artiq.analysis.fits.hot_tail import Probe, fit_hot_tail
 from modcool_artiq.analysis.fits.likelihood import Detection
+from modcool_artiq.analysis.fits.motion.hot_tail import Probe, fit_hot_tail
 
 ETA, RABI, LEVELS = 0.14, 50e3, 260
 TIMES = (*np.array([0.1, 0.15, 0.22, 0.3, 0.5, 0.8, 1, 1.4, 2]) / (ETA * RABI), 25e-6, 40e-6, 65e-6)

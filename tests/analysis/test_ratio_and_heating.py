@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from modcool_artiq import InputError
-from modcool_artiq.analysis.fits.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.likelihood import Detection
-from modcool_artiq.analysis.fits.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
+from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
 
 LEVELS = np.arange(300)
 DETECTION = Detection(0.02, 0.04)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from modcool_artiq.analysis.fits.rabi import fit_rabi
-from modcool_artiq.analysis.fits.resonance import fit_resonance
+from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
+from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 
 TIME, DETUNING = np.linspace(0, 30e-6, 37), np.linspace(-60e3, 60e3, 37)
 RABI, CENTRE = 80e3, 7e3

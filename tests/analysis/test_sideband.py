@@ -6,8 +6,8 @@ from scipy import special
 
 from modcool_artiq import InputError
 from modcool_artiq.analysis.fits.likelihood import Detection
-from modcool_artiq.analysis.fits.sideband import fit_sideband_flop
-from modcool_artiq.analysis.fits.thermal_flop import fit_thermal_flop
+from modcool_artiq.analysis.fits.motion.sideband import fit_sideband_flop
+from modcool_artiq.analysis.fits.motion.thermal_flop import fit_thermal_flop
 
 TIME = np.linspace(0, 280e-6, 41)
 LEVELS = np.arange(1000)

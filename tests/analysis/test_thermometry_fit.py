@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, special
 
 from modcool_artiq.analysis.fits.likelihood import Detection
-from modcool_artiq.analysis.fits.thermometry import (
+from modcool_artiq.analysis.fits.motion.thermometry import (
     Coupling,
     fit_thermometry,
     readout_probability,

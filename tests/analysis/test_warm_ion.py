@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-from modcool_artiq.analysis.fits import warm_ion
 from modcool_artiq.analysis.fits.likelihood import Detection, Parameter
+from modcool_artiq.analysis.fits.motion import warm_ion
 from modcool_artiq.analysis.fits.together import fit_together
 from modcool_artiq.analysis.scan import Points
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from places import ROOT
 
-from modcool_artiq.analysis.fits.readout import Coupling, readout_probability
+from modcool_artiq.analysis.fits.motion.readout import Coupling, readout_probability
 
 BETA = np.linspace(0, 0.6, 13)
 THERMAL = (1 + np.exp(-14.5 * BETA**2)) / 2

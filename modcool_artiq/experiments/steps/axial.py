@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.resonance import fit_resonance
-from modcool_artiq.analysis.fits.warm_ion import fit_sideband_echo
+from modcool_artiq.analysis.fits.motion.warm_ion import fit_sideband_echo
+from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.resonance import fit_resonance
-from modcool_artiq.analysis.fits.simple_curves import fit_coherence, fit_decay
+from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
+from modcool_artiq.analysis.fits.spin.simple_curves import fit_coherence, fit_decay
 from modcool_artiq.analysis.scan import Points
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan

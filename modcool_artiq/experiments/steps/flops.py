@@ -4,7 +4,11 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.warm_ion import fit_carrier_echo, fit_flops, mean_square_coupling
+from modcool_artiq.analysis.fits.motion.warm_ion import (
+    fit_carrier_echo,
+    fit_flops,
+    mean_square_coupling,
+)
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, fitted, require_depth, scaled
 from modcool_artiq.experiments.steps.procedure import Procedure

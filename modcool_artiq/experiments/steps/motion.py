@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.force import Surroundings, fit_force, fit_temperature
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.simple_curves import fit_fringe
+from modcool_artiq.analysis.fits.motion.force import Surroundings, fit_force, fit_temperature
+from modcool_artiq.analysis.fits.spin.simple_curves import fit_fringe
 from modcool_artiq.calibration.modes import AXIAL, MODES, doppler_nbar
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.axial import Axial
@@ -80,7 +80,7 @@ class Beat(Procedure):
 
 
 class Force(Procedure):
-    """A long push, a repump and a short readout, as in cooling. See analysis/fits/force.py."""
+    """A long push, a repump and a short readout, as in cooling. See analysis/fits/motion/force.py."""
 
     name, values, shots = "force", ("eta",), (450, 220)
     needs, uses = (Rabi, Repump, Axial, Stark), (Compression, Beat, Dephasing)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.simple_curves import fit_summit
+from modcool_artiq.analysis.fits.spin.simple_curves import fit_summit
 from modcool_artiq.experiments.arguments import MAIN, integer, number
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.histogram import fit_histogram
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.warm_ion import fit_line
+from modcool_artiq.analysis.fits.motion.warm_ion import fit_line
+from modcool_artiq.analysis.fits.spin.histogram import fit_histogram
 from modcool_artiq.analysis.scan import MISSING
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.loop.scan import Scan

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.simple_curves import fit_fringe
-from modcool_artiq.analysis.fits.warm_ion import mean_square_coupling
+from modcool_artiq.analysis.fits.motion.warm_ion import mean_square_coupling
+from modcool_artiq.analysis.fits.spin.simple_curves import fit_fringe
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Finding, fitted
 from modcool_artiq.experiments.steps.flops import SLOPES, Balance, Rabi, slope_sensitivities

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, special, stats
 
 from modcool_artiq import InputError
-from modcool_artiq.analysis.fits.force import pushed_probability
+from modcool_artiq.analysis.fits.motion.force import pushed_probability
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.parameters import IONS

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
-from modcool_artiq.analysis.fits.readout import (
+from modcool_artiq.analysis.fits.motion.readout import (
     MAX_FULL_NBAR,
     MAX_GAUSSIAN_NBAR,
     Coupling,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
-from modcool_artiq.analysis.fits.thermal_flop import DECAYS, HOTTEST, Flop
+from modcool_artiq.analysis.fits.motion.thermal_flop import DECAYS, HOTTEST, Flop
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_integer
 
