@@ -106,7 +106,7 @@ def test_foreign_files(refusal, modcool):
     assert "directory" in refusal("show", ".")
     with h5py.File("other.h5", "w") as file:
         file["x"] = 1
-    assert "no ARTIQ results file" in refusal("show", "other.h5")
+    assert modcool("show", "other.h5")[:2] == (0, "x: 1\nfile: other.h5\n")
     with h5py.File("other.h5", "a") as file:
         file["datasets/phase"], file["datasets/none"] = [1j, 2], h5py.Empty("f")
         file.create_dataset("datasets/camera/image", (10**6, 10**6), "f8", chunks=(8, 8))

@@ -113,7 +113,7 @@ def test_without_sync_the_ion_still_cools_but_the_carrier_harms_it_more(emulated
     def ground_state(seed, carrier=True):
         ion = IonParameters(doppler_nbar=5, off_resonant_carrier=carrier)
         lab = emulated_lab(ion, device_db=device_db, seed=seed)
-        return lab.simulate(plan(5, 8, "paper")).final.p0
+        return lab.simulate(plan(5, 8, "paper"), 16384).final.p0
 
     synchronised = ground_state(1)
     assert synchronised == pytest.approx(ground_state(1, carrier=False), abs=0.005)

@@ -80,7 +80,7 @@ class Beat(Procedure):
 
 
 class Force(Procedure):
-    """A long push, a repump and a short readout, as in cooling. See analysis/fits/motion/force.py."""
+    """A long push, a repump and a short readout, as in cooling. `fit_force` has the model."""
 
     name, values, shots = "force", ("eta",), (450, 220)
     needs, uses = (Rabi, Repump, Axial, Stark), (Compression, Beat, Dephasing)
