@@ -46,15 +46,18 @@ def listed(tmp_path_factory):
     with Master(tmp_path_factory.mktemp("scan"), scan=True) as master:
         found = master.wait(lambda: master.notifier("explist"), "the repository scan")
     assert "WARNING" not in master.log
-    return found
+    assert {"ModularCooling", "calibration/RabiFrequency"} <= set(found)
+    return {name.removeprefix("calibration/"): entry for name, entry in found.items()}
 
 
 def test_every_experiment_is_listed_with_grouped_arguments(listed):
     assert sorted(listed) == sorted(experiments.__all__)
     for name, entry in listed.items():
         assert list(entry["arginfo"]) == list(declared(getattr(experiments, name)))
+        groups = [group for _, group, _ in entry["arginfo"].values()]
+        assert groups == sorted(groups, key=bool)  # The main arguments stand first, in no group.
         for description, group, tooltip in entry["arginfo"].values():
-            assert group and tooltip and "default" in description
+            assert group != "" and tooltip and "default" in description
             if description["ty"] == "NumberValue":
                 assert description["type"] in ("int", "float")
                 # The dashboard submits what its spin box shows, even if nobody has touched it.
