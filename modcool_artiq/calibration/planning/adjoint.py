@@ -160,41 +160,45 @@ class Ending:
         sizes = np.array([(r.alpha, r.epsilon, r.epsilon_after) for r in rounds for _ in "qp"])
         alpha, epsilon, after = sizes.reshape(-1, 3).T
         cold = np.tile(np.eye(1, len(model.x)), (len(alpha), 1))
-        shift = model.correction(alpha, np.ones(len(alpha)), cold)[:2]
-        angles = [4 * np.outer(size, model.sensed) for size in (epsilon, alpha)]
-        angles += [np.outer(size, model.k) for size in (epsilon, after)]
+        cos, sin = model.correction(alpha, np.ones(len(alpha)), cold)[:2]
+        measure, turn = (4 * np.outer(size, model.sensed) for size in (epsilon, alpha))
+        kick, last = (np.outer(size, model.k) for size in (epsilon, after))
         # Nearly every ion is in the ground state by now, and stays bright.
-        blur = model.blur(alpha + epsilon + after, np.zeros(len(alpha)))
-        self._steps = list(zip(*shift, blur, *np.exp(1j * np.array(angles)), strict=True))
+        blur = model.blur(alpha + epsilon + after, np.zeros(len(alpha)))[:, None]
+        # The factors on the cosine and sine series of the measured quadrature, and of the other.
+        kept = np.stack([cos, np.cos(kick) * np.cos(last)], axis=1) * blur
+        moved = np.stack([sin, np.sin(last)], axis=1) * blur
+        waves = np.cos(measure), np.sin(measure), np.cos(turn), np.sin(turn), np.sin(kick)
+        self._steps = list(zip(kept, moved, *waves, strict=True))
         self._memory: list[tuple[float, Floats]] = []
 
     def play(self, weights: Floats) -> Floats:
         """Return the distributions of q and p after the rounds."""
         model, self._memory = self._model, []
-        for cos, sin, blur, measure, turn, kick, after in self._steps:
-            spectra = model.cosines(weights)
-            contrast = float(weights[0] @ measure.real)
+        spectra = model.cosines(weights)
+        for kept, moved, measure_cos, measure_sin, turn_cos, turn_sin, kick in self._steps:
+            contrast = float(weights[0] @ measure_cos)
             self._memory.append((contrast, weights[1]))
-            recalled = model.from_sines(spectra[1:] * kick.imag)[0]
-            spin = contrast * turn.imag * weights[1] - turn.real * recalled
-            sines = model.sines(np.array([weights[0] * measure.imag, spin]))
-            spectra = spectra * [cos, kick.real * after.real] + sines * [sin, after.imag]
-            weights = model.from_cosines(spectra * blur)[::-1]
+            recalled = model.from_sines(spectra[1:] * kick)[0]
+            spin = contrast * turn_sin * weights[1] - turn_cos * recalled
+            sines = model.sines(np.array([weights[0] * measure_sin, spin]))
+            spectra = (spectra * kept + sines * moved)[::-1]
+            weights = model.from_cosines(spectra)
         return weights
 
     def back(self, slope: Floats) -> Floats:
         """Return a cost's derivative by what was last played, from that by the result."""
         model = self._model
+        spectra = model.cosines(slope)
         for step, (contrast, other) in zip(self._steps[::-1], self._memory[::-1], strict=True):
-            cos, sin, blur, measure, turn, kick, after = step
-            spectra = model.cosines(slope[::-1]) * blur
-            by_signal, by_spin = model.from_sines(spectra * [sin, after.imag])
-            spectra = spectra * [cos, kick.real * after.real]
-            spectra[1] -= kick.imag * model.sines((by_spin * turn.real)[None])[0]
-            slope = model.from_cosines(spectra)
-            slope[0] += by_signal * measure.imag + (by_spin * turn.imag) @ other * measure.real
-            slope[1] += by_spin * contrast * turn.imag
-        return slope
+            kept, moved, measure_cos, measure_sin, turn_cos, turn_sin, kick = step
+            by_signal, by_spin = model.from_sines(spectra[::-1] * moved)
+            by_other = by_spin * turn_sin
+            by_measured = by_signal * measure_sin + by_other @ other * measure_cos
+            by_weights = np.array([by_measured, contrast * by_other])
+            spectra = spectra[::-1] * kept + model.cosines(by_weights)
+            spectra[1] -= kick * model.sines((by_spin * turn_cos)[None])[0]
+        return model.from_cosines(spectra)
 
 
 def states(model: Model, rounds: Sequence[Round]) -> list[Floats]:

@@ -16,16 +16,20 @@ _WIDTHS, _MARGIN = 6.0, 4.0
 _REACH = 3.2
 # Where corrections are slower than this on average, a longer pulse does not make up for it.
 _SLOWEST = 0.6
-_LARGEST_MATRIX = 200
+_LARGEST_MATRIX = 160
 
 
 def _sines(weights: Floats) -> Floats:
     """Return the sine series at the wavenumbers of the cosine series."""
-    return np.pad(scipy.fft.dst(weights)[:, :-1], ((0, 0), (1, 0)))
+    sines = np.zeros_like(weights)
+    sines[:, 1:] = scipy.fft.dst(weights)[:, :-1]
+    return sines
 
 
 def _from_sines(sines: Floats) -> Floats:
-    return scipy.fft.idst(np.pad(sines[:, 1:], ((0, 0), (0, 1))))
+    shifted = np.zeros_like(sines)
+    shifted[:, :-1] = sines[:, 1:]
+    return scipy.fft.idst(shifted)
 
 
 def _quickest(transform: Callable[[Floats], Floats], size: int) -> Callable[[Floats], Floats]:
@@ -33,7 +37,8 @@ def _quickest(transform: Callable[[Floats], Floats], size: int) -> Callable[[Flo
     if size > _LARGEST_MATRIX:
         return transform
     matrix = transform(np.eye(size))
-    return lambda rows: rows @ matrix
+    # Row by row: for a product of matrices, BLAS would first copy the large one.
+    return lambda rows: (rows[:, None] @ matrix)[:, 0]
 
 
 class Model:
