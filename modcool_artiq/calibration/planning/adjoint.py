@@ -85,7 +85,8 @@ class Pass:
     def settled(cls, model: Model, pulses: Pulses) -> "Pass":
         """Return the pass whose background is the distributions that it measures itself."""
         played = cls(model, pulses, np.tile(model.start[0], (len(pulses.alpha), 1)))
-        for _ in range(3):
+        tied = model.ion.eta or model.ion.recoil or played._composite.any()
+        for _ in range(3 if tied else 0):
             played = cls(model, pulses, played.background())
         return played
 

@@ -1,7 +1,7 @@
 """What a planned schedule does: to an ideal ion, and by the planners' model to a real one."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +44,8 @@ def forecast(
     """Return the model's outcome at the start and after each round."""
     modular, pulses = _split(rounds)
     if modular:
-        model = Model(nbar, uncertainty, ion)
-        found = [Outcome(*model.figures(state)) for state in states(model, modular)]
+        model, passed = _follow(tuple(modular), nbar, uncertainty, ion)
+        found = [Outcome(*model.figures(state)) for state in passed]
     else:
         thermal = thermal_populations(nbar, uncertainty)
         found = [Outcome(float(thermal @ np.arange(len(thermal))), float(thermal[0]))]
@@ -60,12 +60,19 @@ def populations(
     """Return the model's Fock populations after plain and composite rounds."""
     if not modular:
         return thermal_populations(nbar, uncertainty)
-    model = Model(nbar, uncertainty, ion)
-    final = states(model, modular)[-1]
+    model, (*_, final) = _follow(tuple(modular), nbar, uncertainty, ion)
     found = populations_of(partial(model.wigner, final))
     # Taking q and p as independent puts too much in level 1. Mend P(0), and keep the mean.
     found[:3] += (model.figures(final)[1] - found[0]) * np.array([1, -2, 1])
     return found
+
+
+@lru_cache(maxsize=1)  # The outcomes and the populations of one schedule are asked for together.
+def _follow(
+    modular: tuple[Round, ...], nbar: float, uncertainty: float, ion: Imperfections
+) -> tuple[Model, list[Floats]]:
+    model = Model(nbar, uncertainty, ion)
+    return model, states(model, modular)
 
 
 def ideal_outcomes(rounds: Sequence[Round], nbar: float) -> list[Outcome]:
