@@ -8,7 +8,7 @@ and over the factor r by which the radial modes scale the Rabi frequency.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,7 +92,7 @@ def _table(coupling: Coupling, reach: float) -> Callable[[Array], Array]:
     doppler = coupling.doppler_nbar
     radial = [
         _radial_factors(coupling.radial_etas, coupling.radial_ratios, nbar)
-        for nbar in (_NBARS if doppler is None else [doppler] * _NBARS.size)
+        for nbar in (_NBARS if doppler is None else [doppler])
     ]
 
     def grid(end: float) -> Array:
@@ -105,8 +105,11 @@ def _table(coupling: Coupling, reach: float) -> Callable[[Array], Array]:
     chunks = np.array_split(beta, beta.size // 256 + 1)
     axial = spline(beta, np.vstack([np.cos(np.outer(c, eigenvalues)) @ spectrum for c in chunks]))
     beta = grid(reach)
+    if doppler is not None:  # Then every n̄ has the same factors.
+        parts = (weight * axial(factor * beta) for factor, weight in zip(*radial[0], strict=True))
+        return spline(beta, reduce(np.add, parts))
     averaged = [
-        PPoly(axial.c[..., i], axial.x)(np.outer(beta, factors)) @ weights
+        weights @ PPoly(axial.c[..., i], axial.x)(np.outer(factors, beta))
         for i, (factors, weights) in enumerate(radial)
     ]
     return spline(beta, np.column_stack(averaged))
@@ -120,13 +123,17 @@ def _force_spectrum(eta: float) -> tuple[Array, Array]:
     elements = sideband_elements(eta, _LEVELS - 1, 1) / eta
     # The force swaps even and odd levels, so its square is tridiagonal on the even ones alone.
     up, down = elements[0::2], elements[1::2]
-    squares, even = eigh_tridiagonal(up**2 + np.append(0, down**2), up[:-1] * down)
-    odd = up[:, None] * even
-    odd[:-1] += down[:, None] * even[1:]
-    odd **= 2
-    odd /= np.maximum(odd.sum(axis=0), 1e-300)
+    squares, vectors = eigh_tridiagonal(up**2 + np.append(0, down**2), up[:-1] * down)
     thermal = (_NBARS / (_NBARS + 1)) ** np.arange(_LEVELS)[:, None]
-    weights = (even**2).T @ thermal[0::2] + odd.T @ thermal[1::2]
+
+    def weigh(even: Array) -> Array:
+        odd = up * even
+        odd[:, :-1] += down * even[:, 1:]
+        odd **= 2
+        norms = np.maximum(odd.sum(axis=1, keepdims=True), 1e-300)
+        return even**2 @ thermal[0::2] + odd @ thermal[1::2] / norms
+
+    weights = np.vstack([weigh(part) for part in np.array_split(vectors.T, 24)])
     return np.sqrt(np.maximum(squares, 0)), weights / weights.sum(axis=0)
 
 
