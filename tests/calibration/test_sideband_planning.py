@@ -31,16 +31,19 @@ def test_density_follows_the_master_equation_of_a_nonlinear_dephasing_ion():
     lower = np.diag(elements * math.exp(eta**2 / 2), 1)
     rho, found = np.kron(np.diag([1, 0j]), np.diag(start)), Density(start, eta)
     z = np.repeat([1, -1], levels)
-    for gamma, phase, decay in ((0.2j, 2.0, 0.1), (0.7, 0.0, 0.9), (-0.3j, 1.2, 0.3)):
-        found.displace(gamma, phase, decay)
-        spin = np.array([[0, np.exp(-1j * phase)], [np.exp(1j * phase), 0]])
-        step = expm(np.kron(spin, gamma * lower.T - np.conj(gamma) * lower) / 200)
-        kept = np.exp(-decay / 400 * (z[:, None] != z))
-        for _ in range(200):
-            rho = kept * (step @ (kept * rho) @ step.conj().T)
-    populations = np.diag(rho).real.reshape(2, levels)
-    assert found.repump() == pytest.approx(populations[1].sum(), abs=1e-4)
-    assert found.populations == pytest.approx(populations.sum(axis=0), abs=1e-4)
+    pulses = (0.2j, 2.0, 0.1), (0.7, 0.0, 0.9), (-0.3j, 1.2, 0.3), (0.25j, -0.7, 0.0)
+    for missed in (0.3, 0.0):
+        for gamma, phase, decay in pulses:
+            found.displace(gamma, phase, decay)
+            spin = np.array([[0, np.exp(-1j * phase)], [np.exp(1j * phase), 0]])
+            step = expm(np.kron(spin, gamma * lower.T - np.conj(gamma) * lower) / 200)
+            kept = np.exp(-decay / 400 * (z[:, None] != z))
+            for _ in range(200):
+                rho = kept * (step @ (kept * rho) @ step.conj().T)
+        bright, dark = rho[:levels, :levels], rho[levels:, levels:]
+        assert found.repump(missed) == pytest.approx((1 - missed) * dark.trace().real, abs=1e-4)
+        assert found.populations == pytest.approx(np.diag(bright + dark).real, abs=1e-4)
+        rho = np.kron(np.diag([1, 0]), bright) + np.kron(np.diag([1 - missed, missed]), dark)
 
 
 def test_the_forecast_of_an_ideal_ion_is_its_exact_mean():
