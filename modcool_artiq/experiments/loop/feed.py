@@ -77,12 +77,15 @@ class ScanFeed:
         return block.scan.programs[block.point], block.stop - block.first
 
     def deliver(self, counts: list[int], checks: list[int]) -> None:
-        block, kept = self.blocks[0], []
+        block = self.blocks[0]
+        least, kept = block.scan.threshold if self._check_ion else -math.inf, []
         for count, check in zip(counts, checks, strict=True):
-            glows = not self._check_ion or check >= block.scan.threshold
-            if glows and not self.dark_checks:
+            if int(check) < least:
+                self.dark_checks += 1
+            elif self.dark_checks:
+                self.dark_checks = 0
+            else:
                 kept.append(int(count))
-            self.dark_checks = 0 if glows else self.dark_checks + 1
         block.scan.discarded += len(counts) - len(kept)
         self._record.add_counts(block.scan, block.point, block.first, kept)
         block.first += len(kept)

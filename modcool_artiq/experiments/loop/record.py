@@ -87,8 +87,11 @@ class Record:
         if self._path is None:
             return
         try:
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(json.dumps(entry) + "\n")
+            # Closed each time, since a network share may hold back what is only flushed.
+            with self._path.open("ab", buffering=0) as file:
+                line = json.dumps(entry).encode() + b"\n"
+                while line:  # A disk that fills up takes a part, and then refuses the rest.
+                    line = line[file.write(line) :]
         except OSError as error:
             logger.warning("No further checkpoints; the data stay in memory: %s", error)
             self._path = None
