@@ -102,17 +102,19 @@ class Pass:
         """Return the chance of being repumped from D5/2, and its derivatives by α and ε.
 
         A plain contraction ends with ⟨Z⟩ = ⟨cos 4αp (cos 4εq + sin 4αε)⟩, a composite one near 0.
+        Without recoil the chance has no effect, and is left at ½.
         """
-        x, alpha, epsilon = self._model.x, self._pulses.alpha, self._pulses.epsilon[:, 0]
-        if not self._model.ion.recoil:
-            return np.zeros((3, len(alpha)))
-        angles = 4 * np.array([alpha, epsilon])[:, :, None] * x
-        overlap, contrast = np.sum(self._background * np.cos(angles), axis=2)
-        slopes = -4 * np.sum(self._background * x * np.sin(angles), axis=2)
-        bracket, turn = contrast + np.sin(4 * alpha * epsilon), 4 * np.cos(4 * alpha * epsilon)
-        by_alpha = slopes[0] * bracket + overlap * turn * epsilon
-        spin = np.array([overlap * bracket, by_alpha, overlap * (slopes[1] + turn * alpha)])
-        return (np.array([[1], [0], [0]]) - spin * ~self._composite) / 2
+        x, plain = self._model.x, ~self._composite
+        spin = np.zeros((3, len(plain)))
+        if self._model.ion.recoil and plain.any():
+            alpha, epsilon = self._pulses.alpha[plain], self._pulses.epsilon[plain, 0]
+            angles = 4 * np.array([alpha, epsilon])[:, :, None] * x
+            overlap, contrast = np.sum(self._background[plain] * np.cos(angles), axis=2)
+            slopes = -4 * np.sum(self._background[plain] * x * np.sin(angles), axis=2)
+            bracket, turn = contrast + np.sin(4 * alpha * epsilon), 4 * np.cos(4 * alpha * epsilon)
+            by_alpha = slopes[0] * bracket + overlap * turn * epsilon
+            spin[:, plain] = overlap * bracket, by_alpha, overlap * (slopes[1] + turn * alpha)
+        return (np.array([[1], [0], [0]]) - spin) / 2
 
     def gradient(self, by_final: Floats) -> Pulses:
         """Return a cost's derivatives by the pulses, from its derivative by `final`."""

@@ -93,6 +93,8 @@ class Density:
         same, other = self._turns, self._turns[::-1]
         bright, dark = self._populated()
         self._set_populated(same @ bright @ _flipped(same), other @ dark @ _flipped(other))
+        if not self._spin[::3].any():  # As after a repump.
+            return
         # The coherence between bright and dark has these sum and difference of its real and
         # imaginary parts. It also gains a factor ±i, which swaps them.
         x, y = self._spin[::3]
