@@ -12,6 +12,7 @@ from modcool_artiq.language import (
     int64,
     kernel,
     now_mu,
+    portable,
 )
 from modcool_artiq.wiring.channels import Survey
 
@@ -54,7 +55,7 @@ class _EdgeCounterPmt(_Input):
     def count(self, gate_end_mu: int64) -> int32:
         return self.device.fetch_count()
 
-    @kernel
+    @portable
     def count_two(self, end_mu: int64, between_mu: int64) -> tuple[int32, int32]:
         self.core.wait_until_mu(end_mu)  # The emulator is quicker when it can take a whole shot.
         return self.device.fetch_count(), self.device.fetch_count()
@@ -82,7 +83,7 @@ class _TtlPmt(_TtlInput):
     def count(self, gate_end_mu: int64) -> int32:
         return self.device.count(gate_end_mu)
 
-    @kernel
+    @portable
     def count_two(self, end_mu: int64, between_mu: int64) -> tuple[int32, int32]:
         return self.device.count(end_mu - between_mu), self.device.count(end_mu)
 

@@ -10,7 +10,16 @@ from typing import Any
 
 from modcool_artiq.hardware.urukul import AD9910s, AD9912s, ExclusiveCards, beam_bits
 from modcool_artiq.hardware.urukul import DdsNotReady as DdsNotReady
-from modcool_artiq.language import HasEnvironment, at_mu, delay_mu, int32, int64, kernel, now_mu
+from modcool_artiq.language import (
+    HasEnvironment,
+    at_mu,
+    delay_mu,
+    int32,
+    int64,
+    kernel,
+    now_mu,
+    portable,
+)
 from modcool_artiq.pulses.program import (
     AD9910_RESTART,
     AD9910_SET,
@@ -53,7 +62,7 @@ class _Absent:
     def check(self, unknown: int32) -> None:
         pass
 
-    @kernel
+    @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
         pass
 
@@ -79,7 +88,7 @@ class _Switches:
             ttl.output()
             delay_mu(8)
 
-    @kernel
+    @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
         index, level, closes = words[row + 2], words[row + 3], words[row + 4]
         if closes == 0 or self.beams[index] & unknown == 0:

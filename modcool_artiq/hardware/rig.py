@@ -11,6 +11,7 @@ from modcool_artiq.language import (
     int64,
     kernel,
     now_mu,
+    portable,
 )
 from modcool_artiq.wiring.channels import Survey
 
@@ -60,7 +61,7 @@ class Rig:
         with self.dma.record(name):
             self.outputs.play(words, duration_mu)
 
-    @kernel
+    @portable
     def doppler_cool(self, idle: Handle, duration_mu: int32, triggered: bool) -> None:
         """Doppler cool, await the trigger if `triggered`, and align the cursor for DMA."""
         self.core.break_realtime()

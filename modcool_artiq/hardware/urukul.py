@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from modcool_artiq.errors import ApparatusError
-from modcool_artiq.language import HasEnvironment, delay_mu, int32, int64, kernel
+from modcool_artiq.language import HasEnvironment, delay_mu, int32, int64, kernel, portable
 from modcool_artiq.pulses.program import AD9910_SET
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import card_revision, pll_bits
@@ -241,7 +241,7 @@ class AD9910s(_Synthesisers):
                     int64(self.devices[i].bus.channel),
                 )
 
-    @kernel
+    @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
         index = words[row + 2]
         if self.beams[index] & unknown == 0:
@@ -253,7 +253,7 @@ class AD9910s(_Synthesisers):
 class AD9912s(_Synthesisers):
     """Our AD9912s. Selecting the attenuators ends a cut transfer, and a write sets every word."""
 
-    @kernel
+    @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
         index = words[row + 2]
         if self.beams[index] & unknown == 0:
