@@ -1,13 +1,15 @@
 """RTIO output events, in bursts that are shared between equal submissions."""
 
 import functools
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 # Time in machine units, target (channel << 8 | address), and 32 bits of data.
 Event = tuple[int, int, int]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Burst:
     """Events in the order of submission, timed from the burst's start. Compared by identity."""
 
@@ -21,6 +23,36 @@ def burst(events: tuple[Event, ...]) -> Burst:
     """Return the burst of these events: the same object each time, so results can be reused."""
     times = [event[0] for event in events] or [0]
     return Burst(events, min(times), max(times))
+
+
+# Bursts, each with its start time.
+Bursts = list[tuple[int, Burst]]
+
+
+def _timed(bursts: Iterable[tuple[int, Burst]], origin_mu: int) -> list[Event]:
+    return [
+        (origin_mu + start_mu + time_mu, target, data)
+        for start_mu, events in bursts
+        for time_mu, target, data in events.events
+    ]
+
+
+@functools.lru_cache(maxsize=2048)
+def joined(bursts: tuple[tuple[int, Burst], ...]) -> Burst:
+    """Return the one burst that these make, in their order."""
+    return burst(tuple(_timed(bursts, 0)))
+
+
+@functools.lru_cache(maxsize=2048)
+def parted(events: Burst, time_mu: int) -> tuple[Burst, Burst]:
+    """Return the bursts of the events before `time_mu`, and of the others."""
+    early = tuple(event for event in events.events if event[0] < time_mu)
+    return burst(early), burst(tuple(event for event in events.events if event[0] >= time_mu))
+
+
+def in_order(bursts: Bursts, origin_mu: int) -> list[Event]:
+    """Return the events of bursts whose times count from `origin_mu`, sorted by time."""
+    return sorted(_timed(bursts, origin_mu), key=operator.itemgetter(0))
 
 
 @dataclass(frozen=True)

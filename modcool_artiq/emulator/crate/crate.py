@@ -6,19 +6,13 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable
 
-from modcool_artiq.emulator.cards.events import Burst, Event, Speeds, burst
+from modcool_artiq.emulator.cards.events import Burst, Bursts, Speeds, burst
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.crate.cursor import Timeline
 from modcool_artiq.emulator.crate.firmware import Firmware
 from modcool_artiq.emulator.crate.gateware import Gateware
 from modcool_artiq.emulator.crate.i2c import BYTES_TO_READ_A_WORD, I2c
-from modcool_artiq.emulator.crate.inputs import (
-    COUNT_FALLING,
-    COUNT_RISING,
-    SENSITIVITY,
-    Gates,
-    Photons,
-)
+from modcool_artiq.emulator.crate.inputs import Gates, Photons, windows
 from modcool_artiq.emulator.crate.lanes import Lanes, Outcome
 from modcool_artiq.emulator.errors import LoggedRTIOError
 from modcool_artiq.emulator.ion.ion import Ion
@@ -28,6 +22,7 @@ from modcool_artiq.language import DMAError, RTIOUnderflow
 
 logger = logging.getLogger(__name__)
 _MOST_QUEUED = 4096
+_EVENTS_IN_SET_MU = 8
 
 
 class Crate:
@@ -36,32 +31,31 @@ class Crate:
     `counter_mu` is the RTIO counter as the CPU has reached it. `age` is that of the apparatus,
     in seconds, when the counter was zero. `sync` is called whenever the host gets a turn.
     `levels` holds the level of any TTL input by its channel, and `calls` those of the stand-ins.
+    `stalls` holds the time that the CPU will lose before its next "output" or "input".
     """
 
     def __init__(
         self, topology: Topology, ion: Ion, speeds: Speeds | None = None, age: float = 0.0
     ) -> None:
-        self.topology, self.ion, self.speeds = topology, ion, speeds or Speeds()
-        self.ref_period = topology.ref_period
+        self.topology, self.ion, self.ref_period = topology, ion, topology.ref_period
+        self.speeds = speeds or Speeds()
         self.timeline = Timeline(self.ref_period)
         self.counter_mu = 0
         self.min_slack_mu = float("inf")
         self.mains_connected = True
         self.sync: Callable[[], None] = lambda: None
         self.traces: dict[str, tuple[Burst, int]] = {}
-        self.dma_buffer: list[Event] | None = None
+        self.dma_buffer: Bursts | None = None
         self.errors: list[str] = []
         self.bench = Bench(topology, ion, self.errors)
         self.photons = Photons(ion, self.ref_period)
         self._age = age
         self.gates: dict[int, Gates] = defaultdict(Gates)
-        self._controls: dict[Burst, list[tuple[Gates, int, bool]]] = {}
-        self._lanes = Lanes()
-        self._stalls = {"output": 0, "input": 0}
+        self._lanes = Lanes(lambda events: windows(events, topology.counters, self.gates))
+        self.stalls: dict[str, int] = {}
         self._events_to_stall = 0
         self._actions: list[tuple[int, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._event_mu = self.mu(self.speeds.event)
         self.levels: dict[int, int] = {}
         self.calls: list[Call] = []
         self.firmware, self.gateware = Firmware(), Gateware(self)
@@ -71,6 +65,19 @@ class Crate:
     def mu(self, seconds: float) -> int:
         """Convert to machine units."""
         return round(seconds / self.ref_period)
+
+    @property
+    def speeds(self) -> Speeds:
+        """What the CPU's work takes. The commonest costs are also kept in machine units."""
+        return self._speeds
+
+    @speeds.setter
+    def speeds(self, speeds: Speeds) -> None:
+        self._speeds = speeds
+        self.event_mu = self.mu(speeds.event)
+        self.dds_event_mu = self.mu(speeds.dds_set_mu / _EVENTS_IN_SET_MU)
+        self.dma_call_mu = self.mu(speeds.dma_playback_call)
+        self.dma_event_mu = self.mu(speeds.dma_playback_event)
 
     @property
     def elapsed(self) -> float:
@@ -140,14 +147,16 @@ class Crate:
 
         `after_events` more output events go first, so the stall can strike within a transfer.
         """
-        self._stalls[before] += self.mu(seconds)
+        if before not in ("output", "input"):
+            raise ValueError(f'a stall comes before "output" or "input", not {before!r}')
+        if stall_mu := self.stalls.pop(before, 0) + self.mu(seconds):
+            self.stalls[before] = stall_mu
         if before == "output":
             self._events_to_stall = after_events
 
     def serve_stall(self, before: str) -> None:
         """Spend any stall that is due."""
-        self.counter_mu += self._stalls[before]
-        self._stalls[before] = 0
+        self.counter_mu += self.stalls.pop(before, 0)
 
     def record(self) -> Recording:
         """Return a recording that fills with all events and light from now on."""
@@ -158,13 +167,13 @@ class Crate:
     def output(self, events: Burst, start_mu: int, event_cost_mu: int = 0) -> None:
         """Submit events from the CPU, or add them to the DMA trace that is being recorded."""
         if self.dma_buffer is None:
-            self.submit(events, start_mu, event_cost_mu or self._event_mu)
+            self.submit(events, start_mu, event_cost_mu or self.event_mu)
         else:
-            self.dma_buffer += [(start_mu + t, target, data) for t, target, data in events.events]
+            self.dma_buffer.append((start_mu, events))
 
     def submit(self, events: Burst, start_mu: int, event_cost_mu: int) -> None:
         """Write events into the output queues; raise RTIOUnderflow at the first that is late."""
-        if self._stalls["output"]:
+        if self.stalls and "output" in self.stalls:
             ahead = self._events_to_stall
             if 0 < ahead < len(events.events):
                 self.submit(burst(events.events[:ahead]), start_mu, event_cost_mu)
@@ -175,33 +184,17 @@ class Crate:
                 self.serve_stall("output")
         outcome = self._lanes.submit(events, start_mu, self.counter_mu, event_cost_mu)
         self.counter_mu += outcome.elapsed_mu
-        queued = outcome.queued
-        self.bench.queue.append((start_mu, queued))
-        controls = self._controls.get(queued)
-        for gates, time_mu, opens in self._find_controls(queued) if controls is None else controls:
-            if opens:
-                if gates.open_since_mu is None:
-                    gates.open_since_mu = start_mu + time_mu
-            elif gates.open_since_mu is not None:
-                gates.closed.append((gates.open_since_mu, start_mu + time_mu))
-                gates.open_since_mu = None
-        if queued is not events:
+        queue = self.bench.queue
+        queue.append((start_mu, outcome.queued))
+        if outcome.windows:
+            for gates, opens_mu, closes_mu in outcome.windows:
+                gates.switch(start_mu, opens_mu, closes_mu)
+        if outcome.queued is not events:
             self._report(outcome, start_mu)
         if outcome.min_slack_mu < self.min_slack_mu:
             self.min_slack_mu = outcome.min_slack_mu
-        if len(self.bench.queue) > _MOST_QUEUED:
+        if len(queue) > _MOST_QUEUED:
             self.catch_up()
-
-    def _find_controls(self, events: Burst) -> list[tuple[Gates, int, bool]]:
-        """Return when the events open (True) or close an input gate."""
-        if len(self._controls) > _MOST_QUEUED:
-            self._controls.clear()
-        self._controls[events] = found = [
-            (self.gates[target >> 8], time_mu, bool(data & (COUNT_RISING | COUNT_FALLING)))
-            for time_mu, target, data in events.events
-            if target >> 8 in self.topology.counters or target & 0xFF >= SENSITIVITY
-        ]
-        return found
 
     def _report(self, outcome: Outcome, start_mu: int) -> None:
         for time_mu, target, _ in outcome.out_of_sequence:

@@ -90,7 +90,8 @@ class Fifos:
         crate.wait_until(gate[1] + GATE_LATENCY_MU)
         if crate.bench.time_mu < gate[1] + GATE_LATENCY_MU:
             crate.catch_up()
-        return gate[1], crate.photons.count(gate) if channel == crate.topology.inputs["pmt"] else 0
+        is_pmt = channel == crate.topology.inputs["pmt"]
+        return gate[1], crate.photons.count(*gate) if is_pmt else 0
 
     def _edge(self, channel: int, deadline_mu: float) -> Input:
         crate, edges, gates = self._crate, self._edges[channel], self._crate.gates[channel]

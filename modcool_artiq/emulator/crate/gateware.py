@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.dac import Dac
-from modcool_artiq.emulator.cards.events import Burst, burst
+from modcool_artiq.emulator.cards.events import Burst, burst, joined
 from modcool_artiq.emulator.crate import inputs
 from modcool_artiq.emulator.crate.fifos import Fifos
 from modcool_artiq.emulator.errors import STAND_IN_ADVICE, NotEmulated
@@ -28,7 +28,6 @@ _DDS_MODES = {
     protocol.CFR1: {1 << 31: "RAM", 1 << 9: "output shift keying"},
     protocol.CFR2: {1 << 19: "ramp"},
 }
-_EVENTS_IN_SET_MU = 8
 
 
 class Gateware:
@@ -43,7 +42,6 @@ class Gateware:
         self._dacs = {bus: Dac() for bus in self._topology.dac_buses}
         self._beams = {s.chip: role for role, s in self._topology.sources.items() if s.is_ad9910}
         self._io_updates = {card.io_update for card in self._topology.cards.values()}
-        self._dds_event_mu = crate.mu(crate.speeds.dds_set_mu / _EVENTS_IN_SET_MU)
         self._recorded: list[Request] = []
         self._addresses: dict[Burst, int] = {}
         self._traces: dict[int, tuple[Burst, list[Request]]] = {}
@@ -55,7 +53,7 @@ class Gateware:
         is_bus = channel in self._topology.buses
         request = self._spi(target, data) if is_bus else self._ttl(target, data)
         if crate.dma_buffer is not None:
-            crate.dma_buffer.append((time_mu, target, data))
+            crate.dma_buffer.append((time_mu, burst(((0, target, data),))))
             if request:
                 self._recorded.append((channel, time_mu + request[1], request[2]))
             return
@@ -64,7 +62,7 @@ class Gateware:
             channel in self._topology.cards
             and self._settings[channel] >> 24 >= protocol.SELECT_FIRST_DDS
         )
-        crate.output(burst(((0, target, data),)), time_mu, self._dds_event_mu if to_dds else 0)
+        crate.output(burst(((0, target, data),)), time_mu, crate.dds_event_mu if to_dds else 0)
         if request:
             self._expect(time_mu, *request)
 
@@ -132,7 +130,7 @@ class Gateware:
     def stop_recording(self, name: str, duration_mu: int) -> None:
         """Store the trace under a name, and at a new address."""
         crate = self._crate
-        events, crate.dma_buffer = burst(tuple(crate.dma_buffer or ())), None
+        events, crate.dma_buffer = joined(tuple(crate.dma_buffer or ())), None
         crate.traces[name] = events, duration_mu
         if events not in self._addresses:
             self._last_address = self._addresses[events] = self._last_address + 1
@@ -152,7 +150,7 @@ class Gateware:
             raise DMAError("the handle's trace has been replaced")
         crate, (events, requests) = self._crate, self._traces[address]
         self._check_order(start_mu + events.first_mu)
-        crate.counter_mu += crate.mu(crate.speeds.dma_playback_call)
-        crate.submit(events, start_mu, crate.mu(crate.speeds.dma_playback_event))
+        crate.counter_mu += crate.dma_call_mu
+        crate.submit(events, start_mu, crate.dma_event_mu)
         for request in requests:
             self._expect(start_mu, *request)

@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from modcool_artiq.emulator.cards.events import Burst
 from modcool_artiq.emulator.ion.ion import Ion, Spell
 
 FIFO_DEPTH = 64
@@ -36,10 +37,19 @@ class Photons:
             spans.append((start_mu, end_mu if end_mu < closes_mu else closes_mu, rate))
         return spans
 
-    def count(self, gate: Gate) -> int:
+    def count(self, opens_mu: int, closes_mu: int) -> int:
         """Draw the number of photons in a gate."""
-        mean = 0.0
-        for start_mu, end_mu, rate in self._spans(gate):
+        ion = self._ion
+        spells, mean = ion.bright_spells, ion.parameters.background_rate * (closes_mu - opens_mu)
+        while spells and spells[0][1] <= opens_mu:
+            spells.popleft()
+        for start_mu, end_mu, rate in spells:
+            if start_mu >= closes_mu:
+                break
+            start_mu = start_mu if start_mu > opens_mu else opens_mu
+            if end_mu >= closes_mu:
+                mean += rate * (closes_mu - start_mu)
+                break
             mean += rate * (end_mu - start_mu)
         return self._ion.rng.poisson(mean * self._ref_period)
 
@@ -67,3 +77,29 @@ class Gates:
     def __init__(self) -> None:
         self.closed: deque[Gate] = deque()
         self.open_since_mu: int | None = None
+
+    def switch(self, start_mu: int, opens_mu: int | None, closes_mu: int | None) -> None:
+        """Open the gate unless it is open, and then close it, at these times from `start_mu`."""
+        if self.open_since_mu is None and opens_mu is not None:
+            self.open_since_mu = start_mu + opens_mu
+        if self.open_since_mu is not None and closes_mu is not None:
+            self.closed.append((self.open_since_mu, start_mu + closes_mu))
+            self.open_since_mu = None
+
+
+# An input's gates, and when a burst opens and closes one. It may do only one of the two.
+Window = tuple[Gates, int | None, int | None]
+
+
+def windows(events: Burst, counters: set[int], gates: dict[int, Gates]) -> tuple[Window, ...]:
+    """Return what a burst does to the `gates` of each channel."""
+    found: list[Window] = []
+    opened: dict[int, int] = {}
+    for time_mu, target, data in events.events:
+        channel = target >> 8
+        if channel in counters or target & 0xFF >= SENSITIVITY:
+            if data & (COUNT_RISING | COUNT_FALLING):
+                opened.setdefault(channel, time_mu)
+            else:
+                found.append((gates[channel], opened.pop(channel, None), time_mu))
+    return (*found, *((gates[channel], time_mu, None) for channel, time_mu in opened.items()))

@@ -25,7 +25,10 @@ class Unemulated:
 
 
 class Driver(Unemulated):
-    """A driver on the emulated crate."""
+    """A driver on the emulated crate.
+
+    `__getattr__` slows every look-up on a driver, so the calls in a shot's loop make few of them.
+    """
 
     def __init__(self, core: Any) -> None:
         self.core = core

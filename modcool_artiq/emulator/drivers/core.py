@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.emulator.assembly import crate_for
-from modcool_artiq.emulator.cards.events import Burst, Event, burst
+from modcool_artiq.emulator.cards.events import Burst, Bursts, joined
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.emulator.drivers.firmware import bare_names
@@ -33,7 +33,6 @@ class Core(Unemulated):
         self.crate: Crate = crate_for(dmgr)
         self._bare_names = bare_names(self.crate)
         self._timeline = self.crate.timeline
-        self._poll_mu = self.crate.mu(self.crate.speeds.event)
         # While a kernel runs: the (function, object) pairs seen, and the methods we have wrapped.
         self._seen: set[tuple[Any, int]] | None = None
         self._wrapped: list[tuple[Any, str]] = []
@@ -117,19 +116,22 @@ class Core(Unemulated):
         return mu * self.ref_period
 
     def get_rtio_counter_mu(self) -> int:
-        self.crate.wait_until(self.crate.counter_mu + self._poll_mu)
-        return self.crate.counter_mu
+        crate = self.crate
+        crate.wait_until(crate.counter_mu + crate.event_mu)
+        return crate.counter_mu
 
     def wait_until_mu(self, cursor_mu: int) -> None:
-        self.crate.wait_until(int(cursor_mu) + self._poll_mu)
+        crate = self.crate
+        crate.wait_until(int(cursor_mu) + crate.event_mu)
 
     def reset(self) -> None:
         self.crate.reset()
         self._timeline.set_time_mu(self.crate.counter_mu + _BREAK_MU)
 
     def break_realtime(self) -> None:
-        if self._timeline.now_mu < self.crate.counter_mu + _BREAK_MU:
-            self._timeline.set_time_mu(self.crate.counter_mu + _BREAK_MU)
+        crate = self.crate
+        if crate.timeline.now_mu < (time_mu := crate.counter_mu + _BREAK_MU):
+            crate.timeline.set_time_mu(time_mu)
 
 
 class CoreDMA(Driver):
@@ -138,8 +140,6 @@ class CoreDMA(Driver):
     def __init__(self, dmgr: Any, core_device: str = "core") -> None:
         super().__init__(dmgr.get(core_device))
         self.epoch = 0
-        self._call_mu = self._crate.mu(self._crate.speeds.dma_playback_call)
-        self._event_mu = self._crate.mu(self._crate.speeds.dma_playback_event)
 
     @contextlib.contextmanager
     def record(self, name: str, enable_ddma: bool = False) -> Iterator[None]:
@@ -147,17 +147,17 @@ class CoreDMA(Driver):
         if crate.dma_buffer is not None:
             raise DMAError("DMA is already recording")
         self.epoch += 1
-        events: list[Event] = []
-        crate.dma_buffer = events
+        recorded: Bursts = []
+        crate.dma_buffer = recorded
         saved_mu, timeline.now_mu = timeline.now_mu, 0
         try:
             yield
         finally:
-            crate.traces[name] = burst(tuple(events)), timeline.now_mu
+            events = joined(tuple(recorded))
+            crate.traces[name] = events, timeline.now_mu
             crate.dma_buffer, timeline.now_mu = None, saved_mu
-            crate.wait_until(
-                crate.counter_mu + crate.mu(len(events) * crate.speeds.dma_record_event)
-            )
+            seconds = len(events.events) * crate.speeds.dma_record_event
+            crate.wait_until(crate.counter_mu + crate.mu(seconds))
 
     def erase(self, name: str) -> None:
         self.epoch += 1
@@ -174,7 +174,11 @@ class CoreDMA(Driver):
         epoch, duration_mu, events, _ = handle
         if epoch != self.epoch:
             raise DMAError("Invalid handle")
-        start_mu = self._timeline.now_mu
-        self._crate.counter_mu += self._call_mu
-        self._crate.submit(events, start_mu, self._event_mu)
-        self._timeline.set_time_mu(start_mu + duration_mu)
+        crate = self._crate
+        timeline = crate.timeline
+        crate.counter_mu += crate.dma_call_mu
+        crate.submit(events, timeline.now_mu, crate.dma_event_mu)
+        if timeline.in_parallel:
+            timeline.take_time_mu(duration_mu)
+        else:
+            timeline.now_mu += duration_mu

@@ -5,7 +5,7 @@ from collections.abc import Container
 from typing import Any
 
 from modcool_artiq.emulator.cards import protocol
-from modcool_artiq.emulator.cards.events import Event, burst
+from modcool_artiq.emulator.cards.events import Burst, Event, burst
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.emulator.drivers.urukul import CPLD
@@ -106,7 +106,7 @@ class AD9910(_Synthesiser):
         self.ftw_per_hz = 2**32 / self.sysclk
         self.sysclk_per_mu = round(self.sysclk * self.core.ref_period)
         self.phase_mode, self._warned = CONTINUOUS, False
-        self._writes: dict[tuple[int, int, bool], tuple[Any, int]] = {}
+        self._writes: dict[tuple[int, int, int, int, bool], tuple[Burst, int]] = {}
 
     def init(self, blind: bool = False) -> None:
         self.sync_data.init()
@@ -239,30 +239,31 @@ class AD9910(_Synthesiser):
     ) -> int:
         if ram_destination != -1:
             raise NotEmulated("the AD9910's RAM modes are not emulated")
+        crate, writes = self._crate, self._writes
         mode = self.phase_mode if phase_mode == -1 else phase_mode
-        start_mu, ftw, pow_ = self._timeline.now_mu & ~7, int(ftw), int(pow_)
+        start_mu, ftw, pow_ = crate.timeline.now_mu & ~7, int(ftw), int(pow_)
         if mode == TRACKING or (mode == ABSOLUTE and ref_time_mu >= 0):
             cfr1_end_mu = self._cfr1_events(start_mu, 0)[1]
             elapsed_mu = cfr1_end_mu - max(int(ref_time_mu), 0)
             pow_ = _signed(pow_ + (_signed(elapsed_mu * ftw * self.sysclk_per_mu) >> 16))
-        word = (int(asf) & 0xFFFF) << 48 | (pow_ & 0xFFFF) << 32 | ftw & 0xFFFFFFFF
-        key = word, profile, mode != CONTINUOUS
-        if key not in self._writes:
-            if len(self._writes) > _MOST_REMEMBERED:
-                self._writes.clear()
-            self._writes[key] = self._profile_write(*key)
-        events, duration_mu = self._writes[key]
-        self._crate.output(events, start_mu, self._crate.mu(self._crate.speeds.dds_set_mu / 8))
-        self._timeline.set_time_mu(start_mu + duration_mu)
+        key = ftw & 0xFFFFFFFF, pow_ & 0xFFFF, int(asf) & 0xFFFF, profile, mode != CONTINUOUS
+        if (write := writes.get(key)) is None:
+            if len(writes) > _MOST_REMEMBERED:
+                writes.clear()
+            write = writes[key] = self._profile_write(*key)
+        crate.output(write[0], start_mu, crate.dds_event_mu)
+        crate.timeline.set_time_mu(start_mu + write[1])
         return pow_
 
     def _cfr1_events(self, start_mu: int, bits: int) -> tuple[list[Event], int]:
         words = (8, protocol.CFR1), (32, protocol.CFR1_THREE_WIRE | bits)
         return self.cpld.bus.transaction(start_mu, self.chip_select, words)
 
-    def _profile_write(self, word: int, profile: int, restart: bool) -> tuple[Any, int]:
+    def _profile_write(
+        self, ftw: int, pow_: int, asf: int, profile: int, restart: bool
+    ) -> tuple[Burst, int]:
         events, time_mu = self._cfr1_events(0, protocol.CFR1_AUTOCLEAR) if restart else ([], 0)
-        words = (8, protocol.PROFILE_0 + profile), (32, word >> 32), (32, word & 0xFFFFFFFF)
+        words = (8, protocol.PROFILE_0 + profile), (32, asf << 16 | pow_), (32, ftw)
         written, time_mu = self.cpld.bus.transaction(time_mu, self.chip_select, words)
         time_mu += self.sync_data.io_update_delay
         events += written + self._io_update(time_mu, 8)
@@ -314,8 +315,7 @@ class AD9912(_Synthesiser):
         high = (int(pow_) << 16 | ftw >> 32 & 0xFFFF) & 0xFFFFFFFF
         words = (16, protocol.AD9912_TUNING), (32, high), (32, ftw & 0xFFFFFFFF)
         events, time_mu = self.cpld.bus.transaction(0, self.chip_select, words)
-        pulse_mu = self._crate.mu(10e-9)
-        cost_mu = self._crate.mu(self._crate.speeds.dds_set_mu / 8)
+        pulse_mu, cost_mu = self._crate.mu(10e-9), self._crate.dds_event_mu
         self._emit((*events, *self._io_update(time_mu, pulse_mu)), time_mu + pulse_mu, cost_mu)
 
     def set(self, frequency: float, phase: float = 0.0) -> None:

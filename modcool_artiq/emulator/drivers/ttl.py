@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from modcool_artiq.emulator.cards.events import burst
 from modcool_artiq.emulator.crate import inputs
-from modcool_artiq.emulator.crate.inputs import GATE_LATENCY_MU, SAMPLE, SENSITIVITY
+from modcool_artiq.emulator.crate.inputs import FIFO_DEPTH, GATE_LATENCY_MU, SAMPLE, SENSITIVITY
 from modcool_artiq.emulator.drivers.base import Driver
 from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.language import RTIOOverflow
@@ -33,11 +34,16 @@ class _Channel(Driver):
 class TTLOut(_Channel):
     """A digital output."""
 
+    def __init__(self, dmgr: Any, channel: int, **arguments: Any) -> None:
+        super().__init__(dmgr, channel, **arguments)
+        self._edges = [burst(((0, channel << 8, level),)) for level in (0, 1)]
+
     def output(self) -> None:
         pass
 
     def set_o(self, o: bool) -> None:
-        self._write(0, int(bool(o)))
+        crate = self._crate
+        crate.output(self._edges[1 if o else 0], crate.timeline.now_mu)
 
     def on(self) -> None:
         self.set_o(True)
@@ -172,16 +178,16 @@ class EdgeCounter(_Channel):
         return closed[0][1] if closed else -1, self.fetch_count()
 
     def fetch_count(self) -> int:
-        crate = self._crate
-        crate.serve_stall("input")
-        closed = self._gates.closed
+        crate, closed = self._crate, self._gates.closed
+        if crate.stalls:
+            crate.serve_stall("input")
         if not closed:
             raise NotEmulated("fetch_count has no gate to read: on hardware it would wait for ever")
-        if len(closed) > inputs.FIFO_DEPTH and closed[inputs.FIFO_DEPTH][1] < crate.counter_mu:
+        if len(closed) > FIFO_DEPTH and closed[FIFO_DEPTH][1] < crate.counter_mu:
             closed.clear()
             raise self._overflow()
-        gate = closed.popleft()
-        if crate.bench.time_mu < gate[1] + GATE_LATENCY_MU:
-            crate.wait_until(gate[1] + GATE_LATENCY_MU)
-            crate.catch_up()
-        return crate.photons.count(gate) if self._sees_pmt else 0
+        opens_mu, closes_mu = closed.popleft()
+        if crate.bench.time_mu < (ready_mu := closes_mu + GATE_LATENCY_MU):
+            crate.wait_until(ready_mu)
+            crate.bench.run_until(crate.counter_mu)
+        return crate.photons.count(opens_mu, closes_mu) if self._sees_pmt else 0

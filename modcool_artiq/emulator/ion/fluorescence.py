@@ -1,13 +1,14 @@
 """The ion in 397 nm cooling light: how brightly it glows, and how hot it ends up."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from modcool_artiq.emulator.ion.light import Light
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Response:
     """Its counts per second, the rates (1/s) of leaving D5/2 and of cooling, and the final n̄.
 
     That n̄ is infinite in blue-detuned light. `recaptures` tells that the light is detuned

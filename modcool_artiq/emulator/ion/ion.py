@@ -1,35 +1,22 @@
-"""The emulated ion from shot to shot: it takes segments of light, and gives a count rate."""
+"""The emulated ion from shot to shot: it takes steps of light, and gives a count rate."""
 
 import math
 from collections import deque
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.emulator.ion import fluorescence, hidden
-from modcool_artiq.emulator.ion.dynamics import leakage
-from modcool_artiq.emulator.ion.light import Light, Operations, Segment, operations
+from modcool_artiq.emulator.ion.light import Operations
 from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.emulator.ion.script import Cooling, Repertoire, Script, Step
 from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
 from modcool_artiq.limits import MAX_EMULATED_NBAR
 
 # Far-detuned light brings back an ion that a collision has heated after this many seconds.
 RECAPTURE_TIME = 0.2
-_MOST_PROGRAMMES = 20_000
 # Start and end in machine units, and counts per second above the background.
 Spell = tuple[float, float, float]
-
-
-class Step(NamedTuple):
-    """Cooling light, at times relative to an origin, and the programme that it ends, if any."""
-
-    start_mu: int
-    end_mu: int
-    light: Light
-    programme: Programme | None = None
-    programme_start_mu: int = 0
 
 
 class Ion:
@@ -57,15 +44,13 @@ class Ion:
         self._nbar = nominal.doppler_nbar
         self._mains_phase = math.nan
         self._start = Start(self._nbar)
-        self._unmeasured: list[Segment] = []
-        self._programmes: dict[Operations, Programme] = {}
+        self.repertoire = Repertoire()
         self._age = age
         self._become(hidden.actual(nominal, seed, age))
 
     def _become(self, parameters: IonParameters) -> None:
         self.parameters = parameters
         self._shots = Shots(parameters, self.rng)
-        self._responses: dict[Light, fluorescence.Response] = {}
 
     def _refresh(self) -> None:
         parameters = hidden.actual(self.nominal, self.seed, self._age)
@@ -93,52 +78,26 @@ class Ion:
         """Put a Doppler-cooled ion in the trap."""
         self.present, self._dark, self._nbar = True, False, self.parameters.doppler_nbar
 
-    @property
-    def settled(self) -> bool:
-        """Whether the ion has had no other light since it last saw cooling light."""
-        return not self._unmeasured
+    def new_script(self) -> Script:
+        """Return a reader of the light that follows some cooling light."""
+        return Script(self.repertoire, self._ref_period)
 
-    def prepare(self, segments: Iterable[Segment], origin_mu: int) -> list[Step]:
-        """Turn light into steps. They can be taken again if the ion is settled before and after."""
-        steps = []
-        for start_mu, end_mu, light in segments:
-            if light.doppler:
-                step = Step(start_mu - origin_mu, end_mu - origin_mu, light.without_tones())
-                if self._unmeasured:
-                    began_mu = self._unmeasured[0].start_mu - origin_mu
-                    step = step._replace(programme=self._programme(), programme_start_mu=began_mu)
-                steps.append(step)
-            elif len(light.tones) > 1 and (light.pump or light.repump_854):
-                raise NotEmulated(
-                    "two 729 nm tones together with 854 or 397 nm σ+ light are not emulated"
-                )
-            elif light.tones or light.pump or light.repump_854:
-                self._unmeasured.append(Segment(start_mu, end_mu, light))
-            elif light.leak.tones:
-                duration = (end_mu - start_mu) * self._ref_period
-                if tones := leakage.felt_tones(self.nominal, light.leak, duration):
-                    self._unmeasured.append(Segment(start_mu, end_mu, light._replace(tones=tones)))
-        return steps
-
-    def _programme(self) -> Programme:
-        found = operations(self._unmeasured, self._ref_period, self.nominal.off_resonant_carrier)
-        self._unmeasured = []
-        if len(self._programmes) >= _MOST_PROGRAMMES:
-            self._programmes.clear()
-        return self._programmes.setdefault(found, Programme(found))
-
-    def take(self, steps: Iterable[Step], origin_mu: int) -> None:
-        """Live through the steps."""
-        for start_mu, end_mu, light, programme, programme_start_mu in steps:
-            if programme is not None and self.present:
-                self._measure(programme, origin_mu + programme_start_mu)
-            self.glow(origin_mu + start_mu, origin_mu + end_mu, light)
+    def take(self, steps: Iterable[Step], origin_mu: int, since_mu: int, until_mu: int) -> None:
+        """Live through the steps of a stretch from `since_mu` to `until_mu`."""
+        for step in steps:
+            if step.programme is not None and self.present:
+                self._measure(step.programme, origin_mu + step.programme_start_mu)
+            self.glow(
+                since_mu if step.start_mu is None else origin_mu + step.start_mu,
+                until_mu if step.end_mu is None else origin_mu + step.end_mu,
+                step.cooling,
+            )
 
     def _measure(self, programme: Programme, start_mu: int) -> None:
         start, locked = self._start, None
         if self.parameters.mains_amplitudes:
             phase = start_mu * self._ref_period * self.parameters.mains_frequency % 1
-            if abs(phase - self._mains_phase) < 1e-5:
+            if -1e-5 < phase - self._mains_phase < 1e-5:
                 locked = round(self._mains_phase, 5)
             else:
                 self._mains_phase = phase
@@ -147,11 +106,12 @@ class Ion:
         self.last_shot = programme.operations, start
         self._dark = self.draws_outcomes and self._shots.is_dark(programme, start)
 
-    def glow(self, start_mu: int, end_mu: int, light: Light) -> None:
+    def glow(self, start_mu: int, end_mu: int, cooling: Cooling) -> None:
         """Live through constant cooling light."""
-        response = self._responses.get(light)
-        if response is None:
-            response = self._responses[light] = fluorescence.response(self.parameters, light)
+        if cooling.ion is not self.parameters:
+            cooling.response = fluorescence.response(self.parameters, cooling.light)
+            cooling.ion = self.parameters
+        response = cooling.response
         lit_mu: float = start_mu
         if not self.present:
             self._recapture_left -= (end_mu - start_mu) * self._ref_period * response.recaptures

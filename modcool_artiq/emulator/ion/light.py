@@ -1,6 +1,5 @@
 """All that the ion is told: the light on it, and the operations that a shot's light amounts to."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -80,50 +79,8 @@ class Quench(NamedTuple):
 
 
 Operations = tuple[Pulse | Repump | Quench, ...]
-_PHASE_STEPS = 2**20
 
 
 def end_of(operation: Repump | Quench) -> float:
     """Return the time at which an operation's last stage ends."""
     return operation.start + sum(duration for duration, _ in operation.stages)
-
-
-def operations(segments: Iterable[Segment], ref_period: float, beat_matters: bool) -> Operations:
-    """Return the operations of the light between two spells of fluorescence.
-
-    That light finds the ion with no phase in spin or motion. So phases are taken relative to the
-    first tone and, unless `beat_matters`, to the first beat: equal physics gives equal operations.
-    """
-    found: list[Pulse | Repump | Quench] = []
-    origin_mu = last_end_mu = None
-    first: Tone | None = None
-    beat: tuple[float, float] | None = None
-    for start_mu, end_mu, light in segments:
-        origin_mu = start_mu if origin_mu is None else origin_mu
-        start, duration = (start_mu - origin_mu) * ref_period, (end_mu - start_mu) * ref_period
-        if first is None and light.tones:
-            first = light.tones[0]
-            if len(light.tones) == 2 and not beat_matters:
-                other = light.tones[1]
-                beat = other.frequency - first.frequency, other.phase - first.phase
-        tones = []
-        for tone in light.tones:
-            assert first is not None
-            phase = tone.phase - first.phase
-            if beat and beat[0]:
-                phase -= round(2 * (tone.frequency - first.frequency) / beat[0]) * beat[1] / 2
-            tones.append(
-                tone._replace(phase=round(phase * _PHASE_STEPS) % _PHASE_STEPS / _PHASE_STEPS)
-            )
-        light = light.without_tones()
-        if tones and not (light.pump or light.repump_854):
-            found.append(Pulse(start, duration, tuple(tones), light.leak))
-        else:
-            kind = Quench if tones else Repump
-            stage = ((duration, light._replace(tones=tuple(tones))),)
-            if start_mu == last_end_mu and isinstance(last := found[-1], kind):
-                found[-1] = kind(last.start, last.stages + stage)
-            else:
-                found.append(kind(start, stage))
-        last_end_mu = end_mu
-    return tuple(found)

@@ -68,6 +68,10 @@ class Accumulator(NamedTuple):
     def at(self, time_mu: int) -> float:
         return self.turns + self.rate * (time_mu - self.time_mu)
 
+    def delayed(self, delay_mu: int) -> "Accumulator":
+        """Return the accumulator that does the same `delay_mu` later."""
+        return Accumulator(self.time_mu + delay_mu, self.turns, self.rate)
+
     def moved_to(self, time_mu: int) -> "Accumulator":
         """Return the same accumulator from a new reference, exactly however long the time."""
         gained = Fraction(self.rate) * (time_mu - self.time_mu) % 1

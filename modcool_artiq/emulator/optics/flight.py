@@ -67,6 +67,11 @@ class Flight:
         """Whether every change has reached the ion."""
         return not self._changes
 
+    @property
+    def last_arrival_mu(self) -> int:
+        """When the last change that is on its way will reach the ion, or else a time gone by."""
+        return max(self._changes).time_mu if self._changes else self._since_mu
+
     def send(
         self,
         time_mu: int,
@@ -87,11 +92,15 @@ class Flight:
         """Return the light since the last call, up to `until_mu`."""
         self._arrive(until_mu)
         self._cut(until_mu)
+        return self.take_ended()
+
+    def take_ended(self) -> list[Segment]:
+        """Return the segments since the last call that no later change of the RF can alter."""
         segments, self._segments = self._segments, []
         return segments
 
     def _late(self, role: str, accumulator: Accumulator) -> Accumulator:
-        return accumulator._replace(time_mu=accumulator.time_mu + self._lags_mu[role][0])
+        return accumulator.delayed(self._lags_mu[role][0])
 
     def _arrive(self, until_mu: int) -> None:
         changes = self._changes

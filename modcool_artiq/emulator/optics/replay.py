@@ -91,6 +91,20 @@ class Replay:
         self.segments = self.flight.take(until_mu)
         self.repeatable &= not updates and self.flight.settled and self.flight.repeatable
 
+    def settle(self, last_mu: int) -> int:
+        """Finish once the events up to `last_mu` have had all their effect; return that time."""
+        while self._updates:
+            last_mu = max(last_mu, self._updates[0][0])
+            self._arrive(*heapq.heappop(self._updates))
+        settled_mu = max(last_mu, self.flight.last_arrival_mu) + 1
+        self.finish(settled_mu)
+        return settled_mu
+
+    @property
+    def buses_free_mu(self) -> int:
+        """When the last SPI transfer ends."""
+        return max(self._busy_until_mu.values(), default=0)
+
     def _without_collisions(self, events: Iterable[Event]) -> list[Event]:
         """Drop events that share a channel and a coarse cycle, unless one replaces the other."""
         cycles: dict[tuple[int, int], list[Event]] = {}
