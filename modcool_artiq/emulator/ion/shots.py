@@ -11,16 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from modcool_artiq.emulator.ion.demand import Demand, Orders
 from modcool_artiq.emulator.ion.dynamics import noise
 from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT, Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve, split_at_last_repump
-from modcool_artiq.emulator.ion.light import Operations, Quench
+from modcool_artiq.emulator.ion.light import Operations
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-# Larger stocks would be left partly unused, and put related coolings too far out of step to share.
-_FEWEST_OUTCOMES, _MOST_OUTCOMES = 50, 400
-# A quench takes nearly as long on a few trajectories as on this many.
-_FEWEST_QUENCHED, _MOST_TRAJECTORIES = 400, 2048
 _MOST_STOCKS, _MOST_COOLINGS, _MOST_LINEAGES = 20_000, 200, 100
 _MOST_STORED_AMPLITUDES = 40_000_000
 
@@ -52,19 +49,26 @@ def start_ensemble(
     return ensemble
 
 
-@dataclass
-class _Outcomes:
-    dark: list[bool] = field(default_factory=list)
-    made: int = 0
-
-
-@dataclass
+@dataclass(eq=False)
 class _Cooled:
     """Trajectories after one cooling, of which the first `used` are spent."""
 
+    cooling: Operations
+    start: Start
     ensemble: Ensemble | None = None
     used: int = 0
-    taken: int = 0
+
+
+@dataclass(eq=False)
+class _Outcomes:
+    """Unused outcomes of one programme, which is a cooling and then a probe."""
+
+    programme: Programme
+    start: Start
+    probe: Operations
+    cooled: _Cooled
+    orders: Orders
+    dark: list[bool] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -92,41 +96,56 @@ class Shots:
         self._ion, self._rng = ion, rng
         self._outcomes: dict[tuple[Programme, Start], _Outcomes] = {}
         self._cooled: dict[tuple[Operations, Start], _Cooled] = {}
+        self._in_use: dict[_Cooled, None] = {}  # The one that was drawn on last comes last.
         self._lineages: list[_Lineage] = []
+        self._latest: _Outcomes | None = None
+        self.demand = Demand()
 
     def is_dark(self, programme: Programme, start: Start) -> bool:
         """Return one new shot's outcome."""
-        stock = self._outcomes.get((programme, start))
-        if stock is None:
-            if len(self._outcomes) >= _MOST_STOCKS:
-                self._outcomes.clear()
-            stock = self._outcomes[programme, start] = _Outcomes()
+        stock = self._latest
+        if stock is None or stock.programme is not programme or stock.start is not start:
+            stock = self._turn_to(programme, start)
         if not stock.dark:
-            cooling, probe = split_at_last_repump(programme.operations)
-            fewest = _FEWEST_OUTCOMES * (2 if len(cooling) <= 1 else 1)
-            count = min(max(stock.made, fewest), _MOST_OUTCOMES)
-            ensemble = self._take(cooling, start, count, is_new=not stock.made)
-            evolve(self._ion, ensemble, probe, self._rng)
-            stock.dark = (self._rng.random(ensemble.count) < ensemble.dark_probability()).tolist()
-            stock.made += ensemble.count
+            self._refill(stock)
         return stock.dark.pop()
 
-    def _take(self, cooling: Operations, start: Start, count: int, is_new: bool) -> Ensemble:
-        """Return up to `count` unused trajectories that have been through `cooling`."""
-        stock = self._cooled.pop((cooling, start), None) or _Cooled()
-        self._cooled[cooling, start] = stock
-        if len(self._cooled) > _MOST_COOLINGS:
-            del self._cooled[next(iter(self._cooled))]
+    def _turn_to(self, programme: Programme, start: Start) -> _Outcomes:
+        stock, latest = self._outcomes.get((programme, start)), self._latest
+        if stock is None:
+            if latest and latest.orders.passes > 1:
+                self.demand.scan_ended(latest.orders.made - len(latest.dark))
+            if len(self._outcomes) >= _MOST_STOCKS:
+                self._outcomes, self._cooled = {}, {}
+            cooling, probe = split_at_last_repump(programme.operations)
+            cooled = self._cooled.setdefault((cooling, start), _Cooled(cooling, start))
+            stock = _Outcomes(programme, start, probe, cooled, Orders(cooled))
+            self._outcomes[programme, start] = stock
+        stock.orders.passes += stock is not latest
+        stock.start, self._latest = start, stock
+        return stock
+
+    def _refill(self, stock: _Outcomes) -> None:
+        ensemble = self._take(stock.cooled, stock.orders)
+        evolve(self._ion, ensemble, stock.probe, self._rng)
+        stock.dark = (self._rng.random(ensemble.count) < ensemble.dark_probability()).tolist()
+
+    def _take(self, stock: _Cooled, orders: Orders) -> Ensemble:
+        """Return unused trajectories that have been through the stock's cooling."""
+        self._in_use[stock] = self._in_use.pop(stock, None)
+        if len(self._in_use) > _MOST_COOLINGS:
+            oldest = next(iter(self._in_use))
+            oldest.ensemble = self._in_use.pop(oldest)
+        count = self.demand.shots(orders, cheap=len(stock.cooling) <= 1)
         if stock.ensemble is None:
-            quenched = stock.taken and any(isinstance(x, Quench) for x in cooling)
-            wanted = max(3 * stock.taken, _FEWEST_QUENCHED * quenched)
-            wanted = count * max(1, min(wanted, _MOST_TRAJECTORIES) // count)
-            stock.ensemble, stock.used = self._cool(cooling, start, wanted, is_new), 0
+            wanted = self.demand.trajectories(orders, count, stock.start.nbar)
+            stock.ensemble = self._cool(stock.cooling, stock.start, wanted, not orders.made)
+            stock.used = 0
         stop = min(stock.used + count, stock.ensemble.count)
-        part = stock.ensemble.part(stock.used, stop)
-        stock.used, stock.taken = stop, stock.taken + part.count
+        part, stock.used = stock.ensemble.part(stock.used, stop), stop
         if stop == stock.ensemble.count:
             stock.ensemble = None
+        self.demand.made(orders, part.count)
         return part
 
     def _cool(self, cooling: Operations, start: Start, count: int, is_new: bool) -> Ensemble:
@@ -147,7 +166,7 @@ class Shots:
             fresh = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
             fresh.rough = True
             lineage, done = _Lineage(start, (), fresh), 0
-        in_use = {len(other) for other, _ in self._cooled}
+        in_use = {len(other.cooling) for other in self._in_use}
 
         def keep(count: int, ensemble: Ensemble) -> None:
             end = done + count

@@ -40,15 +40,53 @@ def test_shots_of_related_coolings_are_unbiased_and_binomial():
         assert 0.001 < stats.chi2(199).cdf(scatter) < 0.999
 
 
-def test_no_trajectory_serves_one_cooling_twice():
+@pytest.fixture
+def work(monkeypatch):
+    """Each trajectory's laser field, listed by what it was cooled for or probed after."""
+    done = {"cooled": [], "probed": []}
+
+    def watched(ion, ensemble, operations, rng, observe=None):
+        done["cooled" if observe else "probed"].append((operations, ensemble.field.tolist()))
+        evolve(ion, ensemble, operations, rng, observe)
+
+    monkeypatch.setattr("modcool_artiq.emulator.ion.shots.evolve", watched)
+    return done
+
+
+def scan(shots, contractions, points, count):
+    """Take `count` shots of each point, in passes of 50, and return the programmes."""
+    *cooling, probe = light(contractions)
+    probes = [probe._replace(duration=1e-6 * (1 + point)) for point in range(points)]
+    programmes = [Programme((repump(), *cooling, probe)) for probe in probes]
+    for _ in range(count // 50):
+        for programme in programmes:
+            for _ in range(50):
+                shots.is_dark(programme, Start(1.0))
+    return programmes
+
+
+def test_no_trajectory_serves_one_cooling_twice(work):
     shots = Shots(ION, np.random.default_rng(0))
-    seen = {length: [] for length in (2, 3, 1)}
-    for _ in range(12):
-        for length, couplings in seen.items():
-            cooling = (repump(), *light(length)[:-1])
-            couplings += shots._take(cooling, Start(1.0), 50, True).coupling.tolist()
-    assert [len(set(couplings)) for couplings in seen.values()] == [600] * 3
-    assert set(seen[1]) == set(seen[3])
+    for contractions in (2, 3, 1, 3):
+        scan(shots, contractions, 3, 200)
+    seen = {}
+    for (probe,), fields in work["probed"]:
+        seen.setdefault(probe.start, []).extend(fields)
+    one, two, three = (seen[start] for start in sorted(seen))
+    assert [len(fields) for fields in (one, two, three)] == [600, 600, 1200]
+    assert [len(set(fields)) for fields in (one, two, three)] == [600, 600, 1200]
+    assert set(one) <= set(three)
+
+
+def test_a_scan_like_the_last_is_computed_at_once_and_none_of_it_in_vain(work):
+    shots = Shots(ION, np.random.default_rng(0))
+    scan(shots, 0, 5, 300)
+    work["cooled"].clear(), work["probed"].clear()
+    programmes = scan(shots, 1, 5, 300)
+    assert [len(fields) for _, fields in work["cooled"]] == [1500]
+    assert [len(fields) for _, fields in work["probed"]] == [300] * 5
+    shots.is_dark(programmes[0], Start(1.0))  # One shot taken again is no further pass.
+    assert len(work["cooled"][-1][1]) <= 600
 
 
 def test_rare_heating_kicks_find_room_in_the_fock_space():

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,7 @@ Indices = NDArray[np.intp]
 # Where a trajectory's electron is. Outside the qubit, 729 nm light does not reach it.
 QUBIT, OTHER_ZEEMAN, D_THREE_HALVES = range(3)
 
-SIZES = 8 * np.array([2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 58, 80, 112, 160, 224, 320, 512])
+SIZES = 8 * np.array([2, 3, 4, 5, 6, 8, 11, 15, 20, 26, 34, 44, 58, 80, 112, 160, 224, 320, 512])
 # A level counts as occupied above this population, in a trajectory or in a density matrix.
 _OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-9
 MAX_TRUNCATION = 1e-3
@@ -29,14 +29,37 @@ _TRAITS = (
     *("level", "motion", "spin", "top", "reach"),
     *("field", "numbers", "recoils"),
 )
+# Once glibc's allocator has seen a block of this size freed, it keeps smaller ones for reuse.
+# Otherwise it returns our temporary arrays to the system, which is slow to provide them again.
+np.empty(30_000_000, np.uint8)
 
 
 @dataclass
 class Batch:
-    """Trajectories of one size: `psi[:, :, k]` is number `ids[k]`."""
+    """Trajectories of one size: `psi[:, :, k]` is number `ids[k]`.
+
+    The next operation needs at least `levels` levels, and a group's last pulse `room` of them.
+    Empty ones are not stored before then.
+    """
 
     psi: States
     ids: Indices
+    levels: int = 0
+    room: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of levels for the next operation."""
+        return max(self.levels, self.psi.shape[1])
+
+    def filled(self, spins: int) -> States:
+        """Return the states to change in place, with at least `spins` spin states."""
+        held, levels, count = self.psi.shape
+        if spins > held or self.levels > levels:
+            psi = np.zeros((max(spins, held), self.size, count), np.complex64)
+            psi[:held, :levels] = self.psi
+            self.psi = psi
+        return self.psi
 
 
 def _between(batches: list[Batch], start: int, stop: int) -> list[Batch]:
@@ -53,7 +76,7 @@ def _levels_needed(top: Floats, reach: Floats | float) -> Floats:
     return turning_point + 2 + 2.7 * np.cbrt(reach * turning_point / inner)
 
 
-def _slowed(top: Floats, push: Floats | float, eta: float) -> Floats | float:
+def _slowed(top: Floats, push: Floats, eta: float) -> Floats:
     """Bound the displacement from `top` by a force that would reach `push` at first order in η.
 
     At the amplitude x/2η the force is weaker by 2 J₁(x)/x, which stays below 1.65 x^(−3/2).
@@ -61,8 +84,11 @@ def _slowed(top: Floats, push: Floats | float, eta: float) -> Floats | float:
     if not eta:
         return push
     knee, start = 1.65 ** (2 / 3), 2 * eta * np.sqrt(top + 0.5)
-    free = np.clip(knee - start, 0, 2 * eta * push)
-    end = ((start + free) ** 2.5 + 2.5 * 1.65 * (2 * eta * push - free)) ** 0.4
+    whole = 2 * eta * push
+    if (start + whole).max() < knee:
+        return push
+    free = np.minimum(np.maximum(knee - start, 0), whole)
+    end = ((start + free) ** 2.5 + 2.5 * 1.65 * (whole - free)) ** 0.4
     return np.maximum(end - start, 0) / (2 * eta)
 
 
@@ -76,7 +102,6 @@ class Ensemble:
     The amplitudes are those of the spin and of one `mode`. Each other mode has a Fock number in
     `numbers` and mean quanta in `recoils`, which count from when it was `left_at`. If it has been
     driven, its wavefunctions are `parked`. `photons` is the sum of all that have been scattered.
-    `spins` is 1 while |−Z⟩ is known to be empty, which saves the work on it.
     """
 
     def __init__(self, levels: Indices, exact: bool = False) -> None:
@@ -88,17 +113,17 @@ class Ensemble:
         self.parked: dict[int, list[Batch]] = {}
         self.entangled: frozenset[int] = frozenset()
         self._clear_traits(len(levels))
-        self.hold(levels, np.array([np.ones(len(levels)), np.zeros(len(levels))]))
+        self.hold(levels, np.ones((1, len(levels))))
 
     def hold(self, levels: Indices, pairs: np.ndarray, order: int = 0) -> None:
         """Set the states to `pairs` of amplitudes, of |+Z, levels⟩ and |−Z, levels + order⟩."""
         self.top, self.reach = levels + float(max(order, 0)), np.zeros(self.count)
-        self.batches, self.spins = [], 2
+        self.batches = []
         sizes = self._sizes(self.top + 4.0)
-        for size in np.unique(sizes):
+        for size in np.bincount(sizes).nonzero()[0]:
             ids = np.flatnonzero(sizes == size)
-            psi = np.zeros((2, size, len(ids)), np.complex64)
-            for spin in (0, 1):  # A level below 0 has no amplitude.
+            psi = np.zeros((len(pairs), size, len(ids)), np.complex64)
+            for spin in range(len(pairs)):  # A level below 0 has no amplitude.
                 psi[spin, levels[ids] + spin * order, np.arange(len(ids))] = pairs[spin, ids]
             self.batches.append(Batch(psi, ids))
 
@@ -113,6 +138,11 @@ class Ensemble:
             found = fock.draw_levels(fock.level_populations(paired), draws[ids])
             levels[ids], pairs[:, ids] = found - lowest, paired[:, found, np.arange(len(ids))]
         return levels, pairs / np.hypot(*np.abs(pairs))
+
+    @property
+    def spins(self) -> int:
+        """1 while |−Z⟩ is known to be empty, which saves the work on it, and otherwise 2."""
+        return len(self.batches[0].psi)
 
     @property
     def amplitudes(self) -> int:
@@ -145,9 +175,14 @@ class Ensemble:
     def states(
         self, chosen: Indices | None = None, spins: int = 2
     ) -> Iterator[tuple[States, Indices]]:
-        """Yield states to change in place, with their positions in `chosen` (default: all)."""
+        """Yield states to change in place, with their positions in `chosen` (default: all).
+
+        With `spins=1`, an empty |−Z⟩ is left out.
+        """
+        for batch in self.batches:
+            batch.filled(spins)
         if chosen is None:
-            yield from ((batch.psi[:spins], batch.ids) for batch in self.batches)
+            yield from ((batch.psi, batch.ids) for batch in self.batches)
             return
         positions = np.full(self.count, -1)
         positions[chosen] = np.arange(len(chosen))
@@ -155,9 +190,20 @@ class Ensemble:
             rows = positions[batch.ids]
             columns = (rows >= 0).nonzero()[0]
             if len(columns):
-                psi = batch.psi[:spins].take(columns, axis=2)
+                psi = batch.psi.take(columns, axis=2)
                 yield psi, rows[columns]
-                batch.psi[:spins, :, columns] = psi
+                batch.psi[:, :, columns] = psi
+
+    def replace_states(
+        self, chosen: Indices | None, change: Callable[[States, int, Indices], States]
+    ) -> None:
+        """Replace states by `change(psi, levels, positions)`, which has both spins and `levels`."""
+        if chosen is None:
+            for batch in self.batches:
+                batch.psi = change(batch.psi, batch.size, batch.ids)
+        else:
+            for psi, rows in self.states(chosen):
+                psi[:] = change(psi, psi.shape[1], rows)
 
     def copy(self) -> "Ensemble":
         """Return a copy of all trajectories."""
@@ -200,45 +246,61 @@ class Ensemble:
         return np.array(sizes)[rungs]
 
     def make_room(
-        self, reach: Floats | float, steps: int = 0, push: Floats | float = 0.0, eta: float = 0.0
+        self, reach: Floats | float, steps: int = 0, pushes: Sequence[Floats] = (), eta: float = 0.0
     ) -> None:
-        """Resize for a displacement of up to `reach`, `steps` sideband quanta and a force's `push`.
+        """Resize for a displacement of up to `reach`, `steps` sideband quanta and forces' `pushes`.
 
-        With `eta`, the force weakens as the ion's motion grows.
+        With `eta`, a force weakens as the ion's motion grows. The last one must wait for `widen`.
         Population that has come to the edge, or is cut off, is added to `truncation`.
         """
-        spins, rough = self.spins, self.rough and self.truncation < _ROUGH
-        populations = [fock.level_populations(batch.psi[:spins]) for batch in self.batches]
-        top = np.empty(self.count)
+        populations = [fock.level_populations(batch.psi) for batch in self.batches]
+        least = _ROUGH if self.rough and self.truncation < _ROUGH else _OCCUPIED
+        top = np.empty(self.count, np.float32)
         for batch, population in zip(self.batches, populations, strict=True):
             if self.exact:
                 occupied = population.sum(axis=1, keepdims=True) > _OCCUPIED_EXACT
             else:
-                occupied = population > (_ROUGH if rough else _OCCUPIED)
+                occupied = population > least
             ladder = np.arange(len(population), dtype=np.int16)[:, None]
             top[batch.ids] = (occupied * ladder).max(axis=0)
-        self.top = top + steps
-        self.reach = np.zeros(self.count) + reach + _slowed(self.top, push, eta)
-        sizes = self._sizes(_levels_needed(self.top, self.reach))
-        pieces: dict[int, list[tuple[States, Indices]]] = {}
-        lost = 0.0
+        self.top, self.reach = top + steps, np.full(self.count, reach, np.float32)
+        needed = at_first = _levels_needed(self.top, sum(pushes[:-1], self.reach))
+        if pushes:
+            self.reach += _slowed(self.top, sum(pushes[:-1], pushes[-1]), eta)
+            needed = _levels_needed(self.top, self.reach)
+        self._regroup(self._sizes(needed), at_first, populations)
+
+    def _regroup(self, rooms: Indices, at_first: Floats, populations: list[Floats]) -> None:
+        """Gather the trajectories of each room in one batch, with the levels needed `at_first`."""
+        pieces: dict[int, list[tuple[States, Floats, Indices, Indices]]] = {}
         for batch, population in zip(self.batches, populations, strict=True):
-            wanted = sizes[batch.ids]
-            for size in set(wanted.tolist()):
-                columns = (wanted == size).nonzero()[0]
-                kept = min(size, len(population))
-                psi = batch.psi[:spins, :kept].take(columns, axis=2)
-                pieces.setdefault(size, []).append((psi, batch.ids[columns]))
+            wanted = rooms[batch.ids]
+            for room in np.bincount(wanted).nonzero()[0].tolist():
+                columns = (wanted == room).nonzero()[0]
+                piece = batch.psi, population, columns, batch.ids[columns]
+                pieces.setdefault(room, []).append(piece)
+        spins, self.batches, lost = self.spins, [], 0.0
+        for room, parts in sorted(pieces.items()):
+            ids = np.concatenate([part_ids for *_, part_ids in parts])
+            size = (
+                room
+                if self.exact
+                else int(SIZES[SIZES.searchsorted(min(at_first[ids].max(), room))])
+            )
+            whole, filled = np.zeros((spins, size, len(ids)), np.complex64), 0
+            for psi, population, columns, _ in parts:
+                kept, stop = min(size, len(population)), filled + len(columns)
+                whole[:, :kept, filled:stop] = psi[:, :kept].take(columns, axis=2)
                 lost += population[kept - 1 :].take(columns, axis=1).sum()
-        self.batches = []
-        for size, parts in sorted(pieces.items()):
-            ids = np.concatenate([part_ids for _, part_ids in parts])
-            whole, filled = np.zeros((2, size, len(ids)), np.complex64), 0
-            for psi, part_ids in parts:
-                whole[:spins, : psi.shape[1], filled : filled + len(part_ids)] = psi
-                filled += len(part_ids)
-            self.batches.append(Batch(whole, ids))
+                filled = stop
+            self.batches.append(Batch(whole, ids, size, room))
         self._lose(lost)
+
+    def widen(self) -> None:
+        """Open the levels that `make_room` has set aside for the last force."""
+        self._check_edge(batch for batch in self.batches if batch.room > batch.size)
+        for batch in self.batches:
+            batch.levels = max(batch.levels, batch.room)
 
     def allow(self, chosen: Indices, reach: Floats) -> None:
         """Make room for further displacements, which `make_room` could not foresee."""
@@ -246,14 +308,16 @@ class Ensemble:
         needed = np.zeros(self.count)
         needed[chosen] = _levels_needed(self.top[chosen], self.reach[chosen])
         for batch in self.batches:
-            levels, most = batch.psi.shape[1], needed[batch.ids].max()
-            if most > levels:
-                extra = self._sizes(np.array([most]))[0] - levels
-                batch.psi = np.pad(batch.psi, ((0, 0), (0, extra), (0, 0)))
+            if (most := needed[batch.ids].max()) > batch.size:
+                batch.levels = int(self._sizes(np.array([most]))[0])
 
     def check_edge(self) -> None:
         """Add the population in each trajectory's last level to `truncation`."""
-        self._lose(sum(np.sum(np.abs(batch.psi[:, -1]) ** 2) for batch in self.batches))
+        self._check_edge(self.batches)
+
+    def _check_edge(self, batches: Iterable[Batch]) -> None:
+        edges = (batch.psi[:, -1] for batch in batches)
+        self._lose(sum(float(np.vdot(edge, edge).real) for edge in edges))
 
     def _lose(self, population: float) -> None:
         self.truncation += float(population) / (1 if self.exact else self.count)
@@ -267,12 +331,13 @@ class Ensemble:
         """Trace out the spin of an exact ensemble, and put it in |+Z⟩."""
         from scipy.linalg import qr
 
-        old, motion, self.spins = self.batches[0].psi, self.motion[0], 1
-        if not old[1].any():
+        old, motion = self.batches[0].psi, self.motion[0]
+        if not old[1:].any():
+            self.batches[0].psi = old[:1]
             return
         half = old.shape[1] // 2
         count = min(half, 2 * self.count)
-        psi = np.zeros((2, 2 * half, count), np.complex64)
+        psi = np.zeros((1, 2 * half, count), np.complex64)
         for parity in (0, 1):
             factor = np.concatenate(old[:, parity::2], axis=1)
             if factor.shape[1] > half:
@@ -286,8 +351,8 @@ class Ensemble:
 
     def dark_probability(self) -> Floats:
         """Return each trajectory's population of D5/2."""
-        dark = np.empty(self.count)
-        for psi, ids in self.states():
+        dark = np.zeros(self.count)
+        for psi, ids in self.states(spins=1) if self.spins == 2 else ():
             populations = fock.spin_populations(psi)
             dark[ids] = populations[1] / (1 if self.exact else populations.sum(axis=0))
         return dark
@@ -295,7 +360,7 @@ class Ensemble:
     def motional_moments(self) -> Floats:
         """Return each trajectory's ⟨n⟩, P(0) and P(n ≥ 4), of shape (3, trajectories)."""
         moments = np.empty((3, self.count))
-        for psi, ids in self.states():
+        for psi, ids in self.states(spins=1):
             n = np.arange(psi.shape[1])
             weights = np.array([n, n == 0, n >= 4], dtype=np.float32)
             moments[:, ids] = weights @ fock.level_populations(psi)

@@ -80,11 +80,12 @@ def evolve(
                 recoil = np.sqrt(recoil**2 + noise.heat_ahead(ion, ensemble, until, rng))
             if ensemble.localise:
                 noise.dephase_by_measuring(ion, ensemble, dark_since - head.start, rng)
+        forces = [drive for drive in drives if drive.is_force]
         if drives or not isinstance(head, Quench):
-            push = sum((drive.reach(ensemble) for drive in drives), 0.0)
-            eta = ion.modes[ensemble.mode].eta * (ion.nonlinear and bool(np.any(push)))
-            ensemble.make_room(recoil, sum(drive.steps for drive in drives), push, eta)
-        if len(kicked := np.flatnonzero(recoil)):
+            pushes, eta = [force.reach(ensemble) for force in forces], ion.modes[ensemble.mode].eta
+            steps = sum(drive.steps for drive in drives)
+            ensemble.make_room(recoil, steps, pushes, eta * ion.nonlinear)
+        if len(kicked := recoil.nonzero()[0]):
             noise.kick(ensemble, kicked, recoil[kicked], rng)
         if head and observe:
             observe(done + 1, ensemble)
@@ -94,6 +95,8 @@ def evolve(
             pulse = drive.pulse
             exposure = pulse.start + pulse.duration - max(ensemble.time, dark_since)
             noise.wait(ion, ensemble, pulse.start, rng)
+            if drive in forces[-1:]:
+                ensemble.widen()
             drive.apply(ensemble, rng)
             leakage.scatter(ion, ensemble, pulse.leak, exposure, rng)
     ensemble.check_edge()

@@ -1,8 +1,9 @@
 """Exact unitaries on batches of states, each of shape (spin, Fock level, trajectory).
 
-Spin index 0 is |+Z⟩ (S1/2) and 1 is |−Z⟩ (D5/2). Every drive here has the form σ+B + σ−Bᵀ with
-a real B, so B's singular vectors split it into independent 2 × 2 rotations. All functions work
-in place; angles and areas are arrays with one entry a trajectory.
+Spin index 0 is |+Z⟩ (S1/2) and 1 is |−Z⟩ (D5/2), which is left out while it is empty. Every drive
+here has the form σ+B + σ−Bᵀ with a real B, so B's singular vectors split it into independent 2 × 2
+rotations. All functions but `force` work in place; angles and areas are arrays with one entry a
+trajectory.
 """
 
 import functools
@@ -14,8 +15,9 @@ from modcool_artiq.coupling import sideband_elements
 
 States = NDArray[np.complex64]
 Floats = NDArray[np.floating]
-# Every batch has a multiple of this many levels.
-LEVEL_STEP = 8
+# From this many amplitudes on, products of a few phase factors are quicker than a sine for each.
+_FEW_AMPLITUDES = 4000
+_DOUBLINGS = 2.0 ** np.arange(16, dtype=np.float32)[:, None]
 
 
 @functools.lru_cache(maxsize=512)
@@ -57,24 +59,31 @@ def phasor(angle: Floats) -> States:
 
 
 def _single(values: Floats) -> NDArray[np.float32]:
-    return values.astype(np.float32)
+    return values.astype(np.float32, copy=False)
 
 
-def _wrapped(angle: Floats) -> NDArray[np.float32]:
-    return _single(angle - 2 * np.pi * np.rint(angle / (2 * np.pi)))
+def wrapped(angle: Floats) -> NDArray[np.float32]:
+    """Return the same angles between −π and π, where single precision is enough."""
+    return _single(angle - 2 * np.pi * np.rint(angle * (0.5 / np.pi)))
 
 
-def rotate(psi: States, motion: Floats, spin: Floats | None = None) -> None:
-    """Multiply by exp(i(n·motion + s·spin)), with s the spin index."""
-    spins, levels, count = psi.shape
-    motion = _wrapped(motion)
-    # n = 8a + b needs two small tables of sines in place of one large one.
-    coarse = np.arange(0, levels, LEVEL_STEP, dtype=np.float32)[:, None] * motion
-    if spin is not None and spins == 2:
-        coarse = np.stack([coarse, coarse + _wrapped(spin)])
-    view = psi.reshape(spins, -1, LEVEL_STEP, count)
-    view *= phasor(coarse)[..., None, :]
-    view *= phasor(np.arange(LEVEL_STEP, dtype=np.float32)[:, None] * motion)
+def _turns(angle: Floats, levels: int) -> States:
+    """Return exp(i·n·angle) for each level n."""
+    if levels * len(angle) < _FEW_AMPLITUDES:
+        return phasor(np.arange(levels, dtype=np.float32)[:, None] * angle)
+    factors = phasor(_DOUBLINGS[: (levels - 1).bit_length()] * angle)
+    table, done = np.empty((levels, len(angle)), np.complex64), 1
+    table[0] = 1
+    for factor in factors:
+        more = table[done : 2 * done]
+        np.multiply(table[: len(more)], factor, out=more)
+        done *= 2
+    return table
+
+
+def rotate(psi: States, motion: Floats) -> None:
+    """Multiply by exp(i·n·motion)."""
+    psi *= _turns(wrapped(motion), psi.shape[1])
 
 
 def _rotation(angle: Floats, tilt: Floats) -> tuple[States, States]:
@@ -91,9 +100,9 @@ def _rotation(angle: Floats, tilt: Floats) -> tuple[States, States]:
 def _mix(upper: States, lower: States, angle: Floats, tilt: Floats) -> None:
     """Apply exp(−i(angle·σx − tilt·σz)) to pairs of amplitudes."""
     stay, swap = _rotation(angle, tilt)
-    from_upper = swap * upper
+    from_upper, from_lower = swap * upper, swap * lower
     upper *= stay
-    upper += swap * lower
+    upper += from_lower
     lower *= np.conjugate(stay, out=stay)
     lower += from_upper
 
@@ -105,32 +114,31 @@ def _by_parity(psi: States) -> Floats:
 
 
 def force(
-    psi: States,
-    eta: float,
-    nonlinear: bool,
-    imbalance: float,
-    area: Floats,
-    detuning: Floats,
-    spins: int = 2,
-) -> None:
-    """Drive both sidebands, the blue 1 + imbalance and the red 1 − imbalance times as strongly.
+    psi: States, levels: int, eta: float, nonlinear: bool, imbalance: float, angles: Floats
+) -> States:
+    """Return the states, in `levels` levels, after a turn and then a drive of both sidebands.
 
-    `area` is the carrier Rabi frequency times the time, and `detuning` the phase that |−Z⟩
-    would gain on |+Z⟩ in that time, both in radians. `spins=1` tells that |−Z⟩ is empty.
+    The blue one is driven 1 + imbalance and the red one 1 − imbalance times as strongly. `angles`
+    has four rows in single precision. The first two are the turn, exp(i(n·motion + s·spin)) with s
+    the spin index. The third is half the carrier Rabi frequency times the time, and the last half
+    the phase that |−Z⟩ would gain on |+Z⟩ in that time.
     """
-    left, right, values = _force_basis(eta, nonlinear, psi.shape[1], imbalance)
-    view = _by_parity(psi)
-    upper = (left.transpose(0, 2, 1) @ view[0]).view(np.complex64)
-    angle, tilt = values * _single(area / 2), _single(detuning / 2)
+    left, right, values = _force_basis(eta, nonlinear, levels, imbalance)
+    (spins, given, count), (motion, spin, area, tilt) = psi.shape, angles
+    turned, result = psi * _turns(motion, given), np.empty((2, levels, count), np.complex64)
+    source, target = _by_parity(turned), _by_parity(result)
+    upper = (left[:, : given // 2].transpose(0, 2, 1) @ source[0]).view(np.complex64)
     if spins == 1:
-        stay, swap = _rotation(angle, tilt)
+        stay, swap = _rotation(values * area, tilt)
         lower = upper * swap
         upper *= stay
     else:
-        lower = (right.transpose(0, 2, 1) @ view[1, ::-1]).view(np.complex64)
-        _mix(upper, lower, angle, tilt)
-    np.matmul(left, upper.view(np.float32), out=view[0])
-    np.matmul(right, lower.view(np.float32), out=view[1, ::-1])
+        turned[1] *= phasor(spin)
+        lower = (right[:, : given // 2].transpose(0, 2, 1) @ source[1, ::-1]).view(np.complex64)
+        _mix(upper, lower, values * area, tilt)
+    np.matmul(left, upper.view(np.float32), out=target[0])
+    np.matmul(right, lower.view(np.float32), out=target[1, ::-1])
+    return result
 
 
 def single_tone(psi: States, coupling: Floats, order: int, area: Floats, detuning: Floats) -> None:
@@ -157,11 +165,16 @@ def displace(psi: States, size: Floats) -> None:
     left, right, values = _force_basis(1.0, False, psi.shape[1], 0.0)
     view = _by_parity(psi)
     even, odd = left[0].T @ view[:, 0], right[0].T @ view[:, 1]
-    angle = values * _single(size)
-    stay, swap = np.cos(angle).astype(np.complex64), np.sin(angle) * np.complex64(-1j)
+    # The sum and the difference of the two are the eigenstates of position.
     even, odd = even.view(np.complex64), odd.view(np.complex64)
-    np.matmul(left[0], (stay * even + swap * odd).view(np.float32), out=view[:, 0])
-    np.matmul(right[0], (stay * odd + swap * even).view(np.float32), out=view[:, 1])
+    turn = phasor(values * _single(size))
+    behind = (even - odd) * turn
+    even += odd
+    even *= np.conjugate(turn, out=turn)
+    np.subtract(even, behind, out=odd)
+    even += behind
+    np.matmul(left[0] / 2, even.view(np.float32), out=view[:, 0])
+    np.matmul(right[0] / 2, odd.view(np.float32), out=view[:, 1])
 
 
 @functools.cache
@@ -174,17 +187,19 @@ def draw_levels(populations: Floats, draws: Floats) -> NDArray[np.intp]:
     # A product with a triangle of ones is several times quicker than a running sum.
     small = len(populations) <= 128
     below = _triangle(len(populations)) @ populations if small else np.cumsum(populations, axis=0)
-    return (below < np.maximum(_single(draws), np.float32(1e-9)) * below[-1]).sum(axis=0)
+    passed = below < np.maximum(_single(draws), np.float32(1e-9)) * below[-1]
+    return passed.sum(axis=0, dtype=np.int16).astype(np.intp)
 
 
 def measure_level(psi: States, resolution: float, draws: Floats, blur: Floats) -> None:
     """Measure n with a Gaussian error of `resolution`, by uniform `draws` and errors `blur`."""
     populations = level_populations(psi)
-    reading = draw_levels(populations, draws) + blur
-    distance = np.arange(len(populations), dtype=np.float32)[:, None] - _single(reading)
-    distance *= np.float32(0.5 / resolution)
-    window = np.exp(-np.minimum(distance * distance, np.float32(16)))
-    window /= np.sqrt(np.einsum("nm,nm,nm->m", window, window, populations))
+    reading, scale = draw_levels(populations, draws) + blur, 0.5 / resolution
+    window = _single(np.arange(len(populations)) * scale)[:, None] - _single(reading * scale)
+    np.minimum(np.square(window, out=window), np.float32(16), out=window)
+    np.exp(np.negative(window, out=window), out=window)
+    populations *= window
+    window /= np.sqrt(np.einsum("nm,nm->m", populations, window))
     psi *= window
 
 
@@ -197,8 +212,6 @@ def spin_populations(psi: States) -> Floats:
 
 def level_populations(psi: States) -> Floats:
     """Return the squared norms by Fock level, of shape (level, trajectory)."""
-    parts = psi.view(np.float32)
-    squares = np.square(parts[0])
-    if len(parts) == 2:
-        squares += np.square(parts[1])
-    return squares[:, 0::2] + squares[:, 1::2]
+    sizes = np.abs(psi)
+    sizes *= sizes
+    return sizes[0] + sizes[1] if len(sizes) == 2 else sizes[0]

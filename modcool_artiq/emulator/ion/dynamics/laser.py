@@ -36,7 +36,7 @@ class Drive:
         self._ion, self.pulse = ion, pulse
         self._spectrum = spectrum = Spectrum(ion, pulse)
         self._lines = lines = spectrum.lines
-        self.mode = spectrum.mode
+        self.mode, self.is_force = spectrum.mode, len(lines) == 2
         self._omega = math.tau * ion.modes[self.mode or 0].frequency
         self._rabi = sum(line.rabi for line in lines) / len(lines)
         self._far = [line for line in lines if line.order and ion.off_resonant_carrier]
@@ -62,16 +62,14 @@ class Drive:
         """Whether (−1)^(n + s) is conserved, leaving aside the off-resonant carrier."""
         return all(line.order % 2 for line in self._lines)
 
-    def reach(self, ensemble: Ensemble) -> Floats | float:
-        """Bound each trajectory's displacement."""
-        if len(self._lines) == 1:
-            return 0.0
+    def reach(self, ensemble: Ensemble) -> Floats:
+        """Bound each trajectory's displacement by a force."""
         duration = self.pulse.duration
         slip = abs(self._slip) - self._axial_noise(ensemble)
         if slip * duration > 4:  # The force goes round in loops.
             duration = 3 / slip
         eta = self._ion.modes[ensemble.mode].eta
-        return np.abs(ensemble.coupling) * (eta * self._rabi * duration / 2)
+        return np.abs(ensemble.coupling, dtype=np.float32) * (eta * self._rabi * duration / 2)
 
     def _axial_noise(self, ensemble: Ensemble) -> float:
         mains = math.tau * sum(map(abs, self._ion.mains_amplitudes))
@@ -86,16 +84,17 @@ class Drive:
             self._spectrum.check_alone(spectators.nbars(ion, ensemble))
         coupling = spectators.coupling(ion, ensemble) * (ensemble.level == QUBIT)
         rate = 0.0 if ion.noiseless else 1 / _MAX_STEP
-        if len(self._lines) == 2:
+        if self.is_force:
             rate = max(rate, (abs(self._slip) + self._axial_noise(ensemble)) / _MAX_SLIP)
         elif ion.motional_dephasing_rate and self._lines[0].order:
             cycling = ion.modes[ensemble.mode].eta * self._rabi  # Dephasing must resolve this.
             rate = max(rate, min(cycling, ion.motional_dephasing_rate / _LEAST_DEPHASING))
         kicks = self._kicks_at_once(ensemble)
-        edges = np.linspace(0, duration, 1 + max(1, math.ceil(rate * duration)))
+        steps = max(1, math.ceil(rate * duration))
+        edges = [*(duration * step / steps for step in range(steps)), duration]
         self._swing(ensemble, coupling, 0.0, -1)
         for begin, end in itertools.pairwise(edges):
-            self._step(ensemble, coupling, kicks, float(begin), float(end), rng)
+            self._step(ensemble, coupling, kicks, begin, end, rng)
         self._swing(ensemble, coupling, duration, 1)
         ensemble.time = self.pulse.start + duration
 
@@ -105,7 +104,7 @@ class Drive:
         total = noise.heating_rate(self._ion, ensemble, self.pulse.start + duration) * duration
         if len(self._lines) == 1 and total > 0.2:
             kicks = ensemble.motional_moments()[0] / _QUANTA_A_KICK
-        elif total > _FEWEST_KICKS:
+        elif self.is_force and total > _FEWEST_KICKS:
             kicks = np.where(self.reach(ensemble) > _FAR, total / _FEWEST_KICKS, kicks)
         return np.clip(kicks, 1, _MOST_KICKS)
 
@@ -128,10 +127,9 @@ class Drive:
             swing += sign * 1j * angle * cmath.exp(-1j * phase)
         if abs(swing) < _SMALLEST_SWING:
             return
-        turn = np.exp(1j * (ensemble.spin - cmath.phase(swing))).astype(np.complex64)
+        turn = fock.phasor(fock.wrapped(ensemble.spin - cmath.phase(swing)))
         ensemble.spin[:] = cmath.phase(swing)
         eta = self._ion.modes[ensemble.mode].eta
-        ensemble.spins = 2
         for psi, ids in ensemble.states():
             psi[1] *= turn[ids]
             carrier = fock.elements(eta, self._ion.nonlinear, psi.shape[1], 0)
@@ -156,12 +154,13 @@ class Drive:
         heating = noise.heating_rate(ion, ensemble, span[1])
         jump_rates = flip_rate + heating / kicks
         chosen, since = None, np.full(ensemble.count, begin)
-        while len(since):
+        while True:
             until = np.full(len(since), end)
             if flip_rate or heating:
                 until = np.minimum(since + rng.standard_exponential(len(since)) / jump_rates, end)
             self._advance(ensemble, chosen, coupling, axial, since, until, rng)
-            jumped = np.flatnonzero(until < end)
+            if not len(jumped := (until < end).nonzero()[0]):
+                return
             chosen, since = jumped if chosen is None else chosen[jumped], until[jumped]
             jump_rates = jump_rates[jumped]
             flipped = rng.random(len(chosen)) * jump_rates < flip_rate
@@ -183,7 +182,6 @@ class Drive:
         ion, lines, eta = self._ion, self._lines, self._ion.modes[ensemble.mode].eta
         some = slice(None) if chosen is None else chosen
         duration, axial, coupling = until - since, axial[some], coupling[some]
-        spins, ensemble.spins = ensemble.spins, 2
         before = after = np.zeros(len(duration))
         if ion.motional_dephasing_rate:
             # Two correlated turns, one at each end, equal dephasing throughout to first order.
@@ -194,28 +192,33 @@ class Drive:
         motion = ensemble.motion[some] + before
         area = self._rabi * coupling * duration
         detuning = ensemble.detuning[some] + self._spectrum.shift
-        if len(lines) == 2:
+        if self.is_force:
             red, blue = lines
             mean_detuning = (red.detuning + blue.detuning) / 2
             spin = (math.pi - red.phase - blue.phase) / 2 - mean_detuning * since
             # The force acts along its direction at mid-time, shortened by the arc that it turns.
             direction = (red.phase - blue.phase) / 2 - self._slip * (since + until) / 2
-            area = area * np.sinc((axial - self._slip) * duration / math.tau)
+            arc = ((axial - self._slip) * duration / 2).astype(np.float32)
+            area *= np.divide(np.sin(arc), arc, out=np.ones_like(arc), where=arc != 0)
             tilt = (detuning + self._carrier_shift * coupling**2 - mean_detuning) * duration
             imbalance = (blue.rabi - red.rabi) / (blue.rabi + red.rabi or 1)
             imbalance = round(imbalance / _IMBALANCE_STEP) * _IMBALANCE_STEP
-            motion_turn = motion - axial * duration / 2 - direction
-            spin_turn = ensemble.spin[some] - spin
-            for psi, rows in ensemble.states(chosen):
-                fock.rotate(psi[:spins], motion_turn[rows], spin_turn[rows])
-                fock.force(psi, eta, ion.nonlinear, imbalance, area[rows], tilt[rows], spins)
-            ensemble.motion[some] = direction - axial * duration / 2 + after
+            half_turn = axial * duration / 2
+            turns = motion - half_turn - direction, ensemble.spin[some] - spin
+            angles = np.array([*map(fock.wrapped, turns), area / 2, tilt / 2], np.float32)
+            ensemble.replace_states(
+                chosen,
+                lambda psi, levels, rows: fock.force(
+                    psi, levels, eta, ion.nonlinear, imbalance, angles.take(rows, axis=1)
+                ),
+            )
+            ensemble.motion[some] = direction - half_turn + after
             ensemble.spin[some] = spin - mean_detuning * duration
             return
         order, _, _, line_detuning, phase, _ = lines[0]
         spin = abs(order) * math.pi / 2 - phase - line_detuning * since - order * motion
         drift = order * axial - line_detuning
-        turn = np.exp(1j * (ensemble.spin[some] - spin)).astype(np.complex64)
+        turn = fock.phasor(fock.wrapped(ensemble.spin[some] - spin))
         tilt, exposure = (detuning + drift) * duration, (coupling**2 * duration).astype(np.float32)
         for psi, rows in ensemble.states(chosen):
             psi[1] *= turn[rows]

@@ -120,11 +120,18 @@ def dephasing_rate(ion: IonParameters) -> float:
     return 1 / high if high < 1 else 0.0
 
 
+def _events(mean: float, count: int, rng: np.random.Generator) -> Indices:
+    """Draw `count` Poisson numbers. Rare events are quicker drawn as a total and shared out."""
+    if mean > 1:
+        return rng.poisson(mean, count)
+    return np.bincount(rng.integers(count, size=rng.poisson(mean * count)), minlength=count)
+
+
 def kick(ensemble: Ensemble, chosen: Indices, size: Floats, rng: np.random.Generator) -> None:
     """Displace the chosen trajectories by `size` in random directions."""
     turn = rng.uniform(0, math.tau, len(chosen))
     ensemble.motion[chosen] -= turn
-    for psi, rows in ensemble.states(chosen, ensemble.spins):
+    for psi, rows in ensemble.states(chosen, spins=1):
         fock.rotate(psi, turn[rows])
         fock.displace(psi, size[rows])
 
@@ -155,8 +162,10 @@ def heat_ahead(
     if not 0 < quanta < _SLIGHT_HEATING:
         return np.zeros(1)
     ensemble.heated_until = until
-    kicks = rng.poisson(quanta / HEATING_KICK, ensemble.count)
-    return HEATING_KICK * kicks * rng.standard_exponential(ensemble.count)
+    squares = HEATING_KICK * _events(quanta / HEATING_KICK, ensemble.count, rng)
+    chosen = squares.nonzero()[0]
+    squares[chosen] *= rng.standard_exponential(len(chosen))
+    return squares
 
 
 def dephase_by_measuring(
@@ -171,7 +180,7 @@ def dephase_by_measuring(
         return
     resolution = 1 / math.sqrt(8 * ion.motional_dephasing_rate * duration)
     draws, blur = rng.random(ensemble.count), rng.normal(0, resolution, ensemble.count)
-    for psi, ids in ensemble.states(None, ensemble.spins):
+    for psi, ids in ensemble.states(spins=1):
         fock.measure_level(psi, resolution, draws[ids], blur[ids])
     ensemble.dephased_until = ensemble.time + duration
 
@@ -194,10 +203,11 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
         return
     ensemble.time = until
     precess(ion, ensemble, start, until, rng)
-    ensemble.spin -= ensemble.detuning * duration
-    if decay := spin_decay(ion, ensemble, start, until):
-        ensemble.spin += rng.normal(0, math.sqrt(2 * decay), count)
+    if ensemble.spins == 2:
+        ensemble.spin -= ensemble.detuning * duration
+        if decay := spin_decay(ion, ensemble, start, until):
+            ensemble.spin += rng.normal(0, math.sqrt(2 * decay), count)
     if rate := heating_rate(ion, ensemble, until):
-        kicks = rng.poisson(rate * max(until - max(start, ensemble.heated_until), 0), count)
-        chosen = np.flatnonzero(kicks)
+        kicks = _events(rate * max(until - max(start, ensemble.heated_until), 0), count, rng)
+        chosen = kicks.nonzero()[0]
         heat(ensemble, chosen, kicks[chosen].astype(float), rng)

@@ -34,11 +34,11 @@ def emission_cosines(
     ion: IonParameters, is_pi: np.ndarray, rng: np.random.Generator, mode: int = 0
 ) -> Floats:
     """Draw the cosine between a mode and photons from π or σ dipoles along the field."""
-    a, b, c = rng.uniform(-1, 1, (3, len(is_pi)))
+    a, b, c, azimuth = 2 * rng.random((4, len(is_pi)), np.float32) - 1
     # The median of three has the density 1 − x², and a cube root has x².
     median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
     polar = np.where(is_pi, median, np.where(b < 0.5, a, np.cbrt(a)))
-    across = np.sqrt(1 - polar**2) * np.cos(rng.uniform(0, math.tau, len(polar)))
+    across = np.sqrt(1 - polar**2) * np.cos(math.pi * azimuth)
     along = ion.modes[mode].field_cosine
     return polar * along + across * math.sqrt(1 - along**2)
 
@@ -158,17 +158,17 @@ class Pumping:
         """Let each trajectory leave D5/2 or not; return those that did."""
         survival = 0.0 if self.clears else math.exp(-self._clearing[-1])
         draws, jumps = rng.random(ensemble.count), np.zeros(ensemble.count, bool)
-        for psi, ids in ensemble.states():
-            bright, dark = fock.spin_populations(psi)
-            jumps[ids] = jumped = draws[ids] * (bright + dark) < dark * (1 - survival)
+        for batch in ensemble.batches if ensemble.spins == 2 else ():
+            psi, (bright, dark) = batch.psi, fock.spin_populations(batch.psi)
+            jumps[batch.ids] = jumped = draws[batch.ids] * (bright + dark) < dark * (1 - survival)
             scale = 1 / np.sqrt(np.where(jumped, dark, bright + survival * dark))
+            fallen = psi[1] * (scale * jumped).astype(np.complex64)
             psi[0] *= (scale * ~jumped).astype(np.complex64)
-            psi[0] += psi[1] * (scale * jumped).astype(np.complex64)
+            psi[0] += fallen
             if survival:
                 psi[1] *= (math.sqrt(survival) * scale * ~jumped).astype(np.complex64)
             else:
-                psi[1] = 0
-        ensemble.spins = ensemble.spins if survival else 1
+                batch.psi = psi[:1]
         return np.flatnonzero(jumps)
 
     def _scatter_397(
@@ -183,25 +183,23 @@ class Pumping:
         ion, mode = self._ion, ensemble.mode
         eta = photon_eta(ion, ion.atom.cooling, mode)
         absorbed = eta * ion.modes[mode].field_cosine
-        scattered, was_pi, times = [stray[:0]], [np.zeros(0, bool)], [np.zeros(0)]
+        # Each ion's photons end with the first that takes it out of the other Zeeman level.
+        lost = 0.0 if self._with_866 else ion.atom.p12_to_d32
+        leaving = lost + (1 - lost) * P12_PI
+        counts = rng.geometric(leaving, len(stray))
+        owners, last = np.repeat(stray, counts), np.cumsum(counts) - 1
         # Time is counted from each ion's first chance to scatter, in time constants.
-        elapsed = np.zeros(len(stray))
-        while len(stray):
-            elapsed = elapsed + rng.exponential(P12_PI, len(stray))
-            lit = elapsed < pumping_left[stray]
-            stray, elapsed = stray[lit], elapsed[lit]
-            is_pi = rng.random(len(stray)) < P12_PI
-            scattered.append(stray)
-            was_pi.append(is_pi)
-            times.append(elapsed)
-            landed = np.where(is_pi, QUBIT, OTHER_ZEEMAN)
-            if not self._with_866:
-                landed[rng.random(len(stray)) < ion.atom.p12_to_d32] = D_THREE_HALVES
-            ensemble.level[stray] = landed
-            stray, elapsed = stray[landed == OTHER_ZEEMAN], elapsed[landed == OTHER_ZEEMAN]
-        owners = np.concatenate(scattered)
-        emitted = eta * emission_cosines(ion, np.concatenate(was_pi), rng, mode)
+        times = np.cumsum(rng.exponential(P12_PI, len(owners)))
+        times -= np.repeat(np.append(0, times[last])[:-1], counts)
+        is_pi, lit = np.zeros(len(owners), bool), times < pumping_left[owners]
+        shelved = rng.random(len(stray)) * leaving < lost
+        is_pi[last] = ~shelved | (rng.random(len(stray)) < P12_PI)
+        landed = np.where(shelved, D_THREE_HALVES, QUBIT)
+        ensemble.level[stray] = np.where(lit[last], landed, OTHER_ZEEMAN)
+        owners, times = owners[lit], times[lit]
+        emitted = eta * emission_cosines(ion, is_pi[lit], rng, mode)
         pace = math.tau * ion.modes[mode].frequency / (ion.pump_rate * self._level**2 or 1)
-        phases = math.tau * rng.random(ensemble.count)[owners] + pace * np.concatenate(times)
-        np.add.at(recoil, owners, absorbed * np.exp(1j * phases) + _at_random_phases(emitted, rng))
+        phases = math.tau * rng.random(ensemble.count)[owners] + pace * times
+        kicks = absorbed * fock.phasor(fock.wrapped(phases)) + _at_random_phases(emitted, rng)
+        np.add.at(recoil, owners, kicks.astype(complex))
         return np.bincount(owners, minlength=ensemble.count)
