@@ -16,7 +16,9 @@ Indices = NDArray[np.intp]
 # Where a trajectory's electron is. Outside the qubit, 729 nm light does not reach it.
 QUBIT, OTHER_ZEEMAN, D_THREE_HALVES = range(3)
 
-SIZES = 8 * np.array([2, 3, 4, 5, 6, 8, 11, 15, 20, 26, 34, 44, 58, 80, 112, 160, 224, 320, 512])
+SIZES = 8 * np.array(
+    [*range(2, 11), 12, 14, 16, 19, 22, 26, 34, 44, 58, 80, 112, 160, 224, 320, 512]
+)
 # A level counts as occupied above this population, in a trajectory or in a density matrix.
 _OCCUPIED, _OCCUPIED_EXACT = 1e-5, 1e-9
 MAX_TRUNCATION = 1e-3
@@ -26,7 +28,7 @@ _ROUGH = 1e-4
 _MERGE_AMPLITUDES = 4000
 _TRAITS = (
     *("coupling", "detuning", "axial_offset", "mains_phase"),
-    *("level", "motion", "spin", "top", "reach"),
+    *("level", "motion", "blur", "spin", "top", "reach"),
     *("field", "numbers", "recoils"),
 )
 # Once glibc's allocator has seen a block of this size freed, it keeps smaller ones for reuse.
@@ -96,8 +98,9 @@ class Ensemble:
     """Trajectories that start in Fock states.
 
     The stored amplitudes lag the true ones by exp(i(n·motion + s·spin)), so that free evolution
-    and dephasing only change two numbers a trajectory. With `localise`, dephasing during a
-    repump is unravelled as a measurement, which is faster over many rounds but scatters more.
+    and dephasing only change a few numbers a trajectory. `blur` is the variance of a random turn of
+    the motion that has not been drawn yet, since nothing so far depends on it. With `localise`, a
+    repump unravels it as a measurement, which is faster over many rounds but scatters more.
 
     The amplitudes are those of the spin and of one `mode`. Each other mode has a Fock number in
     `numbers` and mean quanta in `recoils`, which count from when it was `left_at`. If it has been
@@ -168,7 +171,7 @@ class Ensemble:
         self.numbers, self.recoils = np.zeros((count, 3), np.intp), np.zeros((count, 3))
         self.level = np.full(count, QUBIT)
         self.detuning, self.axial_offset, self.mains_phase = np.zeros((3, count))
-        self.motion, self.spin = np.zeros((2, count))
+        self.motion, self.blur, self.spin = np.zeros((3, count))
         # The highest occupied level, and the displacement from it that there is room for.
         self.top, self.reach = np.zeros((2, count))
 

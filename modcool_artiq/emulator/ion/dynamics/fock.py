@@ -191,11 +191,12 @@ def draw_levels(populations: Floats, draws: Floats) -> NDArray[np.intp]:
     return passed.sum(axis=0, dtype=np.int16).astype(np.intp)
 
 
-def measure_level(psi: States, resolution: float, draws: Floats, blur: Floats) -> None:
-    """Measure n with a Gaussian error of `resolution`, by uniform `draws` and errors `blur`."""
+def measure_level(psi: States, resolution: Floats, draws: Floats, errors: Floats) -> None:
+    """Measure n with a Gaussian error of `resolution`, by uniform `draws` and normal `errors`."""
     populations = level_populations(psi)
-    reading, scale = draw_levels(populations, draws) + blur, 0.5 / resolution
-    window = _single(np.arange(len(populations)) * scale)[:, None] - _single(reading * scale)
+    reading = draw_levels(populations, draws) + resolution * errors
+    window = np.arange(len(populations), dtype=np.float32)[:, None] - _single(reading)
+    window *= _single(0.5 / resolution)
     np.minimum(np.square(window, out=window), np.float32(16), out=window)
     np.exp(np.negative(window, out=window), out=window)
     populations *= window

@@ -182,13 +182,7 @@ class Drive:
         ion, lines, eta = self._ion, self._lines, self._ion.modes[ensemble.mode].eta
         some = slice(None) if chosen is None else chosen
         duration, axial, coupling = until - since, axial[some], coupling[some]
-        before = after = np.zeros(len(duration))
-        if ion.motional_dephasing_rate:
-            # Two correlated turns, one at each end, equal dephasing throughout to first order.
-            total, lean = np.sqrt(2 * ion.motional_dephasing_rate * duration) * rng.normal(
-                size=(2, len(duration))
-            )
-            before, after = total / 2 + lean / math.sqrt(12), total / 2 - lean / math.sqrt(12)
+        before, after = noise.dephase_around(ion, ensemble, some, duration, rng)
         motion = ensemble.motion[some] + before
         area = self._rabi * coupling * duration
         detuning = ensemble.detuning[some] + self._spectrum.shift

@@ -171,28 +171,55 @@ def heat_ahead(
 def dephase_by_measuring(
     ion: IonParameters, ensemble: Ensemble, duration: float, rng: np.random.Generator
 ) -> None:
-    """Apply the next `duration` of motional dephasing in the dark as a weak measurement of n.
+    """Apply the blur and the next `duration` of dephasing in the dark as a weak measurement of n.
 
     On average that is the same as a random phase. But it also tells a trajectory whether it is
     hot or cold, so that the cold majority needs few Fock levels.
     """
     if not ion.motional_dephasing_rate:
         return
-    resolution = 1 / math.sqrt(8 * ion.motional_dephasing_rate * duration)
-    draws, blur = rng.random(ensemble.count), rng.normal(0, resolution, ensemble.count)
+    resolution = 0.5 / np.sqrt(ensemble.blur + 2 * ion.motional_dephasing_rate * duration)
+    draws, errors = rng.random(ensemble.count), rng.standard_normal(ensemble.count)
     for psi, ids in ensemble.states(spins=1):
-        fock.measure_level(psi, resolution, draws[ids], blur[ids])
+        fock.measure_level(psi, resolution[ids], draws[ids], errors[ids])
+    ensemble.blur[:] = 0
     ensemble.dephased_until = ensemble.time + duration
 
 
-def precess(
-    ion: IonParameters, ensemble: Ensemble, start: float, end: float, rng: np.random.Generator
-) -> None:
+def dephase_around(
+    ion: IonParameters,
+    ensemble: Ensemble,
+    some: Indices | slice,
+    duration: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats | float, Floats | float]:
+    """Return the motion's random turns before and after `some` are driven for `duration`.
+
+    Two turns equal dephasing throughout, to first order, if each has a third of its variance and
+    their covariance is a sixth. The first includes the blur, and what it leaves open of the second
+    is the new blur.
+    """
+    if not ion.motional_dephasing_rate:
+        return 0.0, 0.0
+    sixth = ion.motional_dephasing_rate / 3 * duration
+    spread = np.sqrt(ensemble.blur[some] + 2 * sixth + 1e-30)
+    shared, draws = sixth / spread, rng.standard_normal(len(duration))
+    ensemble.blur[some] = 2 * sixth - shared**2
+    return spread * draws, shared * draws
+
+
+def draw_blur(ensemble: Ensemble, rng: np.random.Generator) -> None:
+    """Draw the random turn of the motion that has been put off."""
+    if ensemble.blur.any():
+        ensemble.motion += np.sqrt(ensemble.blur) * rng.standard_normal(ensemble.count)
+        ensemble.blur[:] = 0
+
+
+def precess(ion: IonParameters, ensemble: Ensemble, start: float, end: float) -> None:
     """Turn the motion by the errors of the trap's frequency between two times."""
     ensemble.motion -= axial_detuning(ion, ensemble, start, end) * (end - start)
     undephased = max(end - max(start, ensemble.dephased_until), 0)
-    if variance := 2 * ion.motional_dephasing_rate * undephased:
-        ensemble.motion += rng.normal(0, math.sqrt(variance), ensemble.count)
+    ensemble.blur += 2 * ion.motional_dephasing_rate * undephased
 
 
 def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Generator) -> None:
@@ -202,7 +229,7 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
     if duration <= 1e-12:
         return
     ensemble.time = until
-    precess(ion, ensemble, start, until, rng)
+    precess(ion, ensemble, start, until)
     if ensemble.spins == 2:
         ensemble.spin -= ensemble.detuning * duration
         if decay := spin_decay(ion, ensemble, start, until):

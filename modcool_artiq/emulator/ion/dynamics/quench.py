@@ -84,6 +84,7 @@ class _Pairs:
     ) -> None:
         self._ion, self._ensemble, self.order, self._rng = ion, ensemble, order, rng
         self._n, self._pair = ensemble.draw_pairs(order, rng.random(ensemble.count))
+        noise.draw_blur(ensemble, rng)
         ensemble.spin += order * ensemble.motion
         ensemble.motion[:] = 0
 

@@ -78,6 +78,7 @@ def drive(ion: IonParameters, ensemble: Ensemble, mode: int, rng: np.random.Gene
             f"the light returns to the mode {ion.modes[mode].name}, which it left entangled with "
             "the spin; that is emulated only with a repump in between"
         )
+    noise.draw_blur(ensemble, rng)
     spins, draws = np.empty((2, ensemble.count), np.complex64), rng.random((2, ensemble.count))
     old, parked, entanglement = ensemble.mode, [], 0.0
     for psi, ids in ensemble.states():
@@ -95,7 +96,7 @@ def drive(ion: IonParameters, ensemble: Ensemble, mode: int, rng: np.random.Gene
     if mode in ensemble.parked:
         kept = ensemble.parked.pop(mode)
         ensemble.batches = [Batch(spins[:, None, b.ids].copy() * b.psi, b.ids) for b in kept]
-        noise.precess(ion, ensemble, since, ensemble.time, rng)
+        noise.precess(ion, ensemble, since, ensemble.time)
         sizes = np.sqrt(quanta * rng.standard_exponential(ensemble.count))
         ensemble.make_room(sizes)
         noise.kick(ensemble, np.arange(ensemble.count), sizes, rng)
