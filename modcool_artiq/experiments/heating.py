@@ -14,7 +14,7 @@ from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.sideband_ratio import ORDERS, fit_pairs
-from modcool_artiq.experiments.tail_scans import weak_level
+from modcool_artiq.experiments.weak_probe import weak_drive
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
 from modcool_artiq.pulses.sequence import Sequence
 
@@ -75,7 +75,7 @@ class HeatingRate(CooledExperiment):
     def _scans(
         self, session: Session, lead: Sequence, waits: np.ndarray | list[float], shots: int
     ) -> list[Scan]:
-        level = min(lead.drive((tone,), weak_level(session)).level for tone in ORDERS)
+        level = weak_drive(lead, ORDERS).level
 
         def scan(name: str) -> Scan:
             def probe(sequence: Sequence, wait: float) -> Sequence:

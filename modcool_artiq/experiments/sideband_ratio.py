@@ -11,7 +11,7 @@ from modcool_artiq.experiments.arguments import MAIN, choice, integer
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.tail_scans import weak_level
+from modcool_artiq.experiments.weak_probe import weak_drive
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
 
 ORDERS = {"red": -1, "blue": 1}
@@ -32,10 +32,9 @@ class SidebandRatio(CooledExperiment):
     shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", MAIN)
 
     def measure(self, session: Session) -> None:
-        lead, level = self.plan(session).lead(), weak_level(session)
-        known = lead.calibration
-        # Both tones must reach the level, and whole trap periods leave the carrier unexcited.
-        drive = min((lead.drive((tone,), level) for tone in ORDERS), key=lambda d: d.level)
+        lead = self.plan(session).lead()
+        known, drive = lead.calibration, weak_drive(lead, ORDERS)
+        # Whole trap periods leave the carrier unexcited.
         periods = known.axial_frequency / (2 * drive.sideband_frequency)
         steps = math.ceil(periods / self.points) * np.arange(1, self.points + 1)
 

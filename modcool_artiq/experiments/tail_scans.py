@@ -8,12 +8,11 @@ from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.hot_tail import TAIL_LEVEL, Probe, fit_hot_tail
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.experiments.weak_probe import weak_drive
 from modcool_artiq.limits import MAX_SHOTS
 from modcool_artiq.pulses.beams import MAX_PULSE_TIME
 from modcool_artiq.pulses.sequence import Sequence
 
-# With Ω/ω under this, the off-resonant carrier darkens at most 0.5 % of the ground state.
-_STRONGEST = 0.07
 # No ion is taken to be above this many times the n̄ that cooling began with.
 _REACH = 20
 # The first sideband's coupling vanishes where nη² is this.
@@ -24,13 +23,6 @@ _MOST_HEATING = 0.05
 _MARGIN = 0.01
 
 
-def weak_level(session: Session) -> float:
-    """Return the highest level at which a sideband pulse hardly excites the carrier."""
-    known = session.known
-    ratio = _STRONGEST * known.axial_frequency / known.rabi_frequency
-    return min(ratio, 1.0) if known.off_resonant_carrier else 1.0
-
-
 class TailScans:
     """Pulses after `lead`, from those that only the hottest ions feel to two flops of n = 1.
 
@@ -39,7 +31,7 @@ class TailScans:
 
     def __init__(self, session: Session, lead: Sequence, start_nbar: float, total: int) -> None:
         known, self._detection = session.known, session.detection
-        drive = lead.drive(("red",), weak_level(session), -2)
+        drive = weak_drive(lead, ("red",), -2)
         highest = min(math.ceil(_REACH * (max(start_nbar, known.doppler_nbar) + 1)), 100_000)
         longest = min(_MOST_HEATING / (known.heating_rate or 1e-9), MAX_PULSE_TIME)
         period = min(1 / drive.sideband_frequency, longest / 2)
