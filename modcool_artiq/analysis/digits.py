@@ -63,13 +63,20 @@ def value_text(
 
 def interval_text(value: float, error: float, ends: tuple[float, float], unit: str = "") -> str:
     """Return an interval in the unit and to the place of `value_text(value, error, unit)`."""
-    if len(_finite((value, *ends))) < 3:
+    if len(_finite((value, *ends))) < 3 or ends[0] == ends[1]:
         return "-"
     scale, name = readable_unit(unit, (value, error))
     if not 0 < error < math.inf:
         return f"{_bare(ends[0] / scale, 5)} to {_bare(ends[1] / scale, 5)} {name}".strip()
     (low, high), power = _rounded([end / scale for end in ends], error / scale)
     return f"{low}{power} to {high}{power} {name}".strip()
+
+
+def bounds_text(low: float | None, high: float | None, unit: str = "") -> str:
+    """Return a value that has only bounds as, for example, "at least 0.8, at most 0.93"."""
+    ends = (("at least", None if low == 0 and high else low), ("at most", high))
+    texts = [f"{word} {value_text(end, None, unit, 3)}" for word, end in ends if _finite([end])]
+    return ", ".join(texts) or "-"
 
 
 def column_texts(values: Sequence[float | None], unit: str = "") -> list[str]:
@@ -106,7 +113,7 @@ def _rounded(numbers: Sequence[float], error: float) -> tuple[list[str], str]:
     largest = max(*map(abs, numbers), error)
     size = math.floor(math.log10(largest))
     last = max(int(f"{error:.1e}".partition("e")[2]) - 1, size + 1 - _MOST_DIGITS)
-    power = size if size < -4 or last > 5 else 0
+    power = size if size < -4 or last > 2 else 0
     places = power - last
     scaled = [round(number / 10.0**power, places) + 0.0 for number in numbers]
     return [f"{number:.{max(places, 0)}f}" for number in scaled], f"e{power}" if power else ""

@@ -1,4 +1,4 @@
-"""Plots of a run's results, and of single fits."""
+"""The parts of every plot, and the plot of a single fit."""
 
 import io
 import itertools
@@ -12,19 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import readable_unit, unit_of, value_text
+from modcool_artiq.analysis.digits import bounds_text, readable_unit, unit_of, value_text
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
-from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.analysis.scan import Heating, Pairs, Points, ScanData
 from modcool_artiq.errors import unknown
 from modcool_artiq.files.text import write_whole
 
-_MOST_PANELS = 32
 _MOST_BINS, _MOST_BARS = 150, 500
-_LEADING = ("heating_rate", "nbar", "p0", "tail", "centre", "width", "rabi_frequency", "pi_time")
+_LEADING = (
+    *("heating_rate", "nbar", "p0", "tail", "centre", "width", "rabi_frequency", "pi_time"),
+    *("bright_fraction", "bright_error", "dark_error"),
+)
 _NBAR_TICKS = [0, *(digit * 10.0**power for power in range(-1, 5) for digit in (1, 2, 5))]
-_COOLING = ("round", "nbar_fit", "nbar_fit_low", "nbar_fit_high", "nbar_thermal", "nbar_ideal")
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
 
 
@@ -52,14 +51,15 @@ def save_figure(figure: Any, file: str | os.PathLike[str]) -> None:
     write_whole(file, image.getbuffer())
 
 
-def values_label(found: Mapping[str, Any]) -> str:
-    """Return the first few values of a fit's summary that have errors, a line for each."""
+def values_label(found: Mapping[str, Any], every: bool = False) -> str:
+    """Return the main values of a summary that have errors, or `every` one, a line for each."""
     names = [name for name in found if np.ndim(found[name]) == 0 and found.get(f"{name}_err")]
     names = [name for name in names if np.isfinite(found[name] or 0)]
     names.sort(key=lambda name: _LEADING.index(name) if name in _LEADING else len(_LEADING))
+    main = [name for name in names if name in _LEADING] or names[:3]
     return "\n".join(
         f"{name} = {value_text(found[name], found[f'{name}_err'], unit_of(name))}"
-        for name in [name for name in names if name in _LEADING] or names[:3]
+        for name in (names if every else main)
     )
 
 
@@ -111,6 +111,24 @@ def draw_pairs(axes: Any, pairs: Pairs, label: str) -> None:
     add_legend(axes, label)
 
 
+def draw_tail(axes: Any, scans: list[ScanData], found: Mapping[str, Any]) -> None:
+    """Draw the red sideband pulses that look for a hot tail, and the bounds that they give."""
+    scale, unit = readable_unit("s", [scan.x.max() for scan in scans])
+    for scan in scans:
+        x, fraction, low, high = scan.points().probabilities()
+        bars, label = [fraction - low, high - fraction], scan.label.partition(",")[0]
+        axes.errorbar(x / scale, fraction, bars, fmt="o", markersize=3, label=label)
+    bounds = [
+        f"{name}: {bounds_text(found.get(f'{name}_low'), found[f'{name}_high'])}"
+        for name in ("p0", "tail")
+        if math.isfinite(found.get(f"{name}_high") or math.nan)
+    ]
+    axes.set(xscale="log", xlabel=f"Pulse length ({unit})", ylabel="P(bright)")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_title("; ".join(bounds) or "hot tail", fontsize="small")
+    axes.legend(fontsize="small")
+
+
 def draw_heating(axes: Any, data: Heating, fit: Fit) -> None:
     """Draw n̄ against the waiting time, and the fitted line."""
     scale, unit = readable_unit("s", data.wait)
@@ -119,22 +137,30 @@ def draw_heating(axes: Any, data: Heating, fit: Fit) -> None:
         ends = np.array([0, data.wait.max()])
         label = values_label(fit.summary()).replace("nbar", "nbar at no wait")
         axes.plot(ends / scale, fit.curve(ends), color="C3", label=label)
-    axes.set(xlabel=f"Wait ({unit})", ylabel="n̄")
+    axes.set(xlabel=f"wait ({unit})", ylabel="n̄")
     add_legend(axes)
 
 
 def draw_histogram(
-    axes: Any, counts: np.ndarray, occurrences: np.ndarray, curve: tuple[Any, Any] | None
+    axes: Any,
+    counts: np.ndarray,
+    occurrences: np.ndarray,
+    curve: tuple[Any, Any] | None,
+    threshold: float | None = None,
+    fitted: str = "",
 ) -> None:
-    """Draw how often each count occurred, and a fitted curve (counts, their probabilities)."""
+    """Draw how often each count occurred, and a curve (counts, chances) with `fitted` values."""
     top = int(counts.max(initial=1))
     width = math.ceil(top / _MOST_BINS)
     edges = np.arange(0, top + width + 1, width) - 0.5
     axes.stairs(np.histogram(counts, edges, weights=occurrences)[0], edges, fill=True, alpha=0.6)
     if curve:
-        axes.plot(curve[0], occurrences.sum() * width * curve[1], color="C3")
+        axes.plot(curve[0], occurrences.sum() * width * curve[1], color="C3", label=fitted)
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)
     axes.set(xlabel="Photons in a shot", ylabel="Shots", ylim=(0, None))
+    if threshold is not None:
+        axes.axvline(threshold - 0.5, color="k", ls=":", label=f"threshold {threshold:g}")
+        axes.legend(fontsize="small")
 
 
 def draw_populations(axes: Any, found: dict[str, Any]) -> None:
@@ -175,7 +201,7 @@ def draw_cooling(axes: Any, results: dict[str, Any]) -> None:
     axes.legend(fontsize="small")
 
 
-def _scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
+def scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
     """Return a figure and its place for one scan, beside the populations if there are any."""
     has_populations = isinstance(found.get("p1"), float) and math.isfinite(found["p1"])
     figure = new_figure(9 if has_populations else 7, 4.5)
@@ -186,22 +212,9 @@ def _scan_figure(found: dict[str, Any]) -> tuple[Any, Any]:
     return figure, main
 
 
-def _pairs_figure(found: dict[str, Any], pairs: Pairs, label: str) -> Any:
-    """Return the figure of a run's two sidebands, beside its heating if it has measured that."""
-    figure = new_figure(10 if "wait" in found else 7, 4.5)
-    if "wait" not in found:
-        draw_pairs(figure.add_subplot(), pairs, label)
-        return figure
-    main, side = figure.subplots(1, 2, width_ratios=(3, 2))
-    data = Heating(found["wait"], found["nbar"], found["nbar_err"])
-    draw_heating(main, data, fit_heating_rate(*data) if found.get("ok") else Fit(False))
-    draw_pairs(side, pairs, "")
-    return figure
-
-
 def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> None:
     """Save the fit of Points, Pairs, Heating, or a histogram given as (counts, occurrences)."""
-    figure, axes = _scan_figure(fit.summary())
+    figure, axes = scan_figure(fit.summary())
     label = values_label(fit.summary()) if fit.ok else ""
     if isinstance(data, Pairs):
         draw_pairs(axes, data, label)
@@ -209,11 +222,9 @@ def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> N
         draw_heating(axes, data, fit)
     elif not isinstance(data, Points):
         x = np.arange(data[0].max(initial=0) + 1)
-        draw_histogram(axes, data[0], data[1], (x, fit.curve(x)) if fit.curve else None)
-        if fit.ok:
-            threshold = fit.values["threshold"]
-            axes.axvline(threshold - 0.5, color="k", ls=":", label=f"threshold {threshold:g}")
-            axes.legend(fontsize="small")
+        curve = (x, fit.curve(x)) if fit.curve else None
+        threshold = fit.values["threshold"] if fit.ok else None
+        draw_histogram(axes, data[0], data[1], curve, threshold, label)
     elif fit.curve:
         x = np.linspace(data.x.min(), data.x.max(), min(max(400, 4 * data.x.size), 20_000))
         draw_scan(axes, data, (x, fit.curve(x)), label)
@@ -221,44 +232,4 @@ def plot_fit(data: Any, fit: Fit, title: str, file: str | os.PathLike[str]) -> N
         draw_scan(axes, data)
     axes.set_title(textwrap.fill(fit.reason, 80), fontsize="small", color="C3")
     figure.suptitle(title, parse_math=False)
-    save_figure(figure, file)
-
-
-def plot_results(results: Results, file: str | os.PathLike[str]) -> None:
-    """Save n̄ against rounds or the populations, where a run has them, and its scans with fits."""
-    found, scans = results.group("results"), results.scans
-    title = f"{results.title}: {results.datasets['status']}".removesuffix(": complete")
-    named = {scan.name: scan for scan in scans}
-    label = values_label(found) if found.get("ok") and len(scans) <= 2 else ""
-    places: list[tuple[Any, ScanData]] = []
-    if scans and all(np.ndim(found.get(key, 0)) == 1 for key in _COOLING):
-        figure = new_figure(10, 5)
-        rounds = [scan for scan in scans if not scan.name.startswith("tail_")] or scans
-        panels = figure.subplot_mosaic("AB;AC" if len(rounds) > 1 else "AB", width_ratios=(3, 2))
-        draw_cooling(panels.pop("A"), found)
-        places = list(zip(panels.values(), (rounds[0], rounds[-1]), strict=False))
-    elif {"red", "blue"} <= named.keys() and "nbar" in found:
-        figure = _pairs_figure(found, Pairs(scans[-2].points(), scans[-1].points()), label)
-    elif len(scans) == 1 or (scans and "p1" in found):
-        figure, axes = _scan_figure(found)
-        places = [(axes, scans[-1])]
-    else:
-        if len(scans) > _MOST_PANELS:
-            title += f", the last {_MOST_PANELS} of {len(scans)} scans"
-            scans = scans[-_MOST_PANELS:]
-        columns = 4 if len(scans) > 6 else 3 if len(scans) > 4 else 2
-        rows = math.ceil(len(scans) / columns)
-        figure = new_figure(3.6 * columns, max(2.7 * rows, 3.5))
-        places = [(figure.add_subplot(rows, columns, i), s) for i, s in enumerate(scans, 1)]
-    if not scans:
-        figure.text(0.5, 0.5, "This run took no scan.", ha="center")
-    for axes, scan in places:
-        fit = results.group(f"scan.{scan.name}")
-        if "histogram_y" in fit:
-            draw_histogram(axes, *scan.histogram(), (fit["histogram_x"], fit["histogram_y"]))
-            axes.set_title(scan.name.replace("_", " "), fontsize="medium")
-        else:
-            curve = (fit["fit_x"], fit["fit_y"]) if "fit_y" in fit else None
-            draw_scan(axes, scan, curve, label if len(places) == 1 else "")
-    figure.suptitle(textwrap.fill(title, 80, max_lines=3), parse_math=False)
     save_figure(figure, file)

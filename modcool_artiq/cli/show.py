@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import column_texts, unit_of, value_text
-from modcool_artiq.analysis.plots import check_plot_file, plot_results
+from modcool_artiq.analysis.digits import bounds_text, column_texts, unit_of, value_text
+from modcool_artiq.analysis.plots import check_plot_file
 from modcool_artiq.analysis.readers.datasets import Datasets
 from modcool_artiq.analysis.readers.results import Results, file_kind, plain, read_results
+from modcool_artiq.analysis.run_plot import plot_results
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.errors import InputError, ModcoolError
 from modcool_artiq.files.hdf5 import Archive, open_archive
@@ -122,11 +123,7 @@ def _bounds(name: str, part: str, results: Mapping[str, Any], unit: str) -> list
     ends = {end: results[f"{name}_{end}"] for end in ("low", "high") if f"{name}_{end}" in results}
     if part != next(iter(ends)) or any(not _is_number(plain(end)) for end in ends.values()):
         return [] if part == "high" else [f"{name}_{end}: {plain(v)}" for end, v in ends.items()]
-    words = {"low": "at least", "high": "at most"}
-    texts = (
-        f"{words[end]} {value_text(plain(value), None, unit, 3)}" for end, value in ends.items()
-    )
-    return [f"{name}: {', '.join(texts)}"]
+    return [f"{name}: {bounds_text(plain(ends.get('low')), plain(ends.get('high')), unit)}"]
 
 
 def _units(archive: Archive) -> dict[str, tuple[float, str]]:

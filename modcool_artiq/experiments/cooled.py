@@ -147,6 +147,7 @@ class CooledExperiment(IonExperiment):
                     "check the 729 nm calibration, or give initial_nbar"
                 )
             nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
+            session.record.set({"initial_nbar_err": scan.fit.errors["nbar"]}, "results")
             error = scan.fit.errors["nbar"] / (nbar + 0.5)
             doubt = float(np.fmin(math.hypot(doubt, error), MAX_UNCERTAINTY))
         starts = {mode: doppler_nbar(known, mode) for mode in MODES} | {self.mode: nbar}
