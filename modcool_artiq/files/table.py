@@ -117,6 +117,19 @@ class Table:
         """The headings that are not empty."""
         return [column.heading for column in self.columns if column.heading]
 
+    def turned(self) -> "Table":
+        """Return a table without a header with its rows as columns, named by any words in front."""
+        first = self.columns[0]
+        named = not any(readings(split_quantity(cell)[0]) for cell in first.cells)
+        columns = []
+        for i, line in enumerate(first.lines):
+            heading = first.cells[i] * named
+            cells = tuple(column.cells[i] for column in self.columns[named:])
+            words = heading, *split_heading(heading)
+            lines = (line,) * len(cells)
+            columns.append(Column(self.file, i + 1, *words, cells, lines, first.decimal))
+        return dataclasses.replace(self, columns=tuple(columns))
+
     def find(self, *names: str) -> Column | None:
         """Return the column with the first of `names` that occurs, or None.
 

@@ -118,6 +118,31 @@ def test_a_histogram_at_each_point_counts_all_its_shots(fit, name):
     assert right(fit("data.npz", "--threshold 3")) == pytest.approx(plain)
 
 
+def test_a_scan_that_runs_along_the_lines(fit):
+    usual = fit(f"{HEADER}\n{SCAN}")["rabi_frequency"]
+    np.savetxt("lines.txt", [TIME, P, np.full(P.size, 250)])
+    named = rows(["t (us)", "p"], *np.array([MICROSECONDS, P]).T, between="\t")
+    for found in (fit("lines.txt"), fit(named, "--shots 250")):
+        assert found["rabi_frequency"] == pytest.approx(usual) and found["shots"] == 250 * P.size
+
+
+def test_single_shots_as_states_as_bare_pairs_and_for_several_ions(fit):
+    lit = np.random.default_rng(6).random((TRUE.size, 30)) < TRUE[:, None]
+    usual = fit(f"{HEADER}\n" + rows(MICROSECONDS, lit.mean(axis=1), 30))["rabi_frequency"]
+    states = "t (us),state\n" + rows(MICROSECONDS.repeat(30), 1 * lit.ravel())
+    np.save("pairs.npy", np.column_stack([TIME.repeat(30), 20 * lit.ravel()]))
+    np.savez("ions.npz", time=TIME, counts=np.stack([0 * lit, 20 * lit], axis=-1))
+    assert "--threshold" in fit("pairs.npy") and "counts:1" in fit("ions.npz", "--threshold 5")
+    for file, options in (
+        (states, "--probability state"),
+        (states, "--bright state"),
+        ("pairs.npy", "--threshold 5"),
+        ("ions.npz", "--threshold 5 --counts counts:2"),
+    ):
+        found = fit(file, options)
+        assert found["rabi_frequency"] == pytest.approx(usual) and found["shots"] == lit.size
+
+
 def test_numpy_and_matlab_files(fit):
     np.save("rows.npy", [MICROSECONDS, P])
     np.save("records.npy", np.rec.fromarrays([MICROSECONDS, P], names="t_us,p"))

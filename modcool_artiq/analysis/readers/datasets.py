@@ -40,11 +40,11 @@ class Dataset:
         return dataclasses.replace(self, unit=unit, scale=1.0)
 
     def column(self, number: int) -> "Dataset":
-        """Return one of the series in a dataset of two axes, which run along the longer axis."""
+        """Return one slice across the shortest axis of a dataset that has two or three."""
         shape = self.values.shape
-        if len(shape) != 2 or not 1 <= number <= min(shape):
+        if len(shape) not in (2, 3) or not 1 <= number <= min(shape):
             raise InputError(f"{self.file}: {self} has the shape {shape}, and no column {number}")
-        values = (self.values.T if shape[0] >= shape[1] else self.values)[number - 1]
+        values = self.values.take(number - 1, len(shape) - 1 - shape[::-1].index(min(shape)))
         return dataclasses.replace(self, heading=f"{self.heading}:{number}", values=values)
 
     def numbers(self, unit: str = "", **_: bool) -> np.ndarray:

@@ -48,9 +48,12 @@ def _by_point(data: Selection, series: Series, values: np.ndarray) -> np.ndarray
             raise InputError(f"{series.file}: {series} is square; give --shots-axis 0 or 1")
         values = values.T if axis == 0 or (axis is None and len(values) != size) else values
     if values.ndim != 2 or len(values) != size:
+        advice = "for mean counts use --value"
+        if values.ndim == 3:
+            advice = f"{series.heading}:1 is the first along its shortest axis, such as one ion"
         raise InputError(
             f"{series.file}: {series} has shape {values.shape}, not the photons of several "
-            f"shots at each of {size} points; for mean counts use --value"
+            f"shots at each of {size} points; {advice}"
         )
     return values
 
@@ -59,6 +62,8 @@ def thresholded(data: Selection, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """Return the shots in each row that reached the threshold, and all shots in that row."""
     series, threshold = count_series(data), data.choice.threshold
     tally = data.pick(data.choice.occurrences, names.OCCURRENCES)
+    if not series and data.bare_columns == 2:
+        series = data.source.column("2")
     if not (first := series or tally):
         raise data.lacking("what was measured", "--probability, --bright, --counts or --value")
     if threshold is None:

@@ -18,12 +18,13 @@ from modcool_artiq.analysis.readers.selection import (
 from modcool_artiq.analysis.scan import SHOTS, STATED, UNKNOWN, Points
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.notation import si_unit
-from modcool_artiq.files.table import Column
+from modcool_artiq.files.table import Column, Table
 
 MAX_FIT_POINTS = 20_000
 PROBABILITY, BRIGHT, VALUE = "probability", "bright", "value"
 _OVERSHOOT = 0.25  # by which a probability with an error may lie outside 0 to 1
 _NOMINAL_ERROR = 1e-3  # of means without errors; their scatter then widens it
+_MOST_TURNED = 3  # lines, which as points would be too few for any fit
 # Rows are no repeats past this χ² for each degree of freedom, with this drift beside their noise.
 _DISAGREEMENT, _DRIFT = 4.0, 0.04
 
@@ -126,6 +127,11 @@ def _implied_shots(p: np.ndarray, errors: np.ndarray) -> float | None:
     return max(round(float(np.median(shots))), 1) if is_steady else None
 
 
+def _are_single_shots(x: np.ndarray, values: np.ndarray) -> bool:
+    taken = ~np.isnan(x + values)
+    return bool(np.isin(values[taken], (0, 1)).all() and 2 * np.unique(x[taken]).size < taken.sum())
+
+
 def measured(data: Selection, form: str, series: Series, x: np.ndarray) -> Points:
     """Return a point for each row, from a series of one `form` with its shots or its errors."""
     if (
@@ -154,6 +160,9 @@ def measured(data: Selection, form: str, series: Series, x: np.ndarray) -> Point
     shots = None if data.choice.error or form == VALUE else data.shots()
     error_series = None if shots is not None or form == BRIGHT else data.error_series(series)
     values = _values(data, form, series, 0 if shots is not None else _OVERSHOOT)
+    if shots is None and not error_series and form != VALUE and _are_single_shots(x, values):
+        data.notes.append("every outcome is 0 or 1, so each row is taken for one shot")
+        shots = np.ones(x.size)
     if form == BRIGHT:
         if (
             shots is None
@@ -247,11 +256,24 @@ def _check_repeats(data: Selection, rows: Points, taken: np.ndarray, places: np.
         raise InputError(
             f"{data.file}: rows of equal x disagree too much to be repeats of one scan; choose "
             "some by --block or --rows"
+            + "; for each shot's photons give --threshold"
+            * bool(rows.signal)
         )
+
+
+def _turn(data: Selection) -> None:
+    """Take a few long lines, as `numpy.savetxt(file, [x, y])` writes them, for the columns."""
+    table = data.source
+    if not isinstance(table, Table) or table.has_header or data.choice.counts:
+        return
+    if 1 < len(table.columns[0].cells) <= _MOST_TURNED and len(table.columns) > 2 * _MOST_TURNED:
+        data.source = table.turned()
+        data.notes.append("the points run along the lines, so each line is taken for a column")
 
 
 def read_scan(data: Selection, unit: str) -> Points:
     """Return the scan of a quantity in the SI `unit`, with rows of equal x added up."""
+    _turn(data)
     axis, x = data.x(unit)
     if outcome := _outcome(data):
         if str(outcome[1]) == str(axis):

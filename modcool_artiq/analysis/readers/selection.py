@@ -166,7 +166,8 @@ class Selection:
             if odd and (series.unit != unit or isinstance(series, Dataset)):
                 raise InputError(
                     f"{series.file}: {series} runs from {low:g} to {high:g}, which is unlikely to "
-                    f"be in {unit}; give the unit of these numbers by --x-unit"
+                    f"be in {unit}; give the unit of these numbers by --x-unit, as in "
+                    f"--x-unit {'us' if unit == 's' else 'MHz'}"
                 )
             if series.unit != unit:
                 self.notes.append(f"{series} has no unit and is taken to be in {unit} (--x-unit)")
