@@ -4,6 +4,8 @@ import argparse
 import os
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -14,39 +16,79 @@ from tqdm import tqdm
 from modcool_artiq import Lab
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
+from modcool_artiq.analysis.fits.motion.sideband import fit_sideband_flop
 from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
 from modcool_artiq.analysis.fits.motion.thermal_flop import fit_thermal_flop
 from modcool_artiq.analysis.fits.motion.thermometry import fit_thermometry
+from modcool_artiq.analysis.fits.spin.histogram import fit_histogram
 from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
 from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.cli.common import table
 
 SHOTS, NOISES = 200, ("none", "even", "drift")
 LEVELS = np.arange(80)
+HISTOGRAM_SHOTS = 5000
+
+Judged = tuple[Fit, dict[str, float]]  # a fit, and the truth of some of its values
 
 
 class Apparatus:
     """Draws counts. Beyond shot noise, points scatter evenly or a parameter drifts."""
 
     def __init__(self, noise: str, seed: int) -> None:
-        self._noise, self._rng = noise, np.random.default_rng(seed)
+        self.noise, self._rng = noise, np.random.default_rng(seed)
 
     def drift(self, size: float, points: int) -> np.ndarray:
         """Return a parameter's offset at each point."""
-        return self._rng.normal(0, size * (self._noise == "drift"), points)
+        return self._rng.normal(0, size * (self.noise == "drift"), points)
 
     def counts(self, probability: np.ndarray) -> np.ndarray:
         """Return bright counts. Even scatter is 2.5 times shot noise."""
         p = probability.clip(1e-6, 1 - 1e-6)
-        if self._noise == "even":
+        if self.noise == "even":
             weight = (SHOTS - 1) / (2.5**2 - 1) - 1
             p = self._rng.beta(weight * p, weight * (1 - p))
         return self._rng.binomial(SHOTS, p)
 
+    def occurrences(self, chances: np.ndarray) -> np.ndarray:
+        """Return a histogram. With even scatter, shots come in runs of one count."""
+        if self.noise != "even":
+            return self._rng.multinomial(HISTOGRAM_SHOTS, chances / chances.sum())
+        return 6 * self._rng.multinomial(HISTOGRAM_SHOTS // 6, chances / chances.sum())
 
-def excitation(nbar: np.ndarray | float, step: int, angles: np.ndarray) -> np.ndarray:
-    """Return a thermal state's excitation on the red (0) or the blue (1) sideband."""
-    populations = stats.geom.pmf(LEVELS + 1, 1 / (1 + np.reshape(nbar, (-1, 1))))
+
+@dataclass(frozen=True)
+class Detector:
+    """Mean counts, and the rates per gate at which a dark ion decays and a bright one leaks."""
+
+    dark: float
+    bright: float
+    decay: float = 1e-9
+    leak: float = 1e-9
+
+    @cache  # noqa: B019
+    def chances(self, noise: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return each count's probability for a dark and a bright ion, by direct sums."""
+        edges = np.linspace(0, 1, 101)
+        before = np.append((edges[1:] + edges[:-1]) / 2, 1)  # the share of the gate before a jump
+        nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+        glow = (self.bright - self.dark) * (1 + 0.1 * (noise == "drift") * nodes)
+        counts = np.arange(4 * self.bright + 10)[:, None, None]
+        found = []
+        for rate, lit in ((self.decay, 1 - before), (self.leak, before)):
+            jumps = -np.diff(np.append(np.exp(-rate * edges), 0))
+            chances = stats.poisson.pmf(counts, self.dark + np.outer(lit, glow))
+            found.append(chances @ weights @ jumps / weights.sum())
+        return found[0], found[1]
+
+
+def thermal(nbar: np.ndarray | float) -> np.ndarray:
+    """Return the populations of thermal states, one in each row."""
+    return np.asarray(stats.geom.pmf(LEVELS + 1, 1 / (1 + np.reshape(nbar, (-1, 1)))))
+
+
+def excitation(populations: np.ndarray, step: int, angles: np.ndarray) -> np.ndarray:
+    """Return the excitation on the red (0) or the blue (1) sideband."""
     return (np.sin(np.outer(angles, np.sqrt(LEVELS + step)) / 2) ** 2 * populations).sum(axis=1)
 
 
@@ -71,13 +113,13 @@ def peak(lab: Apparatus) -> Fit:
 def thermal_flop(lab: Apparatus) -> Fit:
     time = np.linspace(0, 200e-6, 31)
     angles = 2 * np.pi * 15e3 * time * (1 + lab.drift(0.02, 31))
-    bright = lab.counts(0.98 - 0.9 * excitation(0.5, 1, angles))
+    bright = lab.counts(0.98 - 0.9 * excitation(thermal(0.5), 1, angles))
     return fit_thermal_flop(time, bright, SHOTS, eta=0, decay="exponential", profiled=["nbar"])
 
 
 def pairs(lab: Apparatus, nbar: float, angles: np.ndarray) -> Fit:
     red, blue = (
-        lab.counts(1 - excitation(nbar, step, angles * (1 + lab.drift(0.1, angles.size))))
+        lab.counts(1 - excitation(thermal(nbar), step, angles * (1 + lab.drift(0.1, angles.size))))
         for step in (0, 1)
     )
     return fit_sideband_ratio(red, SHOTS, blue, SHOTS)
@@ -91,29 +133,63 @@ def heating(lab: Apparatus) -> Fit:
     return fit_heating_rate(wait, *found.T)
 
 
-CASES: dict[str, tuple[Callable[[Apparatus], Fit], str, float]] = {
-    "rabi": (flop, "rabi_frequency", 50e3),
-    "resonance": (line, "centre", 3e3),
-    "thermometry": (peak, "nbar", 15),
-    "thermal": (thermal_flop, "nbar", 0.5),
-    "ratio": (lambda lab: pairs(lab, 0.3, np.linspace(0.5, np.pi, 10)), "nbar", 0.3),
-    "heating": (heating, "heating_rate", 10),
+TAILED = 0.9 * thermal(0.15) + 0.1 * thermal(12)
+
+
+def free_populations(lab: Apparatus) -> Judged:
+    time = np.linspace(0, 280e-6, 41)
+    angles = 2 * np.pi * 15e3 * time * (1 + lab.drift(0.02, 41))
+    swing = (excitation(TAILED, 1, angles) - 0.5) * np.exp(-time / 1e-3)
+    bright = lab.counts(0.98 - 0.9 * (0.5 + swing))
+    fit = fit_sideband_flop(time, bright, SHOTS, eta=0)
+    return fit, {"p0": TAILED[0, 0], "p1": TAILED[0, 1], "tail": TAILED[0, 4:].sum()}
+
+
+def histogram(detector: Detector, model: str, lab: Apparatus) -> Judged:
+    dark, bright = detector.chances(lab.noise)
+    occurrences = lab.occurrences(0.6 * dark + 0.4 * bright)
+    names = "bright_fraction", "bright_error", "dark_error"
+    fit = fit_histogram(np.arange(dark.size), occurrences, model=model, profiled=names)
+    threshold = int(np.nan_to_num(fit.values["threshold"]))
+    truths = 0.4, bright[:threshold].sum(), dark[threshold:].sum()
+    return fit, dict(zip(names, truths, strict=True))
+
+
+CASES: dict[str, Callable[[Apparatus], Judged]] = {
+    "rabi": lambda lab: (flop(lab), {"rabi_frequency": 50e3}),
+    "resonance": lambda lab: (line(lab), {"centre": 3e3}),
+    "thermometry": lambda lab: (peak(lab), {"nbar": 15}),
+    "thermal": lambda lab: (thermal_flop(lab), {"nbar": 0.5}),
+    "sideband": free_populations,
+    "ratio": lambda lab: (pairs(lab, 0.3, np.linspace(0.5, np.pi, 10)), {"nbar": 0.3}),
+    "heating": lambda lab: (heating(lab), {"heating_rate": 10}),
+    "histogram-leak": partial(histogram, Detector(0.1, 7, leak=0.4), "either"),
+    "histogram-decay": partial(histogram, Detector(1.5, 14, decay=0.02), "decay"),
+    "histogram-either": partial(histogram, Detector(1.5, 14, decay=0.02), "either"),
 }
 
 
-def synthetic(kind: str, noise: str, seeds: range) -> dict[str, float | str]:
+def synthetic(kind: str, noise: str, seeds: range) -> list[dict[str, float | str]]:
     """Judge one kind of fit on synthetic counts. Only fits that are ok have a claim to check."""
-    make, name, truth = CASES[kind]
-    fits = [make(Apparatus(noise, seed)) for seed in tqdm(seeds, kind, leave=False, disable=None)]
-    found = np.array([(f.values[name], f.errors[name], *f.intervals[name]) for f in fits if f.ok])
-    values, errors, low, high = found.T
-    figures = {
-        "ok": len(found) / len(fits),
-        "covered": np.mean((low <= truth) & (truth <= high)),
-        "err / scatter": np.sqrt(np.mean(errors**2)) / values.std(ddof=1),
-        "bias / scatter": (values.mean() - truth) / values.std(ddof=1),
-    }
-    return {"fit": kind, "excess": noise} | {key: round(float(x), 3) for key, x in figures.items()}
+    made = [CASES[kind](Apparatus(noise, s)) for s in tqdm(seeds, kind, leave=False, disable=None)]
+    rows: list[dict[str, float | str]] = []
+    for name in made[0][1]:
+        found = [
+            (fit.values[name], fit.errors[name], *fit.intervals[name], truths[name])
+            for fit, truths in made
+            if fit.ok
+        ]
+        values, errors, low, high, truth = np.array(found).T
+        scatter = (values - truth).std(ddof=1)
+        figures = {
+            "ok": len(found) / len(made),
+            "covered": np.mean((low <= truth) & (truth <= high)),
+            "err / scatter": np.sqrt(np.mean(errors**2)) / scatter,
+            "bias / scatter": np.mean(values - truth) / scatter,
+        }
+        rounded = {key: round(float(x), 3) for key, x in figures.items()}
+        rows.append({"fit": kind, "value": name, "excess": noise, **rounded})
+    return rows
 
 
 def thermometry(nbar: float, seeds: range, points: int, shots: int) -> dict[str, float]:
@@ -169,7 +245,8 @@ def main() -> None:
     if args.only in (None, "synthetic"):
         seeds = range(1000, 1000 + args.seeds)
         print(f"Synthetic counts of {SHOTS} shots, {args.seeds} seeds each")
-        print(table([synthetic(kind, noise, seeds) for kind in args.kinds for noise in NOISES]))
+        judged = (synthetic(kind, noise, seeds) for kind in args.kinds for noise in NOISES)
+        print(table([row for rows in judged for row in rows]))
     if args.only in (None, "thermometry"):
         # Each temperature has seeds of its own, so that the three results are independent.
         rows = [

@@ -111,6 +111,14 @@ def _fit_thermometry(*scan: Any, model: str, tail: bool, detection: Detection, *
     )
 
 
+def _fit_rabi(*scan: Any, dead_time: float | None, **settings: Any) -> Fit:
+    fit = rabi.fit_rabi(*scan, dead_time=dead_time, **settings)
+    if not fit.ok or dead_time is not None or "dead_time" in fit.values:
+        return fit
+    note = "no dead time shows in the pulses, so it is taken to be 0 (--dead-time)"
+    return dataclasses.replace(fit, notes=(*fit.notes, note))
+
+
 def _fit_thermal(*scan: Any, model: str, **settings: Any) -> Fit:
     return thermal_flop.fit_thermal_flop(*scan, decay=model, **settings)
 
@@ -159,7 +167,7 @@ def _fit_heating(data: Heating) -> Fit:
 
 
 def _fit_histogram(tally: tuple[np.ndarray, np.ndarray], model: str) -> Fit:
-    return histogram.fit_histogram(*tally, model=model)
+    return histogram.fit_histogram(*tally, model=model, profiled=None)
 
 
 def _scan_kind(
@@ -180,7 +188,7 @@ KINDS = {
     ),
     "sideband": _scan_kind(_fit_sideband, "s", thermal_flop.DECAYS, {**_FLOP, "levels": 4}, True),
     "thermal": _scan_kind(_fit_thermal, "s", thermal_flop.DECAYS, _FLOP, True),
-    "rabi": _scan_kind(rabi.fit_rabi, "s", rabi.MODELS, {}),
+    "rabi": _scan_kind(_fit_rabi, "s", rabi.MODELS, {"dead_time": None}),
     "resonance": _scan_kind(resonance.fit_resonance, "Hz", resonance.MODELS, {"pulse_time": None}),
     RATIO: Kind(read_pairs, _fit_ratio, (*_ROWS, *_SHOTS, "red", "blue"), DETECTION),
     HEATING: Kind(read_heating, _fit_heating, (*_ROWS, *_AXIS, "value", "error"), {}),

@@ -108,6 +108,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("levels", "sideband: Fock levels to fit below the tail", type=int, metavar="N")
     add("rabi_frequency", "sideband, thermal: of n = 0 ↔ 1, or of the carrier", metavar="HZ")
     add("contrast", "sideband, thermal: a full flop's depth", "fitted; full on the red sideband")
+    add("dead_time", "rabi: what each pulse loses", "fitted if it shows, else 0", metavar="S")
     add("pulse_time", "resonance: fit a square pulse's line", "none", metavar="S")
 
 

@@ -32,6 +32,19 @@ def test_decaying_flop_needs_no_starting_value(cycles, starts_bright):
     assert fit.errors["rabi_frequency"] < 0.04 * frequency
 
 
+@pytest.mark.parametrize("dead", [0.25e-6, 0.8e-6, -0.3e-6])
+def test_pulses_that_lose_a_dead_time_give_the_true_frequency(dead):
+    time = np.linspace(0, 24e-6, 37)
+    data = draw(0.02 + 0.95 * np.cos(np.pi * 140e3 * (time - dead).clip(0) * (time > 0)) ** 2)
+    fit = fit_rabi(time, *data)
+    assert near(fit, "rabi_frequency", 140e3) and near(fit, "pi_time", 0.5 / 140e3 + dead)
+    assert near(fit, "dead_time", dead) and "dead time" in fit.notes[-1]
+    given = fit_rabi(time, *data, dead_time=dead)
+    assert near(given, "rabi_frequency", 140e3) and near(given, "pi_time", 0.5 / 140e3 + dead)
+    assert given.errors["rabi_frequency"] < 0.7 * fit.errors["rabi_frequency"]
+    assert "dead_time" not in fit_rabi((time - dead).clip(0) * (time > 0), *data).values
+
+
 def test_thermal_flop_gives_the_ground_state_frequency():
     time, n = np.linspace(0, 15e-6, 41), np.arange(400)
     rates = 2 * np.pi * 300e3 * special.eval_laguerre(n, 0.05**2)
@@ -72,6 +85,15 @@ def test_a_narrow_dip_is_not_taken_for_one_lobe_of_a_split_line():
         data = draw(0.99 - 0.5 * np.exp(-(((detuning - centre) / 6.5e3) ** 2)), seed=seed)
         fit = fit_resonance(detuning, *data, pulse_time=50e-6, profiled=["centre"])
         assert fit.values["centre"] == pytest.approx(centre, abs=2e3)
+
+
+def test_a_moment_of_darkness_is_not_taken_for_the_line():
+    x = np.linspace(0, 80e3, 41)
+    dropout = np.arange(41) != 7
+    fit = fit_resonance(x, *draw(dropout * (0.97 - 0.25 / (1 + ((x - 50e3) / 4e3) ** 2))))
+    assert not fit.ok and "one point" in fit.reason
+    alone = fit_resonance(x, *draw(dropout * 0.97))
+    assert alone.ok and "one point" in alone.notes[-1]
 
 
 def test_line_beyond_the_scan_is_not_ok():
@@ -132,6 +154,28 @@ def test_a_slight_leak_that_looks_like_decay_lies_within_the_intervals():
     assert (
         low < np.mean(brights < fit.values["threshold"]) < high and "cannot tell" in fit.notes[-1]
     )
+
+
+@pytest.mark.parametrize("options", [{"model": "decay"}, {"decayed_fraction": 0.001}])
+def test_a_bright_level_that_wanders_is_misread_as_often_as_the_fit_says(options):
+    rng = np.random.default_rng(6)
+    darks, brights = rng.poisson(2, 20_000), rng.poisson(2 + rng.normal(15, 2, 20_000))
+    fit = fit_histogram(np.concatenate([darks, brights]), **options)
+    assert near(fit, "bright_spread", 2 / 17) and "wider than shot noise" in fit.notes[-1]
+    assert fit.values["leaked_fraction"] == 0 and near(fit, "bright_fraction", 0.5)
+    missed = np.mean(brights < fit.values["threshold"])
+    assert fit.values["bright_error"] == pytest.approx(missed, rel=0.2)
+
+
+def test_a_background_that_a_leak_could_hide_is_not_ruled_out():
+    # Ions that leak early give the same few counts as a background, so the two trade off.
+    rng = np.random.default_rng(7)
+    glowing = np.minimum(rng.exponential(1.5, (12, 2000)), 1) * (rng.random((12, 2000)) < 0.5)
+    samples = rng.poisson(0.04 + 4 * glowing)
+    darkest = min(samples, key=lambda c: fit_histogram(c, model="leak").values["dark_mean"])
+    fit = fit_histogram(darkest, model="leak", profiled=["dark_error"])
+    assert fit.values["threshold"] == 1 and fit.values["dark_error"] < 0.01
+    assert fit.intervals["dark_error"][1] > 1 - np.exp(-0.04)
 
 
 def test_the_three_levels_of_two_ions_are_not_ok():

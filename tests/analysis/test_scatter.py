@@ -48,6 +48,7 @@ def test_data_that_the_model_cannot_describe_are_not_ok():
     fits = [fit_rabi(TIME, bright, 400) for bright in (lost, beating)]
     fits += [fit_resonance(DETUNING, bright, 400) for bright in (step, two_lines)]
     assert not any(fit.ok for fit in fits)
+    assert "vary beyond shot noise" in fit_resonance(DETUNING, flop(rng), 400).reason
     assert "does not describe" in fits[0].reason and fits[0].misfit
 
 

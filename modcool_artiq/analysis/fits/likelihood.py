@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array, Deviance
+from modcool_artiq.analysis.fits.scatter import PLAIN
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_number
 
@@ -170,7 +171,10 @@ def fit_binomial(
     if undriven is not None and gain > -needed:
         gain = deviance.of_constant(float(detection.observed(undriven))) - least
     if gain < needed * max(residuals.ratio, 1):
-        return no_fit("no signal: the model describes the data no better than a constant does")
+        reason = "no signal: the model describes the data no better than a constant does"
+        if residuals.goodness < PLAIN and not detection.averaged:
+            reason += ", though they vary beyond shot noise and may have another shape"
+        return no_fit(reason)
 
     widenings = residuals.widenings()
     deviations = deviance.errors(best) * np.sqrt([widening.factor for widening in widenings])

@@ -2,9 +2,11 @@
 
 Counts between the levels come from dark ions that decay and begin to glow during the gate, or from
 bright ions that leak into a dark state. Unless either is frequent, the two look alike.
+A bright level that wanders from shot to shot is wider than Poisson's, and is misread more often.
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,14 @@ from numpy.typing import ArrayLike
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.scatter import PLAIN, Residuals, Widening
+from modcool_artiq.analysis.fits.spin.photon_counts import (
+    DECAYED,
+    LEAKED,
+    WANDER,
+    level,
+    misreads,
+    mixture,
+)
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_number
 
@@ -22,66 +32,24 @@ MAX_COUNT = 1_000_000
 MODELS = ("either", "decay", "leak")
 _NAMES = (
     *("dark_mean", "bright_mean", "bright_fraction", "decayed_fraction", "leaked_fraction"),
-    *("threshold", "bright_error", "dark_error"),
+    *("bright_spread", "threshold", "bright_error", "dark_error"),
 )
+_THRESHOLD = _NAMES.index("threshold")
+_LEAST = np.array([name == "threshold" for name in _NAMES], float)
+_MOST = np.array([math.inf if name.endswith(("mean", "threshold")) else 1 for name in _NAMES])
 # Two levels must beat one by this much deviance, and misread no more than this together.
 _SIGNAL, _WORST_OVERLAP = 25.0, 0.5
-_DRAWS = 100
-_DECAYED, _LEAKED = 3, 4
-_DECISIVE = 6.0  # the deviance by which one cause must beat the other
+_DECISIVE = 6.0  # the deviance by which one model must beat another
+_MOST_WANDER = 0.3**2
 _MOST_DECAYED = 0.1  # D5/2 lives for a second, so a gate of 0.1 s would be needed for more
 _WORST_SHARE = 0.1  # of the shots, that may lie where the model does not put them
-
-
-def _leak(counts: Array, values: Array) -> tuple[float, Array]:
-    """Return the leak's rate for each unit of the mean, and its counts' probability over that."""
-    from scipy.special import pdtr
-
-    dark, bright = values[:2]
-    rate = -math.log1p(-values[_LEAKED]) / max(bright - dark, 1e-3)
-    tilt = np.exp(np.minimum(rate * dark - (counts + 1) * math.log1p(rate), 300))
-    return rate, tilt * np.abs(pdtr(counts, (1 + rate) * dark) - pdtr(counts, (1 + rate) * bright))
-
-
-def _states(counts: Array, values: Array) -> tuple[Array, Array]:
-    """Return the probability of each count for a dark and for a bright ion."""
-    from scipy.special import gammaln, pdtr, xlogy
-
-    dark, bright, _, decayed, leaked = values
-    low, high = (np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1)) for mean in values[:2])
-    # A dark ion that decays during the gate has a mean anywhere between the two.
-    between = np.abs(pdtr(counts, dark) - pdtr(counts, bright)) / max(abs(bright - dark), 1e-9)
-    if leaked:
-        rate, shape = _leak(counts, values)
-        high = (1 - leaked) * high + rate * shape
-    return low + decayed * (between - low), high
-
-
-def _mixture(counts: Array, values: Array) -> Array:
-    dark, bright = _states(counts, values)
-    return dark + values[2] * (bright - dark)
-
-
-def _misreads(values: Array, thresholds: Array) -> tuple[Array, Array]:
-    """Return the bright and the dark error at each threshold."""
-    from scipy.special import pdtr, pdtrc
-
-    dark, bright, _, decayed, leaked = values
-    last = thresholds - 1
-
-    def excess(mean: float) -> Array:  # The integral of P(count > last) over means up to `mean`.
-        return mean * pdtrc(last, mean) - (last + 1) * pdtrc(last + 1, mean)
-
-    between = (excess(bright) - excess(dark)) / max(bright - dark, 1e-9)
-    missed = pdtr(last, dark) - _leak(last, values)[1] if leaked else pdtr(last, bright)
-    return np.maximum(missed, 0), (1 - decayed) * pdtrc(last, dark) + decayed * between
 
 
 def _threshold(values: Array, total: float) -> Array:
     """Return the threshold with the least sum of errors, as an array of one."""
     dark, bright = values[:2]
     grid = np.unique(np.linspace(max(dark, 1), bright + 1, 300).round())
-    wrong = np.add(*_misreads(values, grid))
+    wrong = np.add(*misreads(values, grid))
     # Of those that the shots cannot tell apart, the one between the levels is safest from drift.
     best = grid[wrong < wrong.min() + 2 / total]
     crossing = (bright - dark) / (math.log(bright / dark) or 1)
@@ -115,20 +83,22 @@ class _Levels(NamedTuple):
     likelihood: float
 
 
-def _likeliest(k: Array, n: Array, free: int | None, decayed: float) -> _Levels:
-    """Fit the levels, their shares, and the fraction numbered `free`."""
+def _likeliest(k: Array, n: Array, free: int | None, decayed: float, wanders: bool) -> _Levels:
+    """Fit the levels, their shares, the fraction numbered `free`, and any wandering."""
     from scipy.optimize import minimize
 
     # Start from the cut that best splits the roots of the counts, whose noise is even.
     total, below, moment = n.sum(), np.cumsum(n)[:-1], np.cumsum(n * np.sqrt(k))
     cut = 1 + np.argmax((moment[:-1] - below * moment[-1] / total) ** 2 / (below * (total - below)))
     means = [np.average(k[part], weights=n[part]) for part in (slice(cut), slice(cut, None))]
-    start = np.array([means[0] + 0.01, means[1], n[cut:].sum() / total, decayed, 0])
-    low = np.array([1e-6, 1e-3, 1e-6, decayed, 0])
-    high = np.array([k[-1], 2 * k[-1], 1 - 1e-6, decayed, 0])
+    start = np.array([means[0] + 0.01, means[1], n[cut:].sum() / total, decayed, 0, 0])
+    low = np.array([1e-6, 1e-3, 1e-6, decayed, 0, 0])
+    high = np.array([k[-1], 2 * k[-1], 1 - 1e-6, decayed, 0, 0])
     if free is not None:
-        start[free], low[free], high[free] = 0.005, 0, 0.5 if free == _DECAYED else 0.95
-    scale = np.sqrt(np.array([start[0], start[1], 0.25, 0.05, 0.05]) / total)
+        start[free], low[free], high[free] = 0.005, 0, 0.5 if free == DECAYED else 0.95
+    if wanders:
+        start[WANDER], high[WANDER] = min(0.3 / start[1], _MOST_WANDER), _MOST_WANDER
+    scale = np.sqrt(np.array([start[0], start[1], 0.25, 0.05, 0.05, 4 / start[1] ** 2]) / total)
     varied = high > low
 
     def values(steps: Array) -> Array:
@@ -137,7 +107,7 @@ def _likeliest(k: Array, n: Array, free: int | None, decayed: float) -> _Levels:
         return found
 
     found = minimize(
-        lambda steps: -n @ np.log(_mixture(k, values(steps)) + _floor(n)),
+        lambda steps: -_likelihood(k, n, values(steps)),
         (start / scale)[varied],
         jac="3-point",
         bounds=np.column_stack([low / scale, high / scale])[varied],
@@ -145,31 +115,83 @@ def _likeliest(k: Array, n: Array, free: int | None, decayed: float) -> _Levels:
     return _Levels(values(found.x), low, high, scale, -float(found.fun))
 
 
+def _likelihood(k: Array, n: Array, values: Array) -> float:
+    return float(n @ np.log(mixture(k, values) + _floor(n)))
+
+
 def _floor(occurrences: Array) -> float:
     return 1e-6 / float(occurrences.sum())  # One stray count must not decide the fit.
 
 
-def _estimates(grid: Array, total: float, levels: _Levels, threshold: Array) -> tuple[Array, Array]:
-    """Return each of `_NAMES` at a given threshold, and its error from Fisher's information."""
-    best, low, high, scale, _ = levels
-    varied = high > low
-    # That no decay or leak was seen does not rule out a few.
-    least = np.minimum(2 / (total * np.array([1 - best[2], best[2]])), 0.5)
-    at = np.maximum(best, varied * np.array([0, 0, 0, *least]))
-    chance, steps = _mixture(grid, at), np.diag(1e-3 * scale)[varied]
-    slopes = np.array([_mixture(grid, at + step) - chance for step in steps]) * 1e3
-    information = total * slopes / (chance + 1e-12) @ slopes.T + 1e-3 * np.eye(len(steps))
-    spread = np.linalg.cholesky(np.linalg.inv(information)).T @ steps * 1e3
-    normal = np.random.default_rng(0).normal(size=(_DRAWS, len(steps)))
-    draws = np.clip(best + normal @ spread, low, high)
-    derived = [np.concatenate([_threshold(d, total), *_misreads(d, threshold)]) for d in draws]
-    values = np.concatenate([best, threshold, *_misreads(best, threshold)])
-    return values, np.array([*np.linalg.norm(spread, axis=0), *np.std(derived, axis=0)])
+class _Doubt:
+    """What the counts `k`, seen `n` times, leave open of each of `_NAMES` at a given threshold."""
+
+    def __init__(self, grid: Array, k: Array, n: Array, levels: _Levels, threshold: Array) -> None:
+        self._counts, self._levels, self._threshold = (k, n), levels, threshold
+        best, low, high, scale, _ = levels
+        varied, total = high > low, n.sum()
+        # That no decay or leak was seen does not rule out a few.
+        least = np.minimum(2 / (total * np.array([1 - best[2], best[2]])), 0.5)
+        at = np.maximum(best, varied * np.array([0, 0, 0, *least, 0]))
+        chance, steps = mixture(grid, at), 1e-3 * np.diag(scale)[varied]
+        slopes = np.array([mixture(grid, at + step) - chance for step in steps]) * 1e3
+        information = total * slopes / (chance + 1e-12) @ slopes.T + 1e-3 * np.eye(len(steps))
+        root = np.linalg.cholesky(np.linalg.inv(information)).T * 1e3
+        # Each row moves the values by one standard deviation, independently of the other rows.
+        self._moves = root @ steps
+        self._effects = root @ [self.named(at + step) - self.named(at) for step in steps]
+        self.values, self.errors = self.named(best), np.linalg.norm(self._effects, axis=0)
+        # The threshold is chosen. Its error says how much the best choice is in doubt.
+        near = np.clip(best + np.concatenate([self._moves, -self._moves]), low, high)
+        choices = np.array([_threshold(values, total) for values in (best, *near)])
+        self.errors[_THRESHOLD] = np.linalg.norm(choices - choices[0]) / math.sqrt(2)
+
+    def named(self, values: Array) -> Array:
+        """Return each of `_NAMES` for a model's values."""
+        return np.concatenate([values, self._threshold, *misreads(values, self._threshold)])
+
+    def ends(self, rise: float, profiled: Collection[str]) -> Array:
+        """Return the intervals' ends, shape (2, names), at a `rise` in the deviance."""
+        ends = self.values + math.sqrt(rise) * np.outer([-1, 1], self.errors)
+        ends[:, _THRESHOLD] = ends[:, _THRESHOLD].round()
+        for i, name in enumerate(_NAMES):
+            if name in profiled and self._effects[:, i].any():
+                found = np.array([self._furthest(i, sign, rise) for sign in (-1, 1)])
+                ends[:, i] = np.where(np.isnan(found), ends[:, i], found)
+        return np.asarray(np.clip(ends, _LEAST, _MOST))
+
+    def _furthest(self, index: int, sign: int, rise: float) -> float:
+        """Return a value's extreme among the models within `rise`, or NaN if none is found."""
+        from scipy.optimize import minimize
+
+        best, low, high, _, likelihood = self._levels
+        varied, size = high > low, sign * self.errors[index]
+        units = np.minimum(self.errors[: best.size], high - low)[varied]
+
+        def moved(by: Array) -> Array:
+            values = best.copy()
+            values[varied] += by * units
+            return values.clip(low, high)
+
+        def room(by: Array) -> float:
+            return 1 + 2 * (_likelihood(*self._counts, moved(by)) - likelihood) / rise
+
+        bounds = (np.array([low, high]) - best)[:, varied] / units
+        start = (self._effects[:, index] / size @ self._moves)[varied] / units
+        found = minimize(
+            lambda by: -self.named(moved(by))[index] / size,
+            start.clip(*bounds) / 2,
+            bounds=bounds.T,
+            constraints={"type": "ineq", "fun": room},
+            method="SLSQP",
+            options={"ftol": 0.003, "maxiter": 40, "eps": 1e-5},
+        )
+        return -found.fun * size if found.success else math.nan
 
 
 def _residuals(grid: Array, k: Array, n: Array, values: Array) -> Residuals:
     """Return the residuals of neighbouring counts, pooled until 5 shots are expected."""
-    expected = n.sum() * _mixture(grid, values)
+    expected = n.sum() * mixture(grid, values)
     pools, filled = np.zeros(grid.size, int), 0.0
     for i in range(1, grid.size):
         filled += expected[i - 1]
@@ -185,26 +207,34 @@ def _residuals(grid: Array, k: Array, n: Array, values: Array) -> Residuals:
 def _astray(k: Array, n: Array, values: Array) -> float:
     """Return the share of shots that lie outside both levels, beyond what the model puts there."""
     grid, means = np.arange(k[-1] + 1), values[:2, None]
+    # A wandering bright level must have the right shape too, or it could stand for two ions.
+    means = means[:1] if values[WANDER] else means
     outside = (np.abs(grid - means) > 2 * np.sqrt(means) + 1).all(axis=0)
     bands = (2 * np.sqrt(grid)).astype(int)  # Each is one standard deviation wide.
     seen = np.bincount(bands, outside * np.bincount(k.astype(int), n))
-    expected = np.bincount(bands, outside * n.sum() * _mixture(grid, values))
+    expected = np.bincount(bands, outside * n.sum() * mixture(grid, values))
     return float(np.maximum(seen - expected - np.sqrt(np.abs(expected)), 0).sum() / n.sum())
 
 
-def _candidates(k: Array, n: Array, model: str, decayed: float | None) -> list[_Levels]:
-    """Return the likeliest model, and after it any that the counts do not rule out."""
+def _candidates(
+    k: Array, n: Array, model: str, decayed: float | None
+) -> tuple[_Levels, list[_Levels]]:
+    """Return the simplest model that serves, and the wider ones that the counts do not rule out."""
     if model not in MODELS:
         raise unknown("histogram model", model, MODELS)
     held = 0.0 if decayed is None else check_number("decayed_fraction", decayed, 0, 1)
-    frees = {"decay": _DECAYED if decayed is None else None, "leak": _LEAKED}
-    if model != "either":
-        return [_likeliest(k, n, frees[model], held)]
-    decay, leak = (_likeliest(k, n, free, held) for free in frees.values())
-    gain = 2 * (leak.likelihood - decay.likelihood)
-    if abs(gain) > _DECISIVE or decayed is not None:
-        return [leak if gain > _DECISIVE else decay]
-    return [leak] if decay.values[_DECAYED] > _MOST_DECAYED else [decay, leak]
+    frees = {"decay": DECAYED if decayed is None else None, "leak": LEAKED}
+    causes = [*frees] if model == "either" else [model]
+    wide = {cause: _likeliest(k, n, frees[cause], held, True) for cause in causes}
+    if model == "either":
+        gain = 2 * (wide["leak"].likelihood - wide["decay"].likelihood)
+        if abs(gain) > _DECISIVE or decayed is not None:
+            causes = ["leak" if gain > _DECISIVE else "decay"]
+        elif wide["decay"].values[DECAYED] > _MOST_DECAYED:
+            causes = ["leak"]
+    steady, wandering = _likeliest(k, n, frees[causes[0]], held, False), wide[causes[0]]
+    wanders = 2 * (wandering.likelihood - steady.likelihood) > _DECISIVE
+    return wandering if wanders else steady, [wide[cause] for cause in causes]
 
 
 def fit_histogram(
@@ -213,54 +243,59 @@ def fit_histogram(
     *,
     decayed_fraction: float | None = None,
     model: str = "either",
+    profiled: Collection[str] | None = (),
 ) -> Fit:
     """Fit two Poisson levels to each shot's `counts`, or to counts with their `occurrences`.
 
     The values are "dark_mean", "bright_mean", "bright_fraction", the "decayed_fraction" of dark
     ions that began to glow during the gate (fitted unless it is given), the "leaked_fraction" of
-    bright ones that went dark, the "threshold" (the fewest counts that mean bright), and its
+    bright ones that went dark, the relative "bright_spread" of their mean from shot to shot (0
+    unless the counts show one), the "threshold" (the fewest counts that mean bright), and its
     "bright_error" and "dark_error". One of the two fractions is fitted: that of `model`, or else
     the likelier, or the leak if D5/2 could not decay so fast. Where the counts cannot decide, the
-    errors and intervals allow for both.
-    `curve` gives the probability of a count.
-    """
-    from scipy.special import gammaln, xlogy
+    errors and intervals allow for both. They always allow for a spread.
 
+    Intervals are normal ones, except for the values that are `profiled`, which None makes all.
+    Those take longer, and also hold where the levels overlap. `curve` gives a count's probability.
+    """
     k, n = _tally(counts, occurrences)
     if k.size < 2:
         return Fit.failed("no signal: the counts do not vary", _NAMES)
     total, mean = n.sum(), np.average(k, weights=n)
-    chosen, *rivals = _candidates(k, n, model, decayed_fraction)
+    chosen, possible = _candidates(k, n, model, decayed_fraction)
     best = chosen.values
-    single = np.log(np.exp(xlogy(k, mean) - mean - gammaln(k + 1)) + _floor(n))
+    excess = (np.average((k - mean) ** 2, weights=n) - mean) / mean**2
+    single = np.log(level(k, mean, float(np.clip(excess, 0, _MOST_WANDER))) + _floor(n))
     if best[1] <= best[0] or 2 * (chosen.likelihood - n @ single) < _SIGNAL:
         return Fit.failed("no signal: the counts show one level, not two", _NAMES)
     threshold = _threshold(best, total)
     least = total * min(best[2], 1 - best[2])
-    if np.add(*_misreads(best, threshold))[0] > _WORST_OVERLAP or least < 5:
+    if np.add(*misreads(best, threshold))[0] > _WORST_OVERLAP or least < 5:
         return Fit.failed("no signal: no bright level parts from a dark one", _NAMES)
 
     grid = np.arange(k[-1] + 6 * math.sqrt(k[-1]) + 6)
     residuals = _residuals(grid, k, n, best)
-    widening, notes = (
-        Widening.of(residuals.ratio, residuals.freedom),
-        [residuals.note("shot noise")],
-    )
-    found = [_estimates(grid, total, levels, threshold) for levels in (chosen, *rivals)]
-    values, errors = found[0][0], found[0][1] * math.sqrt(widening.factor)
-    reach = math.sqrt(widening.rise)
-    lows = np.maximum(np.min([value - reach * error for value, error in found], axis=0), 0)
-    highs = np.max([value + reach * error for value, error in found], axis=0)
-    highs = np.minimum(highs, [math.inf, math.inf, 1, 1, 1, math.inf, 1, 1])
-    for other, _ in found[1:]:
-        if abs(other[2] - values[2]) > errors[2] / 2:
+    widening = Widening.of(residuals.ratio, residuals.freedom)
+    notes = [residuals.note("shot noise")]
+    first, *rivals = doubts = [_Doubt(grid, k, n, levels, threshold) for levels in possible]
+    values, errors = first.named(best), first.errors * math.sqrt(widening.factor)
+    names = _NAMES if profiled is None else profiled
+    ends = np.vstack([values, *(doubt.ends(widening.rise, names) for doubt in doubts)])
+    lows, highs = ends.min(axis=0), ends.max(axis=0)
+    for rival in rivals:
+        if abs(rival.values[2] - values[2]) > errors[2] / 2:
             notes.append(
                 "the counts cannot tell dark ions that decay from bright ones that leak; the "
                 "values are those of decay, and the intervals allow for either"
             )
-        errors = np.hypot(errors, (other - values) / 2)
-    if best[_LEAKED] and model == "either":
+        errors = np.hypot(errors, (rival.values - values) / 2)
+    if best[LEAKED] and model == "either":
         notes.append("the counts between the levels are put down to bright ions that go dark")
+    errors[WANDER] = math.sqrt(values[WANDER] + errors[WANDER]) - math.sqrt(values[WANDER])
+    for numbers in (values, lows, highs):
+        numbers[WANDER] = math.sqrt(numbers[WANDER])
+    if best[WANDER]:
+        notes.append("the bright level is wider than shot noise, and the misreads allow for that")
     astray = _astray(k, n, best)
     misfit = bool(residuals.goodness < PLAIN and astray > _WORST_SHARE)
     reason = f"the model does not describe the data: {astray:.0%} of the shots fit neither level"
@@ -271,7 +306,7 @@ def fit_histogram(
         errors=dict(zip(_NAMES, errors.tolist(), strict=True)),
         intervals={name: (float(lows[i]), float(highs[i])) for i, name in enumerate(_NAMES)},
         goodness=residuals.goodness,
-        curve=lambda at: _mixture(np.asarray(at, float), best),
+        curve=lambda at: mixture(np.asarray(at, float), best),
         scatter=math.sqrt(residuals.ratio),
         notes=tuple(filter(None, notes)),
         misfit=misfit,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,8 @@ __all__ = ["MODELS", "fit_rabi"]
 
 MODELS = ("decay", "thermal")
 _MOST_CYCLES, _MOST_SEARCHED = 250, 2000
+_SHOWN = 3.0  # the errors by which a dead time must differ from zero
+_LONGEST_DEAD = 0.25  # cycles; half of one would only turn the flop upside down
 
 
 def _decaying(time: Array, frequency: Array, rate: float) -> Array:
@@ -35,6 +38,11 @@ def _thermal(time: Array, frequency: Array, spread: float) -> Array:
     return (np.exp(1j * angle) / (1 + 1j * angle * spread)).real
 
 
+def _lit(time: Array, dead: float) -> Array:
+    """Return how long the light is on. A length of zero is no pulse at all."""
+    return np.maximum(time - dead, 0) * (time > 0)
+
+
 def fit_rabi(
     time: ArrayLike,
     bright: ArrayLike,
@@ -43,6 +51,7 @@ def fit_rabi(
     detection: Detection = Detection(),  # noqa: B008
     model: str = "decay",
     spread: float | None = None,
+    dead_time: float | None = None,
     profiled: Collection[str] | None = None,
 ) -> Fit:
     """Fit "rabi_frequency" (Hz) and "pi_time" (s) to the `bright` counts after each `time` (s).
@@ -51,6 +60,9 @@ def fit_rabi(
     model has an exponential "decay_rate" (1/s). The "thermal" one is a warm ion's carrier: its
     frequency and π time are the ground state's, and the mean frequency is lower by the fraction
     "spread", η²n̄, which is fitted unless it is given. `profiled` is as in `fit_binomial`.
+
+    Each pulse may be short of its length by a "dead_time" (s), as an AOM's rise makes it, and the
+    π time includes that. Unless it is given, it is fitted if the flop shows one, and else is zero.
     """
     if model not in MODELS:
         raise unknown("Rabi model", model, MODELS)
@@ -70,8 +82,9 @@ def fit_rabi(
         shape, damping, most = _thermal, "spread", 1.0
         dampings = np.array([0.005, 0.04, 0.2])
     held = {} if spread is None else {damping: check_number("spread", spread, 0, 1)}
+    dead = 0.0 if dead_time is None else check_number("dead_time (s)", dead_time, -1, 1)
     frequencies = np.arange(slowest, fastest, 0.08 / longest)
-    at, *counts = merged(t, k, n, _MOST_SEARCHED)
+    at, *counts = merged(_lit(t, dead), k, n, _MOST_SEARCHED)
     starts = [
         (frequencies[row], middle + swing, middle, value)[: 4 - len(held)]
         for value in held.values() or dampings
@@ -84,24 +97,54 @@ def fit_rabi(
         **({} if held else {damping: Parameter(0, most)}),
     }
 
-    def probability(at: Array, values: Array) -> Array:
-        frequency, start, middle = values[:3]
-        return middle + (start - middle) * shape(at, frequency, held.get(damping, values[-1]))
+    def fit_of(ranges: dict[str, Parameter], near: ArrayLike, names: Collection[str] | None) -> Fit:
+        def probability(at: Array, values: Array) -> Array:
+            v = {"dead_time": dead, **held, **dict(zip(ranges, values.tolist(), strict=True))}
+            if "pi_time" in v:
+                v["dead_time"] = v["pi_time"] - 0.5 / v["rabi_frequency"]
+            wave = shape(_lit(at, v["dead_time"]), values[0], v[damping])
+            return np.asarray(v["middle"] + (v["start"] - v["middle"]) * wave)
 
-    fit = fit_binomial(
-        probability,
-        t,
-        k,
-        n,
-        parameters=parameters,
-        starts=starts,
-        detection=detection,
-        profiled=profiled,
-    )
+        options: dict[str, Any] = {"detection": detection, "profiled": names}
+        return fit_binomial(probability, t, k, n, parameters=ranges, starts=near, **options)
+
+    fit = fit_of(parameters, starts, profiled)
+    if not fit.ok and t.size > 2 * _MOST_CYCLES and fastest < 0.5 / step:
+        note = f"only {_MOST_CYCLES} cycles are searched; of a longer flop, fit the beginning"
+        fit = dataclasses.replace(fit, notes=(*fit.notes, note))
+    if dead_time is not None or fit.curve is None:
+        return _with_pi_time(fit, dead)
+    frequency, *others = fit.values.values()
+    reach = min(_LONGEST_DEAD / frequency, longest / 2)
+    parameters["dead_time"] = Parameter(-reach, reach, open_low=True, open_high=True)
+    # Each start keeps the phase of the flop's later part.
+    near = [(frequency / (1 - d / longest), *others, d) for d in (0, reach / 2, -reach / 2)]
+    late = fit_of(parameters, near, [])
+    if not abs(late.values["dead_time"]) > _SHOWN * late.errors["dead_time"]:
+        return _with_pi_time(fit, 0.0)
+    names = None if profiled is None else [*profiled, "dead_time"]
+    late = fit_of(parameters, [[*late.values.values()]], names)
+    note = "the flop does not start at zero length, so a dead time is fitted"
+    note += "; a warm ion looks alike, and needs the thermal model" * (model != "thermal")
+    # The π time is known better than either of its parts, so it gets a fit of its own.
+    *common, lost = late.values.values()
+    del parameters["dead_time"]
+    parameters["pi_time"] = Parameter(0, 1.5 / late.values["rabi_frequency"])
+    pi = fit_of(parameters, [[*common, 0.5 / common[0] + lost]], ["pi_time"])
+    late = dataclasses.replace(late, notes=(*late.notes, note))
+    return _with(late, pi.values["pi_time"], pi.errors["pi_time"], pi.intervals["pi_time"])
+
+
+def _with_pi_time(fit: Fit, dead: float) -> Fit:
     frequency, (low, high) = fit.values["rabi_frequency"], fit.intervals["rabi_frequency"]
+    error = 0.5 * fit.errors["rabi_frequency"] / frequency**2
+    return _with(fit, 0.5 / frequency + dead, error, (0.5 / high + dead, 0.5 / low + dead))
+
+
+def _with(fit: Fit, pi_time: float, error: float, interval: tuple[float, float]) -> Fit:
     return dataclasses.replace(
         fit,
-        values={**fit.values, "pi_time": 0.5 / frequency},
-        errors={**fit.errors, "pi_time": 0.5 * fit.errors["rabi_frequency"] / frequency**2},
-        intervals={**fit.intervals, "pi_time": (0.5 / high, 0.5 / low)},
+        values={**fit.values, "pi_time": pi_time},
+        errors={**fit.errors, "pi_time": error},
+        intervals={**fit.intervals, "pi_time": interval},
     )

@@ -17,6 +17,7 @@ from modcool_artiq.analysis.fits.likelihood import (
     checked_scan,
     fit_binomial,
 )
+from modcool_artiq.analysis.fits.scatter import PLAIN
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_number
 
@@ -28,6 +29,7 @@ _SHAPES: dict[str, Callable[[Array, float], Array]] = {
 }
 MODELS = tuple(_SHAPES)
 _MOST_CENTRES, _MOST_SEARCHED = 1000, 333
+_FOOT = 0.1  # the share of its height at which a point still sees a line
 _ONE_LOBE = 0.7  # the cycles of a pulse up to which its line is highest at the centre
 
 
@@ -66,6 +68,20 @@ def _starts(
             shape(x - centres[:, None], value), bright, shots
         )
     ]
+
+
+def _judged_by_support(fit: Fit, x: Array, detection: Detection) -> Fit:
+    """Doubt a line that only one point sees, since an ion that is dark for a moment gives one."""
+    if not (fit.ok and fit.curve):
+        return fit
+    heights = np.abs(fit.curve(np.unique(x)) - detection.observed(fit.values["baseline"]))
+    if (heights > _FOOT * heights.max()).sum() > 1:
+        return fit
+    doubt = "the line rests on one point, which may be a moment when the ion was dark"
+    if not fit.goodness < PLAIN:
+        return dataclasses.replace(fit, notes=(*fit.notes, f"{doubt}; scan it more finely"))
+    reason = f"{doubt}, and the other points are not flat"
+    return dataclasses.replace(fit, ok=False, reason=reason, misfit=True)
 
 
 def fit_resonance(
@@ -130,6 +146,7 @@ def fit_resonance(
             fit = fit_binomial(
                 probability, x, k, n, parameters=parameters, starts=starts, **options
             )
+    fit = _judged_by_support(fit, x, detection)
     values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
     low, high = intervals["centre"]
     values["centre"] += origin
