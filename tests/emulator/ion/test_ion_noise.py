@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 import pytest
-from light import AXIAL, emulated, force, repump, thermal, tone
+from light import AXIAL, emulated, evolved, force, quench, repump, thermal, tone
 from scipy import constants, stats
 from scipy.special import eval_laguerre
 
 from modcool_artiq import Schedule
 from modcool_artiq.emulator import IonParameters, load_ion
 from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.ion.dynamics.ensemble import D_THREE_HALVES, OTHER_ZEEMAN
+from modcool_artiq.emulator.ion.dynamics.evolution import evolve
 from modcool_artiq.emulator.ion.dynamics.repump import emission_cosines, mean_recoil
 from modcool_artiq.emulator.ion.light import Light, Repump
 from modcool_artiq.experiments.base import IonExperiment
@@ -95,6 +97,36 @@ def test_mains_and_its_harmonics_modulate_the_trap(locked):
     assert found[0][1] == pytest.approx(np.mean(4 * np.sin(slip / 2) ** 2), rel=0.03)
 
 
+@pytest.mark.parametrize(
+    "meanwhile",
+    [
+        pytest.param((), id="darkness"),
+        pytest.param((repump(200e-6, 10e-6),), id="a repump"),
+        pytest.param((force(10e-6, 200e-6, level=1e-6),), id="a weak force"),
+        pytest.param(
+            (force(10e-6, 99e-6, level=1e-6), tone(200e-6, 10e-6, 1, level=1e-6, trap=2.4e6)),
+            id="that and another mode's tone",
+        ),
+    ],
+)
+def test_the_motion_dephases_alike_whatever_else_goes_on(meanwhile):
+    ion = IonParameters(
+        rabi_frequency=2e6, eta=0.25, radial_eta_1=1e-3, motional_dephasing_rate=1e3
+    )
+    push = 2 / (np.pi * 500e3)
+    light = (force(2e-6, push), repump(5e-6), *meanwhile, force(222e-6, push))
+    # Two displacements of 2 return to the origin if they are opposed, but for the random turn.
+    cosines = np.cos(NORMAL * np.sqrt(2 * 1e3 * 220e-6))
+    assert agrees(emulated(ion, light, count=30_000), 2, WEIGHTS @ np.cosh(8 * cosines) / np.exp(8))
+
+
+def test_a_sideband_fringe_that_a_quench_closes_has_dephased():
+    ion, quarter = IonParameters(rabi_frequency=2e6, eta=0.25, motional_dephasing_rate=1e3), 0.5e-6
+    closing = quench(500e-6, (quarter, AXIAL, 0.0), pump=1.0)
+    found = emulated(ion, (tone(10e-6, quarter, 1), closing))
+    assert agrees(found, 0, (1 + np.exp(-1e3 * 490e-6)) / 2)
+
+
 def test_heating_adds_the_stated_quanta_at_any_temperature():
     for nbar in (0, 3):
         ion = IDEAL.replace(heating_rate=10)
@@ -167,6 +199,17 @@ def test_a_short_repump_leaves_some_of_the_ion_in_the_other_zeeman_level():
     stray = 0.338 * clearing / (clearing - pumping) * (math.exp(-pumping * time) - dark)
     found = emulated(ion, (tone(2e-6, PI_TIME), repump(5e-6, time), tone(8e-6, PI_TIME)))
     assert agrees(found, 0, 1 - dark - stray)
+
+
+def test_pumping_without_866_nm_loses_some_of_the_ion_to_d_three_halves():
+    ion, dark = IonParameters(), Repump(0.0, ((10e-6, Light(pump=1)),))
+    ensemble = evolved(ion, (), count=40_000)
+    ensemble.level[:] = OTHER_ZEEMAN
+    evolve(ion, ensemble, (dark,), np.random.default_rng(0))
+    # Each photon is lost with 6.4 %, and a third of the others end the pumping.
+    ends = 0.064 + 0.936 / 3
+    assert np.mean(ensemble.level == D_THREE_HALVES) == pytest.approx(0.064 / ends, abs=0.006)
+    assert ensemble.photons / 40_000 == pytest.approx(1 / ends, rel=0.015)
 
 
 def test_weak_854_nm_light_shifts_and_damps_a_ramsey_fringe():
