@@ -13,6 +13,8 @@ GATE_LATENCY_MU = 13 * 8
 # An EdgeCounter's configuration bits, and a TTLInOut's addresses.
 COUNT_RISING, COUNT_FALLING, SEND_COUNT, RESET_COUNT = 1, 2, 4, 8
 SENSITIVITY, SAMPLE = 2, 3
+# Counts are drawn this many at a time, which costs as much as ten single draws.
+_STOCK, _MOST_STOCKS = 128, 4096
 
 Gate = tuple[int, int]
 
@@ -22,6 +24,7 @@ class Photons:
 
     def __init__(self, ion: Ion, ref_period: float) -> None:
         self._ion, self._ref_period = ion, ref_period
+        self._stocks: dict[float, list[int]] = {}
 
     def _spans(self, gate: Gate) -> list[Spell]:
         """Return the background's start, end and count rate in a gate, then the ion's spells."""
@@ -51,7 +54,16 @@ class Photons:
                 mean += rate * (closes_mu - start_mu)
                 break
             mean += rate * (end_mu - start_mu)
-        return self._ion.rng.poisson(mean * self._ref_period)
+        stock = self._stocks.get(mean)
+        return stock.pop() if stock else self._draw(mean)
+
+    def _draw(self, mean: float) -> int:
+        """Draw a count, and a stock of more if this mean (in counts/s × mu) has come before."""
+        if len(self._stocks) >= _MOST_STOCKS:
+            self._stocks.clear()
+        size = _STOCK if mean in self._stocks else 1
+        stock = self._stocks[mean] = self._ion.rng.poisson(mean * self._ref_period, size).tolist()
+        return stock.pop()
 
     def arrivals(self, gate: Gate) -> np.ndarray:
         """Draw the times of the photons in a gate, in order."""
