@@ -141,7 +141,10 @@ class Registers(dict[Key, Any]):
 
     def read(self, chip: Chip, address: int) -> int:
         """Return a DDS register that is in force."""
-        return dict(self["active", chip] or ()).get(address, 0)
+        for held, value in self["active", chip] or ():
+            if held == address:
+                return value
+        return 0
 
     def attenuation(self, chip: Chip) -> float:
         """Return a channel's attenuation in dB; the attenuator has steps of 0.5 dB."""

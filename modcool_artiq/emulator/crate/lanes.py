@@ -82,7 +82,8 @@ class Lanes:
             time_mu = start_mu + event[0]
             coarse = time_mu >> 3
             counter_mu += cost_mu
-            min_slack_mu = min(min_slack_mu, time_mu - counter_mu)
+            if time_mu - counter_mu < min_slack_mu:
+                min_slack_mu = time_mu - counter_mu
             if coarse <= (counter_mu >> 3) + MIN_COARSE_SLACK:
                 late = event
                 break

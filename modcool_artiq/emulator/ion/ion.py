@@ -9,12 +9,14 @@ import numpy as np
 from modcool_artiq.emulator.ion import fluorescence, hidden
 from modcool_artiq.emulator.ion.light import Operations
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.emulator.ion.script import Cooling, Repertoire, Script, Step
+from modcool_artiq.emulator.ion.script import Repertoire, Script, Step
 from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
 from modcool_artiq.limits import MAX_EMULATED_NBAR
 
 # Far-detuned light brings back an ion that a collision has heated after this many seconds.
 RECAPTURE_TIME = 0.2
+# Random waits are drawn this many at a time.
+_STOCK = 128
 # Start and end in machine units, and counts per second above the background.
 Spell = tuple[float, float, float]
 
@@ -44,6 +46,7 @@ class Ion:
         self._nbar = nominal.doppler_nbar
         self._mains_phase = math.nan
         self._start = Start(self._nbar)
+        self._waits: list[float] = []
         self.repertoire = Repertoire()
         self._age = age
         self._become(hidden.actual(nominal, seed, age))
@@ -87,11 +90,17 @@ class Ion:
         for step in steps:
             if step.programme is not None and self.present:
                 self._measure(step.programme, origin_mu + step.programme_start_mu)
-            self.glow(
-                since_mu if step.start_mu is None else origin_mu + step.start_mu,
-                until_mu if step.end_mu is None else origin_mu + step.end_mu,
-                step.cooling,
-            )
+            start_mu = since_mu if step.start_mu is None else origin_mu + step.start_mu
+            end_mu = until_mu if step.end_mu is None else origin_mu + step.end_mu
+            cooling = step.cooling
+            if cooling.ion is not self.parameters:
+                cooling.response = fluorescence.response(self.parameters, cooling.light)
+                cooling.ion = self.parameters
+            response = cooling.response
+            if self.present and not self._dark and self._nbar == response.nbar:
+                self.bright_spells.append((start_mu, end_mu, response.bright_rate))
+            elif start_mu < end_mu:
+                self._glow(start_mu, end_mu, response)
 
     def _measure(self, programme: Programme, start_mu: int) -> None:
         start, locked = self._start, None
@@ -106,12 +115,8 @@ class Ion:
         self.last_shot = programme.operations, start
         self._dark = self.draws_outcomes and self._shots.is_dark(programme, start)
 
-    def glow(self, start_mu: int, end_mu: int, cooling: Cooling) -> None:
-        """Live through constant cooling light."""
-        if cooling.ion is not self.parameters:
-            cooling.response = fluorescence.response(self.parameters, cooling.light)
-            cooling.ion = self.parameters
-        response = cooling.response
+    def _glow(self, start_mu: int, end_mu: int, response: fluorescence.Response) -> None:
+        """Live through constant cooling light that may change the ion."""
         lit_mu: float = start_mu
         if not self.present:
             self._recapture_left -= (end_mu - start_mu) * self._ref_period * response.recaptures
@@ -119,8 +124,8 @@ class Ion:
                 self.load()
             return
         if self._dark:
-            waited = self.rng.standard_exponential() / (response.return_rate or 1e-300)
-            lit_mu += waited / self._ref_period
+            self._waits = self._waits or self.rng.standard_exponential(_STOCK).tolist()
+            lit_mu += self._waits.pop() / (response.return_rate or 1e-300) / self._ref_period
             if lit_mu >= end_mu:
                 return
             self._dark = False

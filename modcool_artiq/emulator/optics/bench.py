@@ -64,10 +64,10 @@ class Bench:
             self._passages = Passages(self._topology, ion, self._current_accumulators)
             self._state = self._passages.state(self.registers)
         due, state = self._take_due(until_mu), self._state
-        if not (self._settled and state.light.doppler) or self.recording:
+        if not (self._settled and state.steps) or self.recording:
             self._work_out(due, until_mu)
         elif not due:
-            ion.glow(since_mu, until_mu, state.cooling)
+            ion.take(state.steps, since_mu, since_mu, until_mu)
         else:
             passage, start_mu = self._passages.find(state, due), due[0][0]
             if (

@@ -10,7 +10,7 @@ from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.light import Light
-from modcool_artiq.emulator.ion.script import Cooling, Script, Step
+from modcool_artiq.emulator.ion.script import Script, Step
 from modcool_artiq.emulator.optics import beams
 from modcool_artiq.emulator.optics.beams import Accumulator, Optics
 from modcool_artiq.emulator.optics.replay import Replay
@@ -22,11 +22,14 @@ _SPLITS = 4
 
 @dataclass(eq=False, slots=True)
 class State:
-    """The registers at a moment, and their light, without phases. Equal states are shared."""
+    """The registers at a moment, and their light, without phases. Equal states are shared.
+
+    `steps` are those of a stretch with no events, and are empty unless the light cools.
+    """
 
     registers: Registers
     light: Light
-    cooling: Cooling
+    steps: list[Step]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -101,7 +104,8 @@ class Passages:
                 for role, source in self._topology.sources.items()
             }
             light = beams.light(outputs, {}, self._topology)
-            self._states[key] = State(registers, light, self._ion.repertoire.cooling(light))
+            steps = [Step(None, None, self._ion.repertoire.cooling(light))] if light.doppler else []
+            self._states[key] = State(registers, light, steps)
         return self._states[key]
 
     def find(self, state: State, bursts: Bursts, splits: int = _SPLITS) -> Passage | None:

@@ -64,7 +64,7 @@ class Replay:
         other.flight = self.flight.copy()
         return other
 
-    def play(self, events: Iterable[Event]) -> None:
+    def play(self, events: list[Event]) -> None:
         """Apply events that are sorted by time."""
         registers, updates = self.registers, self._updates
         for time_mu, target, data in self._without_collisions(events):
@@ -105,8 +105,10 @@ class Replay:
         """When the last SPI transfer ends."""
         return max(self._busy_until_mu.values(), default=0)
 
-    def _without_collisions(self, events: Iterable[Event]) -> list[Event]:
+    def _without_collisions(self, events: list[Event]) -> list[Event]:
         """Drop events that share a channel and a coarse cycle, unless one replaces the other."""
+        if len({(time_mu >> 3, target >> 8) for time_mu, target, _ in events}) == len(events):
+            return events
         cycles: dict[tuple[int, int], list[Event]] = {}
         for event in events:
             cycles.setdefault((event[0] >> 3, event[1] >> 8), []).append(event)
