@@ -13,14 +13,19 @@ import numpy as np
 from modcool_artiq.emulator.assembly import crate_for
 from modcool_artiq.emulator.cards.events import Burst, Bursts, joined
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.drivers.base import Driver, Unemulated
+from modcool_artiq.emulator.drivers.base import Driver, lacking
 from modcool_artiq.emulator.drivers.firmware import bare_names
 from modcool_artiq.language import DMAError, set_time_manager
 
 _BREAK_MU = 125_000
 
 
-class Core(Unemulated):
+@lacking(
+    "compile compile_subkernel compile_and_upload_subkernels get_rtio_destination_status "
+    "notify_run_end trigger_analyzer_proxy analyzer_proxy analyzer_proxy_name analyze_at_run_end "
+    "dmgr first_run report_invariants satellite_cpu_targets target_cls"
+)
+class Core:
     """Runs kernels on the crate that `emulation` describes, or on the one that `dmgr` holds."""
 
     def __init__(
@@ -134,6 +139,7 @@ class Core(Unemulated):
             crate.timeline.set_time_mu(time_mu)
 
 
+@lacking("recorder")
 class CoreDMA(Driver):
     """Records events, not driver calls: a playback leaves the drivers' own state alone."""
 

@@ -51,7 +51,7 @@ class _SyncData(Unemulated):
             crate.wait_until(crate.counter_mu + crate.mu(crate.speeds.eeprom_read))
 
 
-class _Synthesiser(Driver):
+class _Synthesiser(Driver, Unemulated):
     def __init__(
         self,
         dmgr: Any,

@@ -6,12 +6,12 @@ import numpy as np
 
 from modcool_artiq import language
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.drivers.base import Driver
+from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 
 _OF_THE_LANGUAGE = "at_mu delay delay_mu now_mu parallel sequential int32 int64"
 
 
-class CoreCache(Driver):
+class CoreCache(Driver, Unemulated):
     """Rows of 32-bit integers, which last as long as the crate."""
 
     def __init__(self, dmgr: Any, core_device: str = "core") -> None:

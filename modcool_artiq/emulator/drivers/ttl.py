@@ -8,7 +8,7 @@ import numpy as np
 from modcool_artiq.emulator.cards.events import burst
 from modcool_artiq.emulator.crate import inputs
 from modcool_artiq.emulator.crate.inputs import FIFO_DEPTH, GATE_LATENCY_MU, SAMPLE, SENSITIVITY
-from modcool_artiq.emulator.drivers.base import Driver
+from modcool_artiq.emulator.drivers.base import Driver, Unemulated, lacking
 from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.language import RTIOOverflow
 
@@ -31,7 +31,7 @@ class _Channel(Driver):
         return RTIOOverflow(f"RTIO input overflow on {self._crate.topology.name(self.channel)}")
 
 
-class TTLOut(_Channel):
+class TTLOut(_Channel, Unemulated):
     """A digital output."""
 
     def __init__(self, dmgr: Any, channel: int, **arguments: Any) -> None:
@@ -159,6 +159,9 @@ class TTLInOut(TTLOut):
         return quiet
 
 
+@lacking(
+    "gate_falling gate_falling_mu gate_both gate_both_mu set_config counter_max get_rtio_channels"
+)
 class EdgeCounter(_Channel):
     """A counter in gateware, which reports one total a gate."""
 

@@ -48,7 +48,7 @@ class SPIMaster(Unemulated):
         return events, start_mu
 
 
-class CPLD(Driver):
+class CPLD(Driver, Unemulated):
     """Like ARTIQ's driver, it writes whole registers from its copies, `cfg_reg` and `att_reg`."""
 
     def __init__(self, dmgr: Any, spi_device: str, **arguments: Any) -> None:
