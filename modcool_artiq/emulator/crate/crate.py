@@ -13,7 +13,7 @@ from modcool_artiq.emulator.crate.firmware import Firmware
 from modcool_artiq.emulator.crate.gateware import Gateware
 from modcool_artiq.emulator.crate.i2c import BYTES_TO_READ_A_WORD, I2c
 from modcool_artiq.emulator.crate.inputs import Gates, Photons, windows
-from modcool_artiq.emulator.crate.lanes import Lanes, Outcome
+from modcool_artiq.emulator.crate.lanes import Lanes, Outcome, Submission
 from modcool_artiq.emulator.errors import LoggedRTIOError
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.optics.bench import Bench, Recording
@@ -21,7 +21,7 @@ from modcool_artiq.emulator.stand_ins import Call
 from modcool_artiq.language import DMAError, RTIOUnderflow
 
 logger = logging.getLogger(__name__)
-_MOST_QUEUED = 4096
+_MOST_QUEUED, _MOST_OUTCOMES = 4096, 20_000
 _EVENTS_IN_SET_MU = 8
 
 
@@ -51,7 +51,8 @@ class Crate:
         self.photons = Photons(ion, self.ref_period)
         self._age = age
         self.gates: dict[int, Gates] = defaultdict(Gates)
-        self._lanes = Lanes(lambda events: windows(events, topology.counters, self.gates))
+        self._lanes = self._empty_lanes = Lanes()
+        self._lanes_origin_mu = self._outcomes = 0
         self.stalls: dict[str, int] = {}
         self._events_to_stall = 0
         self._actions: list[tuple[int, int, Callable[[], None]]] = []
@@ -182,7 +183,13 @@ class Crate:
                 self._events_to_stall -= len(events.events)
             else:
                 self.serve_stall("output")
-        outcome = self._lanes.submit(events, start_mu, self.counter_mu, event_cost_mu)
+        lanes, began_mu = self._lanes, self.counter_mu - self._lanes_origin_mu
+        if began_mu > lanes.horizon_mu:
+            lanes, began_mu = self._empty_lanes, self.counter_mu & 7
+            self._lanes_origin_mu = self.counter_mu - began_mu
+        submission = events, start_mu - self._lanes_origin_mu, began_mu, event_cost_mu
+        outcome = lanes.outcomes.get(submission) or self._write(lanes, submission)
+        self._lanes = outcome.lanes
         self.counter_mu += outcome.elapsed_mu
         queue = self.bench.queue
         queue.append((start_mu, outcome.queued))
@@ -195,6 +202,14 @@ class Crate:
             self.min_slack_mu = outcome.min_slack_mu
         if len(queue) > _MOST_QUEUED:
             self.catch_up()
+
+    def _write(self, lanes: Lanes, submission: Submission) -> Outcome:
+        outcome = lanes.outcomes[submission] = lanes.write(*submission)
+        outcome.windows = windows(outcome.queued, self.topology.counters, self.gates)
+        self._outcomes += 1
+        if self._outcomes > _MOST_OUTCOMES:
+            self._empty_lanes, self._outcomes = Lanes(), 0
+        return outcome
 
     def _report(self, outcome: Outcome, start_mu: int) -> None:
         for time_mu, target, _ in outcome.out_of_sequence:
@@ -211,7 +226,7 @@ class Crate:
         """Empty all FIFOs: events that have not fired never will."""
         self.catch_up()
         self.bench.reset()
-        self._lanes.clear()
+        self._lanes = self._empty_lanes
         self.gateware.fifos.clear()
         for gates in self.gates.values():
             gates.closed.clear()

@@ -4,7 +4,6 @@ What a submission does depends only on what was submitted since the queues were 
 on relative times. So each result is worked out event by event once, and then looked up.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from modcool_artiq.emulator.cards.events import Burst, Event, burst
@@ -13,70 +12,40 @@ from modcool_artiq.emulator.crate.inputs import Window
 LANES, DEPTH = 8, 128
 # An event must be more than this many coarse cycles ahead of the counter.
 MIN_COARSE_SLACK = 12
-_MOST_STATES = 20_000
+# A burst, its start, the counter when the CPU begins to write it, and the cost of each event.
+Submission = tuple[Burst, int, int, int]
 
 
 @dataclass(slots=True)
-class _State:
-    """The newest timestamps in each lane, relative to an origin, and the lane last written."""
-
-    lanes: tuple[tuple[int, ...], ...] = ((),) * LANES
-    current: int = 0
-    horizon_mu: int = -1
-    transitions: dict[tuple[Burst, int, int, int], "Outcome"] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, slots=True)
 class Outcome:
     """The result of a submission. Its events and `windows` keep the burst's own times."""
 
-    state: _State
+    lanes: "Lanes"
     elapsed_mu: int
     queued: Burst
     min_slack_mu: float
     out_of_sequence: tuple[Event, ...]
     late: Event | None
-    windows: tuple[Window, ...]
+    windows: tuple[Window, ...] = ()
 
 
+@dataclass(frozen=True, slots=True)
 class Lanes:
-    """The lane distributor and its FIFOs, with event spreading off, as ARTIQ ships.
+    """The lane distributor and its FIFOs at a moment, with event spreading off, as ARTIQ ships.
 
-    `windows` tells which input gates a burst opens and closes.
+    It holds each lane's newest timestamps, the newest of all, the lane last written, and the
+    `outcomes` known from here. Times count from a coarse cycle in which the lanes were empty.
     """
 
-    def __init__(self, windows: Callable[[Burst], tuple[Window, ...]]) -> None:
-        self._windows = windows
-        self._empty = self._state = _State()
-        self._origin_mu = self._states = 0
+    timestamps: tuple[tuple[int, ...], ...] = ((),) * LANES
+    horizon_mu: int = -1
+    current: int = 0
+    outcomes: dict[Submission, Outcome] = field(default_factory=dict)
 
-    def clear(self) -> None:
-        """Drop everything that is queued."""
-        self._state = self._empty
-
-    def submit(self, events: Burst, start_mu: int, counter_mu: int, event_cost_mu: int) -> Outcome:
-        """Write a burst that starts at `start_mu`, beginning when the counter is `counter_mu`."""
-        state, origin_mu = self._state, self._origin_mu
-        began_mu = counter_mu - origin_mu
-        if began_mu > state.horizon_mu:
-            state, began_mu = self._empty, counter_mu & 7
-            origin_mu = self._origin_mu = counter_mu - began_mu
-        key = events, start_mu - origin_mu, began_mu, event_cost_mu
-        try:
-            outcome = state.transitions[key]
-        except KeyError:
-            outcome = state.transitions[key] = self._write(state, *key)
-            self._states += 1
-            if self._states > _MOST_STATES:
-                self._empty, self._states = _State(), 0
-        self._state = outcome.state
-        return outcome
-
-    def _write(
-        self, state: _State, events: Burst, start_mu: int, began_mu: int, cost_mu: int
-    ) -> Outcome:
-        lanes = [list(lane) for lane in state.lanes]
-        current, counter_mu, min_slack_mu = state.current, began_mu, float("inf")
+    def write(self, events: Burst, start_mu: int, began_mu: int, cost_mu: int) -> Outcome:
+        """Work out what a submission does."""
+        lanes = [list(lane) for lane in self.timestamps]
+        current, counter_mu, min_slack_mu = self.current, began_mu, float("inf")
         queued, out_of_sequence, late = [], [], None
         for event in events.events:
             time_mu = start_mu + event[0]
@@ -98,21 +67,15 @@ class Lanes:
             queued.append(event)
             if len(lane) >= DEPTH:  # The writer waits until a full lane has room again.
                 counter_mu = max(counter_mu, lane[-DEPTH])
-        after = _State(
+        after = Lanes(
             tuple(
                 old if len(old) == len(new) else tuple(new[-DEPTH:])
-                for old, new in zip(state.lanes, lanes, strict=True)
+                for old, new in zip(self.timestamps, lanes, strict=True)
             ),
-            current,
             max((lane[-1] for lane in lanes if lane), default=-1),
+            current,
         )
         delivered = events if len(queued) == len(events.events) else burst(tuple(queued))
         return Outcome(
-            after,
-            counter_mu - began_mu,
-            delivered,
-            min_slack_mu,
-            tuple(out_of_sequence),
-            late,
-            self._windows(delivered),
+            after, counter_mu - began_mu, delivered, min_slack_mu, tuple(out_of_sequence), late
         )
