@@ -5,30 +5,38 @@ through its points in several passes, and the next scan usually has as many poin
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+Cooling = TypeVar("Cooling", bound=Hashable)
 
 _FEWEST_SHOTS, _MOST_SHOTS = 50, 400
-# A cooling takes nearly as long on a few cold trajectories as on the first of these.
+# A cooling takes nearly as long on a few trajectories as on the first of these.
 _FEWEST_COOLED, _MOST_COOLED = 400, 8400
-# Hotter trajectories than this n̄ come in smaller numbers, in proportion.
-_HOT = 40.0
+# Trajectories of more Fock levels than this come in smaller numbers, in proportion.
+_LEVELS = 100.0
 
 
 @dataclass(eq=False)
-class Orders:
-    """What has been asked of one programme: in how many passes, and how many shots were made."""
+class Stock(Generic[Cooling]):
+    """The outcomes of one programme: how many were made, and whether each unused one is dark."""
 
-    cooling: Hashable
-    passes: int = 0
+    cooling: Cooling
     made: int = 0
+    dark: list[bool] = field(default_factory=list)
+
+    @property
+    def used(self) -> int:
+        return self.made - len(self.dark)
 
 
 @dataclass
 class _Scan:
-    """The programmes of one cooling that came up since the last scan ended, and their shots."""
+    """The new programmes of one cooling since the last scan ended, and their outcomes."""
 
-    programmes: int = 0
+    points: int = 0
     made: int = 0
 
 
@@ -36,39 +44,46 @@ class Demand:
     """Expects of a new scan what the last finished one took."""
 
     def __init__(self) -> None:
-        self._scans: dict[Hashable, _Scan] = {}
+        self._scans: dict[Hashable, _Scan] = defaultdict(_Scan)
+        self._used_before: dict[Stock, int] = {}
+        self._revisited: Stock | None = None
         self._shots = self._points = 0
 
-    def scan_ended(self, shots: int) -> None:
-        """Note that the programmes so far are done with, after about `shots` each."""
-        self._shots = min(shots, _MOST_SHOTS)
-        self._points = min((scan.programmes for scan in self._scans.values()), default=0)
-        self._scans = {}
+    def turn_to(self, stock: Stock) -> None:
+        """Note a change of programme. A new one after a known one means that a scan has ended."""
+        if not stock.made and (last := self._revisited):
+            self._shots = min(last.used - self._used_before[last], _MOST_SHOTS)
+            self._points = sum(other.cooling is last.cooling for other in self._used_before)
+            self._scans.clear()
+            self._used_before.clear()
+        self._revisited = stock if stock in self._used_before else None
+        self._used_before.setdefault(stock, stock.used)
 
-    def shots(self, orders: Orders, cheap: bool) -> int:
-        """Return how many more outcomes to make of a programme."""
-        if orders.made >= _MOST_SHOTS:
-            return min(orders.made // 4, _MOST_SHOTS)
-        doubled = max(orders.made, _FEWEST_SHOTS * (1 + cheap))
-        return self._shots - orders.made if self._shots > orders.made else doubled
+    def shots(self, stock: Stock, cheap: bool) -> int:
+        """Return how many more outcomes to make."""
+        if stock.made >= _MOST_SHOTS:
+            return min(stock.made // 4, _MOST_SHOTS)
+        if self._shots > stock.made:
+            return self._shots - stock.made
+        return max(stock.made, _FEWEST_SHOTS * (1 + cheap))
 
-    def trajectories(self, orders: Orders, shots: int, nbar: float) -> int:
+    def trajectories(self, stock: Stock, shots: int, levels: float) -> int:
         """Return how many trajectories to cool, as a multiple of the `shots` wanted now."""
-        scan, scale = self._scans.get(orders.cooling, _Scan()), _HOT / max(nbar, _HOT)
-        if orders.made:  # The scan's other points will want as many more.
-            wanted = scan.programmes * (orders.made + shots) - scan.made
-            if orders.made >= self._shots:  # Or only this one has had a shot taken again.
-                wanted = min(wanted, 8 * (scan.made - scan.programmes * self._shots))
+        scan, scale = self._scans[stock.cooling], _LEVELS / max(levels, _LEVELS)
+        if stock.made:  # The scan's other points will want as many more.
+            wanted = scan.points * (stock.made + shots) - scan.made
+            if stock.made >= self._shots:  # Or only this one has had a shot taken again.
+                wanted = min(wanted, 8 * (scan.made - scan.points * self._shots))
         else:
             expected = self._points * self._shots - scan.made
             wanted = expected if expected > 0 else 3 * scan.made
-        wanted = max(wanted, round(_FEWEST_COOLED * scale))
+        wanted = max(wanted, math.ceil(_FEWEST_COOLED * scale))
         parts = math.ceil(wanted / (_MOST_COOLED * scale))
         return shots * math.ceil(wanted / parts / shots)
 
-    def made(self, orders: Orders, shots: int) -> None:
-        """Count outcomes that have been made."""
-        scan = self._scans.setdefault(orders.cooling, _Scan())
-        scan.programmes += not orders.made
-        scan.made += shots
-        orders.made += shots
+    def fill(self, stock: Stock, dark: list[bool]) -> None:
+        """Put new outcomes into an empty stock."""
+        scan = self._scans[stock.cooling]
+        scan.points += not stock.made
+        scan.made += len(dark)
+        stock.dark, stock.made = dark, stock.made + len(dark)

@@ -6,16 +6,17 @@ cooled trajectories. Each trajectory serves one shot of that cooling and is then
 shots of a scan are independent. Coolings of r and of more rounds share their first r rounds.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.emulator.ion.demand import Demand, Orders
+from modcool_artiq.emulator.ion.demand import Demand, Stock
 from modcool_artiq.emulator.ion.dynamics import noise
 from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT, Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve, split_at_last_repump
-from modcool_artiq.emulator.ion.light import Operations
+from modcool_artiq.emulator.ion.light import Operations, Pulse
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 _MOST_STOCKS, _MOST_COOLINGS, _MOST_LINEAGES = 20_000, 200, 100
@@ -53,22 +54,10 @@ def start_ensemble(
 class _Cooled:
     """Trajectories after one cooling, of which the first `used` are spent."""
 
-    cooling: Operations
+    operations: Operations
     start: Start
     ensemble: Ensemble | None = None
     used: int = 0
-
-
-@dataclass(eq=False)
-class _Outcomes:
-    """Unused outcomes of one programme, which is a cooling and then a probe."""
-
-    programme: Programme
-    start: Start
-    probe: Operations
-    cooled: _Cooled
-    orders: Orders
-    dark: list[bool] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -94,59 +83,63 @@ class Shots:
 
     def __init__(self, ion: IonParameters, rng: np.random.Generator) -> None:
         self._ion, self._rng = ion, rng
-        self._outcomes: dict[tuple[Programme, Start], _Outcomes] = {}
+        self._outcomes: dict[tuple[Programme, Start], Stock[_Cooled]] = {}
         self._cooled: dict[tuple[Operations, Start], _Cooled] = {}
         self._in_use: dict[_Cooled, None] = {}  # The one that was drawn on last comes last.
         self._lineages: list[_Lineage] = []
-        self._latest: _Outcomes | None = None
-        self.demand = Demand()
+        self._latest: tuple[Programme, Start, Stock[_Cooled]] | None = None
+        self._demand = Demand()
 
     def is_dark(self, programme: Programme, start: Start) -> bool:
         """Return one new shot's outcome."""
-        stock = self._latest
-        if stock is None or stock.programme is not programme or stock.start is not start:
-            stock = self._turn_to(programme, start)
+        latest = self._latest
+        if latest is None or latest[0] is not programme or latest[1] != start:
+            latest = self._latest = programme, start, self._stock(programme, start)
+            self._demand.turn_to(latest[2])
+        stock = latest[2]
         if not stock.dark:
-            self._refill(stock)
+            ensemble = self._take(stock)
+            probe = programme.operations[len(stock.cooling.operations) :]
+            evolve(self._ion, ensemble, probe, self._rng)
+            dark = self._rng.random(ensemble.count) < ensemble.dark_probability()
+            self._demand.fill(stock, dark.tolist())
         return stock.dark.pop()
 
-    def _turn_to(self, programme: Programme, start: Start) -> _Outcomes:
-        stock, latest = self._outcomes.get((programme, start)), self._latest
-        if stock is None:
-            if latest and latest.orders.passes > 1:
-                self.demand.scan_ended(latest.orders.made - len(latest.dark))
+    def _stock(self, programme: Programme, start: Start) -> Stock[_Cooled]:
+        if (programme, start) not in self._outcomes:
             if len(self._outcomes) >= _MOST_STOCKS:
-                self._outcomes, self._cooled = {}, {}
-            cooling, probe = split_at_last_repump(programme.operations)
+                self._outcomes, self._cooled, self._demand = {}, {}, Demand()
+            cooling, _ = split_at_last_repump(programme.operations)
             cooled = self._cooled.setdefault((cooling, start), _Cooled(cooling, start))
-            stock = _Outcomes(programme, start, probe, cooled, Orders(cooled))
-            self._outcomes[programme, start] = stock
-        stock.orders.passes += stock is not latest
-        stock.start, self._latest = start, stock
-        return stock
+            self._outcomes[programme, start] = Stock(cooled)
+        return self._outcomes[programme, start]
 
-    def _refill(self, stock: _Outcomes) -> None:
-        ensemble = self._take(stock.cooled, stock.orders)
-        evolve(self._ion, ensemble, stock.probe, self._rng)
-        stock.dark = (self._rng.random(ensemble.count) < ensemble.dark_probability()).tolist()
-
-    def _take(self, stock: _Cooled, orders: Orders) -> Ensemble:
+    def _take(self, stock: Stock[_Cooled]) -> Ensemble:
         """Return unused trajectories that have been through the stock's cooling."""
-        self._in_use[stock] = self._in_use.pop(stock, None)
+        cooled = stock.cooling
+        self._in_use.pop(cooled, None)
+        self._in_use[cooled] = None
         if len(self._in_use) > _MOST_COOLINGS:
             oldest = next(iter(self._in_use))
-            oldest.ensemble = self._in_use.pop(oldest)
-        count = self.demand.shots(orders, cheap=len(stock.cooling) <= 1)
-        if stock.ensemble is None:
-            wanted = self.demand.trajectories(orders, count, stock.start.nbar)
-            stock.ensemble = self._cool(stock.cooling, stock.start, wanted, not orders.made)
-            stock.used = 0
-        stop = min(stock.used + count, stock.ensemble.count)
-        part, stock.used = stock.ensemble.part(stock.used, stop), stop
-        if stop == stock.ensemble.count:
-            stock.ensemble = None
-        self.demand.made(orders, part.count)
+            oldest.ensemble = None
+            del self._in_use[oldest]
+        count = self._demand.shots(stock, cheap=len(cooled.operations) <= 1)
+        if cooled.ensemble is None:
+            wanted = self._demand.trajectories(stock, count, self._levels(cooled))
+            cooled.ensemble = self._cool(cooled.operations, cooled.start, wanted, not stock.made)
+            cooled.used = 0
+        stop = min(cooled.used + count, cooled.ensemble.count)
+        part, cooled.used = cooled.ensemble.part(cooled.used, stop), stop
+        if stop == cooled.ensemble.count:
+            cooled.ensemble = None
         return part
+
+    def _levels(self, cooled: _Cooled) -> float:
+        """Return roughly the level that the longest force of a cooling takes a trajectory to."""
+        forces = (x for x in cooled.operations if isinstance(x, Pulse) and len(x.tones) == 2)
+        longest = max((force.duration for force in forces), default=0.0)
+        push = math.pi * self._ion.eta * self._ion.rabi_frequency * longest
+        return (math.sqrt(cooled.start.nbar) + push) ** 2
 
     def _cool(self, cooling: Operations, start: Start, count: int, is_new: bool) -> Ensemble:
         """Return trajectories that `cooling` has not had yet: from a related one, or `count` new.
@@ -166,7 +159,7 @@ class Shots:
             fresh = start_ensemble(self._ion, start, self._rng.random(count), self._rng)
             fresh.rough = True
             lineage, done = _Lineage(start, (), fresh), 0
-        in_use = {len(other.cooling) for other in self._in_use}
+        in_use = {len(other.operations) for other in self._in_use}
 
         def keep(count: int, ensemble: Ensemble) -> None:
             end = done + count
