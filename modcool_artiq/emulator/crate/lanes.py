@@ -29,7 +29,7 @@ class Outcome:
     windows: tuple[Window, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Lanes:
     """The lane distributor and its FIFOs at a moment, with event spreading off, as ARTIQ ships.
 
@@ -67,14 +67,11 @@ class Lanes:
             queued.append(event)
             if len(lane) >= DEPTH:  # The writer waits until a full lane has room again.
                 counter_mu = max(counter_mu, lane[-DEPTH])
-        after = Lanes(
-            tuple(
-                old if len(old) == len(new) else tuple(new[-DEPTH:])
-                for old, new in zip(self.timestamps, lanes, strict=True)
-            ),
-            max((lane[-1] for lane in lanes if lane), default=-1),
-            current,
-        )
+        timestamps, horizon_mu = list(self.timestamps), self.horizon_mu
+        for index, lane in enumerate(lanes):
+            if len(lane) > len(timestamps[index]):
+                timestamps[index], horizon_mu = tuple(lane[-DEPTH:]), max(horizon_mu, lane[-1])
+        after = Lanes(tuple(timestamps), horizon_mu, current)
         delivered = events if len(queued) == len(events.events) else burst(tuple(queued))
         return Outcome(
             after, counter_mu - began_mu, delivered, min_slack_mu, tuple(out_of_sequence), late

@@ -1,7 +1,6 @@
 """From RF through the AOMs to light."""
 
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
 from modcool_artiq.emulator.cards import protocol
@@ -74,8 +73,9 @@ class Accumulator(NamedTuple):
 
     def moved_to(self, time_mu: int) -> "Accumulator":
         """Return the same accumulator from a new reference, exactly however long the time."""
-        gained = Fraction(self.rate) * (time_mu - self.time_mu) % 1
-        return Accumulator(time_mu, (self.turns + float(gained)) % 1, self.rate)
+        turns, period_mu = self.rate.as_integer_ratio()
+        gained = turns * int(time_mu - self.time_mu) % period_mu / period_mu
+        return Accumulator(time_mu, (self.turns + gained) % 1, self.rate)
 
 
 def output(source: Source, registers: Registers, topology: Topology, optics: Optics) -> Output:

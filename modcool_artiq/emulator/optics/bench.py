@@ -113,13 +113,13 @@ class Bench:
 
     def _work_out(self, due: Bursts, until_mu: int) -> None:
         """Play events one by one."""
-        events, registers, since_mu = in_order(due, 0), Registers(self.registers), self.time_mu
-        before = registers, self._current_accumulators(), self._updates, since_mu, self._flight
-        replay = Replay(self._topology, self._passages.optics, *before)
+        events, state, since_mu = in_order(due, 0), self._state, self.time_mu
+        before = state.registers, state.outputs, self._current_accumulators(), self._updates
+        replay = Replay(self._topology, self._passages.optics, *before, since_mu, self._flight)
         replay.play(events)
         replay.finish(until_mu)
         self._flight = None if replay.flight.settled else replay.flight
-        self._state, self._settled = self._passages.state(registers), False
+        self._state, self._settled = self._passages.state(replay.registers), False
         for kind, channel, time_mu in replay.errors:
             self._errors.append(f"{kind} on {self._topology.name(channel)} at {time_mu} mu")
         if self.recording:

@@ -12,7 +12,7 @@ from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.light import Light
 from modcool_artiq.emulator.ion.script import Script, Step
 from modcool_artiq.emulator.optics import beams
-from modcool_artiq.emulator.optics.beams import Accumulator, Optics
+from modcool_artiq.emulator.optics.beams import Accumulator, Optics, Output
 from modcool_artiq.emulator.optics.replay import Replay
 
 _MOST_REMEMBERED, _MOST_OPENINGS = 20_000, 200
@@ -28,11 +28,12 @@ class State:
     """
 
     registers: Registers
+    outputs: dict[str, Output]
     light: Light
     steps: list[Step]
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Passage:
     """What some bursts do between two spells of cooling light, in times from the first's start.
 
@@ -105,7 +106,7 @@ class Passages:
             }
             light = beams.light(outputs, {}, self._topology)
             steps = [Step(None, None, self._ion.repertoire.cooling(light))] if light.doppler else []
-            self._states[key] = State(registers, light, steps)
+            self._states[key] = State(registers, outputs, light, steps)
         return self._states[key]
 
     def find(self, state: State, bursts: Bursts, splits: int = _SPLITS) -> Passage | None:
@@ -176,9 +177,9 @@ class Passages:
         if key not in self._openings:
             if len(self._openings) >= _MOST_OPENINGS:
                 self._openings.clear()
-            registers, phases = Registers(state.registers), dict(self._phases())
-            origin_mu, script = start_mu + first_mu - 1, self._ion.new_script()
-            replay = Replay(self._topology, self.optics, registers, phases, [], origin_mu)
+            before = state.registers, state.outputs, dict(self._phases())
+            replay = Replay(self._topology, self.optics, *before, [], start_mu + first_mu - 1)
+            script = self._ion.new_script()
             replay.play(in_order(timing, start_mu))
             steps = script.read(replay.flight.take_ended(), start_mu, self.sheet)
             self._openings[key] = _Opening(start_mu, replay, script, steps)

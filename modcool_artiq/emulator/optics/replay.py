@@ -19,11 +19,11 @@ Update = tuple[int, Chip, Any]
 
 
 class Replay:
-    """One pass over the events from `origin_mu` on. It changes its arguments in place.
+    """One pass over the events from `origin_mu` on, when `registers` give the beams `outputs`.
 
     `repeatable` tells that the light, up to a common phase, would be the same at any other
     origin: no tone was lit with a phase left over from before. `flight` holds the light that an
-    earlier pass has left on its way, if any.
+    earlier pass has left on its way, if any. It, `accumulators` and `updates` change in place.
     """
 
     def __init__(
@@ -31,12 +31,14 @@ class Replay:
         topology: Topology,
         true: Optics,
         registers: Registers,
+        outputs: dict[str, Output],
         accumulators: dict[str, Accumulator],
         updates: list[Update],
         origin_mu: int,
         flight: Flight | None = None,
     ) -> None:
-        self._topology, self._optics, self.registers = topology, true, registers
+        self._topology, self._optics = topology, true
+        self.registers, self._outputs = Registers(registers), dict(outputs)
         self.accumulators, self._updates = accumulators, updates
         self.segments: list[Segment] = []
         self.errors: list[tuple[str, int, int]] = []
@@ -52,7 +54,6 @@ class Replay:
                 self._switched.setdefault(channel, []).append(role)
         for role in accumulators:
             accumulators[role] = accumulators[role].moved_to(origin_mu)
-        self._outputs = {role: self._output(role) for role in sources}
         self.flight = flight or Flight(topology, true, self._outputs, accumulators, origin_mu)
 
     def copy(self) -> "Replay":
@@ -155,7 +156,8 @@ class Replay:
     def _refresh(self, time_mu: int, roles: Iterable[str], restart: bool = False) -> None:
         """Read some beams' outputs anew, and send any change on its way to the ion."""
         for role in roles:
-            now = self._output(role)
+            source = self._topology.sources[role]
+            now = beams.output(source, self.registers, self._topology, self._optics)
             if now == self._outputs[role] and not restart:
                 continue
             self._outputs[role] = now
@@ -165,7 +167,3 @@ class Replay:
                 self.accumulators[role] = accumulator
                 self.repeatable &= role in self.restarted
             self.flight.send(time_mu, role, now, accumulator, restart)
-
-    def _output(self, role: str) -> Output:
-        source = self._topology.sources[role]
-        return beams.output(source, self.registers, self._topology, self._optics)
