@@ -1,5 +1,6 @@
 """The input side of RTIO: gates, photon arrivals, and the FIFOs that can overflow."""
 
+import itertools
 from collections import deque
 
 import numpy as np
@@ -30,15 +31,11 @@ class Photons:
         """Return the background's start, end and count rate in a gate, then the ion's spells."""
         spells = self._ion.bright_spells
         opens_mu, closes_mu = gate
-        spans: list[Spell] = [(opens_mu, closes_mu, self._ion.parameters.background_rate)]
         while spells and spells[0][1] <= opens_mu:
             spells.popleft()
-        for start_mu, end_mu, rate in spells:
-            if start_mu >= closes_mu:
-                break
-            start_mu = start_mu if start_mu > opens_mu else opens_mu
-            spans.append((start_mu, end_mu if end_mu < closes_mu else closes_mu, rate))
-        return spans
+        within = itertools.takewhile(lambda spell: spell[0] < closes_mu, spells)
+        glowing = [(max(a, opens_mu), min(b, closes_mu), rate) for a, b, rate in within]
+        return [(opens_mu, closes_mu, self._ion.parameters.background_rate), *glowing]
 
     def count(self, opens_mu: int, closes_mu: int) -> int:
         """Draw the number of photons in a gate."""
