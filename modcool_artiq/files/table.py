@@ -119,12 +119,13 @@ class Table:
 
     def turned(self) -> "Table":
         """Return a table without a header with its rows as columns, named by any words in front."""
-        first = self.columns[0]
+        filled = [column for column in self.columns if any(column.cells)] or [*self.columns]
+        first = filled[0]
         named = not any(readings(split_quantity(cell)[0]) for cell in first.cells)
         columns = []
         for i, line in enumerate(first.lines):
             heading = first.cells[i] * named
-            cells = tuple(column.cells[i] for column in self.columns[named:])
+            cells = tuple(column.cells[i] for column in filled[named:])
             words = heading, *split_heading(heading)
             lines = (line,) * len(cells)
             columns.append(Column(self.file, i + 1, *words, cells, lines, first.decimal))

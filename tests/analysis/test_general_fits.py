@@ -178,6 +178,13 @@ def test_a_background_that_a_leak_could_hide_is_not_ruled_out():
     assert fit.intervals["dark_error"][1] > 1 - np.exp(-0.04)
 
 
+def test_the_search_for_a_leak_does_not_stall():
+    # Drawn with 40 % bright ions, of which a third leak. One plain search ends far from its goal.
+    times = [2825, 402, 146, 161, 191, 214, 226, 234, 204, 158, 108, 69, 32, 15, 12, 1, 2]
+    fit = fit_histogram(range(len(times)), times)
+    assert near(fit, "bright_fraction", 0.4) and fit.values["decayed_fraction"] == 0
+
+
 def test_the_three_levels_of_two_ions_are_not_ok():
     rng = np.random.default_rng(5)
     fit = fit_histogram(rng.poisson(0.5 + 30 * rng.binomial(2, 0.5, 3000)))

@@ -297,6 +297,15 @@ def test_nbar_from_a_flop_and_from_a_pair(fit):
     assert counted["nbar"] == pytest.approx(0.5, rel=0.01)
 
 
+def test_a_flop_that_dies_at_once_is_taken_to_be_thermal_and_says_so(fit):
+    swing = (sideband(1.0, 1, 2 * np.pi * 60e3 * TIME) - 0.5) * np.exp(-TIME / 6e-6)
+    flop = f"{HEADER}\n" + rows(MICROSECONDS, 0.95 - 0.75 * (0.5 + swing), 400)
+    found = fit(flop, "--eta 0 --model exponential --levels 3", "sideband")
+    values = [found[name] for name in ("nbar", "p0", "contrast", "rabi_frequency")]
+    assert found["ok"] and values == pytest.approx([1, 0.5, 0.75, 60e3], rel=0.03)
+    assert "taken to be thermal" in found["note"] and found["shots"] == 400 * TIME.size
+
+
 def test_a_heating_rate(fit):
     table = rows([0, 20, 40, 60, 80], [0.1, 0.5, "nan", 1.3, 1.7], 0.1)
     found = fit(f"delay (ms),nbar,nbar_err\n{table}", "--plot a.png", "heating")

@@ -130,10 +130,10 @@ class Residuals:
 
     def misfit(self, height: float) -> str:
         """Return why a fitted curve of this `height` plainly fails the data, or else nothing."""
-        from scipy.ndimage import median_filter
-
         if not self.goodness < PLAIN:
             return ""
+        from scipy.ndimage import median_filter
+
         start = "the model does not describe the data: "
         # Neighbours differ by the random scatter alone, whatever the curve has missed.
         random = 1.05 * float(np.median(np.abs(np.diff(self.misses))))

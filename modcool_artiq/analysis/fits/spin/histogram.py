@@ -40,6 +40,7 @@ _MOST = np.array([math.inf if name.endswith(("mean", "threshold")) else 1 for na
 # Two levels must beat one by this much deviance, and misread no more than this together.
 _SIGNAL, _WORST_OVERLAP = 25.0, 0.5
 _DECISIVE = 6.0  # the deviance by which one model must beat another
+_MOST_RESTARTS = 5
 _MOST_WANDER = 0.3**2
 _MOST_DECAYED = 0.1  # D5/2 lives for a second, so a gate of 0.1 s would be needed for more
 _WORST_SHARE = 0.1  # of the shots, that may lie where the model does not put them
@@ -106,13 +107,20 @@ def _likeliest(k: Array, n: Array, free: int | None, decayed: float, wanders: bo
         found[varied] = steps * scale[varied]
         return found
 
-    found = minimize(
-        lambda steps: -_likelihood(k, n, values(steps)),
-        (start / scale)[varied],
-        jac="3-point",
-        bounds=np.column_stack([low / scale, high / scale])[varied],
-    )
-    return _Levels(values(found.x), low, high, scale, -float(found.fun))
+    steps, best = (start / scale)[varied], -math.inf
+    # The search can stall in the long valley between leak and spread, so it begins afresh.
+    for _ in range(_MOST_RESTARTS):
+        found = minimize(
+            lambda steps: -_likelihood(k, n, values(steps)),
+            steps,
+            jac="3-point",
+            bounds=np.column_stack([low / scale, high / scale])[varied],
+            options={"ftol": 1e-12, "gtol": 1e-3},
+        )
+        steps, before, best = found.x, best, -float(found.fun)
+        if best < before + 1e-3:
+            break
+    return _Levels(values(steps), low, high, scale, best)
 
 
 def _likelihood(k: Array, n: Array, values: Array) -> float:
