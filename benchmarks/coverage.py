@@ -244,7 +244,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.only in (None, "synthetic"):
         seeds = range(1000, 1000 + args.seeds)
-        print(f"Synthetic counts of {SHOTS} shots, {args.seeds} seeds each")
+        print(f"{SHOTS} shots a point, {HISTOGRAM_SHOTS} a histogram, {args.seeds} seeds each")
         judged = (synthetic(kind, noise, seeds) for kind in args.kinds for noise in NOISES)
         print(table([row for rows in judged for row in rows]))
     if args.only in (None, "thermometry"):
