@@ -18,8 +18,9 @@ from modcool_artiq.experiments.weak_probe import weak_drive
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
 from modcool_artiq.pulses.sequence import Sequence
 
-# The longest wait should add this many quanta, and lies within these seconds.
-_QUANTA, _WAITS = 0.8, (50e-6, 0.3)
+# The longest wait should add this many quanta, and lies within these seconds. From 0.8 to 3 quanta
+# the rate is equally precise, and the search may miss by half either way.
+_QUANTA, _WAITS = 1.2, (50e-6, 0.3)
 _SEARCHES, _SEARCH_SHOTS, _STRIDE = 5, 100, 6.0
 # The probe's area on n = 0 ↔ 1, which excites n = 0 to 3 about equally.
 _AREA = 0.6 * math.pi

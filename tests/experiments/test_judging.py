@@ -44,7 +44,7 @@ def test_the_sideband_ratio_reads_a_thermal_ion(emulated_lab):
 def test_the_heating_rate_is_found_from_a_guess_of_30_and_stored(emulated_lab, rate):
     lab = emulated_lab(COOL.replace(heating_rate=rate))
     lab.calibrate(heating_rate=30)
-    run = lab.run(HeatingRate, initial_nbar=0.3, strategy="paper", rounds=2, shots=250)
+    run = lab.run(HeatingRate, initial_nbar=0.3, strategy="paper", rounds=2)
     results = run.results
     assert results["ok"], results["reason"]
     assert abs(results["heating_rate"] - rate) < 2.5 * results["heating_rate_err"] < 0.45 * rate

@@ -93,12 +93,19 @@ def test_detection_needs_no_threshold_to_begin_with(emulated_lab, device_db, has
     assert known.dark_error == pytest.approx(stats.poisson.sf(last, 12), abs=0.012)
 
 
-@pytest.mark.parametrize(("clearing", "pumping"), [(1.5e6, 1.5e6), (3e6, 2e5), (1e10, 1e10)])
+@pytest.mark.parametrize(("clearing", "pumping"), [(1.5e6, 1.5e6), (3e6, 2e5)])
 def test_repump_time_covers_both_stages(emulated_lab, clearing, pumping):
     lab = emulated_lab(STEADY.replace(repump_rate=clearing, pump_rate=pumping))
     assert lab.run("RepumpTime").results["ok"]
     needed = 1e-6 + 7 * (1 / clearing + 1 / pumping)
     assert lab.calibration.repump_time == pytest.approx(needed, rel=0.25)
+
+
+def test_a_repump_too_quick_to_resolve_gets_little_more_than_the_aoms_opening(emulated_lab):
+    lab = emulated_lab(STEADY.replace(repump_rate=1e10, pump_rate=1e10))
+    assert lab.run("RepumpTime").results["ok"]
+    # After the shortest pulse of 150 ns, a time constant of 45 ns would leave 3.6 %, which shows.
+    assert 1e-6 < lab.calibration.repump_time < 1e-6 + 2 * 7 * 45e-9
 
 
 @pytest.mark.parametrize(
