@@ -42,7 +42,11 @@ def test_pulses_that_lose_a_dead_time_give_the_true_frequency(dead):
     given = fit_rabi(time, *data, dead_time=dead)
     assert near(given, "rabi_frequency", 140e3) and near(given, "pi_time", 0.5 / 140e3 + dead)
     assert given.errors["rabi_frequency"] < 0.7 * fit.errors["rabi_frequency"]
-    assert "dead_time" not in fit_rabi((time - dead).clip(0) * (time > 0), *data).values
+    lit = (time - dead).clip(0) * (time > 0)
+    prompt = fit_rabi(lit, *data)
+    assert "dead_time" not in prompt.values
+    for curve in (fit.curve(time), given.curve(time), prompt.curve(lit)):
+        assert np.std(curve - data[0] / data[1]) < 0.04
 
 
 def test_thermal_flop_gives_the_ground_state_frequency():

@@ -119,7 +119,7 @@ def test_a_histogram_at_each_point_counts_all_its_shots(fit, name):
 
 
 def test_a_scan_that_runs_along_the_lines(fit):
-    usual = fit(f"{HEADER}\n{SCAN}")["rabi_frequency"]
+    usual = fit(f"{HEADER}\n{SCAN}", "--plot a.png")["rabi_frequency"]
     np.savetxt("lines.txt", [TIME, P, np.full(P.size, 250)])
     named = rows(["t (us)", "p"], *np.array([MICROSECONDS, P]).T, between="\t")
     for found in (fit("lines.txt"), fit(named, "--shots 250")):

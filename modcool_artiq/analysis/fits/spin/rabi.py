@@ -116,21 +116,20 @@ def fit_rabi(
         return _with_pi_time(fit, dead)
     frequency, *others = fit.values.values()
     reach = min(_LONGEST_DEAD / frequency, longest / 2)
-    parameters["dead_time"] = Parameter(-reach, reach, open_low=True, open_high=True)
+    delayed = parameters | {"dead_time": Parameter(-reach, reach, open_low=True, open_high=True)}
     # Each start keeps the phase of the flop's later part.
     near = [(frequency / (1 - d / longest), *others, d) for d in (0, reach / 2, -reach / 2)]
-    late = fit_of(parameters, near, [])
+    late = fit_of(delayed, near, [])
     if not abs(late.values["dead_time"]) > _SHOWN * late.errors["dead_time"]:
         return _with_pi_time(fit, 0.0)
     names = None if profiled is None else [*profiled, "dead_time"]
-    late = fit_of(parameters, [[*late.values.values()]], names)
+    late = fit_of(delayed, [[*late.values.values()]], names)
     note = "the flop does not start at zero length, so a dead time is fitted"
     note += "; a warm ion looks alike, and needs the thermal model" * (model != "thermal")
     # The π time is known better than either of its parts, so it gets a fit of its own.
     *common, lost = late.values.values()
-    del parameters["dead_time"]
-    parameters["pi_time"] = Parameter(0, 1.5 / late.values["rabi_frequency"])
-    pi = fit_of(parameters, [[*common, 0.5 / common[0] + lost]], ["pi_time"])
+    timed = parameters | {"pi_time": Parameter(0, 1.5 / late.values["rabi_frequency"])}
+    pi = fit_of(timed, [[*common, 0.5 / common[0] + lost]], ["pi_time"])
     late = dataclasses.replace(late, notes=(*late.notes, note))
     return _with(late, pi.values["pi_time"], pi.errors["pi_time"], pi.intervals["pi_time"])
 
