@@ -49,6 +49,16 @@ def test_pulses_that_lose_a_dead_time_give_the_true_frequency(dead):
         assert np.std(curve - data[0] / data[1]) < 0.04
 
 
+def test_a_few_means_without_errors_do_not_invent_a_dead_time():
+    # This draw has one of over three errors, as measured by the points' own scatter.
+    time = np.linspace(0, 30e-6, 15)
+    means = draw(0.5 + 0.48 * np.cos(2 * np.pi * 70e3 * time), 100, seed=53)[0] / 100
+    fit = fit_rabi(time, 250_000 * means, 250_000, detection=Detection(averaged=True))
+    assert near(fit, "rabi_frequency", 70e3) and "dead_time" not in fit.values
+    with pytest.raises(InputError, match="dead_time"):
+        fit_rabi(time, 100 * means, 100, dead_time=0.3)
+
+
 def test_thermal_flop_gives_the_ground_state_frequency():
     time, n = np.linspace(0, 15e-6, 41), np.arange(400)
     rates = 2 * np.pi * 300e3 * special.eval_laguerre(n, 0.05**2)

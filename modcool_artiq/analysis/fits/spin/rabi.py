@@ -82,7 +82,7 @@ def fit_rabi(
         shape, damping, most = _thermal, "spread", 1.0
         dampings = np.array([0.005, 0.04, 0.2])
     held = {} if spread is None else {damping: check_number("spread", spread, 0, 1)}
-    dead = 0.0 if dead_time is None else check_number("dead_time (s)", dead_time, -1, 1)
+    dead = check_number("dead_time (s)", 0.0 if dead_time is None else dead_time, -longest, longest)
     frequencies = np.arange(slowest, fastest, 0.08 / longest)
     at, *counts = merged(_lit(t, dead), k, n, _MOST_SEARCHED)
     starts = [
@@ -124,10 +124,14 @@ def fit_rabi(
         return _with_pi_time(fit, 0.0)
     names = None if profiled is None else [*profiled, "dead_time"]
     late = fit_of(delayed, [[*late.values.values()]], names)
+    # An error that few points have measured is itself in doubt, which only the interval knows.
+    lost, ends = late.values["dead_time"], late.intervals["dead_time"]
+    if not abs(lost) > _SHOWN / 1.96 * abs(lost - ends[lost < 0]):
+        return _with_pi_time(fit, 0.0)
     note = "the flop does not start at zero length, so a dead time is fitted"
     note += "; a warm ion looks alike, and needs the thermal model" * (model != "thermal")
     # The π time is known better than either of its parts, so it gets a fit of its own.
-    *common, lost = late.values.values()
+    common = [*late.values.values()][:-1]
     timed = parameters | {"pi_time": Parameter(0, 1.5 / late.values["rabi_frequency"])}
     pi = fit_of(timed, [[*common, 0.5 / common[0] + lost]], ["pi_time"])
     late = dataclasses.replace(late, notes=(*late.notes, note))
