@@ -18,6 +18,8 @@ DEFAULT_TRAJECTORIES = 4096
 # Above this n̄ a density matrix is slower than trajectories are noisy.
 MAX_EXACT_NBAR = 60.0
 _CHUNK = 2048
+# A mean below this is only the rounding of amplitudes in single precision.
+_ROUNDING = 1e-9
 # Within the preparation and one round, trajectories have no time to spread over many levels.
 _FEW_REPUMPS = 3
 
@@ -93,6 +95,8 @@ def motional_states(
             ensemble.localise = repumps > _FEW_REPUMPS
         evolve(ion, ensemble, operations, rng, observe)
     errors = np.sqrt(variances) / (2 * strata * chunks)
+    rounding = means[:, :3] < _ROUNDING * chunks
+    means[:, :3][rounding] = errors[rounding] = 0
     return [
         MotionalState(nbar, error[0], p0, error[1], tail, error[2], *rest)
         for (nbar, p0, tail, *rest), error in zip(
