@@ -19,6 +19,8 @@ PLAIN = 1e-4  # the p-value below which the model may be refused
 # As shares of the fitted curve's height: what a stretch of points may miss it by, what all points
 # may miss it by in a pattern, and what they may miss it by at random.
 _WORST_STRETCH, _WORST_PATTERN, _WORST_SCATTER = 0.25, 0.09, 0.25
+_MISFIT = "the model does not describe the data: "
+_SURE = 2.33  # deviations by which chance correlates the residuals in 1 % of scans
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,11 @@ class Residuals:
         # The fit takes up one point's share of the deviance for each parameter.
         return 1 - len(self.slopes) / self.misses.size
 
+    @property
+    def _design(self) -> Array:
+        design = (self.slopes / self.noise).T
+        return design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+
     def widenings(self) -> list[Widening]:
         """Return how much each parameter's error and interval must grow."""
         from scipy.special import chdtrc
@@ -92,8 +99,7 @@ class Residuals:
         overall = Widening.of(self.ratio, self.freedom)
         if self._share <= 0:
             return [overall] * len(self.slopes)
-        design = (self.slopes / self.noise).T
-        design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        design = self._design
         influences = np.linalg.pinv(design, 1e-7)
         # A point that pulls the curve towards itself shows only a part of its scatter.
         free = np.clip(1 - (design * influences.T).sum(axis=1), 0.6, 1)
@@ -134,7 +140,6 @@ class Residuals:
             return ""
         from scipy.ndimage import median_filter
 
-        start = "the model does not describe the data: "
         # Neighbours differ by the random scatter alone, whatever the curve has missed.
         random = 1.05 * float(np.median(np.abs(np.diff(self.misses))))
         local = np.maximum(self.noise, random)
@@ -144,13 +149,13 @@ class Residuals:
             worst = int(np.argmax(offsets - doubt))
             if offsets[worst] - doubt[worst] > _WORST_STRETCH * height:
                 where = f"around point {worst + 1} of {self.misses.size}"
-                return f"{start}{where} they lie {offsets[worst] / height:.0%} of its height away"
+                return f"{_MISFIT}{where} they lie {offsets[worst] / height:.0%} of its height away"
         weights = self.noise.clip(np.median(self.noise)) ** -2
         excess = math.sqrt(max(np.average(self.misses**2 - self.noise**2, weights=weights), 0))
         patterned = self._memory() > 0
         if excess > (_WORST_PATTERN if patterned else _WORST_SCATTER) * height:
             manner = "in a pattern" if patterned else "beyond their noise"
-            return f"{start}they miss it {manner}, by {excess / height:.0%} of its height"
+            return f"{_MISFIT}they miss it {manner}, by {excess / height:.0%} of its height"
         return ""
 
     def _memory(self) -> float:
@@ -158,7 +163,42 @@ class Residuals:
         signed = np.sign(self.misses) * np.sqrt(np.maximum(self.terms, 0))
         products = signed[1:] * signed[:-1]
         correlation = float(products.sum() / max(signed @ signed, 1e-300))
-        return min(correlation, 0.95) if correlation * math.sqrt(signed.size) > 2.6 else 0.0
+        mean, deviation = _chance_correlation(self._design)
+        return min(correlation - mean, 0.95) if correlation - mean > _SURE * deviation else 0.0
+
+
+def repeated_misfit(first: Array, second: Array, height: float) -> str:
+    """Return why two scans of the same points, which miss their curves by these, fail the model.
+
+    Scatter is new in each scan, so what they have in common is a pattern, however jagged.
+    """
+    common, spare = float(first @ second), first.size - 5  # Fisher's count, after a fit.
+    if spare < 2 or common <= first.size * (_WORST_PATTERN * height) ** 2:
+        return ""
+    correlation = common / math.sqrt(first @ first * (second @ second))
+    if correlation < math.tanh(_SURE / math.sqrt(spare)):
+        return ""
+    share = math.sqrt(common / first.size) / height
+    return f"{_MISFIT}two scans miss it alike, by {share:.0%} of its height"
+
+
+def _chance_correlation(design: Array) -> tuple[float, float]:
+    """Return the mean and deviation of the neighbours' correlation that a fit leaves of noise.
+
+    A smooth curve takes up the noise's slow part, so in a short scan that mean is well below 0.
+    These are Durbin and Watson's moments.
+    """
+    vectors, sizes, _ = np.linalg.svd(np.nan_to_num(design), full_matrices=False)
+    fitted = vectors[:, sizes > 1e-7 * sizes.max(initial=0)]
+    count, freedom = len(design), len(design) - fitted.shape[1]
+    if freedom < 4:
+        return 0.0, math.inf
+    padded = np.pad(fitted, ((1, 1), (0, 0)))
+    neighbours = (padded[2:] + padded[:-2]) / 2
+    inner = fitted.T @ neighbours
+    mean = -np.trace(inner) / freedom
+    square = ((count - 1) / 2 - 2 * np.sum(neighbours**2) + np.sum(inner**2)) / freedom
+    return float(mean), math.sqrt(2 * max(square - mean**2, 0) / (freedom + 2))
 
 
 def _coherence(influence: Array, memory: float) -> float:

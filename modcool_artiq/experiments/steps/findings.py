@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from modcool_artiq.analysis.fits.scatter import SIGNIFICANT, repeated_misfit
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -29,10 +30,11 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
-    """Estimates by name, or the `problem` that rules them out."""
+    """Estimates by name, or the `problem` that rules them out; if `lasting`, earlier ones too."""
 
     estimates: dict[str, Estimate] = field(default_factory=dict)
     problem: str = ""
+    lasting: bool = False
 
 
 class Refusal(Exception):
@@ -68,6 +70,21 @@ def fitted(scan: Scan, name: str) -> Estimate:
 def scaled(estimate: Estimate, factor: float) -> Estimate:
     """Return an estimate times an exact, positive factor."""
     return Estimate(factor * estimate.value, factor * estimate.error)
+
+
+def lasting_misfit(earlier: Scan, later: Scan) -> str:
+    """Return why a scan and its repeat rule out their model, or else nothing."""
+    misses, heights = [], []
+    for scan in (earlier, later):
+        if scan.fit.curve is None or not scan.fit.goodness < SIGNIFICANT:
+            return ""
+        curve = scan.fit.curve(scan.x)
+        misses.append(scan.bright / np.maximum(scan.shots, 1) - curve)
+        heights.append(float(np.ptp(curve)))
+    if earlier.x.size != later.x.size:
+        return ""
+    misfit = repeated_misfit(misses[0], misses[1], max(*heights, 1e-9))
+    return misfit and f"{misfit} (scan {later.name}); a value that this step needs may be off"
 
 
 def require_depth(scan: Scan, least: float) -> None:

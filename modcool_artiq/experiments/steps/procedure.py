@@ -17,7 +17,14 @@ from modcool_artiq.errors import ApparatusError, InputError
 from modcool_artiq.experiments.loop.record import fit_curve
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps.findings import Estimate, Finding, Refusal, error_of, merged
+from modcool_artiq.experiments.steps.findings import (
+    Estimate,
+    Finding,
+    Refusal,
+    error_of,
+    lasting_misfit,
+    merged,
+)
 from modcool_artiq.pulses.drive import Drive
 from modcool_artiq.pulses.sequence import Sequence
 
@@ -64,6 +71,7 @@ class Procedure:
         self.session, self._shot_factor, self._extra_time = session, shot_factor, extra_time
         self.known = session.calibration
         self._time_per_shot = 0.0
+        self._last_scans: list[Scan] = []
 
     @classmethod
     @functools.cache
@@ -203,11 +211,12 @@ class Procedure:
 
     def measure(self, rough: bool) -> Finding:
         """Find the values, and then make their errors small enough. Nothing is stored."""
-        self.known = self.session.store.current()
+        self.known, self._last_scans = self.session.store.current(), []
         finding = self._search(self.zooms[0] * rough)
         if finding.problem:
             return finding
-        finding = self._sharpen(finding)
+        if (finding := self._sharpen(finding)).problem:
+            return finding
         estimates, inherited, problem = dict(finding.estimates), self.inherited(), ""
         for name in self.values:
             value, error = estimates[name]
@@ -253,6 +262,8 @@ class Procedure:
                 more = self._attempt(0, shots)
             except (ApparatusError, InputError) as error:
                 more, left = Finding(problem=str(error)), 0
+            if more.lasting:
+                return more
             if more.problem:
                 logger.warning("More data for the %s step failed: %s", self.name, more.problem)
                 continue
@@ -312,6 +323,10 @@ class Procedure:
         session.calibration, session.mode = known, self.mode
         scans = self.acquire(zoom, max(round(shots), 1))
         self._time_per_shot = sum(map(self._duration, scans)) / shots
+        earlier, self._last_scans = self._last_scans, [] if zoom else scans
+        for pair in zip(earlier, self._last_scans, strict=False):
+            if misfit := lasting_misfit(*pair):
+                return Finding(problem=misfit, lasting=True)
         try:
             for scan in scans:
                 # A wide scan need only point the way, and its model may be rough.
