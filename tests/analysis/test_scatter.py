@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from modcool_artiq.analysis.fits.scatter import Residuals, repeated_misfit
 from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
 from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 
@@ -55,3 +56,32 @@ def test_data_that_the_model_cannot_describe_are_not_ok():
 def test_a_shape_that_is_a_little_off_is_ok_at_any_number_of_shots():
     fit = fit_resonance(DETUNING, 1e6 * (0.95 - 0.7 * np.exp(-((DETUNING / 15e3) ** 2))), 1e6)
     assert fit.ok and fit.goodness < 1e-9 and fit.notes
+
+
+SHORT = np.linspace(-1, 1, 13)
+PARABOLA = np.array([SHORT**0, SHORT, SHORT**2])
+
+
+def left_by_a_parabola(values):
+    return values - np.polyval(np.polyfit(SHORT, values, 2), SHORT)
+
+
+def test_a_pattern_shows_in_a_short_scan_and_seldom_by_chance():
+    def refused(values):
+        residuals = Residuals.normal(left_by_a_parabola(values), np.full(13, 0.01), PARABOLA)
+        return "in a pattern" in residuals.misfit(1.0)
+
+    rng = np.random.default_rng(3)
+    assert refused(0.25 * np.cos(6 * SHORT))
+    assert 0.002 < np.mean([refused(rng.normal(0, 0.2, 13)) for _ in range(2000)]) < 0.015
+
+
+def test_two_scans_that_miss_alike_fail_the_model_and_scatter_seldom_does():
+    def refused(shared, scatter):
+        first, second = (left_by_a_parabola(shared + rng.normal(0, scatter, 13)) for _ in "ab")
+        return bool(repeated_misfit(first, second, 1.0))
+
+    rng, jagged = np.random.default_rng(4), (-1.0) ** np.arange(13)
+    assert all(refused(0.15 * jagged, 0.03) for _ in range(50))
+    assert not any(refused(0.06 * jagged, 0.01) for _ in range(50))
+    assert np.mean([refused(0.0, 0.2) for _ in range(2000)]) < 0.02

@@ -93,6 +93,14 @@ def test_detection_needs_no_threshold_to_begin_with(emulated_lab, device_db, has
     assert known.dark_error == pytest.approx(stats.poisson.sf(last, 12), abs=0.012)
 
 
+def test_a_step_that_rests_on_a_stale_value_stores_nothing(emulated_lab):
+    lab = emulated_lab(STEADY)
+    lab.ion.change(carrier_frequency=15e3)  # This bends the echo by which the slope is found.
+    results = lab.run("ToneBalance").results
+    assert not results["ok"] and "two scans miss it alike" in results["reason"]
+    assert not stored(lab)
+
+
 @pytest.mark.parametrize(("clearing", "pumping"), [(1.5e6, 1.5e6), (3e6, 2e5)])
 def test_repump_time_covers_both_stages(emulated_lab, clearing, pumping):
     lab = emulated_lab(STEADY.replace(repump_rate=clearing, pump_rate=pumping))
