@@ -103,6 +103,22 @@ def test_errors_match_the_scatter():
     assert np.std(pulls) == pytest.approx(1, abs=0.35)
 
 
+def test_a_noisy_drive_is_not_held_against_the_early_points():
+    rng, populations = np.random.default_rng(2), 0.85 * thermal(0.1) + 0.15 * thermal(30)
+    steady, noisy = (
+        rng.binomial(1000, 0.97 * flop(populations, time=TIME * rng.normal(1, size, TIME.size)))
+        for size in (0, 0.02)
+    )
+    even = 5 * rng.binomial(200, 0.97 * flop(populations))
+    quiet, fit, scattered = (
+        fit_sideband_flop(TIME, bright, 1000, intervals=False) for bright in (steady, noisy, even)
+    )
+    assert fit.ok and fit.scatter > 3 and "drive that varies" in fit.notes[-1]
+    assert fit.errors["tail"] < 0.6 * fit.scatter * quiet.errors["tail"]
+    assert fit.values["tail"] == pytest.approx(populations[4:].sum(), abs=2.5 * fit.errors["tail"])
+    assert scattered.scatter > 1.5 and not any("drive" in note for note in scattered.notes)
+
+
 @pytest.mark.parametrize("level", [0, 0.5, 0.8, 1])
 @pytest.mark.parametrize(("sideband", "frequency"), [("blue", None), ("red", 15e3)])
 def test_flat_scans_have_no_signal(sideband, frequency, level):

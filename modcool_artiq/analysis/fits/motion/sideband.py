@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
+from modcool_artiq.analysis.fits.motion.drive_noise import drive_noise
 from modcool_artiq.analysis.fits.motion.thermal_flop import DECAYS, HOTTEST, Flop
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_integer
@@ -64,9 +65,11 @@ def fit_sideband_flop(
     if failed := flop.too_few(names):
         return failed
     state = _State(flop, populations)
-    fit = state.fit("tail", ["tail", *flop.names] if intervals else [])
+    profiled = ["tail", *flop.names] if intervals else []
+    fit = state.fit("tail", profiled)
     if fit.curve is None:
         return flop.failure(fit, names)
+    fit = state.reweighted(fit, profiled)
 
     # A profile needs its population as a parameter, so each gets a fit of its own.
     parts = {name: state.fit(name, [name]) if intervals else fit for name in populations[:-1]}
@@ -88,7 +91,7 @@ class _State:
     """The `best` values so far of one flop."""
 
     def __init__(self, flop: Flop, populations: list[str]) -> None:
-        self._flop, self._populations = flop, populations
+        self._flop, self._populations, self._scan = flop, populations, flop.scan
         starts = flop.starts()
         thermal = starts[0] | flop.fit_thermal([], starts[:1]).values
         thermal = thermal if math.isfinite(thermal["nbar"]) else starts[0]
@@ -102,6 +105,34 @@ class _State:
             start = dict(zip(populations, [*cold, 1 - sum(cold)], strict=True))
             self._starts.append(thermal | start | {_SHAPE: math.log1p(nbar)})
         self.best = self._starts[0]
+
+    def reweighted(self, plain: Fit, profiled: Collection[str]) -> Fit:
+        """Fit the tail again if the drive is noisy, and keep the points' new weights.
+
+        How well the model describes the data is still judged by `plain`, against shot noise.
+        """
+        flop = self._flop
+        if (noise := drive_noise(plain, flop.scan, flop.detection)) is None:
+            return plain
+        time, bright, shots = flop.scan
+        self._scan = time, noise.weights * bright, noise.weights * shots
+        fit = self.fit("tail", profiled)
+        if fit.curve is None:
+            self._scan = flop.scan
+            return plain
+        flop.notes.append(
+            f"the scatter is that of a drive that varies by {noise.spread:.1%} from point to "
+            "point, so late and steep points weigh less"
+        )
+        # The frequency and the decay rest on the noisy points themselves, whose weights are known
+        # only roughly. They keep the doubt of both fits.
+        errors, ends = dict(fit.errors), dict(fit.intervals)
+        for name in {"rabi_frequency", "exponential_rate", "gaussian_rate"} & {*flop.names}:
+            errors[name] = max(errors[name], plain.errors[name])
+            both = *ends[name], *plain.intervals[name]
+            ends[name] = min(both), max(both)
+        fit = dataclasses.replace(fit, errors=errors, intervals=ends, notes=plain.notes)
+        return dataclasses.replace(fit, goodness=plain.goodness, scatter=plain.scatter)
 
     def fit(self, first: str, profiled: Collection[str]) -> Fit:
         """Fit with population `first` as a parameter, and update `best`.
@@ -134,7 +165,7 @@ class _State:
 
         fit = fit_binomial(
             model,
-            *flop.scan,
+            *self._scan,
             parameters=dict.fromkeys(order[:-1], Parameter(0, 1)) | self._others,
             starts=[*map(pack, self._starts)],
             detection=flop.detection,
