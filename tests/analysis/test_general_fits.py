@@ -170,6 +170,34 @@ def test_a_slight_leak_that_looks_like_decay_lies_within_the_intervals():
     )
 
 
+def test_decay_and_leak_share_the_five_percent_that_an_interval_may_miss():
+    rng = np.random.default_rng(4)
+    brights = rng.poisson(0.5 + 20 * np.minimum(rng.exponential(12, 6000), 1))
+    counts = np.concatenate([rng.poisson(0.5, 6000), brights])
+    either, decay = (fit_histogram(counts, model=model) for model in ("either", "decay"))
+    name = "bright_fraction"
+    inward = (either.intervals[name][0] - decay.intervals[name][0]) / decay.errors[name]
+    assert "cannot tell" in either.notes[-1] and inward == pytest.approx(1.96 - 1.645, abs=0.02)
+
+
+def test_a_decay_that_looks_too_fast_by_chance_is_not_ruled_out():
+    rng = np.random.default_rng(9)
+    glowing = (rng.random((10, 1500)) < 0.09) * rng.random((10, 1500))
+    samples = np.hstack([rng.poisson(1.5 + 12 * glowing), rng.poisson(13.5, (10, 1000))])
+    leaks = [fit for fit in map(fit_histogram, samples) if fit.values["leaked_fraction"]]
+    assert leaks and all(fit.intervals["decayed_fraction"][1] > 0.09 for fit in leaks)
+
+
+def test_excess_scatter_does_not_rule_out_the_true_cause():
+    # Each shot counts 30 times, which makes chance look like evidence.
+    rng = np.random.default_rng(8)
+    for _ in range(10):
+        glowing = (rng.random(500) < 0.05) * rng.random(500)
+        counts = np.concatenate([rng.poisson(1 + 20 * glowing), rng.poisson(21, 500)])
+        fit = fit_histogram(np.repeat(counts, 30))
+        assert fit.intervals["leaked_fraction"][0] == 0 < fit.intervals["decayed_fraction"][1]
+
+
 @pytest.mark.parametrize("options", [{"model": "decay"}, {"decayed_fraction": 0.001}])
 def test_a_bright_level_that_wanders_is_misread_as_often_as_the_fit_says(options):
     rng = np.random.default_rng(6)

@@ -84,7 +84,9 @@ class _Levels(NamedTuple):
     likelihood: float
 
 
-def _likeliest(k: Array, n: Array, free: int | None, decayed: float, wanders: bool) -> _Levels:
+def _likeliest(
+    k: Array, n: Array, free: int | None, decayed: float, wanders: bool, most_decayed: float = 0.5
+) -> _Levels:
     """Fit the levels, their shares, the fraction numbered `free`, and any wandering."""
     from scipy.optimize import minimize
 
@@ -96,7 +98,7 @@ def _likeliest(k: Array, n: Array, free: int | None, decayed: float, wanders: bo
     low = np.array([1e-6, 1e-3, 1e-6, decayed, 0, 0])
     high = np.array([k[-1], 2 * k[-1], 1 - 1e-6, decayed, 0, 0])
     if free is not None:
-        start[free], low[free], high[free] = 0.005, 0, 0.5 if free == DECAYED else 0.95
+        start[free], low[free], high[free] = 0.005, 0, most_decayed if free == DECAYED else 0.95
     if wanders:
         start[WANDER], high[WANDER] = min(0.3 / start[1], _MOST_WANDER), _MOST_WANDER
     scale = np.sqrt(np.array([start[0], start[1], 0.25, 0.05, 0.05, 4 / start[1] ** 2]) / total)
@@ -134,10 +136,10 @@ def _floor(occurrences: Array) -> float:
 class _Doubt:
     """What the counts `k`, seen `n` times, leave open of each of `_NAMES` at a given threshold."""
 
-    def __init__(self, grid: Array, k: Array, n: Array, levels: _Levels, threshold: Array) -> None:
+    def __init__(self, k: Array, n: Array, levels: _Levels, threshold: Array) -> None:
         self._counts, self._levels, self._threshold = (k, n), levels, threshold
         best, low, high, scale, _ = levels
-        varied, total = high > low, n.sum()
+        varied, total, grid = high > low, n.sum(), _grid(k)
         # That no decay or leak was seen does not rule out a few.
         least = np.minimum(2 / (total * np.array([1 - best[2], best[2]])), 0.5)
         at = np.maximum(best, varied * np.array([0, 0, 0, *least, 0]))
@@ -158,13 +160,13 @@ class _Doubt:
         """Return each of `_NAMES` for a model's values."""
         return np.concatenate([values, self._threshold, *misreads(values, self._threshold)])
 
-    def ends(self, rise: float, profiled: Collection[str]) -> Array:
-        """Return the intervals' ends, shape (2, names), at a `rise` in the deviance."""
-        ends = self.values + math.sqrt(rise) * np.outer([-1, 1], self.errors)
+    def ends(self, rises: Array, profiled: Collection[str]) -> Array:
+        """Return the intervals' ends, shape (2, names), at each name's rise in the deviance."""
+        ends = self.values + np.sqrt(rises) * np.outer([-1, 1], self.errors)
         ends[:, _THRESHOLD] = ends[:, _THRESHOLD].round()
         for i, name in enumerate(_NAMES):
             if name in profiled and self._effects[:, i].any():
-                found = np.array([self._furthest(i, sign, rise) for sign in (-1, 1)])
+                found = np.array([self._furthest(i, sign, rises[i]) for sign in (-1, 1)])
                 ends[:, i] = np.where(np.isnan(found), ends[:, i], found)
         return np.asarray(np.clip(ends, _LEAST, _MOST))
 
@@ -197,8 +199,32 @@ class _Doubt:
         return -found.fun * size if found.success else math.nan
 
 
-def _residuals(grid: Array, k: Array, n: Array, values: Array) -> Residuals:
+def _rises(doubts: list[_Doubt], widening: Widening) -> Array:
+    """Return the rise in each model's deviance at which the intervals together hold 95 %.
+
+    Where two models put a value far apart, the truth can leave their joint interval only at the
+    nearer end, so that end takes all 5 %. This is Imbens and Manski's interval for a value that is
+    only partly identified.
+    """
+    from scipy.special import ndtr
+
+    errors = np.max([doubt.errors for doubt in doubts], axis=0) * math.sqrt(widening.factor)
+    gaps = np.ptp([doubt.values for doubt in doubts], axis=0) / np.maximum(errors, 1e-300)
+    # A model that holds a value fixed has no end of its own there.
+    gaps *= np.all([doubt.errors > 0 for doubt in doubts], axis=0)
+    reaches = np.linspace(1.96, 1.64, 33)
+    misses = ndtr(-reaches) + ndtr(-reaches - gaps[:, None])
+    return widening.rise * (np.array([np.interp(0.05, row, reaches) for row in misses]) / 1.96) ** 2
+
+
+def _grid(k: Array) -> Array:
+    """Return every count that may occur."""
+    return np.arange(k[-1] + 6 * math.sqrt(k[-1]) + 6)
+
+
+def _residuals(k: Array, n: Array, values: Array) -> Residuals:
     """Return the residuals of neighbouring counts, pooled until 5 shots are expected."""
+    grid = _grid(k)
     expected = n.sum() * mixture(grid, values)
     pools, filled = np.zeros(grid.size, int), 0.0
     for i in range(1, grid.size):
@@ -236,10 +262,16 @@ def _candidates(
     wide = {cause: _likeliest(k, n, frees[cause], held, True) for cause in causes}
     if model == "either":
         gain = 2 * (wide["leak"].likelihood - wide["decay"].likelihood)
-        if abs(gain) > _DECISIVE or decayed is not None:
-            causes = ["leak" if gain > _DECISIVE else "decay"]
-        elif wide["decay"].values[DECAYED] > _MOST_DECAYED:
-            causes = ["leak"]
+        too_fast = decayed is None and wide["decay"].values[DECAYED] > _MOST_DECAYED
+        if gain > _DECISIVE or (too_fast and gain >= -_DECISIVE):
+            causes.reverse()
+            if too_fast:  # A decay that D5/2 allows may still do nearly as well.
+                wide["decay"] = _likeliest(k, n, DECAYED, held, True, _MOST_DECAYED)
+                gain = 2 * (wide["leak"].likelihood - wide["decay"].likelihood)
+        # Scatter beyond shot noise inflates the gain, which must not then rule a model out.
+        excess = max(_residuals(k, n, wide[causes[0]].values).ratio, 1)
+        if abs(gain) > _DECISIVE * excess or decayed is not None:
+            causes.pop()
     steady, wandering = _likeliest(k, n, frees[causes[0]], held, False), wide[causes[0]]
     wanders = 2 * (wandering.likelihood - steady.likelihood) > _DECISIVE
     return wandering if wanders else steady, [wide[cause] for cause in causes]
@@ -281,20 +313,20 @@ def fit_histogram(
     if np.add(*misreads(best, threshold))[0] > _WORST_OVERLAP or least < 5:
         return Fit.failed("no signal: no bright level parts from a dark one", _NAMES)
 
-    grid = np.arange(k[-1] + 6 * math.sqrt(k[-1]) + 6)
-    residuals = _residuals(grid, k, n, best)
+    residuals = _residuals(k, n, best)
     widening = Widening.of(residuals.ratio, residuals.freedom)
     notes = [residuals.note("shot noise")]
-    first, *rivals = doubts = [_Doubt(grid, k, n, levels, threshold) for levels in possible]
+    first, *rivals = doubts = [_Doubt(k, n, levels, threshold) for levels in possible]
     values, errors = first.named(best), first.errors * math.sqrt(widening.factor)
-    names = _NAMES if profiled is None else profiled
-    ends = np.vstack([values, *(doubt.ends(widening.rise, names) for doubt in doubts)])
+    names, rises = _NAMES if profiled is None else profiled, _rises(doubts, widening)
+    ends = np.vstack([values, *(doubt.ends(rises, names) for doubt in doubts)])
     lows, highs = ends.min(axis=0), ends.max(axis=0)
     for rival in rivals:
         if abs(rival.values[2] - values[2]) > errors[2] / 2:
             notes.append(
                 "the counts cannot tell dark ions that decay from bright ones that leak; the "
-                "values are those of decay, and the intervals allow for either"
+                f"values are those of {'a leak' if best[LEAKED] else 'decay'}, and the intervals "
+                "allow for either"
             )
         errors = np.hypot(errors, (rival.values - values) / 2)
     if best[LEAKED] and model == "either":
