@@ -166,6 +166,7 @@ CASES: dict[str, Callable[[Apparatus], Judged]] = {
     "histogram-leak": partial(histogram, Detector(0.1, 7, leak=0.4), "either"),
     "histogram-decay": partial(histogram, Detector(1.5, 14, decay=0.02), "decay"),
     "histogram-either": partial(histogram, Detector(1.5, 14, decay=0.02), "either"),
+    "histogram-more-decay": partial(histogram, Detector(1.5, 14, decay=0.07), "either"),
 }
 
 
@@ -238,12 +239,13 @@ def main() -> None:
     parser.add_argument("--only", choices=("synthetic", "thermometry", "simulate"))
     parser.add_argument("--kinds", nargs="+", choices=CASES, default=[*CASES])
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=1000, help="of the synthetic scans")
     parser.add_argument("--points", type=int, default=15)
     parser.add_argument("--shots", type=int, default=200)
     parser.add_argument("--trajectories", type=int, default=1024)
     args = parser.parse_args()
     if args.only in (None, "synthetic"):
-        seeds = range(1000, 1000 + args.seeds)
+        seeds = range(args.first_seed, args.first_seed + args.seeds)
         print(f"{SHOTS} shots a point, {HISTOGRAM_SHOTS} a histogram, {args.seeds} seeds each")
         judged = (synthetic(kind, noise, seeds) for kind in args.kinds for noise in NOISES)
         print(table([row for rows in judged for row in rows]))
