@@ -33,7 +33,14 @@ def main(arguments: list[str]) -> int:
         sys.exit("modcool-artiq needs Python 3.11 or newer")
     set_up()
     if arguments[:1] == ["test"]:
-        pytest = [str(PYTHON), "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4"]
+        pytest = [
+            str(PYTHON),
+            "-m",
+            "pytest",
+            "--numprocesses=auto",
+            "--maxprocesses=4",
+            "--dist=worksteal",
+        ]
         return subprocess.call([*pytest, *arguments[1:]], cwd=ROOT)
     return subprocess.call([str(PYTHON), "-m", "modcool_artiq", *(arguments or ["--help"])])
 

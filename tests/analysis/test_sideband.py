@@ -119,6 +119,17 @@ def test_a_noisy_drive_is_not_held_against_the_early_points():
     assert scattered.scatter > 1.5 and not any("drive" in note for note in scattered.notes)
 
 
+def test_a_thermal_flop_too_spares_the_early_points():
+    rng = np.random.default_rng(2)
+    quiet, fit = (
+        fit_thermal_flop(TIME, rng.binomial(1000, 0.97 * flop(thermal(0.2), time=time)), 1000)
+        for time in (TIME, TIME * rng.normal(1, 0.02, TIME.size))
+    )
+    assert fit.ok and fit.scatter > 3 and "drive that varies" in fit.notes[-1]
+    assert fit.errors["nbar"] < 0.8 * fit.scatter * quiet.errors["nbar"]
+    assert fit.values["nbar"] == pytest.approx(0.2, abs=2.5 * fit.errors["nbar"])
+
+
 @pytest.mark.parametrize("level", [0, 0.5, 0.8, 1])
 @pytest.mark.parametrize(("sideband", "frequency"), [("blue", None), ("red", 15e3)])
 def test_flat_scans_have_no_signal(sideband, frequency, level):

@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
-from modcool_artiq.analysis.fits.motion.drive_noise import drive_noise
-from modcool_artiq.analysis.fits.motion.thermal_flop import DECAYS, HOTTEST, Flop
+from modcool_artiq.analysis.fits.motion.thermal_flop import DECAYS, HOTTEST, Counts, Flop
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_integer
 
@@ -107,32 +106,15 @@ class _State:
         self.best = self._starts[0]
 
     def reweighted(self, plain: Fit, profiled: Collection[str]) -> Fit:
-        """Fit the tail again if the drive is noisy, and keep the points' new weights.
+        """Fit the tail again if the drive is noisy, and keep the points' new weights."""
 
-        How well the model describes the data is still judged by `plain`, against shot noise.
-        """
-        flop = self._flop
-        if (noise := drive_noise(plain, flop.scan, flop.detection)) is None:
-            return plain
-        time, bright, shots = flop.scan
-        self._scan = time, noise.weights * bright, noise.weights * shots
-        fit = self.fit("tail", profiled)
-        if fit.curve is None:
-            self._scan = flop.scan
-            return plain
-        flop.notes.append(
-            f"the scatter is that of a drive that varies by {noise.spread:.1%} from point to "
-            "point, so late and steep points weigh less"
-        )
-        # The frequency and the decay rest on the noisy points themselves, whose weights are known
-        # only roughly. They keep the doubt of both fits.
-        errors, ends = dict(fit.errors), dict(fit.intervals)
-        for name in {"rabi_frequency", "exponential_rate", "gaussian_rate"} & {*flop.names}:
-            errors[name] = max(errors[name], plain.errors[name])
-            both = *ends[name], *plain.intervals[name]
-            ends[name] = min(both), max(both)
-        fit = dataclasses.replace(fit, errors=errors, intervals=ends, notes=plain.notes)
-        return dataclasses.replace(fit, goodness=plain.goodness, scatter=plain.scatter)
+        def refit(scan: Counts) -> Fit:
+            self._scan = scan
+            fit = self.fit("tail", profiled)
+            self._scan = scan if fit.curve else self._flop.scan
+            return fit
+
+        return self._flop.reweighted(plain, refit)
 
     def fit(self, first: str, profiled: Collection[str]) -> Fit:
         """Fit with population `first` as a parameter, and update `best`.

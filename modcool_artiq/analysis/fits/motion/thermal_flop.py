@@ -12,7 +12,7 @@ sideband n = 0 neither flops nor decays, so it cannot be told from lost contrast
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,15 +26,17 @@ from modcool_artiq.analysis.fits.likelihood import (
     checked_scan,
     fit_binomial,
 )
+from modcool_artiq.analysis.fits.motion.drive_noise import drive_noise
 from modcool_artiq.coupling import sideband_elements
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_number
 
-__all__ = ["DECAYS", "TRANSITIONS", "Flop", "fit_thermal_flop", "with_populations"]
+__all__ = ["DECAYS", "TRANSITIONS", "Counts", "Flop", "fit_thermal_flop", "with_populations"]
 
 TRANSITIONS = ("blue", "red", "carrier")
 DECAYS = ("both", "exponential", "gaussian")
 HOTTEST = 300.0
+Counts = tuple[Array, Array, Array]  # times, bright shots and all shots
 
 # The lowest levels stand alone. Above them, each row is a band of levels with a mean and a width.
 _EDGES = np.append(np.arange(16), np.geomspace(16, 3000, 25).round()).astype(int)
@@ -111,8 +113,13 @@ class Flop:
         start = given["start"]
         return start - given.get("contrast", start) * (1 - shares @ self._waves(time, given)) / 2
 
-    def fit_thermal(self, profiled: Collection[str] | None, starts: list[dict[str, float]]) -> Fit:
-        """Fit "nbar" and `names`, from the likeliest of `starts`."""
+    def fit_thermal(
+        self,
+        profiled: Collection[str] | None,
+        starts: list[dict[str, float]],
+        scan: Counts | None = None,
+    ) -> Fit:
+        """Fit "nbar" and `names`, from the likeliest of `starts`, to `scan` if that is given."""
 
         def model(time: Array, values: Array) -> Array:
             others = dict(zip(self.names, values[1:].tolist(), strict=True))
@@ -121,12 +128,36 @@ class Flop:
         parameters = {"nbar": Parameter(0, HOTTEST, open_high=True), **self.parameters()}
         return fit_binomial(
             model,
-            *self.scan,
+            *(scan or self.scan),
             parameters=parameters,
             starts=[[start[name] for name in parameters] for start in starts],
             detection=self.detection,
             profiled=profiled,
         )
+
+    def reweighted(self, plain: Fit, refit: Callable[[Counts], Fit]) -> Fit:
+        """Return `refit` of the points with new weights if the drive is noisy, and else `plain`.
+
+        How well the model describes the data is still judged by `plain`, against shot noise.
+        """
+        if (noise := drive_noise(plain, self.scan, self.detection)) is None:
+            return plain
+        time, bright, shots = self.scan
+        if (fit := refit((time, noise.weights * bright, noise.weights * shots))).curve is None:
+            return plain
+        self.notes.append(
+            f"the scatter is that of a drive that varies by {noise.spread:.1%} from point to "
+            "point, so late and steep points weigh less"
+        )
+        # The frequency and the decay rest on the noisy points themselves, whose weights are known
+        # only roughly. They keep the doubt of both fits.
+        errors, ends = dict(fit.errors), dict(fit.intervals)
+        for name in {"rabi_frequency", "exponential_rate", "gaussian_rate"} & {*self.names}:
+            errors[name] = max(errors[name], plain.errors[name])
+            both = *ends[name], *plain.intervals[name]
+            ends[name] = min(both), max(both)
+        fit = dataclasses.replace(fit, errors=errors, intervals=ends, notes=plain.notes)
+        return dataclasses.replace(fit, goodness=plain.goodness, scatter=plain.scatter)
 
     def starts(self) -> list[dict[str, float]]:
         """Return the likeliest frequency, decay and levels at each of several n̄, best first."""
@@ -233,6 +264,8 @@ def fit_thermal_flop(
         return Fit.failed(failed.reason, names)
     if (fit := flop.fit_thermal(profiled, flop.starts())).curve is None:
         return flop.failure(fit, names)
+    best = fit.values
+    fit = flop.reweighted(fit, lambda scan: flop.fit_thermal(profiled, [best], scan))
     if sideband == "carrier":
         flop.notes.append(f"the carrier shows η²n̄, and all of it is put on one mode of η = {eta:g}")
     return with_populations(flop.reported(fit), 1, tail=False)
