@@ -19,6 +19,14 @@ def near(fit, name, truth):
     return fit.ok and abs(fit.values[name] - truth) < 3.5 * fit.errors[name]
 
 
+def test_a_chance_run_of_zeros_does_not_push_a_flop_below_zero():
+    time = np.arange(49) * 1e-6
+    bright = np.round(150 * (0.5 + 0.5 * np.cos(2 * np.pi * time / 24e-6)))
+    bright[[11, 13, 35, 37]] = 0  # Each of these expects 2.6.
+    fit = fit_rabi(time, bright, 150)
+    assert fit.ok and fit.intervals["middle"][0] < 0.5 < fit.intervals["middle"][1]
+
+
 @pytest.mark.parametrize("cycles", [0.6, 3, 17])
 @pytest.mark.parametrize("starts_bright", [True, False])
 def test_decaying_flop_needs_no_starting_value(cycles, starts_bright):

@@ -25,6 +25,7 @@ __all__ = ["MODELS", "fit_rabi"]
 MODELS = ("decay", "thermal")
 _MOST_CYCLES, _MOST_SEARCHED = 250, 2000
 _SHOWN = 3.0  # the errors by which a dead time must differ from zero
+_STEEP = 10.0
 _LONGEST_DEAD = 0.25  # cycles; half of one would only turn the flop upside down
 
 
@@ -41,6 +42,19 @@ def _thermal(time: Array, frequency: Array, spread: float) -> Array:
 def _lit(time: Array, dead: float) -> Array:
     """Return how long the light is on. A length of zero is no pulse at all."""
     return np.maximum(time - dead, 0) * (time > 0)
+
+
+def _possible(probability: Array, detection: Detection) -> Array:
+    """Fold back, steeply, a flop that swings past what counts can show.
+
+    Merely cut off there, it would pass for a wider trough, and gain by any chance run of zeros.
+    """
+    if detection.averaged:
+        return probability
+    never, always = detection.observed([0, 1])
+    low, high = (np.array([0, 1]) - never) / (always - never)
+    cut = np.clip(probability, low, high)
+    return np.asarray(cut + np.clip(_STEEP * (cut - probability), -0.5, 0.5))
 
 
 def fit_rabi(
@@ -103,7 +117,7 @@ def fit_rabi(
             if "pi_time" in v:
                 v["dead_time"] = v["pi_time"] - 0.5 / v["rabi_frequency"]
             wave = shape(_lit(at, v["dead_time"]), values[0], v[damping])
-            return np.asarray(v["middle"] + (v["start"] - v["middle"]) * wave)
+            return _possible(v["middle"] + (v["start"] - v["middle"]) * wave, detection)
 
         options: dict[str, Any] = {"detection": detection, "profiled": names}
         return fit_binomial(probability, t, k, n, parameters=ranges, starts=near, **options)
