@@ -8,8 +8,8 @@ from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError
 from modcool_artiq.pulses.drive import Drive
 from modcool_artiq.pulses.program import Program, Track, coarse_ceiling
+from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.entry import TONES
-from modcool_artiq.wiring.survey import Survey
 
 MAX_PULSE_TIME = 10e-3
 # Between the edges of two AOMs, and before the PMT's gate: 1 µs by which delays may differ from

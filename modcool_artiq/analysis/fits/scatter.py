@@ -19,7 +19,7 @@ PLAIN = 1e-4  # the p-value below which the model may be refused
 # As shares of the fitted curve's height: what a stretch of points may miss it by, what all points
 # may miss it by in a pattern, and what they may miss it by at random.
 _WORST_STRETCH, _WORST_PATTERN, _WORST_SCATTER = 0.25, 0.09, 0.25
-_MISFIT = "the model does not describe the data: "
+MISFIT = "the model does not describe the data: "
 _SURE = 2.33  # deviations by which chance correlates the residuals in 1 % of scans
 
 
@@ -149,13 +149,13 @@ class Residuals:
             worst = int(np.argmax(offsets - doubt))
             if offsets[worst] - doubt[worst] > _WORST_STRETCH * height:
                 where = f"around point {worst + 1} of {self.misses.size}"
-                return f"{_MISFIT}{where} they lie {offsets[worst] / height:.0%} of its height away"
+                return f"{MISFIT}{where} they lie {offsets[worst] / height:.0%} of its height away"
         weights = self.noise.clip(np.median(self.noise)) ** -2
         excess = math.sqrt(max(np.average(self.misses**2 - self.noise**2, weights=weights), 0))
         patterned = self._memory() > 0
         if excess > (_WORST_PATTERN if patterned else _WORST_SCATTER) * height:
             manner = "in a pattern" if patterned else "beyond their noise"
-            return f"{_MISFIT}they miss it {manner}, by {excess / height:.0%} of its height"
+            return f"{MISFIT}they miss it {manner}, by {excess / height:.0%} of its height"
         return ""
 
     def _memory(self) -> float:
@@ -179,7 +179,7 @@ def repeated_misfit(first: Array, second: Array, height: float) -> str:
     if correlation < math.tanh(_SURE / math.sqrt(spare)):
         return ""
     share = math.sqrt(common / first.size) / height
-    return f"{_MISFIT}two scans miss it alike, by {share:.0%} of its height"
+    return f"{MISFIT}two scans miss it alike, by {share:.0%} of its height"
 
 
 def _chance_correlation(design: Array) -> tuple[float, float]:

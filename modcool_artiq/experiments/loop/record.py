@@ -88,10 +88,8 @@ class Record:
             return
         try:
             # Closed each time, since a network share may hold back what is only flushed.
-            with self._path.open("ab", buffering=0) as file:
-                line = json.dumps(entry).encode() + b"\n"
-                while line:  # A disk that fills up takes a part, and then refuses the rest.
-                    line = line[file.write(line) :]
+            with self._path.open("ab") as file:
+                file.write(json.dumps(entry).encode() + b"\n")
         except OSError as error:
             logger.warning("No further checkpoints; the data stay in memory: %s", error)
             self._path = None

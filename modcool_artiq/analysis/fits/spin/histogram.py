@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.scatter import PLAIN, Residuals, Widening
+from modcool_artiq.analysis.fits.scatter import MISFIT, PLAIN, Residuals, Widening
 from modcool_artiq.analysis.fits.spin.photon_counts import (
     DECAYED,
     LEAKED,
@@ -338,7 +338,7 @@ def fit_histogram(
         notes.append("the bright level is wider than shot noise, and the misreads allow for that")
     astray = _astray(k, n, best)
     misfit = bool(residuals.goodness < PLAIN and astray > _WORST_SHARE)
-    reason = f"the model does not describe the data: {astray:.0%} of the shots fit neither level"
+    reason = f"{MISFIT}{astray:.0%} of the shots fit neither level"
     return Fit(
         ok=not misfit,
         reason=reason * misfit,
