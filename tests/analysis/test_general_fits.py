@@ -196,12 +196,13 @@ def test_a_decay_that_looks_too_fast_by_chance_is_not_ruled_out():
     assert leaks and all(fit.intervals["decayed_fraction"][1] > 0.09 for fit in leaks)
 
 
-def test_excess_scatter_does_not_rule_out_the_true_cause():
+@pytest.mark.parametrize("glow", [20, 10])
+def test_excess_scatter_does_not_rule_out_the_true_cause(glow):
     # Each shot counts 30 times, which makes chance look like evidence.
     rng = np.random.default_rng(8)
     for _ in range(10):
         glowing = (rng.random(500) < 0.05) * rng.random(500)
-        counts = np.concatenate([rng.poisson(1 + 20 * glowing), rng.poisson(21, 500)])
+        counts = np.concatenate([rng.poisson(1 + glow * glowing), rng.poisson(1 + glow, 500)])
         fit = fit_histogram(np.repeat(counts, 30))
         assert fit.intervals["leaked_fraction"][0] == 0 < fit.intervals["decayed_fraction"][1]
 

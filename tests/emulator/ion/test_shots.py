@@ -5,7 +5,7 @@ import pytest
 from light import emulated, force, repump, tone
 from scipy import stats
 
-from modcool_artiq import plan
+from modcool_artiq import Round, Schedule, plan
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.ion.dynamics.ensemble import Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
@@ -114,3 +114,10 @@ def test_errors_of_simulate_match_its_scatter(emulated_lab):
     for name in ("nbar", "p0"):
         values, errors = np.array([[getattr(s, name + e) for s in states] for e in ("", "_err")])
         assert 0.001 < stats.chi2(39).cdf(40 * values.var() / np.mean(errors**2)) < 0.999
+
+
+def test_simulate_reports_no_tail_that_is_only_rounding(emulated_lab):
+    nudge = Schedule((Round(0.05, 0.02),))  # An ion that stays bright stays in n = 0.
+    ion = load_ion("ideal").replace(rabi_spread=0.01)
+    final = emulated_lab(ion, nbar=0).simulate(nudge, 64).final
+    assert (final.tail, final.tail_err) == (0, 0) and final.p0 == pytest.approx(1)
