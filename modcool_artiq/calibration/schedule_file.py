@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+from pathlib import Path
 
 from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.calibration.schedule import (
@@ -15,7 +16,7 @@ from modcool_artiq.calibration.schedule import (
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.notation import name_key, readings
 from modcool_artiq.files.table import Column, Table, read_table
-from modcool_artiq.files.text import check_version, read_text, write_whole
+from modcool_artiq.files.text import check_text_name, check_version, read_text, write_whole
 from modcool_artiq.limits import MAX_ROUNDS
 
 _TITLE = "modcool schedule, format version"
@@ -26,12 +27,23 @@ _PER_SECOND = ("1/s", "/s", "s^-1", "s-1", "s⁻¹")
 _MODE_NUMBERS = {name_key(name): number for number, name in enumerate(MODES)}
 
 
+def check_schedule_name(file: str | os.PathLike[str]) -> None:
+    """Refuse a file name that promises something other than a table in text."""
+    check_text_name(file, "a schedule", (".csv", ".tsv"))
+
+
 def write_schedule(schedule: Schedule, file: str | os.PathLike[str]) -> None:
-    """Write a schedule with every digit kept. Plain rounds give a bare table of two columns."""
+    """Write a schedule with every digit kept. Plain rounds give a bare table of two columns.
+
+    Cells are separated by commas, or by tabs in a .tsv file.
+    """
+    check_schedule_name(file)
+    separator = "\t" if Path(file).suffix.lower() == ".tsv" else ","
     columns: dict[str, list[float] | list[str]] = {**schedule.columns()}
     if "mode" in columns:
         columns["mode"] = [item.mode for item in schedule.rounds]
-    lines = [",".join(map(str, row)) for row in (columns, *zip(*columns.values(), strict=True))]
+    rows = (columns, *zip(*columns.values(), strict=True))
+    lines = [separator.join(map(str, row)) for row in rows]
     if len(columns) > 2:
         lines.insert(0, f"# {_TITLE} {schedule.format_version}")
     write_whole(file, "\n".join(lines) + "\n")

@@ -129,6 +129,8 @@ def _refuse(args: argparse.Namespace, names: Any, what: str) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
+    if args.plot:
+        plots.check_plot_file(args.plot)
     kind = KINDS[args.kind]
     _refuse(args, {*_SETTINGS, *_CHOICES} - {*kind.defaults, *kind.choices}, f"a {args.kind} fit")
     if _given(args, _OUTCOMES.keys() - {"counts"}):

@@ -1,12 +1,13 @@
 """`modcool init`."""
 
 import argparse
+import os
 import re
 import shlex
 from pathlib import Path
 
 from modcool_artiq.cli.common import Report
-from modcool_artiq.errors import InputError
+from modcool_artiq.files.text import check_folder, make_folder, write_error
 from modcool_artiq.lab.repository import TEMPLATE
 
 
@@ -37,28 +38,41 @@ def _classes(file: Path) -> set[bytes]:
         return set()
 
 
-def _make(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
-        raise InputError(f"{folder} cannot be a folder: a file is in the way") from None
+def _write(folder: Path, names: list[str]) -> list[str]:
+    """Copy our files of these names, and return those that did not exist by then."""
+    what = "a lab's files"
+    for name in names:  # All are checked first, so that a refusal leaves no half of a lab.
+        check_folder((folder / name).parent, what)
+    written = []
+    for name in names:
+        file, content = folder / name, (TEMPLATE / name).read_bytes()
+        make_folder(file.parent, what)
+        try:
+            if _create(file, content):
+                written.append(name)
+        except OSError as error:
+            raise write_error(error, f"cannot write {file}") from None
+    return written
 
 
 def execute(args: argparse.Namespace) -> Report:
     folder = Path(args.dir)
-    _make(folder / "repository")
-    homes = {name: file for file in folder.glob("repository/**/*.py") for name in _classes(file)}
-    written: list[str] = []
+    present = folder.glob("repository/**/*.py") if os.path.isdir(folder / "repository") else ()
+    homes = {name: file for file in present for name in _classes(file)}
+    missing: list[str] = []
     kept: list[str] = []
     for source in (TEMPLATE / "device_db.py", *sorted(TEMPLATE.glob("repository/**/*.py"))):
         name = source.relative_to(TEMPLATE).as_posix()
         # A master would list an experiment twice if a second file defined it.
         others = sorted(homes[known] for known in _classes(source) & homes.keys())
-        if others and not (folder / name).exists():
+        if os.path.lexists(folder / name):
+            kept.append(name)
+        elif others:
             kept.append(others[0].relative_to(folder).as_posix())
-            continue
-        _make((folder / name).parent)
-        (written if _create(folder / name, source.read_bytes()) else kept).append(name)
+        else:
+            missing.append(name)
+    written = _write(folder, missing)
+    kept += [name for name in missing if name not in written]
     kept = list(dict.fromkeys(kept))
     lines = [f"wrote {folder / name}" for name in written]
     lines += [f"kept  {folder / name}, which was there already" for name in kept]

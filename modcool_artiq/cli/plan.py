@@ -15,7 +15,7 @@ from modcool_artiq.calibration.planning.strategies import (
     plan,
 )
 from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.schedule_file import write_schedule
+from modcool_artiq.calibration.schedule_file import check_schedule_name, write_schedule
 from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.errors import InputError
@@ -125,6 +125,8 @@ def _means(schedule: Schedule, expected: Expectation) -> list[float]:
 
 
 def execute(args: argparse.Namespace) -> Report:
+    if args.csv:
+        check_schedule_name(args.csv)
     known = _calibration(args)
     real = any(getattr(known, name) for name in FLAWS)
     schedule = plan(args.nbar, calibration=known if known != IDEAL else None, **given_options(args))

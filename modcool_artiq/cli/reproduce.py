@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from modcool_artiq.cli.common import Report, progress_bar, table
+from modcool_artiq.files.text import check_folder
 from modcool_artiq.reproduce.comparison import compare
 from modcool_artiq.reproduce.figures import draw_all
 from modcool_artiq.reproduce.measurements import FULL, QUICK, measure
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> Report:
     folder = args.dir / "figures"
+    check_folder(folder, "figures")
     with progress_bar() as show:
         data = measure(folder / "data", args.ion, args.seed, QUICK if args.quick else FULL, show)
         show("drawing", 1.0)

@@ -49,7 +49,6 @@ def save_plot(args: argparse.Namespace, default: Path, draw: Callable[[Path], No
         return None
     if args.plot is None:
         return _try_plot(default, draw)
-    check_plot_file(args.plot)
     draw(args.plot)
     return str(args.plot)
 
@@ -60,6 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Report:
+    if args.plot:
+        check_plot_file(args.plot)
     if file_kind(args.file) == "hdf5":
         with open_archive(args.file) as archive:
             if not (archive.is_artiq and "format_version" in archive.names):

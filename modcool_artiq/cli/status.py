@@ -5,6 +5,7 @@ import ast
 import base64
 import dataclasses
 import json
+import os
 import re
 import time
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ import numpy as np
 
 from modcool_artiq.analysis.calibration_history import draw_histories, duration_text
 from modcool_artiq.analysis.digits import value_text
-from modcool_artiq.analysis.plots import new_figure, save_figure
+from modcool_artiq.analysis.plots import check_plot_file, new_figure, save_figure
 from modcool_artiq.calibration.store import OK, PREFIXES, Store
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.errors import InputError
@@ -72,7 +73,7 @@ def _source(args: argparse.Namespace) -> tuple[Path, Mapping[str, Any], float]:
     if args.dataset_db is None and not args.dir.is_dir():
         raise InputError(f"--dir must be a lab folder, and {args.dir} is no folder")
     offline, master = args.dir / FILE_NAME, args.dir / _MASTER_FILE
-    present = [file for file in (offline, master) if file.exists()]
+    present = [file for file in (offline, master) if os.path.exists(file)]
     file = args.dataset_db or max(present, key=lambda f: f.stat().st_mtime, default=offline)
     if file != offline:
         return file, _master_datasets(file), time.time()
@@ -81,6 +82,8 @@ def _source(args: argparse.Namespace) -> tuple[Path, Mapping[str, Any], float]:
 
 
 def execute(args: argparse.Namespace) -> Report:
+    if args.plot:
+        check_plot_file(args.plot)
     file, datasets, now = _source(args)
     store = Store.reading(datasets, args.emulated)
     healths = store.health(now)

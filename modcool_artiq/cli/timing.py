@@ -7,7 +7,7 @@ from modcool_artiq.calibration.schedule_file import read_schedule
 from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab
 from modcool_artiq.cli.plan import add_options, given_options
 from modcool_artiq.errors import InputError
-from modcool_artiq.files.text import write_whole
+from modcool_artiq.files.text import check_text_name, write_whole
 from modcool_artiq.lab.oscilloscope import time_shot
 from modcool_artiq.lab.timing_diagram import draw_timing
 
@@ -30,6 +30,8 @@ def execute(args: argparse.Namespace) -> Report:
     if args.schedule and options:
         raise InputError("give either --schedule, or --rounds and --strategy with their options")
     check_plot_file(args.png)
+    if args.vcd:
+        check_text_name(args.vcd, "the signals", (".vcd",))
     lab = open_lab(args)
     if args.schedule:
         schedule = read_schedule(args.schedule)

@@ -1,4 +1,7 @@
-"""Read text in whatever encoding it was saved, and write files whole or not at all."""
+"""Read text in whatever encoding it was saved, and write files whole or not at all.
+
+A name or a folder that will not do for writing can be refused before the work is done.
+"""
 
 import codecs
 import contextlib
@@ -7,6 +10,7 @@ import os
 import re
 import shutil
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 from modcool_artiq.errors import InputError, ModcoolError
@@ -34,6 +38,17 @@ _FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = str.maketrans("−–“”„‘’\u3000", '--"""\'\' ', "\ufeff\u200b\u200e\u200f\x1a")
 _PLAIN = _FULL_WIDTH | _TYPOGRAPHY
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+# Other programs take a file with one of these suffixes to be of that format. Any other suffix
+# promises nothing, and may be a lab's own habit or part of a number, as in "nbar_0.5".
+_FORMAT_SUFFIXES = {
+    *(".csv", ".tsv", ".json", ".toml", ".yaml", ".yml", ".xml", ".html", ".htm", ".tex"),
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers", ".docx", ".doc", ".odt", ".rtf"),
+    *(".h5", ".hdf5", ".hdf", ".nc", ".npy", ".npz", ".mat", ".fits", ".parquet", ".feather"),
+    *(".pkl", ".pickle", ".sqlite", ".db", ".mdb", ".checkpoint", ".pyon", ".py", ".ipynb"),
+    *(".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp"),
+    *(".pdf", ".svg", ".eps", ".ps", ".vcd", ".fst", ".ghw", ".gtkw"),
+    *(".zip", ".gz", ".bz2", ".xz", ".zst", ".7z", ".tar", ".tgz"),
+}
 
 
 def _decode(data: bytes, file: object) -> str:
@@ -78,6 +93,61 @@ def read_text(file: str | os.PathLike[str]) -> str:
     return text
 
 
+def check_text_name(file: str | os.PathLike[str], what: str, suffixes: Sequence[str]) -> None:
+    """Refuse a name that promises another format than those of `suffixes`, in which `what` is."""
+    suffix = Path(file).suffix.lower()
+    if suffix in _FORMAT_SUFFIXES and suffix not in suffixes:
+        raise InputError(
+            f"cannot write {what} as {file}, since {suffix} is another format; allowed: "
+            f"{', '.join(suffixes)}, a suffix of plain text such as .txt or .dat, or none"
+        )
+
+
+def write_error(error: OSError, message: str, remedy: str = "") -> ModcoolError:
+    """Return the error for a failed write. A bad path is bad input, and a failing disk is not."""
+    if error.errno in _DISK_FAULTS:
+        return ModcoolError(f"{message}: {error.strerror}")
+    if remedy:
+        return InputError(f"{message}: {error.strerror}; {remedy}")
+    return InputError(f"{message}: {error.strerror}")
+
+
+def _partial_file(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.partial"
+
+
+def check_folder(folder: Path, what: str) -> None:
+    """Refuse a folder in which `what` could not be written, so that no work is done in vain.
+
+    The folder need not exist yet, and nothing is left behind. The test is a real write, since
+    permission bits tell nothing of a read-only disk or of a network share's own rules.
+    """
+    nearest = next((path for path in (folder, *folder.parents) if os.path.lexists(path)), folder)
+    if not os.path.isdir(nearest):
+        obstacle = "a file" if os.path.exists(nearest) else "a broken link"
+        raise InputError(
+            f"cannot write {what} in {nearest.absolute()}: {obstacle} is in the way; move it away, "
+            "or choose another folder"
+        )
+    probe = _partial_file(nearest)
+    try:
+        probe.touch(exist_ok=False)
+    except OSError as error:
+        message = f"cannot write {what} in {nearest.absolute()}"
+        raise write_error(error, message, "make that folder writable, or choose another") from None
+    with contextlib.suppress(OSError):
+        probe.unlink()
+
+
+def make_folder(folder: Path, what: str) -> None:
+    """Make a folder for `what` unless it exists, and refuse it as `check_folder` does."""
+    check_folder(folder, what)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise write_error(error, f"cannot make {folder}", "choose another folder") from None
+
+
 def write_whole(file: str | os.PathLike[str], content: str | bytes | memoryview) -> None:
     """Write a file, in UTF-8 if it is text. After any failure its former content is untouched.
 
@@ -85,7 +155,7 @@ def write_whole(file: str | os.PathLike[str], content: str | bytes | memoryview)
     """
     data = content.encode() if isinstance(content, str) else content
     path = Path(os.path.realpath(file))
-    partial = path.parent / f".{uuid.uuid4().hex}.partial"
+    partial = _partial_file(path.parent)
     try:
         if os.path.exists(file) and not os.path.isfile(file):  # A pipe must not be replaced.
             Path(file).write_bytes(data)
@@ -98,8 +168,7 @@ def write_whole(file: str | os.PathLike[str], content: str | bytes | memoryview)
             shutil.copymode(path, partial)
         os.replace(partial, path)
     except OSError as error:
-        kind = ModcoolError if error.errno in _DISK_FAULTS else InputError
-        raise kind(f"cannot write {file}: {error.strerror}") from None
+        raise write_error(error, f"cannot write {file}") from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

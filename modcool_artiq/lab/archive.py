@@ -9,8 +9,13 @@ from typing import Any
 from modcool_artiq.analysis.readers.results import plain
 from modcool_artiq.errors import InputError, ModcoolError
 from modcool_artiq.files.hdf5 import checkpoint_advice
-from modcool_artiq.files.text import write_whole
+from modcool_artiq.files.text import make_folder, write_whole
 from modcool_artiq.lab.managers import Datasets
+
+
+def make_results_folder(folder: Path) -> None:
+    """Make a run's folder before the run, and refuse one that could not take its data."""
+    make_folder(folder, "results")
 
 
 def write_results(

@@ -5,6 +5,7 @@ SQLite keeps it whole through kills, a full disk and runs side by side.
 
 import contextlib
 import json
+import os
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.errors import InputError, ModcoolError
-from modcool_artiq.files.text import check_version
+from modcool_artiq.files.text import check_version, make_folder
 from modcool_artiq.limits import check_number
 
 FILE_NAME = "modcool.sqlite"
@@ -25,6 +26,8 @@ _SCHEMA = (
 )
 _LOCK_TIMEOUT = 30.0
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+# SQLite gives one of these if the store is read-only, or the folder in which it keeps its journal.
+_NO_ACCESS = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
 
 
 def _encode(value: Any) -> Any:
@@ -68,9 +71,18 @@ class Folder:
     """Reading creates nothing. The emulated apparatus was made at the Unix time `birth`."""
 
     def __init__(self, path: Path) -> None:
-        if path.exists() and not path.is_dir():
+        if os.path.exists(path) and not path.is_dir():
             raise InputError(f"{path} is a file; a lab folder must be a directory")
         self.path, self._file = path, path / FILE_NAME
+        try:
+            self._file.stat()
+        except PermissionError as error:
+            raise InputError(
+                f"cannot look into the lab folder {path.absolute()}: {error.strerror}; get access "
+                "to it, or choose another folder"
+            ) from None
+        except OSError:
+            pass  # Nothing has been stored yet.
         self.birth, self.age = time.time(), 0.0
         self.datasets: Mapping[str, Any] = _Stored(self)
         # Damage is looked for first, since writing to a damaged database can spread it.
@@ -103,16 +115,20 @@ class Folder:
             with contextlib.closing(connection) as database:
                 yield database
         except sqlite3.Error as error:
-            if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF in _DAMAGE:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+            if code in _DAMAGE:
                 raise self.damaged(error) from None
+            if code in _NO_ACCESS:
+                raise InputError(
+                    f"cannot use {self._file.absolute()}: {error}; make it and its folder "
+                    "writable, or choose another folder"
+                ) from None
             raise ModcoolError(f"cannot use {self._file}: {error}; it is as it was") from None
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the lab folder {self.path}: {error.strerror}") from None
+        if not self._file.exists():
+            make_folder(self.path, "the lab's run ids and stored values")
         with self._connection() as database:
             database.execute("BEGIN IMMEDIATE")
             if not self._is_made(database):

@@ -179,7 +179,7 @@ class Lab:
         experiment = entry.experiment(environment)
         arguments.check_all_used()
         experiment.prepare()
-        folder.mkdir(parents=True, exist_ok=True)
+        archive.make_results_folder(folder)
         run_time = time.time()
         try:
             experiment.run()

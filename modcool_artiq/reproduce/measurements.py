@@ -11,7 +11,7 @@ from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.experiments.cooling import ModularCooling, Thermometry
 from modcool_artiq.experiments.loop.live import PREFIX
 from modcool_artiq.experiments.sideband import SidebandFlop
-from modcool_artiq.files.text import write_whole
+from modcool_artiq.files.text import make_folder, write_whole
 from modcool_artiq.lab.laboratory import Lab
 from modcool_artiq.lab.simulation import Simulation
 
@@ -106,7 +106,7 @@ def measure(
 
     with tempfile.TemporaryDirectory() as scratch:
         labs = [Lab(Path(scratch, str(s.nbar)), ion, nbar=s.nbar, seed=seed) for s in STARTS]
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder, "the figures' data")
         series = tuple(map(follow, labs, STARTS))
         # Expecting a quarter of the n̄ doubles the scan's range, which brings the wings into view.
         hottest = STARTS[-1]

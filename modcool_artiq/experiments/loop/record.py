@@ -91,7 +91,12 @@ class Record:
             with self._path.open("ab") as file:
                 file.write(json.dumps(entry).encode() + b"\n")
         except OSError as error:
-            logger.warning("No further checkpoints; the data stay in memory: %s", error)
+            logger.warning(
+                "No further checkpoints; the data stay in memory: cannot write in %s: %s. Make "
+                "that folder writable, with room on its disk, before the run ends.",
+                self._path.parent,
+                error.strerror,
+            )
             self._path = None
 
     def tidy_at_exit(self) -> None:
