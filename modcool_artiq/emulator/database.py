@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from modcool_artiq.emulator.assembly import emulation_of
+from modcool_artiq.emulator.crate.lanes import DEFAULT_LANES, MOST_LANES
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.files import load_ion, locate_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
@@ -58,6 +60,22 @@ def _check_compilable() -> None:
         )
 
 
+def _lane_settings(
+    before: Mapping[str, Any], lanes: int | None, spreading: bool | None
+) -> dict[str, int | bool]:
+    """Return the checked settings of the RTIO lanes; those not given stay as they were `before`."""
+    if lanes is None:
+        lanes = before.get("sed_lanes", DEFAULT_LANES)
+    if spreading is None:
+        spreading = before.get("sed_spread_enable", False)
+    lanes = check_integer("sed_lanes", lanes, 1, MOST_LANES)
+    if lanes.bit_count() != 1:
+        raise InputError(f"sed_lanes must be a power of two, not {lanes}")
+    if spreading not in (True, False):
+        raise InputError(f"sed_spread_enable must be True or False, not {spreading!r}")
+    return {"sed_lanes": lanes, "sed_spread_enable": bool(spreading)}
+
+
 def _database_folder() -> Path:
     """Return the folder of the file that is being imported, or else the current one.
 
@@ -80,6 +98,8 @@ def emulate(
     controller_port: int | None = None,
     compiled: bool = False,
     stand_ins: StandIns = (),
+    sed_lanes: int | None = None,
+    sed_spread_enable: bool | None = None,
 ) -> dict[str, Any]:
     """Return a copy of `device_db` in which nothing reaches hardware or the network.
 
@@ -91,6 +111,10 @@ def emulate(
 
     With `compiled`, ARTIQ's own compiler and drivers are used, and their machine code is executed.
     `stand_ins` names devices that only record their calls, each with what its methods return.
+
+    `sed_lanes` and `sed_spread_enable` are ARTIQ's settings of those names, for every core device:
+    the number of RTIO output lanes, and whether event spreading is on. If they are left out, a
+    database that is emulated already keeps its own, and any other gets 8 lanes and no spreading.
     """
     if compiled:
         _check_compilable()
@@ -130,6 +154,7 @@ def emulate(
         "controller_port": None,
         "compiled": bool(compiled),
         "stand_ins": stand_ins,
+        **_lane_settings(emulation_of(device_db), sed_lanes, sed_spread_enable),
     }
     if controller_port is not None:
         port = check_integer("controller_port", controller_port, 1, 65535)

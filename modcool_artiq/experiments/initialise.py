@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from modcool_artiq.calibration.store import OK, STALE, UNCHECKED
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.urukul import beams_on, switch_bits
@@ -64,6 +65,7 @@ class InitialiseCrate(EnvExperiment):
 
     This resets the switch bits and profile pins of every channel on those cards, which is why
     no other experiment does it. It ends with Doppler cooling on, as far as its channels work.
+    The phase between the tones may have changed, so `beat_phase` then needs a check.
     """
 
     def build(self) -> None:
@@ -72,9 +74,13 @@ class InitialiseCrate(EnvExperiment):
 
     def run(self) -> None:
         survey = self.apparatus.survey()
-        idle = Sequence(survey, self.apparatus.store(self).current()).idle().program()
+        store = self.apparatus.store(self)
+        idle = Sequence(survey, store.current()).idle().program()
         rig = Rig(self, survey, mains_trigger=False)
-        rig.outputs.darken()  # A PLL that is locking sweeps the RF far outside its limits.
+        rig.darken()  # A PLL that is locking sweeps the RF far outside its limits.
+        # Even synchronised chips can start with another phase between them (m-labs/artiq#1692).
+        if store.health_of("beat_phase", self.apparatus.now()).state in (OK, STALE):
+            store.doubt("beat_phase", UNCHECKED, "the crate has been initialised since")
         devices, cards, failure = cards_and_chips(survey), [], None
         for device in devices:
             if failure := self._start(survey, device):

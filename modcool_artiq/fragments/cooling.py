@@ -62,7 +62,7 @@ class _Replanned(PulseSequence):
     def _make(self) -> None:
         if self.lead_in != self.stage.setups:
             words, duration_mu = self._get_lead()
-            self.rig.record(self.lead_traces[0], words, duration_mu)
+            self.rig.record(self.stage.trace(self.number, self.lead_indices[0]), words, duration_mu)
             self.lead_in = self.stage.setups
         self._make_pulses()
 

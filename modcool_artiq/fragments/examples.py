@@ -52,7 +52,7 @@ class Flop(_Probe):
 
 
 class Ramsey(_Probe):
-    """Cool, and play two π/2 pulses with a gap between"""
+    """Cool, and play a Ramsey pair of pulses with a gap between"""
 
     def build_fragment(self) -> None:
         self.build_probe(order=0)

@@ -17,10 +17,12 @@ from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
 logger = logging.getLogger(__name__)
+# A sequence's first trace is its idle program, and those of its schedules follow.
+IDLE_INDEX = 0
 # What `load` gives the kernels.
 _LOADED = {
     *("stage", "rig", "number", "threshold", "doppler_mu", "detection_mu"),
-    *("idle", "idle_mu", "idle_trace", "lead_traces", "probe", "probe_mu"),
+    *("idle", "idle_mu", "lead_indices", "probe", "probe_mu"),
 }
 
 
@@ -120,20 +122,18 @@ class CoolingSequence(HasEnvironment):
         survey = stage.survey
         idle = Sequence(survey, calibration).idle().program()
         probe = Sequence(survey, calibration).detect().program()
-        leads = {
-            item: Sequence(survey, calibration).prepare().cool(item.rounds)
-            for item in dict.fromkeys(schedules)
-        }
-        programs = [lead.program() for lead in leads.values()]
+        budget = stage.budget(self)
+        budget.add(idle)
+        leads: dict[Schedule, Sequence] = {}
+        for item in dict.fromkeys(schedules):
+            leads[item] = Sequence(survey, calibration).prepare().cool(item.rounds)
+            budget.add(leads[item].program())
         self.number = stage.enrol(self, self.mains_trigger)
-        names = {item: f"modcool_{self.number}_lead_{n}" for n, item in enumerate(leads)}
-        self.idle_trace = f"modcool_{self.number}_idle"
-        stage.hold(
-            self, {self.idle_trace: idle, **dict(zip(names.values(), programs, strict=True))}
-        )
+        stage.hold(self, [idle, *(lead.program() for lead in leads.values())])
+        indices = {item: index for index, item in enumerate(leads, IDLE_INDEX + 1)}
         self.stage, self.rig, self._calibration = stage, stage.rig, calibration
         self._leads = [leads[item] for item in schedules]
-        self.lead_traces, self.selected = [names[item] for item in schedules], 0
+        self.lead_indices, self.selected = [indices[item] for item in schedules], 0
         self.idle, self.idle_mu = list(idle.words), idle.duration_mu
         self.probe, self.probe_mu = list(probe.words), probe.duration_mu
         self.doppler_mu = round(calibration.doppler_time / survey.ref_period)
@@ -143,13 +143,16 @@ class CoolingSequence(HasEnvironment):
     @portable
     def select(self, index: int32) -> None:
         """Choose the schedule that `cool` plays from now on, by its place in `plan` or `load`."""
-        if index < 0 or index >= len(self.lead_traces):
+        if index < 0 or index >= len(self.lead_indices):
             raise IndexError("select() got an index that is not that of a planned schedule")
         self.selected = index
 
     @kernel
     def setup(self) -> None:
-        """Set our channels and record every sequence; call it again after yielding the crate."""
+        """Set our channels and record every sequence; call it again after yielding the crate.
+
+        It waits for the events up to the cursor and then resets RTIO, which drops unread inputs.
+        """
         self.stage.setup(self.idle, self.idle_mu)
 
     @kernel
@@ -162,8 +165,8 @@ class CoolingSequence(HasEnvironment):
     def _cool(self) -> None:
         rig = self.rig
         # Fresh handles stay valid whatever else the experiment has recorded since.
-        idle = rig.dma.get_handle(self.idle_trace)
-        lead = rig.dma.get_handle(self.lead_traces[self.selected])
+        idle = rig.dma.get_handle(self.stage.trace(self.number, IDLE_INDEX))
+        lead = rig.dma.get_handle(self.stage.trace(self.number, self.lead_indices[self.selected]))
         rig.doppler_cool(idle, self.doppler_mu, self.mains_trigger)
         rig.dma.playback_handle(lead)
         self.stage.intact, self.stage.cooled = True, self.number

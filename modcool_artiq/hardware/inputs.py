@@ -36,6 +36,13 @@ class _Input:
 
 class _EdgeCounterPmt(_Input):
     @kernel
+    def is_deaf(self) -> bool:
+        try:
+            return self.device.fetch_timestamped_count(int64(0))[0] >= 0
+        except RTIOOverflow:  # In some gateware its flag survives a reset.
+            return False
+
+    @kernel
     def discard(self) -> None:
         self.core.break_realtime()
         self.device.gate_rising_mu(int64(8))  # Closes any gate that was left open.
@@ -76,6 +83,13 @@ class _TtlInput(_Input):
 
 class _TtlPmt(_TtlInput):
     @kernel
+    def is_deaf(self) -> bool:
+        try:
+            return self.device.timestamp_mu(int64(0)) >= 0
+        except RTIOOverflow:  # In some gateware its flag survives a reset.
+            return False
+
+    @kernel
     def configure(self) -> None:
         self.device.input()
 
@@ -91,7 +105,8 @@ class _TtlPmt(_TtlInput):
 def pmt(environment: HasEnvironment, survey: Survey) -> Any:
     """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair.
 
-    `discard` drops whatever is unread, on the trigger too.
+    `discard` drops whatever is unread, on the trigger too. Just after a reset there is nothing to
+    read, and a read times out. If it gives an event instead, the CPU `is_deaf`.
     """
     entry = survey.inputs["pmt"]
     kind = _EdgeCounterPmt if entry.kind == "EdgeCounter" else _TtlPmt

@@ -8,7 +8,13 @@ has its own bank class, and `_Absent` stands in where a crate has no such device
 
 from typing import Any
 
-from modcool_artiq.hardware.urukul import AD9910s, AD9912s, ExclusiveCards, beam_bits
+from modcool_artiq.hardware.urukul import (
+    AD9910s,
+    AD9912s,
+    ExclusiveCards,
+    beam_bits,
+    every_card_has_ad9910,
+)
 from modcool_artiq.hardware.urukul import DdsNotReady as DdsNotReady
 from modcool_artiq.language import (
     HasEnvironment,
@@ -20,15 +26,8 @@ from modcool_artiq.language import (
     now_mu,
     portable,
 )
-from modcool_artiq.pulses.program import (
-    AD9910_RESTART,
-    AD9910_SET,
-    ROW,
-    TTL_INOUT,
-    TTL_OUT,
-    Program,
-    Track,
-)
+from modcool_artiq.pulses.program import Program, Track
+from modcool_artiq.pulses.rows import AD9910, OPEN, ROW, TTL_INOUT, TTL_OUT
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.entry import TONES
 
@@ -51,7 +50,7 @@ class _Absent:
         return 0
 
     @kernel
-    def attenuate(self, unknown: int32) -> None:
+    def attenuate(self, unknown: int32, unreadable: int32) -> None:
         pass
 
     @kernel
@@ -90,8 +89,8 @@ class _Switches:
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
-        index, level, closes = words[row + 2], words[row + 3], words[row + 4]
-        if closes == 0 or self.beams[index] & unknown == 0:
+        index, step, level = words[row + 2], words[row + 3], words[row + 5]
+        if step == OPEN or self.beams[index] & unknown == 0:
             self.devices[index].set_o(level != 0)
 
 
@@ -115,10 +114,12 @@ class Outputs:
     """Every DDS channel and switch of a wiring.
 
     `unknown` is the set of beams that must stay off. It always includes those in `barred`.
+    `reads_every_card` tells whether each card has an AD9910 of ours, which `claim` reads back.
     """
 
     kernel_invariants = {
-        *("core", "ttl_outs", "ttl_inouts", "ad9910s", "ad9912s", "cards", "off", "off_mu")
+        *("core", "ttl_outs", "ttl_inouts", "ad9910s", "ad9912s", "cards", "off", "off_mu"),
+        "reads_every_card",
     }
 
     def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
@@ -137,6 +138,7 @@ class Outputs:
         self.cards = ExclusiveCards(environment, survey) if exclusive else _Absent(self.core)
         off = _all_off(survey)
         self.off, self.off_mu = list(off.words), off.duration_mu
+        self.reads_every_card = every_card_has_ad9910(survey)
         self.unknown, self.barred = _EVERY_BEAM, 0
 
     @kernel
@@ -147,18 +149,28 @@ class Outputs:
         self.ttl_inouts.configure()
 
     @kernel
-    def configure(self) -> None:
-        """Set directions, DDS modes and attenuators, whatever another experiment left.
+    def claim(self) -> int32:
+        """Turn the beams off and silence the chips; return the beams that must stay off.
 
-        The beams go off first, and stay off: an old amplitude at the new attenuation, or the
+        The beams stay off until `configure`: an old amplitude at the new attenuation, or the
         reverse, could exceed the wiring's limits.
         """
         self.unknown = _EVERY_BEAM
         self.darken()
         unknown = self.barred | self.cards.claim()
-        unknown |= self.ad9910s.claim()
-        self.ad9910s.attenuate(unknown)
-        self.ad9912s.attenuate(unknown)
+        return unknown | self.ad9910s.claim()
+
+    @kernel
+    def configure(self, unknown: int32) -> None:
+        """After `claim`, set the attenuators and the cards' switches.
+
+        No answer may be unread on an SPI bus. The driver would take it for the card's four
+        attenuations, and write it to the neighbours' channels.
+        """
+        unreadable = self.ad9910s.on_mute_cards()
+        unknown |= unreadable
+        self.ad9910s.attenuate(unknown, unreadable)
+        self.ad9912s.attenuate(unknown, unreadable)
         self.cards.set_switches(unknown)
         self.unknown = unknown
 
@@ -174,12 +186,12 @@ class Outputs:
         start_mu = (now_mu() + 7) & ~7
         for i in range(0, len(words), ROW):
             at_mu(start_mu + int64(words[i]))
-            operation = words[i + 1]
-            if operation == TTL_OUT:
+            device_class = words[i + 1]
+            if device_class == TTL_OUT:
                 self.ttl_outs.apply(words, i, self.unknown)
-            elif operation == TTL_INOUT:
+            elif device_class == TTL_INOUT:
                 self.ttl_inouts.apply(words, i, self.unknown)
-            elif operation == AD9910_SET or operation == AD9910_RESTART:  # noqa: SIM109
+            elif device_class == AD9910:
                 self.ad9910s.apply(words, i, self.unknown)
             else:
                 self.ad9912s.apply(words, i, self.unknown)

@@ -6,7 +6,7 @@ from modcool_artiq.calibration.modes import AXIAL
 from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError
-from modcool_artiq.hardware.cooling import CoolingSequence
+from modcool_artiq.hardware.cooling import IDLE_INDEX, CoolingSequence
 from modcool_artiq.hardware.rig import Handle
 from modcool_artiq.hardware.stage import NOBODY
 from modcool_artiq.language import at_mu, int32, int64, kernel, now_mu
@@ -148,7 +148,7 @@ class PulseSequence(CoolingSequence):
     def _rest(self) -> None:
         """Doppler cool: the host may take long, or die, and detection light can heat the ion."""
         self.stage.begin(self.idle, self.idle_mu)
-        idle = self.rig.dma.get_handle(self.idle_trace)
+        idle = self.rig.dma.get_handle(self.stage.trace(self.number, IDLE_INDEX))
         self.core.break_realtime()
         self.rig.dma.playback_handle(idle)
         self.stage.intact = True

@@ -2,6 +2,7 @@
 
 from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.outputs import Outputs
+from modcool_artiq.hardware.rtio import Rtio
 from modcool_artiq.language import (
     HasEnvironment,
     RTIOUnderflow,
@@ -28,13 +29,14 @@ _CPU_SLACK_MU = 200_000
 class Rig:
     """The devices of one wiring. A kernel may hold only one."""
 
-    kernel_invariants = {"core", "dma", "outputs", "pmt", "trigger", "triggered", "grid_mu"}
+    kernel_invariants = {"core", "dma", "rtio", "outputs", "pmt", "trigger", "triggered", "grid_mu"}
 
     def __init__(self, environment: HasEnvironment, survey: Survey, mains_trigger: bool) -> None:
         self.core = environment.get_device("core")
         self.dma = environment.get_device("core_dma")
         self.outputs = Outputs(environment, survey)
         self.pmt = inputs.pmt(environment, survey)
+        self.rtio = Rtio(environment, self.pmt)
         self.trigger = inputs.trigger(environment, survey, mains_trigger)
         self.triggered, self.grid_mu = bool(mains_trigger), survey.grid_mu
 
@@ -46,7 +48,8 @@ class Rig:
 
     @kernel
     def take_over(self, idle: list[int32], idle_mu: int32) -> None:
-        """Bring our channels from any state into the idle one."""
+        """Bring our channels from any state into the idle one. This drops all queued events."""
+        self.rtio.reset()
         self.rest(idle, idle_mu)
         self.outputs.check()
         # An EEPROM is slow, and its values matter only to phases, so the ion is cooled meanwhile.
@@ -79,16 +82,34 @@ class Rig:
     def rest(self, idle: list[int32], idle_mu: int32) -> None:
         """From any state, turn 729 nm off and each cooling beam on whose channel answers."""
         try:
-            self.outputs.configure()
-            self.settle(idle, idle_mu)
-            if self.outputs.unknown == self.outputs.barred:
+            if self._rest_without_reset(idle, idle_mu):
                 return
         except RTIOUnderflow:
             pass
-        # A fault can leave an answer unread on an SPI bus, which makes every later one wrong.
-        self.core.reset()
-        self.outputs.configure()
+        self.rtio.drop_unread_answers()
+        self.outputs.configure(self.outputs.claim())
         self.settle(idle, idle_mu)
+
+    @kernel
+    def _rest_without_reset(self, idle: list[int32], idle_mu: int32) -> bool:
+        """Come to rest, unless an SPI bus may hold an unread answer; tell whether we did.
+
+        Such an answer makes every later one wrong, so there is none if all the chips read back.
+        A reset would drop it, but also whatever the experiment has yet to read on other inputs.
+        """
+        outputs = self.outputs
+        if not outputs.reads_every_card or outputs.claim() != 0:
+            return False
+        outputs.configure(0)
+        self.settle(idle, idle_mu)
+        return True
+
+    @kernel
+    def darken(self) -> None:
+        """From any state, open every beam's switch, and wait until it is open."""
+        self.rtio.reset()
+        self.outputs.darken()
+        self.core.wait_until_mu(now_mu())
 
     @kernel
     def settle(self, idle: list[int32], idle_mu: int32) -> None:

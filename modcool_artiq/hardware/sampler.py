@@ -130,7 +130,6 @@ class Sampler:
     def acquire(self) -> None:
         """Play blocks until the host has no more; end idle, whatever happens."""
         idle, clear, doppler_mu, detection_mu = self._get_routine()
-        self.core.reset()
         settled = False
         try:
             self.rig.setup(idle[0], idle[1])

@@ -2,7 +2,8 @@
 
 from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.rig import Rig
-from modcool_artiq.language import HasEnvironment, int32, kernel
+from modcool_artiq.hardware.traces import Eraser, TraceBudget, trace_name
+from modcool_artiq.language import HasEnvironment, int32, kernel, portable
 from modcool_artiq.pulses.program import Program
 from modcool_artiq.wiring.channels import Survey
 
@@ -17,13 +18,14 @@ class Stage:
     the sequence whose cooling or pulses were the last thing played.
     """
 
-    kernel_invariants = {"core", "rig", "names", "words", "durations_mu"}
+    kernel_invariants = {"core", "rig", "eraser", "firsts", "names", "words", "durations_mu"}
 
     def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
         self.core = environment.get_device("core")
         self._environment, self.survey = environment, survey
         self.rig = Rig(environment, survey, mains_trigger=False)
-        self._traces: dict[object, dict[str, Program]] = {}
+        self.eraser = Eraser(environment)
+        self._programs: dict[object, list[Program]] = {}
         self.recorded = self.intact = False
         self.setups, self.cooled = 0, NOBODY
 
@@ -31,24 +33,40 @@ class Stage:
         """Return a sequence's number, which is the same each time."""
         if mains_trigger:
             self.rig.trigger = inputs.trigger(self._environment, self.survey, True)
-        self._traces.setdefault(owner, {})
-        return list(self._traces).index(owner)
+        self._programs.setdefault(owner, [])
+        return list(self._programs).index(owner)
 
-    def hold(self, owner: object, traces: dict[str, Program]) -> None:
+    def budget(self, owner: object) -> TraceBudget:
+        """Return the DMA memory that the other sequences leave for this one."""
+        others = (held for other, held in self._programs.items() if other is not owner)
+        return TraceBudget(program for held in others for program in held)
+
+    def hold(self, owner: object, programs: list[Program]) -> None:
         """Take the programs that `setup` is to record for a sequence, in place of its last."""
-        self._traces[owner] = traces
-        programs = {name: item for held in self._traces.values() for name, item in held.items()}
-        self.names = list(programs)
-        self.words = [list(item.words) for item in programs.values()]
-        self.durations_mu = [item.duration_mu for item in programs.values()]
+        self._programs[owner] = programs
+        self.firsts: list[int] = []
+        every: list[Program] = []
+        for held in self._programs.values():
+            self.firsts.append(len(every))
+            every += held
+        self.names = [trace_name(number) for number in range(len(every))]
+        self.words = [list(program.words) for program in every]
+        self.durations_mu = [program.duration_mu for program in every]
         self.recorded = self.intact = False
+
+    @portable
+    def trace(self, sequence: int32, index: int32) -> str:
+        """Return the name of a trace, by its sequence's number and its place in `hold`."""
+        return self.names[self.firsts[sequence] + index]
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
-        """Take over our channels, and record every sequence's traces."""
+        """Let queued events fire, take over our channels, and record every sequence's traces."""
         self.recorded, self.cooled = False, NOBODY
         self.setups += 1
+        self.rig.rtio.await_queued_events()
         self.rig.take_over(idle, idle_mu)
+        self.eraser.erase_all()
         for i in range(len(self.names)):
             self.rig.record(self.names[i], self.words[i], self.durations_mu[i])
         self._discard_inputs()

@@ -10,14 +10,30 @@ from collections.abc import Iterable
 from typing import Any
 
 from modcool_artiq.errors import ApparatusError
-from modcool_artiq.language import HasEnvironment, delay_mu, int32, int64, kernel, portable
-from modcool_artiq.pulses.program import AD9910_SET
+from modcool_artiq.language import (
+    HasEnvironment,
+    RTIOUnderflow,
+    delay_mu,
+    int32,
+    int64,
+    kernel,
+    portable,
+)
+from modcool_artiq.pulses.rows import (
+    IO_UPDATE,
+    SELECT_PROFILE,
+    SEND_8,
+    SEND_16,
+    SEND_LAST_32,
+)
 from modcool_artiq.wiring.channels import Survey
-from modcool_artiq.wiring.devices import card_revision, pll_bits
+from modcool_artiq.wiring.devices import card_revision, pll_bits, pll_mask
 
-_PHASE_CONTINUOUS, _PHASE_ABSOLUTE = 0, 1
+_PHASE_CONTINUOUS = 0
 _CFR3, _PROFILE_0, _DEFAULT_PROFILE = 0x02, 0x0E, 7
 _MOST_ATTENUATION = 31.5
+# How ARTIQ's drivers write to a DDS: the bus's flags, that of a last word, and the clock divider.
+_SPI_FLAGS, _SPI_END, _SPI_DIVIDER = 0x08, 0x02, 2
 
 
 class DdsNotReady(ApparatusError):
@@ -38,6 +54,12 @@ def beams_on(survey: Survey, name: str) -> int:
     """Return the set of the beams that a card or a DDS makes."""
     devices = {role: (c.card, c.dds) for role, c in survey.channels.items()}
     return beam_bits(survey, (r for r in devices if any(d and d.name == name for d in devices[r])))
+
+
+def every_card_has_ad9910(survey: Survey) -> bool:
+    """Tell whether we have an AD9910 on each card that we use."""
+    chips = [(c.card.name, c.dds.kind) for c in survey.channels.values() if c.card and c.dds]
+    return all((card, "AD9910") in chips for card, _ in chips)
 
 
 def switch_bits(survey: Survey, card: str, exclusive: bool) -> tuple[int, list[int]]:
@@ -113,14 +135,47 @@ class _Synthesisers:
         self.beams = [beams_on(survey, name) for name in names]
 
     @kernel
-    def attenuate(self, unknown: int32) -> None:
+    def attenuate(self, unknown: int32, unreadable: int32) -> None:
+        """Set our attenuators. The `unreadable` beams' are left, since we would spoil the rest."""
         for i in range(len(self.devices)):
-            # The driver's copy of the four attenuators starts at zero, and a write sends it whole.
+            if self.beams[i] & unreadable == 0:
+                self._read_attenuators(i)
+                self.core.break_realtime()
+                known = self.beams[i] & unknown == 0
+                self.devices[i].set_att(self.attenuations[i] if known else _MOST_ATTENUATION)
+
+    @kernel
+    def _read_attenuators(self, index: int32) -> None:
+        """Fill the driver's copy of a card's four attenuators, which every write sends whole.
+
+        The driver shifts the word out, and has only 10 µs of slack in which to shift it back in.
+        An underflow in between would send all four to 31.5 dB, so we put the word back first.
+        """
+        card = self.devices[index].cpld
+        card.att_reg = 0
+        self.core.break_realtime()
+        try:
+            card.get_att_mu()
+        except RTIOUnderflow:
             self.core.break_realtime()
-            self.devices[i].cpld.get_att_mu()
-            self.core.break_realtime()
-            known = self.beams[i] & unknown == 0
-            self.devices[i].set_att(self.attenuations[i] if known else _MOST_ATTENUATION)
+            if card.att_reg != 0:
+                card.bus.write(card.att_reg)
+            else:  # The word is still in the card, or it is the oldest unread answer.
+                card.get_att_mu()
+            raise
+
+    @portable
+    def _send(self, index: int32, step: int32, word: int32) -> None:
+        """Make one SPI transfer of a program, as ARTIQ's drivers do within a write."""
+        dds, flags, length = self.devices[index], _SPI_FLAGS, 32
+        if step == SEND_8:
+            length = 8
+        elif step == SEND_16:
+            length = 16
+        elif step == SEND_LAST_32:
+            flags |= _SPI_END
+        dds.bus.set_config_mu(flags, length, _SPI_DIVIDER, dds.chip_select)
+        dds.bus.write(word)
 
 
 def _of_one_type(devices: list[Any], in_eeprom: list[bool]) -> list[Any]:
@@ -164,14 +219,18 @@ class AD9910s(_Synthesisers):
 
     kernel_invariants = {
         *_Synthesisers.kernel_invariants,
-        *("in_eeprom", "plls", "unswitched", "realigning"),
+        *("in_eeprom", "plls", "pll_masks", "unswitched", "realigning", "card_beams"),
     }
 
     def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
         entries = {c.dds.name: c.dds.arguments for c in survey.channels.values() if c.dds}
         self.in_eeprom = [isinstance(entries[name].get("sync_delay_seed"), str) for name in names]
         self.plls = [pll_bits(entries[name]) for name in names]
+        self.pll_masks = [pll_mask(bits) for bits in self.plls]
         self.unswitched = [not entries[name].get("sw_device") for name in names]
+        cards = {c.dds.name: c.card.name for c in survey.channels.values() if c.dds and c.card}
+        self.card_beams = [beams_on(survey, cards[name]) for name in names]
+        self.answers = [False] * len(names)
         self.realigning = _realigning_words()
         self.profiles = [_DEFAULT_PROFILE] * len(names)
         super().__init__(core, _of_one_type(devices, self.in_eeprom), survey, names)
@@ -200,6 +259,7 @@ class AD9910s(_Synthesisers):
         for i in range(len(self.devices)):
             dds = self.devices[i]
             self.core.break_realtime()
+            dds.cpld.io_update.off()  # A cut pulse leaves it high, and the next then has no edge.
             dds.write64(words[0], words[1], words[2])
             dds.write32(words[3], words[4])
             dds.write16(words[5], words[6])
@@ -209,11 +269,25 @@ class AD9910s(_Synthesisers):
                     dds.write64(_PROFILE_0 + profile, 0, 0)
         unknown = 0
         for i in range(len(self.devices)):
-            answers = self._silence(i)
-            self.core.break_realtime()
-            if not answers or self.devices[i].read32(_CFR3) & 0x1FF != self.plls[i]:
+            self.answers[i] = self._silence(i)
+            if not (self.answers[i] and self._has_its_clock(i)):
                 unknown |= self.beams[i]
         return unknown
+
+    @kernel
+    def _has_its_clock(self, index: int32) -> bool:
+        self.core.break_realtime()
+        return self.devices[index].read32(_CFR3) & self.pll_masks[index] == self.plls[index]
+
+    @kernel
+    def on_mute_cards(self) -> int32:
+        """Return the beams of the cards on which no chip answered in the last `claim`."""
+        asked, heard = 0, 0
+        for i in range(len(self.devices)):
+            asked |= self.card_beams[i]
+            if self.answers[i]:
+                heard |= self.card_beams[i]
+        return asked & ~heard
 
     @kernel
     def _silence(self, index: int32) -> bool:
@@ -243,11 +317,17 @@ class AD9910s(_Synthesisers):
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
-        index = words[row + 2]
-        if self.beams[index] & unknown == 0:
-            mode = _PHASE_CONTINUOUS if words[row + 1] == AD9910_SET else _PHASE_ABSOLUTE
-            ftw, pow_, asf = words[row + 3], words[row + 4], words[row + 5]
-            self.devices[index].set_mu(ftw, pow_, asf, mode, int64(-1), self.profiles[index])
+        index, step = words[row + 2], words[row + 3]
+        if self.beams[index] & unknown != 0:
+            return
+        if step == IO_UPDATE:
+            dds = self.devices[index]
+            delay_mu(int64(dds.sync_data.io_update_delay))
+            dds.cpld.io_update.pulse_mu(8)
+        elif step == SELECT_PROFILE:
+            self._send(index, SEND_8, (_PROFILE_0 + self.profiles[index]) << 24)
+        else:
+            self._send(index, step, words[row + 4] << 16 | words[row + 5])
 
 
 class AD9912s(_Synthesisers):
@@ -255,6 +335,10 @@ class AD9912s(_Synthesisers):
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
-        index = words[row + 2]
-        if self.beams[index] & unknown == 0:
-            self.devices[index].set_mu((int64(words[row + 3]) << 24) | int64(words[row + 4]), 0)
+        index, step = words[row + 2], words[row + 3]
+        if self.beams[index] & unknown != 0:
+            return
+        if step == IO_UPDATE:
+            self.devices[index].cpld.io_update.pulse(10e-9)
+        else:
+            self._send(index, step, words[row + 4] << 16 | words[row + 5])

@@ -34,6 +34,7 @@ class _EveryShotKernel(CoolingSequence):
 
     @kernel
     def play(self) -> bool:
+        self.rig.darken()
         self.sampler.acquire()
         self.setup()
         self.cool()

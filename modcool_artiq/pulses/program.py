@@ -1,23 +1,23 @@
 """Programs: timed switch edges and DDS words in machine units, ready for a kernel to play."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
 from modcool_artiq.errors import InputError
+from modcool_artiq.pulses import rows
+from modcool_artiq.pulses.rows import Row, Write
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import Device
 from modcool_artiq.wiring.entry import BEAMS
 from modcool_artiq.wiring.survey import DDS_LATENCY_CYCLES
 
-# A program is a flat list of rows: time_mu, operation, device index, and three words. A TTL's
-# first word is its level, and its second is 1 if that closes the switch.
-ROW = 6
-TTL_OUT, TTL_INOUT, AD9910_SET, AD9910_RESTART, AD9912_SET = range(5)
-
 MAX_PROGRAM_TIME = 1.0
 FULL_SCALE = 0x3FFF
-# For each write: machine units from the call to its IO_UPDATE, and until the SPI bus is free.
-_WRITE_MU = {AD9910_SET: (1248, 1256), AD9910_RESTART: (1952, 2664), AD9912_SET: (1376, 1392)}
+# For each write: machine units from its start to its IO_UPDATE, and until the SPI bus is free.
+_SET_MU = rows.ad9910_write().timing_mu()
+_RESTART_MU = rows.ad9910_write(restart=True).timing_mu()
+_AD9912_MU = rows.ad9912_write().timing_mu()
 
 
 def coarse_ceiling(time_mu: int) -> int:
@@ -27,10 +27,11 @@ def coarse_ceiling(time_mu: int) -> int:
 
 @dataclass(frozen=True)
 class Program:
-    """Rows in time order, and the time that they take."""
+    """Rows in time order as one flat list, the time that they take, and their RTIO events."""
 
     words: tuple[int, ...]
     duration_mu: int
+    events: int
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Slot:
     """SPI bus time reserved for one DDS write, which reaches the output at `effect_mu`."""
 
     role: str
-    operation: int
+    restart: bool
     start_mu: int
     effect_mu: float
 
@@ -53,7 +54,7 @@ class Track:
     def __init__(self, survey: Survey, origin_mu: int = 0) -> None:
         self._survey = survey
         self._origin_mu = self._bus_free_mu = origin_mu
-        self._rows: list[tuple[int, ...]] = []
+        self._rows: list[Row] = []
         self._oscillators: dict[str, tuple[float, float, float]] = {}
         self._phase_words: dict[str, int] = {}
         self._indices: dict[str, int] = {}
@@ -63,12 +64,13 @@ class Track:
         self._held_back_mu = {role: self.longest_delay_mu - delay for role, delay in delays.items()}
         self._gated = {c.switch.name: role for role, c in channels.items() if c.switch}
 
-    def _add(self, time_mu: int, operation: int, device: Device, *words: int) -> None:
+    def _index(self, device: Device) -> int:
         if device.name not in self._indices:
             self._indices[device.name] = self._survey.outputs(device.kind).index(device.name)
-        self._rows.append(
-            (time_mu - self._origin_mu, operation, self._indices[device.name], *words)
-        )
+        return self._indices[device.name]
+
+    def _write(self, slot: Slot, dds: Device, write: Write) -> None:
+        self._rows += write.rows(slot.start_mu - self._origin_mu, self._index(dds))
 
     def switch(self, device: Device, time_mu: int, on: bool) -> None:
         """Close a switch, so that its beam is `on`, or open it."""
@@ -78,8 +80,10 @@ class Track:
             time_mu += self._held_back_mu[role]
         else:  # A switch that is only ever held closed must wait for its channel's words.
             time_mu += self.longest_delay_mu
-        operation = TTL_OUT if device.kind == "TTLOut" else TTL_INOUT
-        self._add(time_mu, operation, device, int(level), int(on), 0)
+        device_class = rows.TTL_OUT if device.kind == "TTLOut" else rows.TTL_INOUT
+        step = rows.CLOSE if on else rows.OPEN
+        time_mu -= self._origin_mu
+        self._rows.append(Row(time_mu, device_class, self._index(device), step, low=int(level)))
 
     def is_phased(self, role: str) -> bool:
         """Tell whether this program has restarted the beam's phase accumulator."""
@@ -93,16 +97,16 @@ class Track:
         """Reserve the earliest write whose IO_UPDATE comes at or after `not_before_mu`."""
         channel = self._survey.channels[role]
         assert channel.dds is not None
-        operation = AD9910_RESTART if restart else AD9910_SET
         if channel.dds.kind == "AD9912":
-            operation = AD9912_SET
-        lead_mu, busy_mu = _WRITE_MU[operation]
+            lead_mu, busy_mu = _AD9912_MU
+        else:
+            lead_mu, busy_mu = _RESTART_MU if restart else _SET_MU
         lead_mu -= self._held_back_mu[role]
         start_mu = coarse_ceiling(max(self._bus_free_mu, not_before_mu - lead_mu))
         self._bus_free_mu = start_mu + busy_mu
         latency_mu = DDS_LATENCY_CYCLES / (channel.sysclk * self._survey.ref_period)
         effect_mu = start_mu + lead_mu + channel.io_update_delay + latency_mu
-        return Slot(role, operation, start_mu, effect_mu)
+        return Slot(role, restart, start_mu, effect_mu)
 
     def tune(
         self,
@@ -123,9 +127,9 @@ class Track:
         frequency = self._frequency(slot.role, offset)
         if not level >= 0:  # A negative amplitude word would wrap to nearly full scale.
             raise InputError(f"the level of {BEAMS[slot.role]} must be 0 or more, not {level}")
-        if slot.operation == AD9912_SET:
+        if channel.dds.kind == "AD9912":
             word = round(frequency / channel.sysclk * 2**48)
-            self._add(slot.start_mu, slot.operation, channel.dds, word >> 24, word & 0xFFFFFF, 0)
+            self._write(slot, channel.dds, rows.ad9912_write(word))
             return
         amplitude = beam.amplitude * level ** (1 / beam.passes)
         if not amplitude <= beam.max_amplitude * (1 + 1e-9):
@@ -136,7 +140,7 @@ class Track:
         asf = min(round(amplitude * FULL_SCALE), math.floor(beam.max_amplitude * FULL_SCALE))
         ftw = round(frequency / channel.sysclk * 2**32)
         pow_ = 0
-        if slot.operation == AD9910_RESTART or self.is_phased(slot.role):
+        if slot.restart or self.is_phased(slot.role):
             period = self._survey.ref_period
             rate = ftw / 2**32 * channel.sysclk * period
             since, turns, old_rate = self._oscillators.get(slot.role, (slot.effect_mu, 0.0, 0.0))
@@ -147,7 +151,9 @@ class Track:
                 lacking = wanted - turns - rate * (phase_time_mu - slot.effect_mu)
                 self._phase_words[slot.role] = round(lacking * 2**16) & 0xFFFF
             pow_ = self._phase_words[slot.role]
-        self._add(slot.start_mu, slot.operation, channel.dds, ftw, pow_ if asf else 0, asf)
+        self._write(
+            slot, channel.dds, rows.ad9910_write(ftw, pow_ if asf else 0, asf, slot.restart)
+        )
 
     def _frequency(self, role: str, offset: float) -> float:
         beam = self._survey.channels[role].beam
@@ -170,5 +176,5 @@ class Track:
             raise InputError(
                 f"the sequence lasts {duration:.3g} s; at most {MAX_PROGRAM_TIME:g} s is allowed"
             )
-        rows = sorted(self._rows, key=lambda row: row[0])
-        return Program(tuple(word for row in rows for word in row), duration_mu)
+        words = tuple(itertools.chain.from_iterable(sorted(self._rows, key=Row.order)))
+        return Program(words, duration_mu, sum(row.events for row in self._rows))

@@ -35,6 +35,8 @@ _WHOLE_NUMBERS = {
     "rf_sw": (0, 15),
 }
 _MOST_SUGGESTED = 8
+# Bits of the AD9910's register CFR3.
+_PLL_SETTING, _PLL_ENABLED, PLL_DETECTOR_RESET = 0x1FF, 1 << 8, 1 << 10
 
 
 @dataclass(frozen=True)
@@ -120,3 +122,12 @@ def dds_clock(kind: str, dds: Mapping[str, Any], card: Mapping[str, Any]) -> flo
 def pll_bits(ad9910: Mapping[str, Any]) -> int:
     """Return the low 9 bits that initialisation leaves in an AD9910's register CFR3."""
     return ad9910.get("pll_en", 1) << 8 | ad9910.get("pll_n", 40) << 1
+
+
+def pll_mask(bits: int) -> int:
+    """Return the bits of CFR3 that must equal `pll_bits` for the chip's clock to be right.
+
+    Initialisation holds the PLL's phase detector in reset for a moment, and one that is cut off
+    can leave it so. That does no harm only if the PLL is not in use.
+    """
+    return _PLL_SETTING | PLL_DETECTOR_RESET if bits & _PLL_ENABLED else _PLL_SETTING

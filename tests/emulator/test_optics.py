@@ -8,6 +8,7 @@ import light
 import numpy as np
 import pytest
 from crates import beams, run_kernel
+from programs import rows_of
 from scipy.integrate import solve_ivp
 from short_cooling import SCHEDULE, CoolAndCount, assert_cools, beat_errors
 
@@ -20,6 +21,7 @@ from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.language import now_mu, us
 from modcool_artiq.pulses import sequence
+from modcool_artiq.pulses.rows import IO_UPDATE
 from modcool_artiq.wiring.survey import survey
 
 DELAYS = ("tone_delay", "common_delay", "doppler_delay", "pump_delay", "repump_delay")
@@ -174,11 +176,12 @@ def test_the_guard_has_little_to_spare(emulated_lab, device_db, monkeypatch, gat
 
 
 def test_words_and_the_switchs_edges_are_a_switching_time_apart(device_db):
-    switching_mu, in_effect_mu = 100, 1248 + 79  # An Urukul's switch, and an AD9910's write.
+    switching_mu, latency_mu = 100, 79  # An Urukul's switch, and an AD9910's pipeline.
     pulses = sequence.Sequence(survey(device_db), Calibration()).tone(0, 1e-6).tone(0, 1e-6)
-    rows = np.reshape(pulses.program().words, (-1, 6))
-    edges, writes = rows[rows[:, 1] == 0, 0], rows[rows[:, 1] == 2, 0] + in_effect_mu
-    assert len(writes) == 4
+    rows = rows_of(pulses.program())
+    edges = np.array([row.time_mu for row in rows if row.is_switch])
+    writes = [row.time_mu + latency_mu for row in rows if row.step == IO_UPDATE]
+    assert len(writes) == 6
     assert np.abs(edges[:, None] - writes).min() >= switching_mu
 
 

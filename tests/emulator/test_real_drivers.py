@@ -183,7 +183,7 @@ def test_the_delay_in_eeprom_reaches_the_dma_trace(emulated_lab, with_real_drive
     change(device_db, "urukul1_ch0", io_update_delay=1)
     lab = with_real_drivers(emulated_lab(ION, device_db=device_db), eeprom_word=0x0F03_0000)
     lab.run(CoolAndCount)
-    events = lab.crate.traces["modcool_0_idle"][0].events
+    events = lab.crate.traces["modcool_trace_0000"][0].events
     delays = {card: {t % 8 for t, target, _ in events if target >> 8 == card} for card in (14, 21)}
     assert delays == {14: {3}, 21: {0, 1}}
 

@@ -6,6 +6,7 @@ import re
 import crates
 import pytest
 from crates import beams, change, local, run_kernel, wiring
+from programs import rows_of
 from short_cooling import ION, CoolAndCount, assert_cools, beat_errors
 
 from modcool_artiq import ApparatusError, InputError, plan
@@ -15,6 +16,7 @@ from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.lab.oscilloscope import dead_times_mu
 from modcool_artiq.language import delay, us
+from modcool_artiq.pulses.rows import SEND_32
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.survey import survey
 
@@ -234,8 +236,9 @@ def test_the_emulator_refuses_what_hardware_would_in_the_same_words(emulated_lab
 def test_rf_limits_bound_every_program(device_db):
     beams(device_db)["blue"]["frequency_range"] = (79e6, 82e6)
     found, known = survey(device_db), Calibration()
-    rows = Sequence(found, known).force(5e-6, level=100).program().words
-    assert max(rows[5::6]) == math.floor(0.45 * 0x3FFF)
+    rows = rows_of(Sequence(found, known).force(5e-6, level=100).program())
+    amplitudes = [row.high for row in rows if not row.is_switch and row.step == SEND_32]
+    assert max(amplitudes) == math.floor(0.45 * 0x3FFF)
     for message, build in {
         "blue tone needs 82.1000 MHz, outside": lambda s: s.tone(1, 1e-6, 0.4e6, level=1e-3),
         "must be 0 or more, not -1": lambda s: s.tone(0, 1e-6, level=-1),

@@ -10,7 +10,6 @@ AUX_DAC, AUX_DAC_AT_RESET, SYNC, SYNC_RECEIVER = 0x03, 0x7F, 0x0A, 1 << 27
 CFR1_AUTOCLEAR, CFR1_POWER_DOWN, CFR1_THREE_WIRE = 1 << 13, 0xF << 4, 2
 CFR2_SCALE_AMPLITUDE, CFR2_EFFECTIVE_FTW, CFR2_NO_VALIDATION = 1 << 24, 1 << 16, 1 << 5
 CFR2_INITIALISED = CFR2_SCALE_AMPLITUDE | CFR2_EFFECTIVE_FTW
-CFR3_PLL = 0x1FF
 DEFAULT_PROFILE, PROFILES = 7, range(PROFILE_0, PROFILE_0 + 8)
 # The AD9912's instruction that streams its phase and frequency words.
 AD9912_TUNING = 0x61AD
@@ -21,6 +20,11 @@ AD9912_IDENTIFY, AD9912_PART = 0xA003, 0x1902
 def spi_setting(word: int) -> tuple[int, int, int]:
     """Return the length, clock divider and chip select in an SPI master's configuration."""
     return (word >> 8 & 31) + 1, (word >> 16 & 255) + 2, word >> 24
+
+
+def spi_word(flags: int, length: int, divider: int, select: int) -> int:
+    """Return an SPI master's configuration."""
+    return flags | length - 1 << 8 | divider - 2 << 16 | select << 24
 
 
 def register_bits(address: int) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.topology import Chip, Topology
+from modcool_artiq.wiring.devices import pll_mask
 
 Key = tuple[Any, ...]
 # The widest validation window, in an AD9910's steps, that its SYNC pulses pass. It is assumed.
@@ -145,6 +146,10 @@ class Registers(dict[Key, Any]):
             if held == address:
                 return value
         return 0
+
+    def is_locked(self, chip: Chip, pll: int) -> bool:
+        """Tell whether an AD9910 has the clock that the PLL setting `pll` is meant to give."""
+        return self.read(chip, protocol.CFR3) & pll_mask(pll) == pll
 
     def attenuation(self, chip: Chip) -> float:
         """Return a channel's attenuation in dB; the attenuator has steps of 0.5 dB."""

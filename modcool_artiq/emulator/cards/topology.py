@@ -74,7 +74,9 @@ class Topology:
 
     def __init__(self, device_db: Mapping[str, Any], wiring: Wiring | None, seed: int) -> None:
         self._device_db = device_db
-        self.ref_period = rtio_period(resolve(device_db, "core")[1]["arguments"])
+        core = resolve(device_db, "core")[1]["arguments"]
+        self.ref_period = rtio_period(core)
+        self.is_zynq = core.get("target") == "cortexa9"  # As a Kasli-SoC is.
         self.cards: dict[int, Card] = {}
         self.plls: dict[Chip, int] = {}
         self.names: dict[int, str] = {}

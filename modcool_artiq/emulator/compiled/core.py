@@ -46,8 +46,8 @@ class _Wire:
 class _Comm:
     """What `Core` asks of its connection. ARTIQ's own code serves the RPCs and exceptions."""
 
-    def __init__(self, crate: Crate, zynq: bool) -> None:
-        self._crate, self._zynq = crate, zynq
+    def __init__(self, crate: Crate) -> None:
+        self._crate, self._zynq = crate, crate.topology.is_zynq
         self._loaded: list[Session] = []
         self._serving = False
 
@@ -100,7 +100,7 @@ class Core(core.Core):
         options = {key: arguments[key] for key in kept}
         super().__init__(dmgr, None, ref_period, target="rv32g", **options)
         self.emulation, self.crate = emulation, crate_for(dmgr)
-        self.comm = _Comm(self.crate, zynq=arguments.get("target") == "cortexa9")
+        self.comm = _Comm(self.crate)
 
     @kernel
     def wait_until_mu(self, cursor_mu):  # type: ignore[no-untyped-def]  # Either width will do.

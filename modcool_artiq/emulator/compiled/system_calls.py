@@ -29,10 +29,10 @@ class SystemCalls:
     def finish(self) -> None:
         """Hand back to the crate what outlives a kernel, however it has ended."""
         crate = self._crate
-        crate.timeline.now_mu, crate.dma_buffer = self._cpu.cursor_mu, None
+        crate.timeline.now_mu = self._cpu.cursor_mu
+        crate.end_kernel()
         for key, address in self._borrowed.items():  # A kernel may change a row in place.
             crate.firmware.cache[key] = self._memory.integers(address)
-        crate.firmware.end_kernel()
 
     def _string(self, arguments: Arguments) -> str:
         if self._by_reference:

@@ -9,10 +9,12 @@ from collections.abc import Callable
 from modcool_artiq.emulator.cards.events import Burst, Bursts, Speeds, burst
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.crate.cursor import Timeline
+from modcool_artiq.emulator.crate.dma import DmaEngine
 from modcool_artiq.emulator.crate.firmware import Firmware
 from modcool_artiq.emulator.crate.gateware import Gateware
 from modcool_artiq.emulator.crate.i2c import BYTES_TO_READ_A_WORD, I2c
 from modcool_artiq.emulator.crate.inputs import Gates, Photons, windows
+from modcool_artiq.emulator.crate.interruption import Interruption
 from modcool_artiq.emulator.crate.lanes import Lanes, Outcome, Submission
 from modcool_artiq.emulator.errors import LoggedRTIOError
 from modcool_artiq.emulator.ion.ion import Ion
@@ -32,10 +34,16 @@ class Crate:
     in seconds, when the counter was zero. `sync` is called whenever the host gets a turn.
     `levels` holds the level of any TTL input by its channel, and `calls` those of the stand-ins.
     `stalls` holds the time that the CPU will lose before its next "output" or "input".
+    `lanes` are the empty output queues, by default as ARTIQ ships them.
     """
 
     def __init__(
-        self, topology: Topology, ion: Ion, speeds: Speeds | None = None, age: float = 0.0
+        self,
+        topology: Topology,
+        ion: Ion,
+        speeds: Speeds | None = None,
+        age: float = 0.0,
+        lanes: Lanes | None = None,
     ) -> None:
         self.topology, self.ion, self.ref_period = topology, ion, topology.ref_period
         self.speeds = speeds or Speeds()
@@ -46,12 +54,14 @@ class Crate:
         self.sync: Callable[[], None] = lambda: None
         self.traces: dict[str, tuple[Burst, int]] = {}
         self.dma_buffer: Bursts | None = None
+        self.dma = DmaEngine(self)
+        self.interruption: Interruption | None = None
         self.errors: list[str] = []
         self.bench = Bench(topology, ion, self.errors)
         self.photons = Photons(ion, self.ref_period)
         self._age = age
         self.gates: dict[int, Gates] = defaultdict(Gates)
-        self._lanes = self._empty_lanes = Lanes()
+        self._lanes = self._empty_lanes = lanes or Lanes()
         self._lanes_origin_mu = self._outcomes = 0
         self.stalls: dict[str, int] = {}
         self._events_to_stall = 0
@@ -159,6 +169,20 @@ class Crate:
         """Spend any stall that is due."""
         self.counter_mu += self.stalls.pop(before, 0)
 
+    def cut_off(self, after_events: int = 0) -> None:
+        """Stop the kernel dead once it has written, recorded or played that many more events.
+
+        Its `finally` clauses have no effect, and the host gets ConnectionResetError.
+        """
+        self.interruption = Interruption(after_events)
+
+    def end_kernel(self) -> None:
+        """Let go of what only a running kernel has."""
+        self.firmware.end_kernel()
+        self.dma_buffer = None
+        if self.interruption and self.interruption.has_struck:
+            self.interruption = None
+
     def record(self) -> Recording:
         """Return a recording that fills with all events and light from now on."""
         self.catch_up()
@@ -167,10 +191,14 @@ class Crate:
 
     def output(self, events: Burst, start_mu: int, event_cost_mu: int = 0) -> None:
         """Submit events from the CPU, or add them to the DMA trace that is being recorded."""
-        if self.dma_buffer is None:
-            self.submit(events, start_mu, event_cost_mu or self.event_mu)
-        else:
+        if self.interruption and self.interruption.strikes_within(events):
+            if written := events.events[: self.interruption.events_left]:
+                self.output(burst(written), start_mu, event_cost_mu)
+            self.interruption.strike()
+        if self.dma_buffer is not None:
             self.dma_buffer.append((start_mu, events))
+        elif not self.dma.holds_bus:
+            self.submit(events, start_mu, event_cost_mu or self.event_mu)
 
     def submit(self, events: Burst, start_mu: int, event_cost_mu: int) -> None:
         """Write events into the output queues; raise RTIOUnderflow at the first that is late."""
@@ -208,7 +236,7 @@ class Crate:
         outcome.windows = windows(outcome.queued, self.topology.counters, self.gates)
         self._outcomes += 1
         if self._outcomes > _MOST_OUTCOMES:
-            self._empty_lanes, self._outcomes = Lanes(), 0
+            self._empty_lanes, self._outcomes = lanes.emptied(), 0
         return outcome
 
     def _report(self, outcome: Outcome, start_mu: int) -> None:
@@ -224,6 +252,8 @@ class Crate:
 
     def reset(self) -> None:
         """Empty all FIFOs: events that have not fired never will."""
+        if self.interruption:
+            self.interruption.strike_if_due()
         self.catch_up()
         self.bench.reset()
         self._lanes = self._empty_lanes

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # A timestamp, and 32 bits of data.
 Input = tuple[int, int]
 NOTHING: Input = (-1, 0)
+# What every read gives at once while the DMA engine holds the RTIO bus.
+DEAF: Input = (0, 0)
 # How long a gate that is never closed is watched for an edge, if the kernel sets no time-out.
 _PATIENCE = 1.0
 _OPEN_GATE_STEP = 40e-6
@@ -36,6 +38,8 @@ class Fifos:
 
     def expect(self, channel: int, time_mu: int, answer: Callable[[], int]) -> None:
         """Queue an event whose data are what `answer` returns when its time has come."""
+        if self._crate.dma.holds_bus:  # The output that asked for it has vanished.
+            return
         data: list[int] = []
         self._answers[channel].append((time_mu, data))
         self._crate.at(time_mu, lambda: data.append(answer()))
@@ -43,6 +47,10 @@ class Fifos:
     def read(self, timeout_mu: int, channel: int) -> Input:
         """Wait for a channel's next event, or until the time-out if that is not negative."""
         crate, topology = self._crate, self._crate.topology
+        if crate.interruption:
+            crate.interruption.strike_if_due()
+        if crate.dma.holds_bus:
+            return DEAF
         deadline_mu = timeout_mu if timeout_mu >= 0 else math.inf
         if channel in topology.counters:
             event = self._total(channel, deadline_mu)

@@ -53,7 +53,7 @@ class Gateware:
         is_bus = channel in self._topology.buses
         request = self._spi(target, data) if is_bus else self._ttl(target, data)
         if crate.dma_buffer is not None:
-            crate.dma_buffer.append((time_mu, burst(((0, target, data),))))
+            crate.output(burst(((0, target, data),)), time_mu)
             if request:
                 self._recorded.append((channel, time_mu + request[1], request[2]))
             return
@@ -97,8 +97,7 @@ class Gateware:
             return None
         setting = self._settings[bus]
         length, divider, select = protocol.spi_setting(setting)
-        if (bus, select) in self._beams:
-            self._check_mode(bus, select, length, data)
+        self.check_mode(bus, select, length, data)
         is_dac = bus in self._dacs and length == 24
         answer = self._dacs[bus].shift(data >> 8) if is_dac else 0
         if not setting & protocol.SPI_INPUT:
@@ -111,8 +110,10 @@ class Gateware:
             raise NotEmulated(f"reading {chip} is not emulated. {STAND_IN_ADVICE}")
         return bus, delay_mu, lambda time_mu: answer
 
-    def _check_mode(self, bus: int, select: int, length: int, data: int) -> None:
-        """Refuse a mode in which a beam's light would be wrong."""
+    def check_mode(self, bus: int, select: int, length: int, data: int) -> None:
+        """Refuse an SPI word that sets a mode in which a beam's light would be wrong."""
+        if (bus, select) not in self._beams:
+            return
         register = self._instructions.get(bus)
         self._instructions[bus] = data >> 24 if length == 8 else None
         if register is not None and length == 32:
@@ -150,7 +151,6 @@ class Gateware:
             raise DMAError("the handle's trace has been replaced")
         crate, (events, requests) = self._crate, self._traces[address]
         self._check_order(start_mu + events.first_mu)
-        crate.counter_mu += crate.dma_call_mu
-        crate.submit(events, start_mu, crate.dma_event_mu)
+        crate.dma.play(events, start_mu)
         for request in requests:
             self._expect(start_mu, *request)

@@ -8,8 +8,9 @@ from modcool_artiq.emulator.drivers.base import Unemulated
 from modcool_artiq.emulator.drivers.core import Core, CoreDMA
 from modcool_artiq.emulator.drivers.dds import AD9910, AD9912
 from modcool_artiq.emulator.drivers.firmware import CoreCache
+from modcool_artiq.emulator.drivers.spi import SPIMaster
 from modcool_artiq.emulator.drivers.ttl import EdgeCounter, TTLInOut, TTLOut
-from modcool_artiq.emulator.drivers.urukul import CPLD, SPIMaster
+from modcool_artiq.emulator.drivers.urukul import CPLD
 
 __all__ = [
     "AD9910",

@@ -73,7 +73,7 @@ class Core:
             yield
         finally:
             self._seen = None
-            self.crate.firmware.end_kernel()
+            self.crate.end_kernel()
             for name in bare:
                 delattr(builtins, name)
             while self._wrapped:
@@ -182,8 +182,7 @@ class CoreDMA(Driver):
             raise DMAError("Invalid handle")
         crate = self._crate
         timeline = crate.timeline
-        crate.counter_mu += crate.dma_call_mu
-        crate.submit(events, timeline.now_mu, crate.dma_event_mu)
+        crate.dma.play(events, timeline.now_mu)
         if timeline.in_parallel:
             timeline.take_time_mu(duration_mu)
         else:

@@ -10,7 +10,7 @@ from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
 from modcool_artiq.emulator.drivers.urukul import CPLD
 from modcool_artiq.emulator.errors import NotEmulated
-from modcool_artiq.wiring.devices import dds_clock, pll_bits
+from modcool_artiq.wiring.devices import PLL_DETECTOR_RESET, dds_clock, pll_bits
 
 CONTINUOUS, ABSOLUTE, TRACKING = range(3)
 logger = logging.getLogger(__name__)
@@ -113,8 +113,9 @@ class AD9910(_Synthesiser):
         self._timeline.take_time(_INIT_SLACK)
         self.set_cfr1()
         self.set_cfr2()
-        self.write32(protocol.CFR3, self._pll)
-        self._emit(tuple(self._io_update(0, 1000)), 1000)
+        for word in (self._pll | PLL_DETECTOR_RESET, self._pll):
+            self.write32(protocol.CFR3, word)
+            self._emit(tuple(self._io_update(0, 1000)), 1000)
         super().init()
 
     def write16(self, addr: int, data: int) -> None:

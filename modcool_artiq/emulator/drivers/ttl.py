@@ -7,6 +7,7 @@ import numpy as np
 
 from modcool_artiq.emulator.cards.events import burst
 from modcool_artiq.emulator.crate import inputs
+from modcool_artiq.emulator.crate.fifos import DEAF
 from modcool_artiq.emulator.crate.inputs import FIFO_DEPTH, GATE_LATENCY_MU, SAMPLE, SENSITIVITY
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated, lacking
 from modcool_artiq.emulator.errors import NotEmulated
@@ -75,6 +76,8 @@ class TTLInOut(TTLOut):
 
     def count(self, up_to_timestamp_mu: int) -> int:
         crate = self._crate
+        if crate.dma.holds_bus:
+            raise NotEmulated("DMA holds the RTIO bus: on hardware this count would never end")
         crate.serve_stall("input")
         began_mu = crate.counter_mu
         crate.wait_until(int(up_to_timestamp_mu) + GATE_LATENCY_MU)
@@ -97,13 +100,15 @@ class TTLInOut(TTLOut):
         return len(arrivals)
 
     def timestamp_mu(self, up_to_timestamp_mu: int) -> int:
-        if self._sees_pmt:
-            raise NotEmulated("timestamps of single photons are not emulated; use count()")
         crate, deadline_mu = self._crate, int(up_to_timestamp_mu) + GATE_LATENCY_MU
+        if crate.dma.holds_bus:
+            return DEAF[0]
         gates = self._gates
         windows = [*gates.closed]
         if gates.open_since_mu is not None:
             windows.append((gates.open_since_mu, deadline_mu))
+        if self._sees_pmt and windows:
+            raise NotEmulated("timestamps of single photons are not emulated; use count()")
         gates.closed.clear()
         if crate.mains_connected and self.channel == crate.topology.inputs.get("trigger"):
             period_mu = crate.mains_period_mu
@@ -173,6 +178,8 @@ class EdgeCounter(_Channel):
         return self.gate_rising_mu(self.core.seconds_to_mu(duration))
 
     def fetch_timestamped_count(self, timeout_mu: int = -1) -> tuple[int, int]:
+        if self._crate.dma.holds_bus:
+            return DEAF
         closed = self._gates.closed
         due_mu = max(int(timeout_mu), self._crate.counter_mu)
         if timeout_mu >= 0 and not (closed and closed[0][1] <= due_mu):
@@ -184,6 +191,8 @@ class EdgeCounter(_Channel):
         crate, closed = self._crate, self._gates.closed
         if crate.stalls:
             crate.serve_stall("input")
+        if crate.dma.holds_bus:
+            return DEAF[1]
         if not closed:
             raise NotEmulated("fetch_count has no gate to read: on hardware it would wait for ever")
         if len(closed) > FIFO_DEPTH and closed[FIFO_DEPTH][1] < crate.counter_mu:

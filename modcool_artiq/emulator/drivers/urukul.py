@@ -1,4 +1,4 @@
-"""An Urukul card's SPI bus and CPLD."""
+"""An Urukul card's CPLD."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -7,45 +7,13 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.emulator.cards import protocol, topology
-from modcool_artiq.emulator.cards.events import Event
 from modcool_artiq.emulator.drivers.base import Driver, Unemulated
-from modcool_artiq.emulator.errors import NotEmulated
+from modcool_artiq.emulator.drivers.spi import WRITE_DIVIDER, SPIMaster
 from modcool_artiq.wiring.devices import artiq_release, card_revision
 
-_WRITE_DIVIDER, _ATTENUATOR_DIVIDER, _READ_DIVIDER = 2, 6, 16
-_SELECT_SEVERAL_DDS = 3
+_ATTENUATOR_DIVIDER, _READ_DIVIDER = 6, 16
+_READ_AND_END = protocol.SPI_INPUT | protocol.SPI_END
 _INIT_TIME = 1.1e-3
-
-
-class SPIMaster(Unemulated):
-    """A bus's channel number. Only the Urukul drivers can use it."""
-
-    def __init__(self, dmgr: Any, channel: int, **ignored: Any) -> None:
-        self.channel = channel
-
-    def _setting(self, flags: int, length: int, divider: int, select: int) -> tuple[int, int]:
-        word = protocol.SPI_CS_POLARITY | flags | length - 1 << 8 | divider - 2 << 16 | select << 24
-        return self.channel << 8 | protocol.SPI_CONFIG, word
-
-    def transaction(
-        self,
-        start_mu: int,
-        select: int,
-        words: Iterable[tuple[int, int]],
-        divider: int = _WRITE_DIVIDER,
-        last_flags: int = protocol.SPI_END,
-    ) -> tuple[list[Event], int]:
-        """Return the events that send (length, value) words to one chip, and their end."""
-        if select == _SELECT_SEVERAL_DDS:
-            raise NotEmulated("chip_select 3, which writes to several DDSs, is not emulated")
-        events: list[Event] = []
-        words = list(words)
-        for index, (length, value) in enumerate(words, 1):
-            flags = last_flags if index == len(words) else 0
-            events.append((start_mu, *self._setting(flags, length, divider, select)))
-            events.append((start_mu + 8, self.channel << 8, value << 32 - length & 0xFFFFFFFF))
-            start_mu += 8 + protocol.transfer_mu(length, divider)
-        return events, start_mu
 
 
 class CPLD(Driver, Unemulated):
@@ -71,7 +39,7 @@ class CPLD(Driver, Unemulated):
             self._timeline.exit()
 
     def send(
-        self, select: int, words: Iterable[tuple[int, int]], divider: int = _WRITE_DIVIDER
+        self, select: int, words: Iterable[tuple[int, int]], divider: int = WRITE_DIVIDER
     ) -> None:
         """Send (length, value) words to one chip at the cursor."""
         events, end_mu = self.bus.transaction(0, select, words, divider)
@@ -79,24 +47,16 @@ class CPLD(Driver, Unemulated):
 
     def receive(self, select: int, instruction: int, *lengths: int) -> list[int]:
         """Send an instruction to a DDS at the cursor; wait for answers of so many bits each."""
-        start_mu, ends_mu = self._timeline.now_mu, []
-        events, time_mu = self.bus.transaction(0, select, [(8, instruction)], last_flags=0)
-        for n, length in enumerate(lengths, 1):
-            flags = protocol.SPI_INPUT | protocol.SPI_END * (n == len(lengths))
-            more, time_mu = self.bus.transaction(
-                time_mu, select, [(length, 0)], _READ_DIVIDER, flags
-            )
-            events += more
-            ends_mu.append(start_mu + time_mu)
-        self._emit(tuple(events), time_mu)
-        return [self._reply(end_mu) for end_mu in ends_mu]
+        with self._in_sequence():
+            self._shift(select, 8, instruction, WRITE_DIVIDER)
+            for length in lengths[:-1]:
+                self._shift(select, length, 0, _READ_DIVIDER, protocol.SPI_INPUT)
+            self._shift(select, lengths[-1], 0, _READ_DIVIDER, _READ_AND_END)
+        return [self.bus.read() for _ in lengths]
 
-    def _reply(self, ready_mu: int) -> int:
-        if self._crate.dma_buffer is not None:
-            raise NotEmulated("a read while DMA is recording: on hardware it would wait for ever")
-        self._crate.wait_until(ready_mu)
-        self._crate.catch_up()
-        return self._crate.bench.registers["reply", self.bus.channel]
+    def _shift(self, select: int, length: int, value: int, divider: int, flags: int = 0) -> None:
+        self.bus.set_config_mu(protocol.SPI_CS_POLARITY | flags, length, divider, select)
+        self.bus.write(value << 32 - length)
 
     def init(self, blind: bool = False) -> None:
         """Reset the chips' serial ports, check the revision, and write the configuration."""
@@ -117,10 +77,11 @@ class CPLD(Driver, Unemulated):
     def sta_read(self) -> int:
         """Return the card's status, which takes writing its configuration."""
         *first, last = self._config_words(int(self.cfg_reg))
-        select, flags = protocol.SELECT_CONFIG, protocol.SPI_END | protocol.SPI_INPUT
-        writing, time_mu = self.bus.transaction(0, select, first, last_flags=0)
-        reading, time_mu = self.bus.transaction(time_mu, select, [last], _READ_DIVIDER, flags)
-        return self._reply(self._emit((*writing, *reading), time_mu))
+        with self._in_sequence():
+            for length, value in first:
+                self._shift(protocol.SELECT_CONFIG, length, value, WRITE_DIVIDER)
+            self._shift(protocol.SELECT_CONFIG, *last, _READ_DIVIDER, _READ_AND_END)
+        return self.bus.read()
 
     def cfg_write(self, cfg: int) -> None:
         self.send(protocol.SELECT_CONFIG, self._config_words(int(cfg)))
@@ -168,14 +129,13 @@ class CPLD(Driver, Unemulated):
 
     def get_att_mu(self) -> np.int32:
         """Shift the attenuators out, wait for the word, and shift it back in."""
-        crate, bus, start_mu = self._crate, self.bus, self._timeline.now_mu
-        select, data = protocol.SELECT_ATTENUATORS, bus.channel << 8
-        reading, read_mu = bus.transaction(0, select, [(32, 0)], _READ_DIVIDER, protocol.SPI_INPUT)
-        writing = read_mu, *bus._setting(protocol.SPI_END, 32, _ATTENUATOR_DIVIDER, select)
+        select, ending = protocol.SELECT_ATTENUATORS, protocol.SPI_CS_POLARITY | protocol.SPI_END
         with self._in_sequence():
-            self._emit((*reading, writing), read_mu + 8 + crate.mu(10e-6))
-            self.att_reg = self._reply(start_mu + read_mu)
-            self._emit(((0, data, self.att_reg),), protocol.transfer_mu(32, _ATTENUATOR_DIVIDER))
+            self._shift(select, 32, 0, _READ_DIVIDER, protocol.SPI_INPUT)
+            self.bus.set_config_mu(ending, 32, _ATTENUATOR_DIVIDER, select)
+            self._timeline.take_time(10e-6)
+            self.att_reg = self.bus.read() & 0xFFFFFFFF
+            self.bus.write(self.att_reg)
         return np.uint32(self.att_reg).view(np.int32)
 
     def get_channel_att_mu(self, channel: int) -> int:

@@ -97,7 +97,7 @@ def output(source: Source, registers: Registers, topology: Topology, optics: Opt
     if source.is_ad9910:
         ftw, pow_, asf = registers.profile(chip)
         # With its PLL set wrongly, the chip's frequency is far from what the AOM takes.
-        on = registers.read(chip, protocol.CFR3) & protocol.CFR3_PLL == topology.plls[chip]
+        on = registers.is_locked(chip, topology.plls[chip])
         cycle, phase, amplitude = ftw / 2**32, pow_ / 2**16, asf / 0x3FFF / beam.amplitude
     else:
         word = registers.read(chip, protocol.AD9912_TUNING)

@@ -1,0 +1,75 @@
+"""Kernels that free the core device's RTIO from whatever another kernel has left in it."""
+
+from typing import Any
+
+from modcool_artiq.errors import ApparatusError
+from modcool_artiq.language import HasEnvironment, RTIOUnderflow, at_mu, kernel, now_mu
+
+_EMPTY_TRACE = "modcool_empty"
+# An experiment may queue events for minutes, as for an oven. A cursor that is more than this many
+# seconds ahead has run away, as in an idle kernel that only delays.
+_LONGEST_BACKLOG = 600.0
+
+
+class DeafCrate(ApparatusError):
+    """The core device's CPU is cut off from RTIO, and no kernel can connect it again."""
+
+
+class Rtio:
+    """The event queues and the bus to them. `pmt` is the input on which the bus is tested."""
+
+    kernel_invariants = {"core", "dma", "pmt"}
+
+    def __init__(self, environment: HasEnvironment, pmt: Any) -> None:
+        self.core = environment.get_device("core")
+        self.dma = environment.get_device("core_dma")
+        self.pmt = pmt
+
+    @kernel
+    def await_queued_events(self) -> None:
+        """Wait for the cursor, so that a reset drops none of the experiment's own events."""
+        backlog_mu = now_mu() - self.core.get_rtio_counter_mu()
+        if self.core.mu_to_seconds(backlog_mu) < _LONGEST_BACKLOG:
+            self.core.wait_until_mu(now_mu())
+
+    @kernel
+    def reset(self) -> None:
+        """Take the bus back from DMA, and drop all queued events and unread inputs.
+
+        This invalidates every DMA handle, and leaves the cursor just ahead of the counter.
+        """
+        self._take_bus_back()
+        self.core.reset()
+        if self.pmt.is_deaf():
+            raise DeafCrate(
+                "the core device's CPU is cut off from RTIO, because an earlier kernel was stopped "
+                "during DMA playback. The beams are as that kernel left them. Restart the core "
+                "device with 'artiq_coremgmt reboot', and then run InitialiseCrate"
+            )
+
+    @kernel
+    def drop_unread_answers(self) -> None:
+        """Reset as `reset` does, but leave DMA handles valid unless the bus must be taken back."""
+        self.await_queued_events()
+        self.core.reset()
+        if self.pmt.is_deaf():
+            self.reset()
+
+    @kernel
+    def _take_bus_back(self) -> None:
+        """Play an empty trace.
+
+        The firmware lends the RTIO bus to the DMA engine for a playback. If the kernel is stopped
+        then, the engine keeps it, even through `core.reset`. A Kasli gives it back to the CPU at
+        the end of the next playback. A Kasli-SoC gives it to whoever had it before, so there this
+        does not help.
+        """
+        with self.dma.record(_EMPTY_TRACE):
+            pass
+        # The engine may still be playing the other kernel's trace. It would take over our start
+        # time, so we give one that makes the rest of that trace late.
+        at_mu(0)
+        try:  # noqa: SIM105
+            self.dma.playback(_EMPTY_TRACE)
+        except RTIOUnderflow:
+            pass  # It belongs to the other trace, and raising it has cleared it.

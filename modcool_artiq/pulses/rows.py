@@ -1,0 +1,115 @@
+"""The rows of a program, and the SPI transfers into which a DDS write is taken apart.
+
+RTIO drops an event that is written after too many later ones, and with event spreading a few are
+too many. ARTIQ's `set_mu` writes up to 16 events over 2.7 µs in one call, so a switch's edge in
+that time could only be written out of order. A program therefore holds the single steps of each
+write, which make the same events as `set_mu`, and edges take their place between them.
+"""
+
+from typing import NamedTuple
+
+# The class of a row's device.
+TTL_OUT, TTL_INOUT, AD9910, AD9912 = range(4)
+# What a row does to a switch. Closing it lets its beam through.
+OPEN, CLOSE = range(2)
+# What a row does to a DDS: it sends 8, 16 or 32 bits, or it pulses IO_UPDATE. Only the kernel
+# knows which profile an AD9910 is playing, so it makes the instruction that selects that one.
+SEND_8, SEND_16, SEND_32, SEND_LAST_32, SELECT_PROFILE, IO_UPDATE = range(2, 8)
+
+
+class Row(NamedTuple):
+    """One step of a program, for the `device` with that index among those of its class.
+
+    A switch's level is `low`. An SPI word is sent from its top bit down, and is kept in halves
+    of 16 bits, since a kernel's integers are signed.
+    """
+
+    time_mu: int
+    device_class: int
+    device: int
+    step: int
+    high: int = 0
+    low: int = 0
+
+    @property
+    def is_switch(self) -> bool:
+        """Whether this is a switch's edge."""
+        return self.device_class in (TTL_OUT, TTL_INOUT)
+
+    @property
+    def events(self) -> int:
+        """The number of RTIO events. A DDS step has two, in consecutive coarse cycles."""
+        return 1 if self.is_switch else 2
+
+    def order(self) -> tuple[int, bool, int]:
+        """Return the key by which sorted rows never make an event go back a coarse cycle."""
+        return self.time_mu >> 3, not self.is_switch, self.time_mu
+
+
+# The number of integers in a row.
+ROW = len(Row._fields)
+
+# The machine units that a step takes, with the SPI clock of ARTIQ's drivers.
+_STEP_MU = {SEND_8: 160, SELECT_PROFILE: 160, SEND_16: 288, SEND_32: 544, SEND_LAST_32: 544}
+_IO_UPDATE_MU = {AD9910: 8, AD9912: 16}
+
+# The AD9910's control register 1, with the bits for a three-wire port and for clearing the
+# phase accumulator at each IO_UPDATE.
+_CFR1, _THREE_WIRE, _AUTOCLEAR = 0x0000, 1 << 1, 1 << 13
+# The AD9912's instruction that streams its phase word and then its frequency word.
+_AD9912_TUNING = 0x61AD
+
+
+class Write(NamedTuple):
+    """A DDS write, as its steps in order. Each is what it does, and the halves of its word."""
+
+    device_class: int
+    steps: tuple[tuple[int, int, int], ...]
+
+    def _times_mu(self) -> list[int]:
+        """Return the start of each step, and then the end of the last."""
+        times_mu = [0]
+        for step, _, _ in self.steps:
+            length_mu = _IO_UPDATE_MU[self.device_class] if step == IO_UPDATE else _STEP_MU[step]
+            times_mu.append(times_mu[-1] + length_mu)
+        return times_mu
+
+    def timing_mu(self) -> tuple[int, int]:
+        """Return the times from the write's start to its IO_UPDATE, and until the bus is free."""
+        times_mu = self._times_mu()
+        return times_mu[self.steps.index((IO_UPDATE, 0, 0))], times_mu[-1]
+
+    def rows(self, start_mu: int, device: int) -> list[Row]:
+        """Return the rows that make this write to the DDS with that index."""
+        return [
+            Row(start_mu + time_mu, self.device_class, device, *step)
+            for time_mu, step in zip(self._times_mu(), self.steps, strict=False)
+        ]
+
+
+def _set_cfr1(bits: int) -> tuple[tuple[int, int, int], ...]:
+    return (SEND_8, _CFR1, 0), (SEND_LAST_32, 0, _THREE_WIRE | bits)
+
+
+def ad9910_write(ftw: int = 0, pow_: int = 0, asf: int = 0, restart: bool = False) -> Write:
+    """Set an AD9910's frequency, phase and amplitude words; `restart` also clears its phase."""
+    steps = (
+        (SELECT_PROFILE, 0, 0),
+        (SEND_32, asf, pow_),
+        (SEND_LAST_32, ftw >> 16, ftw & 0xFFFF),
+        (IO_UPDATE, 0, 0),
+    )
+    if restart:
+        return Write(AD9910, (*_set_cfr1(_AUTOCLEAR), *steps, *_set_cfr1(0)))
+    return Write(AD9910, steps)
+
+
+def ad9912_write(ftw: int = 0) -> Write:
+    """Set an AD9912's frequency word of 48 bits, with a phase of zero."""
+    steps = (
+        (SEND_16, _AD9912_TUNING, 0),
+        (SEND_32, 0, ftw >> 32),
+        (SEND_LAST_32, ftw >> 16 & 0xFFFF, ftw & 0xFFFF),
+        (IO_UPDATE, 0, 0),
+    )
+    return Write(AD9912, steps)
