@@ -5,16 +5,24 @@ import os
 import random
 
 import crates
+import leftovers
 import pytest
-from crates import beams, change, run_kernel, wiring
+from crates import change, run_kernel, wiring
+from leftovers import STALL, leave_anything, meddle, update
+from rf_watch import (
+    WIRINGS,
+    chip_of,
+    cooling,
+    exclusive_and_held,
+    held_by_rf_sw,
+    rf,
+    rf_stays_known,
+)
 from scan_experiments import Flop
 
 from modcool_artiq import ApparatusError, CoolingSequence, PulseSequence, Round, Schedule
 from modcool_artiq.emulator import drivers
-from modcool_artiq.emulator.assembly import assemble, emulation_of
 from modcool_artiq.emulator.cards import protocol
-from modcool_artiq.emulator.cards.events import burst
-from modcool_artiq.emulator.cards.registers import Registers
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.language import RTIOUnderflow, delay, kernel, ms, now_mu, us
 from modcool_artiq.wiring.devices import artiq_release
@@ -22,169 +30,7 @@ from modcool_artiq.wiring.survey import survey
 
 # With MODCOOL_EVERY_FAULT set, faults strike at every event, which takes minutes.
 EVERY_FAULT = bool(os.environ.get("MODCOOL_EVERY_FAULT"))
-STALL, BUSES, DOPPLER = 0.02, (12, 19), (19, 4)
-
-
-def held_by_rf_sw(db):
-    """On shared cards, the common AOM gates the tones, and amplitudes gate the other beams."""
-    crates.common_aom_gates(db)
-    change(db, "urukul1_cpld", rf_sw=0b1111)
-    for chip in crates.chips(db, "urukul1"):
-        del chip["sw_device"]
-
-
-def active_low(db):
-    beams(db)["doppler"].update(switch="ttl4", invert=True)
-    beams(db)["common"].update(switch="ttl5", invert=True)
-
-
-def exclusive_and_held(db):
-    held_by_rf_sw(db)
-    wiring(db)["exclusive_cards"] = True
-
-
-WIRINGS = [
-    *(lambda db: None, held_by_rf_sw, active_low, exclusive_and_held),
-    *(crates.ad9912_card, crates.every_driver),
-]
-
-
-@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.artiq)])
-def make_lab(request, emulated_lab, device_db):
-    def make(vary=lambda db: None, light=False):
-        vary(device_db)
-        lab = emulated_lab("ideal", nbar=0, device_db=device_db)
-        if not light:  # The RF is read from the registers, and the light would be most of the work.
-            emulation_of(lab.device_db)["optics"] = None
-            lab.crate = assemble(lab.device_db)
-        lab.survey = survey(hardware_of(lab.device_db))
-        return request.getfixturevalue("with_real_drivers")(lab) if request.param == "real" else lab
-
-    return make
-
-
-def chip_of(channel):
-    return channel.bus.arguments["channel"], channel.dds.arguments["chip_select"]
-
-
-def rf(registers, channel, topology):
-    """Return (frequency, amplitude, attenuation) of what passes a channel's switches, or None."""
-
-    def high(ttl):
-        number = ttl.arguments["channel"]
-        return registers["ttl", number] and (ttl.kind == "TTLOut" or registers["drives", number])
-
-    chip, beam = chip_of(channel), channel.beam
-    own = channel.held if beam.switch else channel.switch
-    closed = registers["config", chip[0]] >> chip[1] - 4 & 1 or (own and high(own))
-    if not closed or (beam.switch and bool(high(channel.switch)) == beam.invert):
-        return None
-    if channel.dds.kind == "AD9912":
-        cycle, asf = registers.read(chip, protocol.AD9912_TUNING) % 2**48 / 2**48, 0x3FFF
-    else:
-        ftw, _, asf = registers.profile(chip)
-        locked = registers.read(chip, protocol.CFR3) & protocol.CFR3_PLL == topology.plls[chip]
-        cycle = ftw / 2**32 if locked else -1
-    return (cycle * channel.sysclk, asf / 0x3FFF, registers.attenuation(chip)) if asf else None
-
-
-@contextlib.contextmanager
-def rf_stays_known(lab):
-    """Check after every event that each channel is dark, as it was found, or as its wiring asks."""
-    crate, topology = lab.crate, lab.crate.topology
-    channels = {role: c for role, c in lab.survey.channels.items() if c.dds}
-    recording = crate.record()
-    registers = Registers(crate.bench.registers)
-    found = {role: rf(registers, channel, topology) for role, channel in channels.items()}
-    yield
-    crate.drain()
-    crate.bench.recording = None
-    updated = {card.io_update: bus for bus, card in topology.cards.items()}
-    for time_mu, target, data in recording.events:
-        number, address = target >> 8, target & 0xFF
-        if number in topology.cards and address:
-            registers["spi", number] = data
-            continue
-        if number in topology.cards:
-            before = registers["config", number], registers["attenuators", number]
-            registers.shift(number, data)
-            if before == (registers["config", number], registers["attenuators", number]):
-                continue
-        elif number in updated:
-            if not data:
-                continue
-            for chip, writes in registers.take_buffers(updated[number]):
-                registers.activate(chip, writes)
-        elif address < 2:
-            registers["drives" if address else "ttl", number] = data & 1
-        for role, channel in channels.items():
-            now, beam = rf(registers, channel, topology), channel.beam
-            if now is None:
-                found[role] = None
-            elif not (found[role] and now[:2] == found[role][:2] and now[2] >= found[role][2]):
-                low, high = beam.frequency_range
-                known = low <= now[0] <= high and now[1] <= beam.max_amplitude
-                assert known and now[2] == beam.attenuation, f"{role} has {now} at {time_mu}"
-
-
-def cooling(lab):
-    registers, channels = lab.crate.bench.registers, lab.survey.channels
-    lit = {role for role, c in channels.items() if c.dds and rf(registers, c, lab.crate.topology)}
-    return lit == {"doppler", "repump_866", "repump_854"}
-
-
-def meddle(lab, action):
-    """Run `action(send, ttl)`, which bypasses the drivers as any other experiment may."""
-    crate, bus = lab.crate, drivers.SPIMaster(None, 0)
-
-    def play(events):
-        crate.submit(burst(tuple(events)), crate.counter_mu + 100_000 & ~7, 0)
-        crate.drain()
-        crate.spend(10e-6)
-
-    def send(chip, *words, whole=True):
-        bus.channel = chip[0]
-        play(bus.transaction(0, chip[1], words, last_flags=protocol.SPI_END * whole)[0])
-
-    action(send, lambda channel, level: play([(0, channel << 8, level)]))
-
-
-def update(lab, ttl, bus):
-    for level in (1, 0):
-        ttl(lab.crate.topology.cards[bus].io_update, level)
-
-
-def leave_anything(lab, rng):
-    """Leave random words, modes, attenuations and switches; return whether every chip works."""
-    works, topology = rng.random() < 0.7, lab.crate.topology
-    channels = [channel for channel in lab.survey.channels.values() if channel.dds]
-    chips = [chip_of(channel) for channel in channels if channel.dds.kind == "AD9910"]
-    dead = None if works else rng.choice(chips)
-
-    def action(send, ttl):
-        for bus, card in topology.cards.items():
-            shift = [protocol.profile_shift(card.revision, n) for n in range(4)]
-            config, profile = card.config, rng.choice([7, 7, rng.randrange(8)])
-            for bits in shift:
-                config = config & ~(7 << bits) | profile << bits
-            words = [(24, config >> 28), (28, config % 2**28)]
-            send((bus, protocol.SELECT_CONFIG), *([(24, config)] if card.revision == 8 else words))
-            send((bus, 2), (32, rng.choice([2**32 - 1, rng.getrandbits(32)])))
-            for chip in (chip for chip in chips if chip[0] == bus):
-                words = (32, rng.getrandbits(30)), (32, rng.getrandbits(30))
-                send(chip, (8, protocol.PROFILE_0 + profile), *words)
-                send(chip, (8, protocol.CFR1), (32, rng.choice([2, 0xF2, 0x2002])))
-                send(chip, (8, protocol.CFR2), (32, rng.choice([0, protocol.CFR2_INITIALISED])))
-                send(chip, (8, protocol.CFR3), (32, 0 if chip == dead else topology.plls[chip]))
-            update(lab, ttl, bus)
-        for chip in rng.sample(chips, rng.randrange(3)):
-            sent = [(8, rng.getrandbits(8)) for _ in range(rng.randrange(8))]
-            send(chip, (8, rng.choice(protocol.PROFILES)), *sent, whole=False)
-        for switch in (s for c in lab.survey.channels.values() for s in (c.switch, c.held) if s):
-            ttl(switch.arguments["channel"], rng.getrandbits(1))
-
-    meddle(lab, action)
-    return works
+BUSES, DOPPLER = (12, 19), (19, 4)
 
 
 class Shots(PulseSequence):
@@ -197,7 +43,6 @@ class Shots(PulseSequence):
 
     @kernel
     def once(self):
-        self.core.reset()
         try:
             self.setup()
             self.give()
@@ -210,7 +55,6 @@ class Shots(PulseSequence):
     @kernel
     def carry_on(self):
         """As an experiment that catches whatever fails, and takes its next shot."""
-        self.core.reset()
         steps = self.setup, self.give, self.cool, self.play, self.other.detect, self.other.cool
         for step in (*steps, self.finish):
             with contextlib.suppress(RTIOUnderflow, RuntimeError):
@@ -277,7 +121,13 @@ def strike(lab, seed, point, second=None):
     # Only IO_RESET clears what the seed before this one left in a chip's serial port.
     run_kernel(lab, lambda core, device: [device(f"{c}_cpld").io_rst() for c in crates.CARDS])
     works = leave_anything(lab, rng)
-    with rf_stays_known(lab), contextlib.suppress(RTIOUnderflow, ApparatusError):
+    if leave := rng.choice([None, *leftovers.IN_RTIO]):
+        leave(lab)
+    else:
+        leftovers.stopped_anywhere(lab, rng)
+    # A second underflow can strike while the attenuators' word is being put back.
+    watch = rf_stays_known(lab, may_mute=second is not None)
+    with watch, contextlib.suppress(RTIOUnderflow, ApparatusError):
         lab.crate.stall(STALL, after_events=point)
         if second is not None:
             lab.crate.after(
@@ -375,7 +225,7 @@ def test_initialise_crate_leaves_a_card_of_another_revision_dark(make_lab, vary)
     lab = misstate_the_revision(make_lab, vary)
     leave_0_db_and_an_uninitialised_chip(lab, (12, 5))
     with (
-        rf_stays_known(lab),
+        rf_stays_known(lab, may_configure=True),
         pytest.raises(ApparatusError, match=r"urukul1_cpld.*proto_rev") as info,
     ):
         lab.run("InitialiseCrate")
@@ -387,7 +237,8 @@ def test_initialise_crate_leaves_a_card_of_another_revision_dark(make_lab, vary)
 def test_a_run_on_an_exclusive_card_of_another_revision_names_the_cause(make_lab):
     lab = misstate_the_revision(make_lab, lambda db: None)
     wiring(lab.device_db)["exclusive_cards"] = True
-    with rf_stays_known(lab), pytest.raises(ApparatusError, match="19 does not report proto_rev"):
+    refused = pytest.raises(ApparatusError, match="19 does not report proto_rev")
+    with rf_stays_known(lab, may_configure=True), refused:
         lab.run(Flop)
 
 
@@ -397,7 +248,7 @@ def test_initialise_crate_closes_the_switches_of_rf_sw_last(make_lab, vary):
     run_kernel(lab, lambda core, device: device("urukul1_cpld").cfg_switches(0))
     leave_0_db_and_an_uninitialised_chip(lab, DOPPLER)
     meddle(lab, lambda send, ttl: (send(DOPPLER, (8, 1), (32, 0)), update(lab, ttl, 19)))
-    with rf_stays_known(lab):
+    with rf_stays_known(lab, may_configure=True):
         lab.run("InitialiseCrate")
     assert cooling(lab)
 
