@@ -5,7 +5,7 @@ from typing import Any
 
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.lanes import Lanes
+from modcool_artiq.emulator.crate.lanes import DEFAULT_LANES, Lanes
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.link import Link
@@ -27,7 +27,9 @@ def assemble(device_db: Mapping[str, Any], age: float = 0.0, run: int = 0) -> Cr
     optics = emulation["optics"]
     topology = Topology(device_db, optics and parse_wiring(optics), seed)
     ion = Ion(IonParameters().replace(**emulation["ion"]), seed, topology.ref_period, age, run)
-    lanes = Lanes(emulation["sed_lanes"], emulation["sed_spread_enable"])
+    lanes = Lanes(
+        emulation.get("sed_lanes", DEFAULT_LANES), emulation.get("sed_spread_enable", False)
+    )
     crate = Crate(topology, ion, age=age, lanes=lanes)
     if port := emulation.get("controller_port"):
         crate.sync = Link(crate, port).sync

@@ -165,6 +165,12 @@ def test_a_repository_scan_finds_the_parameters_with_no_devices():
     assert [name for name in schemata if f"`{name.rpartition('.')[2]}`" not in manual] == []
 
 
+@pytest.mark.parametrize("fragment", [fragments.Flop, fragments.Ramsey])
+def test_the_master_can_list_a_fragment_under_its_docstrings_first_line(fragment):
+    """ARTIQ warns of a slash in that name at every repository scan."""
+    assert "/" not in ndscan.make_fragment_scan_exp(fragment).__doc__.splitlines()[0]
+
+
 COUNTING = """
 import logging
 

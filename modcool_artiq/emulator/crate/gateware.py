@@ -133,16 +133,17 @@ class Gateware:
         crate = self._crate
         events, crate.dma_buffer = joined(tuple(crate.dma_buffer or ())), None
         crate.traces[name] = events, duration_mu
-        if events not in self._addresses:
-            self._last_address = self._addresses[events] = self._last_address + 1
-        self._traces[self._addresses[events]] = events, self._recorded
+        self._traces[self.address_of(events)] = events, self._recorded
         for gone in self._addresses.keys() - {trace for trace, _ in crate.traces.values()}:
             del self._traces[self._addresses.pop(gone)]
         seconds = len(events.events) * crate.speeds.dma_record_event
         crate.wait_until(crate.counter_mu + crate.mu(seconds))
 
     def address_of(self, events: Burst) -> int:
-        """Return the number by which a kernel knows a trace."""
+        """Return the number by which a kernel knows a trace, whoever recorded it."""
+        if events not in self._addresses:
+            self._last_address = self._addresses[events] = self._last_address + 1
+            self._traces[self._last_address] = events, []
         return self._addresses[events]
 
     def play(self, start_mu: int, address: int) -> None:
