@@ -39,7 +39,7 @@ def _weaknesses(role: str, channel: Channel, wiring: Wiring) -> Iterator[str]:
     ports = (port for port in (channel.bus, channel.switch) if port)
     if any(port.arguments["channel"] >= _FIRST_SATELLITE_CHANNEL for port in ports):
         yield (
-            "is on a DRTIO satellite. The emulator does not model the link's latency and slower "
+            "is on a DRTIO satellite. The emulator has its queues, but not the link's slower "
             "DMA, so expect less slack, and lengthen doppler_time if shots underflow"
         )
     if channel.dds is None or channel.card is None:

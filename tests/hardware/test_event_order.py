@@ -5,13 +5,14 @@ import functools
 import itertools
 
 import crates
+import numpy as np
 import pytest
 from long_tests import long
 
 from modcool_artiq import CoolingSequence, plan
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.emulator import emulate
-from modcool_artiq.emulator.assembly import assemble, emulation_of
+from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.language import at_mu, kernel, now_mu
 from modcool_artiq.pulses import rows
 
@@ -42,35 +43,49 @@ class Shots(CoolingSequence):
 
 
 def take_shots(lab, schedules):
-    """Return the events that fired. The crate raises an error if it has dropped one."""
-    emulation_of(lab.device_db)["optics"] = None  # The light would be most of the work.
-    lab.crate = assemble(lab.device_db)
-    shots, recording = Shots(lab._environment()), lab.crate.record()
+    """Take a shot of each schedule as a lab's own experiment would."""
+    shots = Shots(lab._environment())
     shots.load(schedules)
     shots.take(len(schedules))
-    return recording.events
 
 
-def assert_none_is_dropped(emulated_lab, device_db, place, lanes, spreading, schedules):
+def probe_after_each(lab, schedules):
+    """Take a shot of each as our experiments do, with a probe pulse while the lanes are full."""
+
+    class Probed(IonExperiment):
+        def measure(self, session):
+            for number, schedule in enumerate(schedules):
+                lead = session.prepared().cool(schedule.rounds)
+                scan = session.scan(f"s{number}", ("t", "s"), np.array([5e-6]), 1, lead, probe)
+                session.acquire(scan)
+
+    def probe(sequence, time):
+        return sequence.tone(-1, time)
+
+    assert [scan.shots.sum() for scan in lab.run(Probed).scans] == [1] * len(schedules)
+
+
+@pytest.fixture(params=GATEWARE, ids=str)
+def lab(request, emulated_lab, device_db):
+    """A lab with each kind of gateware. Its crate raises an error if it has dropped an event."""
+    place, lanes, spreading = request.param
     if place == "satellite":
         all_on_a_satellite(device_db)
-    roomy = emulate(device_db, sed_lanes=32)
-    tight = emulate(device_db, sed_lanes=lanes, sed_spread_enable=spreading)
-    fired = [take_shots(emulated_lab("ideal", device_db=db), schedules) for db in (roomy, tight)]
-    assert len(fired[0]) == len(fired[1]) > 100 * len(schedules)
+    emulated = emulate(device_db, sed_lanes=lanes, sed_spread_enable=spreading)
+    return emulated_lab("ideal", nbar=0, device_db=emulated)
 
 
-@pytest.mark.parametrize(("place", "lanes", "spreading"), GATEWARE)
-def test_no_strategy_drops_an_event(emulated_lab, device_db, place, lanes, spreading):
+def test_no_strategy_drops_an_event(lab):
     schedules = [planned(strategy, 8) for strategy in STRATEGIES]
-    assert_none_is_dropped(emulated_lab, device_db, place, lanes, spreading, schedules)
+    probe_after_each(lab, schedules)
+    take_shots(lab, schedules)
 
 
 @long
-@pytest.mark.parametrize(("place", "lanes", "spreading"), GATEWARE)
-def test_nor_does_any_number_of_rounds(emulated_lab, device_db, place, lanes, spreading):
+def test_nor_does_any_number_of_rounds(lab):
     schedules = [planned(strategy, rounds) for strategy in STRATEGIES for rounds in range(1, 31)]
-    assert_none_is_dropped(emulated_lab, device_db, place, lanes, spreading, schedules)
+    probe_after_each(lab, schedules)
+    take_shots(lab, schedules)
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,10 @@ class Registers(dict[Key, Any]):
                 reply |= self._sync_errors(bus) << 4
             elif select >= protocol.SELECT_FIRST_DDS:
                 reply = protocol.AD9912_PART * ((bits, count) == (protocol.AD9912_IDENTIFY, 16))
-            else:
+            elif select == protocol.SELECT_ATTENUATORS:
                 reply = (self["attenuators", bus] << count | bits) & 0xFFFFFFFF
+            else:
+                reply = 0
             bits, count = bits << length | word, count + length
             if setting & protocol.SPI_END:
                 self._deselect(bus, select, bits, count)
