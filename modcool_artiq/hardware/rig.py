@@ -86,6 +86,13 @@ class Rig:
                 return
         except RTIOUnderflow:
             pass
+        try:
+            self._rest_after_reset(idle, idle_mu)
+        except RTIOUnderflow:  # One fault must not leave the ion in the dark.
+            self._rest_after_reset(idle, idle_mu)
+
+    @kernel
+    def _rest_after_reset(self, idle: list[int32], idle_mu: int32) -> None:
         self.rtio.drop_unread_answers()
         self.outputs.configure(self.outputs.claim())
         self.settle(idle, idle_mu)

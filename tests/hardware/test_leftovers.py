@@ -170,6 +170,13 @@ def test_a_neighbour_on_a_card_of_ad9912s_keeps_its_attenuation_through_finish(s
     assert lab.crate.bench.registers.attenuation((19, 5)) == 25
 
 
+def test_finish_outlasts_an_underflow_on_a_card_that_cannot_be_read_back(shared_lab):
+    lab = shared_lab(crates.ad9912_card)
+    sequence = OwnKernel(lab._environment()).ion
+    lab.crate.stall(STALL, after_events=20)
+    assert_recovers(lab, lambda lab: sequence.finish())
+
+
 @pytest.mark.parametrize("event", range(4))
 def test_an_underflow_in_our_reading_of_the_attenuators_loses_nothing(
     shared_lab, monkeypatch, event
