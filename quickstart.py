@@ -269,10 +269,12 @@ def set_up() -> None:
         stop(f"{ROOT} has no pyproject.toml", "Run the quickstart.py of a whole clone.")
     wanted = (ROOT / "pyproject.toml").read_bytes()
     if not real(HOME).is_relative_to(ROOT):
+        if PYTHON.is_file() and check_environment().runs_this_clone():
+            return  # It is the user's to keep up to date, since we write nothing there.
         stop(
             f"{HOME} is a link to {real(HOME)}, which is outside the clone",
             "Remove the link and run this command again, or install there yourself with "
-            "`python -m pip install --editable .`.",
+            "`python -m pip install --editable .[test]`.",
         )
     if not os.path.lexists(HOME) or (HOME.is_dir() and not any(HOME.iterdir())):
         create()

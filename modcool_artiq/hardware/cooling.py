@@ -149,10 +149,7 @@ class CoolingSequence(HasEnvironment):
 
     @kernel
     def setup(self) -> None:
-        """Set our channels and record every sequence; call it again after yielding the crate.
-
-        It waits for the events up to the cursor and then resets RTIO, which drops unread inputs.
-        """
+        """Set our channels and record every sequence; call it again after yielding the crate."""
         self.stage.setup(self.idle, self.idle_mu)
 
     @kernel

@@ -37,6 +37,7 @@ class _Input:
 class _EdgeCounterPmt(_Input):
     @kernel
     def is_deaf(self) -> bool:
+        """Just after a reset a read times out, unless the CPU is cut off from RTIO."""
         try:
             return self.device.fetch_timestamped_count(int64(0))[0] >= 0
         except RTIOOverflow:  # In some gateware its flag survives a reset.
@@ -84,6 +85,7 @@ class _TtlInput(_Input):
 class _TtlPmt(_TtlInput):
     @kernel
     def is_deaf(self) -> bool:
+        """Just after a reset a read times out, unless the CPU is cut off from RTIO."""
         try:
             return self.device.timestamp_mu(int64(0)) >= 0
         except RTIOOverflow:  # In some gateware its flag survives a reset.
@@ -105,8 +107,7 @@ class _TtlPmt(_TtlInput):
 def pmt(environment: HasEnvironment, survey: Survey) -> Any:
     """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair.
 
-    `discard` drops whatever is unread, on the trigger too. Just after a reset there is nothing to
-    read, and a read times out. If it gives an event instead, the CPU `is_deaf`.
+    `discard` drops whatever is unread, on the trigger too.
     """
     entry = survey.inputs["pmt"]
     kind = _EdgeCounterPmt if entry.kind == "EdgeCounter" else _TtlPmt

@@ -13,7 +13,6 @@ from modcool_artiq.hardware.urukul import (
     AD9912s,
     ExclusiveCards,
     beam_bits,
-    every_card_has_ad9910,
 )
 from modcool_artiq.hardware.urukul import DdsNotReady as DdsNotReady
 from modcool_artiq.language import (
@@ -48,6 +47,10 @@ class _Absent:
     @kernel
     def claim(self) -> int32:
         return 0
+
+    @kernel
+    def all_answer(self) -> bool:
+        return True
 
     @kernel
     def attenuate(self, unknown: int32, unreadable: int32) -> None:
@@ -114,12 +117,10 @@ class Outputs:
     """Every DDS channel and switch of a wiring.
 
     `unknown` is the set of beams that must stay off. It always includes those in `barred`.
-    `reads_every_card` tells whether each card has an AD9910 of ours, which `claim` reads back.
     """
 
     kernel_invariants = {
-        *("core", "ttl_outs", "ttl_inouts", "ad9910s", "ad9912s", "cards", "off", "off_mu"),
-        "reads_every_card",
+        *("core", "ttl_outs", "ttl_inouts", "ad9910s", "ad9912s", "cards", "off", "off_mu")
     }
 
     def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
@@ -138,7 +139,6 @@ class Outputs:
         self.cards = ExclusiveCards(environment, survey) if exclusive else _Absent(self.core)
         off = _all_off(survey)
         self.off, self.off_mu = list(off.words), off.duration_mu
-        self.reads_every_card = every_card_has_ad9910(survey)
         self.unknown, self.barred = _EVERY_BEAM, 0
 
     @kernel

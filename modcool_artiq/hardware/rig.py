@@ -42,14 +42,14 @@ class Rig:
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
-        """Take over our channels, and record the idle program."""
+        """Drop all queued events, take over our channels, and record the idle program."""
+        self.rtio.reset()
         self.take_over(idle, idle_mu)
         self.record(IDLE_TRACE, idle, idle_mu)
 
     @kernel
     def take_over(self, idle: list[int32], idle_mu: int32) -> None:
-        """Bring our channels from any state into the idle one. This drops all queued events."""
-        self.rtio.reset()
+        """Bring our channels from any state into the idle one."""
         self.rest(idle, idle_mu)
         self.outputs.check()
         # An EEPROM is slow, and its values matter only to phases, so the ion is cooled meanwhile.
@@ -80,7 +80,10 @@ class Rig:
 
     @kernel
     def rest(self, idle: list[int32], idle_mu: int32) -> None:
-        """From any state, turn 729 nm off and each cooling beam on whose channel answers."""
+        """From any state, turn 729 nm off and each cooling beam on whose channel answers.
+
+        We first try without a reset, which would drop the experiment's own events and inputs.
+        """
         try:
             if self._rest_without_reset(idle, idle_mu):
                 return
@@ -92,24 +95,24 @@ class Rig:
             self._rest_after_reset(idle, idle_mu)
 
     @kernel
-    def _rest_after_reset(self, idle: list[int32], idle_mu: int32) -> None:
-        self.rtio.drop_unread_answers()
-        self.outputs.configure(self.outputs.claim())
-        self.settle(idle, idle_mu)
-
-    @kernel
     def _rest_without_reset(self, idle: list[int32], idle_mu: int32) -> bool:
         """Come to rest, unless an SPI bus may hold an unread answer; tell whether we did.
 
         Such an answer makes every later one wrong, so there is none if all the chips read back.
-        A reset would drop it, but also whatever the experiment has yet to read on other inputs.
         """
         outputs = self.outputs
-        if not outputs.reads_every_card or outputs.claim() != 0:
+        if outputs.claim() != 0 or not outputs.ad9912s.all_answer():
             return False
         outputs.configure(0)
         self.settle(idle, idle_mu)
         return True
+
+    @kernel
+    def _rest_after_reset(self, idle: list[int32], idle_mu: int32) -> None:
+        self.rtio.drop_unread_answers()
+        beams_to_keep_off = self.outputs.claim()
+        self.outputs.configure(beams_to_keep_off)
+        self.settle(idle, idle_mu)
 
     @kernel
     def darken(self) -> None:

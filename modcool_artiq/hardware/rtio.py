@@ -6,9 +6,11 @@ from modcool_artiq.errors import ApparatusError
 from modcool_artiq.language import HasEnvironment, RTIOUnderflow, at_mu, kernel, now_mu
 
 _EMPTY_TRACE = "modcool_empty"
-# An experiment may queue events for minutes, as for an oven. A cursor that is more than this many
+# An experiment may queue events for a long time, as for an oven. A cursor that is more than these
 # seconds ahead has run away, as in an idle kernel that only delays.
-_LONGEST_BACKLOG = 600.0
+_LONGEST_BACKLOG = 86_400.0
+# A cursor that is more than these seconds behind has not been used since the kernel began.
+_UNUSED = 0.1
 
 
 class DeafCrate(ApparatusError):
@@ -26,11 +28,21 @@ class Rtio:
         self.pmt = pmt
 
     @kernel
-    def await_queued_events(self) -> None:
-        """Wait for the cursor, so that a reset drops none of the experiment's own events."""
-        backlog_mu = now_mu() - self.core.get_rtio_counter_mu()
-        if self.core.mu_to_seconds(backlog_mu) < _LONGEST_BACKLOG:
-            self.core.wait_until_mu(now_mu())
+    def _backlog(self) -> float:
+        """Return the seconds by which the cursor is ahead of the counter."""
+        return self.core.mu_to_seconds(now_mu() - self.core.get_rtio_counter_mu())
+
+    @kernel
+    def reclaim(self) -> None:
+        """Take the bus back from DMA, for a kernel that may have events and inputs of its own.
+
+        A reset would drop those, so there is one only if the cursor is still another kernel's.
+        """
+        backlog = self._backlog()
+        if backlog < -_UNUSED or backlog > _LONGEST_BACKLOG:
+            self.reset()
+        else:
+            self._take_bus_back()
 
     @kernel
     def reset(self) -> None:
@@ -50,7 +62,8 @@ class Rtio:
     @kernel
     def drop_unread_answers(self) -> None:
         """Reset as `reset` does, but leave DMA handles valid unless the bus must be taken back."""
-        self.await_queued_events()
+        if self._backlog() < _LONGEST_BACKLOG:
+            self.core.wait_until_mu(now_mu())  # The experiment's own events fire first.
         self.core.reset()
         if self.pmt.is_deaf():
             self.reset()
@@ -66,10 +79,12 @@ class Rtio:
         """
         with self.dma.record(_EMPTY_TRACE):
             pass
-        # The engine may still be playing the other kernel's trace. It would take over our start
-        # time, so we give one that makes the rest of that trace late.
+        # The engine adds the start time to each event as it plays it, and it may still be playing
+        # the other kernel's trace. A start of 0 makes the rest of that trace late, and so drops it.
+        cursor_mu = now_mu()
         at_mu(0)
         try:  # noqa: SIM105
             self.dma.playback(_EMPTY_TRACE)
         except RTIOUnderflow:
             pass  # It belongs to the other trace, and raising it has cleared it.
+        at_mu(cursor_mu)

@@ -61,10 +61,10 @@ class Stage:
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
-        """Let queued events fire, take over our channels, and record every sequence's traces."""
+        """Take over our channels, and record every sequence's traces."""
         self.recorded, self.cooled = False, NOBODY
         self.setups += 1
-        self.rig.rtio.await_queued_events()
+        self.rig.rtio.reclaim()
         self.rig.take_over(idle, idle_mu)
         self.eraser.erase_all()
         for i in range(len(self.names)):

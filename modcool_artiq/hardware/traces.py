@@ -54,20 +54,26 @@ class Eraser:
 
     @kernel
     def erase_all(self) -> None:
-        """Erase the numbered traces, however many this run or an earlier one has recorded."""
-        number = 0
-        while number < MAX_TRACES and self._erase(number):
-            number += 1
+        """Erase the numbered traces, however many this run or an earlier one has recorded.
+
+        The last goes first, so that a kernel which is cut off here leaves no gap in the numbers.
+        """
+        count = 0
+        while count < MAX_TRACES and self._find(count, False):
+            count += 1
+        for number in range(count - 1, -1, -1):
+            self._find(number, True)
 
     @kernel
-    def _erase(self, number: int32) -> bool:
-        """Erase one trace, and tell whether it was there."""
-        digits = self.digits  # A kernel cannot format a number.
+    def _find(self, number: int32, erase: bool) -> bool:
+        """Tell whether a trace is there, and erase it if asked to."""
+        digits = self.digits  # A kernel can neither format a number nor return a new text.
         hundreds = digits[number // 1000] + digits[number // 100 % 10]
         name = _PREFIX + hundreds + digits[number // 10 % 10] + digits[number % 10]
         try:
             self.dma.get_handle(name)
         except DMAError:
             return False
-        self.dma.erase(name)
+        if erase:
+            self.dma.erase(name)
         return True

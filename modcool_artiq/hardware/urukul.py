@@ -34,6 +34,10 @@ _CFR3, _PROFILE_0, _DEFAULT_PROFILE = 0x02, 0x0E, 7
 _MOST_ATTENUATION = 31.5
 # How ARTIQ's drivers write to a DDS: the bus's flags, that of a last word, and the clock divider.
 _SPI_FLAGS, _SPI_END, _SPI_DIVIDER = 0x08, 0x02, 2
+# The flag and the clock divider with which they read.
+_SPI_INPUT, _SPI_READ_DIVIDER = 0x04, 16
+# The AD9912's instruction to read its part number, which is 0x1902 or 0x1982.
+_READ_PART, _PART, _PART_MASK = 0xA003, 0x1902, 0xFF7F
 
 
 class DdsNotReady(ApparatusError):
@@ -54,12 +58,6 @@ def beams_on(survey: Survey, name: str) -> int:
     """Return the set of the beams that a card or a DDS makes."""
     devices = {role: (c.card, c.dds) for role, c in survey.channels.items()}
     return beam_bits(survey, (r for r in devices if any(d and d.name == name for d in devices[r])))
-
-
-def every_card_has_ad9910(survey: Survey) -> bool:
-    """Tell whether we have an AD9910 on each card that we use."""
-    chips = [(c.card.name, c.dds.kind) for c in survey.channels.values() if c.card and c.dds]
-    return all((card, "AD9910") in chips for card, _ in chips)
 
 
 def switch_bits(survey: Survey, card: str, exclusive: bool) -> tuple[int, list[int]]:
@@ -152,15 +150,17 @@ class _Synthesisers:
         An underflow in between would send all four to 31.5 dB, so we put the word back first.
         """
         card = self.devices[index].cpld
-        card.att_reg = 0
+        card.att_reg = 0  # The driver replaces this once it has read the word.
         self.core.break_realtime()
         try:
             card.get_att_mu()
         except RTIOUnderflow:
             self.core.break_realtime()
-            if card.att_reg != 0:
+            if card.att_reg != 0:  # It had read the word, and failed to shift it back in.
                 card.bus.write(card.att_reg)
-            else:  # The word is still in the card, or it is the oldest unread answer.
+            else:
+                # Either the word is still in the card, or it has come out and lies unread. In
+                # both cases it is the next answer, so another reading puts it back.
                 card.get_att_mu()
             raise
 
@@ -332,6 +332,20 @@ class AD9910s(_Synthesisers):
 
 class AD9912s(_Synthesisers):
     """Our AD9912s. Selecting the attenuators ends a cut transfer, and a write sets every word."""
+
+    @kernel
+    def all_answer(self) -> bool:
+        """Tell whether every chip gives its part number."""
+        for i in range(len(self.devices)):
+            dds = self.devices[i]
+            self.core.break_realtime()
+            self._send(i, SEND_16, _READ_PART << 16)
+            flags = _SPI_FLAGS | _SPI_END | _SPI_INPUT
+            dds.bus.set_config_mu(flags, 16, _SPI_READ_DIVIDER, dds.chip_select)
+            dds.bus.write(0)
+            if dds.bus.read() & _PART_MASK != _PART:
+                return False
+        return True
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:

@@ -176,5 +176,5 @@ class Track:
             raise InputError(
                 f"the sequence lasts {duration:.3g} s; at most {MAX_PROGRAM_TIME:g} s is allowed"
             )
-        words = tuple(itertools.chain.from_iterable(sorted(self._rows, key=Row.order)))
+        words = tuple(itertools.chain.from_iterable(rows.in_order(self._rows)))
         return Program(words, duration_mu, sum(row.events for row in self._rows))

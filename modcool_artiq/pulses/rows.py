@@ -6,6 +6,7 @@ that time could only be written out of order. A program therefore holds the sing
 write, which make the same events as `set_mu`, and edges take their place between them.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 # The class of a row's device.
@@ -42,12 +43,36 @@ class Row(NamedTuple):
         return 1 if self.is_switch else 2
 
     def order(self) -> tuple[int, bool, int]:
-        """Return the key by which sorted rows never make an event go back a coarse cycle."""
+        """Return the key by which sorted rows never make an event go back a coarse cycle.
+
+        Within a cycle the switches come first, since a DDS step ends in the next cycle.
+        """
         return self.time_mu >> 3, not self.is_switch, self.time_mu
 
 
 # The number of integers in a row.
 ROW = len(Row._fields)
+
+# Each event of one coarse cycle needs a lane of its own, and a crate may have as few as this.
+FEWEST_LANES = 4
+
+
+def in_order(rows: list[Row]) -> list[Row]:
+    """Sort rows as they must be written, moving a switch's edge on from a cycle that is full."""
+    events: Counter[int] = Counter()
+    for row in rows:
+        if not row.is_switch:
+            events[row.time_mu >> 3] += 1
+            events[(row.time_mu >> 3) + 1] += 1
+    placed = []
+    for row in sorted(rows, key=Row.order):
+        if row.is_switch:
+            while events[row.time_mu >> 3] >= FEWEST_LANES:
+                row = row._replace(time_mu=row.time_mu + 8)
+            events[row.time_mu >> 3] += 1
+        placed.append(row)
+    return sorted(placed, key=Row.order)
+
 
 # The machine units that a step takes, with the SPI clock of ARTIQ's drivers.
 _STEP_MU = {SEND_8: 160, SELECT_PROFILE: 160, SEND_16: 288, SEND_32: 544, SEND_LAST_32: 544}

@@ -26,6 +26,11 @@ def all_on_a_satellite(db):
             entry["arguments"]["channel"] += 1 << 16
 
 
+def five_edges_coincide(db):
+    crates.detection_beam(db)
+    crates.delays(common=8e-9, doppler=16e-9, pump=160e-9, repump_854=8e-9, detection=24e-9)(db)
+
+
 @functools.cache
 def planned(strategy, rounds):
     return plan(15.0, rounds, strategy)
@@ -95,6 +100,7 @@ def test_nor_does_any_number_of_rounds(lab):
         *(crates.common_aom_gates, crates.no_common_aom, crates.tones_on_two_cards),
         *(crates.no_switches_on_an_exclusive_card, crates.detection_beam),
         crates.delays(common=0.9e-6, red=0.3e-6, blue=0.3e-6, repump_854=1.7e-6, pump=0.1e-6),
+        five_edges_coincide,
     ],
 )
 def test_a_trace_never_goes_back_and_never_fills_the_lanes_in_one_cycle(

@@ -1,5 +1,6 @@
 """Each way into our kernels, from each state in which another kernel can leave the crate."""
 
+import dataclasses
 import random
 
 import crates
@@ -13,6 +14,7 @@ from scan_experiments import Flop
 from modcool_artiq import ApparatusError, CoolingSequence, Round, Schedule
 from modcool_artiq.emulator import drivers
 from modcool_artiq.emulator.database import hardware_of
+from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.language import EnvExperiment, RTIOUnderflow, kernel, ms, us
 from modcool_artiq.wiring.survey import survey
 
@@ -205,28 +207,50 @@ def test_the_attenuators_of_a_card_that_gives_only_ones_are_left_alone(emulated_
     assert lab.crate.bench.registers.attenuation(NEIGHBOUR) == 25
 
 
-def test_setup_and_finish_let_the_experiments_own_events_fire(emulated_lab):
+@pytest.mark.parametrize("vary", [lambda db: None, crates.ad9912_card])
+def test_a_sequence_keeps_the_experiments_own_events_inputs_and_handles(make_lab, vary):
     class WithOven(OwnKernel):
+        def prepare(self):
+            self.oven, self.counter = self.get_device("ttl7"), self.get_device("ttl2_counter")
+
         @kernel
         def run(self):
-            oven, counter = self.get_device("ttl7"), self.get_device("ttl2_counter")
             self.core.reset()
-            oven.pulse(30.0)
-            self.ion.setup()
-            oven.pulse(5 * ms)
-            counter.gate_rising(10 * us)
+            self.counter.gate_rising(10 * us)
+            self.oven.pulse(700.0)
+            self.ion.cool()  # This sets up first.
+            self.oven.pulse(5 * ms)
             with self.ion.rig.dma.record("own"):
-                oven.pulse(1 * us)
+                self.oven.pulse(1 * us)
             handle = self.ion.rig.dma.get_handle("own")
             self.ion.finish()
-            assert counter.fetch_count() == 0
+            assert self.counter.fetch_count() == 0
             self.core.break_realtime()
             self.ion.rig.dma.playback_handle(handle)
 
-    lab = emulated_lab("ideal")
+    lab = make_lab(vary)
     recording = lab.crate.record()
     lab.run(WithOven)
     assert [data for _, target, data in recording.events if target == 7 << 8] == [1, 0] * 3
+
+
+def test_the_switches_are_open_before_initialise_crate_goes_on(emulated_lab):
+    """Its next kernel resets RTIO, and a quick host could start that before they had fired."""
+    lab = emulated_lab("ideal")
+    setup(lab)
+    lab.crate.speeds = dataclasses.replace(lab.crate.speeds, rpc=0)
+    environment = lab._environment()
+    Rig(environment, environment.get_device("modcool").survey(), False).darken()
+    assert lab.crate.counter_mu >= lab.crate.timeline.now_mu
+
+
+def test_the_empty_trace_starts_so_early_that_the_rest_of_another_is_dropped(
+    emulated_lab, monkeypatch
+):
+    lab, starts = emulated_lab("ideal"), []
+    monkeypatch.setattr(lab.crate.dma, "play", lambda events, start_mu: starts.append(start_mu))
+    setup(lab)
+    assert starts == [0]
 
 
 def test_initialise_crate_restarts_no_pll_if_it_could_not_open_the_switches(shared_lab):

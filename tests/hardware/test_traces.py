@@ -49,6 +49,23 @@ def test_the_longest_list_of_long_schedules_is_refused(emulated_lab):
         loaded(lab._environment(), schedules(1001, 100))
 
 
+def test_a_set_up_that_is_cut_off_while_erasing_strands_no_trace(emulated_lab):
+    lab = emulated_lab("ideal")
+    loaded(lab._environment(), schedules(9, 1)).setup()
+    sequence = loaded(lab._environment(), schedules(1, 1))
+    erase = sequence.rig.dma.erase
+
+    def erase_one(name):
+        erase(name)
+        raise ConnectionResetError
+
+    sequence.rig.dma.erase = erase_one
+    with pytest.raises(ConnectionResetError):
+        sequence.setup()
+    loaded(lab._environment(), schedules(1, 1)).setup()
+    assert sum("trace" in name for name in lab.crate.traces) == 2
+
+
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.artiq)])
 def test_a_set_up_erases_the_traces_of_an_earlier_run_and_no_others(emulated_lab, compiled):
     if compiled:

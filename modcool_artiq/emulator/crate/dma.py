@@ -13,8 +13,8 @@ class DmaEngine:
     """The firmware lends the engine the bus for a playback, and tidies up when that is over.
 
     A kernel that is cut off in between tidies nothing up, and no reset does it later. The engine
-    then `holds_bus`, so that the CPU's outputs vanish and its inputs read 0. If the rest of that
-    trace was late, the engine also `holds_underflow`, and drops the whole of the next trace.
+    then `holds_bus`, so that the CPU's outputs vanish and its inputs are not read. If the rest of
+    that trace was late, the engine also `holds_underflow`, and drops the whole of the next trace.
     """
 
     def __init__(self, crate: "Crate") -> None:

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 # A timestamp, and 32 bits of data.
 Input = tuple[int, int]
 NOTHING: Input = (-1, 0)
-# What every read gives at once while the DMA engine holds the RTIO bus.
+# What every read gives at once while the DMA engine holds the RTIO bus. Hardware repeats the last
+# event that was read, which is this until there has been one.
 DEAF: Input = (0, 0)
 # How long a gate that is never closed is watched for an edge, if the kernel sets no time-out.
 _PATIENCE = 1.0

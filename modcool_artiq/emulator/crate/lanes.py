@@ -33,8 +33,9 @@ class Limits(NamedTuple):
     watermark: int
 
 
-# A lane is a FIFO of 128 events with one more in its output register. A master does not use that
-# register of a satellite, and it leaves 300 mu for the link.
+# A lane is a FIFO of 128 events, and its output register holds one more. A master counts only the
+# FIFO when it sends events to a satellite. It also asks 300 mu of slack for the link, which is 36
+# whole coarse cycles and a part.
 _MASTER = Limits(coarse_slack=12, capacity=129, watermark=128)
 _SATELLITE = Limits(coarse_slack=36, capacity=128, watermark=96)
 
