@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import NormalDist
 
@@ -16,6 +16,10 @@ from modcool_artiq.limits import check_number
 
 _FALSE_ALARM = 1e-3  # how often noise may pass for a signal
 _REFINED_STARTS = 4
+# These results lie between 0 and 1 whatever is measured, so a wider interval says nothing of them.
+# Results without such limits are judged by the open ends of their `Parameter`.
+_FRACTIONS = ("p0", "tail", "ratio", "bright_fraction")
+_WIDEST_INTERVAL = 0.75
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,9 @@ class Fit:
     `scatter` is the residuals' size over that of shot noise. Errors and intervals include any
     excess, and `notes` tell of it and of whatever else a user should know. A `misfit` is not ok
     only because the model plainly does not describe the data; its values may still point the way.
+    The `deviance` is −2 log(likelihood), by which two fits of the same counts can be compared.
+
+    No fit is ok if the interval of a population or a like fraction spans most of 0 to 1.
     """
 
     ok: bool
@@ -73,12 +80,27 @@ class Fit:
     scatter: float = float("nan")
     notes: tuple[str, ...] = ()
     misfit: bool = False
+    deviance: float = field(default=math.nan, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in _FRACTIONS:
+            low, high = self.intervals.get(name, (math.nan, math.nan))
+            if self.ok and high - low > _WIDEST_INTERVAL:
+                reason = (
+                    f"the data leave {name} open: it may be anything from {low:.2f} to {high:.2f}"
+                )
+                object.__setattr__(self, "ok", False)
+                object.__setattr__(self, "reason", reason)
 
     @classmethod
     def failed(cls, reason: str, names: Collection[str]) -> "Fit":
         """Return a fit that is not ok, with NaN for each of `names`."""
         values, errors = dict.fromkeys(names, math.nan), dict.fromkeys(names, math.nan)
         return cls(False, reason, values, errors, dict.fromkeys(names, (math.nan, math.nan)))
+
+    def noting(self, *notes: str) -> "Fit":
+        """Return this fit with further notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def summary(self) -> dict[str, float | bool | str | None]:
         """Return a flat dict for JSON, with None for each number that is not finite."""
@@ -216,6 +238,7 @@ def fit_binomial(
         scatter=math.sqrt(residuals.ratio),
         notes=tuple(filter(None, [residuals.note(detection.noise)])),
         misfit=bool(misfit) and not reasons,
+        deviance=least,
     )
 
 
