@@ -21,6 +21,8 @@ _UNITS = {
 }
 _PARTS = ("err", "low", "high", "1", "2")
 _MOST_DIGITS = 15
+# An interval that reaches this many times as far on one side as on the other is lopsided.
+_LOPSIDED = 2.0
 
 
 def unit_of(name: str) -> str:
@@ -59,6 +61,40 @@ def value_text(
     (shown, doubt), power = _rounded((value / scale, error / scale), error / scale)
     text = f"({shown} ± {doubt}){power}" if power else f"{shown} ± {doubt}"
     return f"{text} {name}".strip()
+
+
+def is_lopsided(value: float, ends: tuple[float, float]) -> bool:
+    """Whether an interval lies so unevenly about its value that a ± would mislead."""
+    if len(_finite((value, *ends))) < 3:
+        return False
+    shorter, longer = sorted((value - ends[0], ends[1] - value))
+    return longer > _LOPSIDED * shorter
+
+
+def rounded_text(value: float, error: float, unit: str = "") -> str:
+    """Return a value in the unit and to the place of `value_text`, but without its error."""
+    if not 0 < error < math.inf:
+        return value_text(value, None, unit)
+    scale, name = readable_unit(unit, (value, error))
+    if value == 0:
+        return f"0 {name}".strip()
+    (shown,), power = _rounded([value / scale], error / scale)
+    return f"{shown}{power} {name}".strip()
+
+
+def estimate_text(
+    value: float | None,
+    error: float | None,
+    ends: tuple[float | None, float | None],
+    unit: str = "",
+    digits: int = 5,
+) -> str:
+    """Return `value_text`, or "0.98 (95 %: 0.61 to 1.00)" if the interval's `ends` are lopsided."""
+    low, high = ends
+    if value is None or low is None or high is None or not is_lopsided(value, (low, high)):
+        return value_text(value, error, unit, digits)
+    interval = interval_text(value, error or 0.0, (low, high), unit)
+    return f"{rounded_text(value, error or 0.0, unit)} (95 %: {interval})"
 
 
 def interval_text(value: float, error: float, ends: tuple[float, float], unit: str = "") -> str:

@@ -12,7 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import bounds_text, readable_unit, unit_of, value_text
+from modcool_artiq.analysis.digits import (
+    bounds_text,
+    estimate_text,
+    readable_unit,
+    unit_of,
+    value_text,
+)
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.scan import Heating, Pairs, Points, ScanData
 from modcool_artiq.errors import unknown
@@ -57,10 +63,12 @@ def values_label(found: Mapping[str, Any], every: bool = False) -> str:
     names = [name for name in names if np.isfinite(found[name] or 0)]
     names.sort(key=lambda name: _LEADING.index(name) if name in _LEADING else len(_LEADING))
     main = [name for name in names if name in _LEADING] or names[:3]
-    return "\n".join(
-        f"{name} = {value_text(found[name], found[f'{name}_err'], unit_of(name))}"
-        for name in (names if every else main)
-    )
+    lines = []
+    for name in names if every else main:
+        ends = found.get(f"{name}_low"), found.get(f"{name}_high")
+        text = estimate_text(found[name], found[f"{name}_err"], ends, unit_of(name))
+        lines.append(f"{name} = {text}")
+    return "\n".join(lines)
 
 
 def add_legend(axes: Any, title: str = "") -> None:

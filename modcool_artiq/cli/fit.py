@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.analysis import plots
-from modcool_artiq.analysis.digits import interval_text, unit_of, value_text
+from modcool_artiq.analysis.digits import (
+    interval_text,
+    is_lopsided,
+    rounded_text,
+    unit_of,
+    value_text,
+)
 from modcool_artiq.analysis.fit_kinds import HEATING, HISTOGRAM, KINDS
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.thermal_flop import TRANSITIONS
@@ -66,7 +72,7 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scan", help="which scan of one of our runs; default: the last that suits")
     add("--sheet", help="a spreadsheet's sheet, by name or number; default: the first with numbers")
     add("--block", type=int, metavar="N", help="one of several tables; default: all like the first")
-    add("--rows", metavar="A-B", help="rows of data, counted from 1; default: all")
+    add("--rows", metavar="A-B,C-D", help="rows of data, counted from 1; default: all")
     add("--range", nargs=2, metavar=("LOW", "HIGH"), help="of x, in its own unit; default: all")
     add("--where", action="append", metavar="NAME=VALUE", help="rows that match; default: all")
 
@@ -192,19 +198,18 @@ def _settings(args: argparse.Namespace, stored: dict[str, Any]) -> tuple[dict[st
 
 
 def _values_text(fit: Fit) -> str:
-    return table(
-        [
-            {
-                "": name,
-                "value": value_text(value, fit.errors[name], unit_of(name)),
-                "95 % interval": interval_text(
-                    value, fit.errors[name], fit.intervals[name], unit_of(name)
-                ),
-            }
-            for name, value in fit.values.items()
-            if np.isfinite(value)
-        ]
-    )
+    rows = []
+    for name, value in fit.values.items():
+        if not np.isfinite(value):
+            continue
+        error, ends, unit = fit.errors[name], fit.intervals[name], unit_of(name)
+        if is_lopsided(value, ends):
+            text = rounded_text(value, error, unit)
+        else:
+            text = value_text(value, error, unit)
+        interval = interval_text(value, error, ends, unit)
+        rows.append({"": name, "value": text, "95 % interval": interval})
+    return table(rows)
 
 
 def _shots(kind: str, data: Any) -> int | None:

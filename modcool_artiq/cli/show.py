@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import bounds_text, column_texts, unit_of, value_text
+from modcool_artiq.analysis.digits import bounds_text, column_texts, estimate_text, unit_of
 from modcool_artiq.analysis.plots import check_plot_file
 from modcool_artiq.analysis.readers.datasets import Datasets
 from modcool_artiq.analysis.readers.results import Results, file_kind, plain, read_results
@@ -24,6 +24,11 @@ from modcool_artiq.limits import MAX_POINTS
 logger = logging.getLogger(__name__)
 
 _ROUGH = ("goodness", "scatter")
+_WARNINGS = {
+    "calibration_warning": "calibration warning",
+    "planning_warning": "planning warning",
+    "checks.warning": "warning",
+}
 
 
 def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,23 +79,28 @@ def _is_number(value: Any) -> bool:
     return value is None or isinstance(value, float)
 
 
-def _column(values: list[Any], errors: list[Any] | None, unit: str) -> list[Any]:
+def _column(key: str, results: Mapping[str, Any], unit: str) -> list[Any]:
+    values, errors = plain(results[key]), _beside(key, "err", results)
     if not all(map(_is_number, values)):
         return values
     if errors is None:
         return column_texts(values, unit)
-    return [value_text(value, error, unit) for value, error in zip(values, errors, strict=True)]
+    lows, highs = (_beside(key, end, results) or [None] * len(values) for end in ("low", "high"))
+    return [
+        estimate_text(value, error, (low, high), unit)
+        for value, error, low, high in zip(values, errors, lows, highs, strict=True)
+    ]
 
 
-def _errors(key: str, results: Mapping[str, Any]) -> Any:
-    """Return the error or errors of a number or a list of numbers, if it has them."""
-    value, error = np.asarray(results[key]), np.asarray(results.get(f"{key}_err"))
-    suits = value.shape == error.shape and value.dtype.kind == error.dtype.kind == "f"
-    return plain(error) if suits else None
+def _beside(key: str, part: str, results: Mapping[str, Any]) -> Any:
+    """Return the "err", "low" or "high" of a number or a list of numbers, if it has that."""
+    value, other = np.asarray(results[key]), np.asarray(results.get(f"{key}_{part}"))
+    suits = value.shape == other.shape and value.dtype.kind == other.dtype.kind == "f"
+    return plain(other) if suits else None
 
 
 def _results_text(results: Mapping[str, Any], unit: Callable[[str], str], digits: int) -> list[str]:
-    """List single values, and tabulate arrays of one length. Intervals are left to --json."""
+    """List single values, and tabulate arrays of one length. Even intervals are left to --json."""
     lines: list[str] = []
     tables: dict[int, dict[str, list[Any]]] = {}
     for key, stored in results.items():
@@ -98,19 +108,20 @@ def _results_text(results: Mapping[str, Any], unit: Callable[[str], str], digits
         if (
             part in ("err", "low", "high")
             and stem in results
-            and _errors(stem, results) is not None
+            and _beside(stem, "err", results) is not None
         ):
             continue
-        value, error = plain(stored), _errors(key, results)
+        value = plain(stored)
         if np.ndim(stored) == 1 and 0 < len(stored) <= MAX_POINTS:
-            tables.setdefault(len(stored), {})[key] = _column(value, error, unit(key))
+            tables.setdefault(len(stored), {})[key] = _column(key, results, unit(key))
         elif np.ndim(stored):
             lines.append(f"{key}: an array of shape {np.shape(stored)}")
         elif part in ("low", "high") and _is_number(value) and stem not in results:
             lines += _bounds(stem, part, results, unit(key))
         elif _is_number(value):
             shown = 2 if part.startswith(_ROUGH) or key.startswith(_ROUGH) else digits
-            lines.append(f"{key}: {value_text(value, error, unit(key), shown)}")
+            error, low, high = (_beside(key, end, results) for end in ("err", "low", "high"))
+            lines.append(f"{key}: {estimate_text(value, error, (low, high), unit(key), shown)}")
         elif value != "":
             lines.append(f"{key}: {value}")
     for length, columns in tables.items():
@@ -162,10 +173,9 @@ def _summary(run: Results, file: Path, plot: str | None) -> Report:
     results, status = run.group("results"), run.datasets["status"]
     heading = f"{run.title}: {status}, {sum(shots.values())} shots"
     faults = [f"{kind.replace('_', ' ')}: {count}" for kind, count in run.group("faults").items()]
-    if warning := run.datasets.get("calibration_warning"):
-        faults.append(f"calibration warning: {warning}")
-    if warning := run.datasets.get("planning_warning"):
-        faults.append(f"planning warning: {warning}")
+    for dataset, label in _WARNINGS.items():
+        if warning := run.datasets.get(dataset):
+            faults.append(f"{label}: {warning}")
     lines = [heading, *faults, *_results_text(results, unit_of, 5)]
     if any(shots.values()) and status == "unfinished":
         lines.append(f"`modcool fit` can fit the scans so far: {', '.join(shots)}")
