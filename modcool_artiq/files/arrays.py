@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.errors import InputError, unknown
-from modcool_artiq.files.hdf5 import too_large
+from modcool_artiq.errors import InputError
+from modcool_artiq.files.hdf5 import NUMBER_KINDS, too_large, unknown_dataset
 from modcool_artiq.limits import MAX_RESULTS_BYTES
 
 _DEEPEST = 8
@@ -28,10 +28,15 @@ class Arrays:
         """Return an array's shape."""
         return np.shape(self._arrays[name])  # type: ignore[arg-type]
 
+    def holds_numbers(self, name: str) -> bool:
+        """Whether an array may hold numbers. A pickled one may, though `read` refuses it."""
+        array = self._arrays[name]
+        return array is None or array.dtype.kind in NUMBER_KINDS
+
     def read(self, name: str, most: float = math.inf) -> Any:
         """Return an array of at `most` so many values."""
         if name not in self._arrays:
-            raise InputError(f"{self.path}: {unknown('dataset', name, self._arrays)}")
+            raise unknown_dataset(self.path, name, {key: self.shape(key) for key in self.names})
         if self._arrays[name] is None:
             raise _pickled(self.path, f"the array {name}")
         if math.prod(self.shape(name)) > most:

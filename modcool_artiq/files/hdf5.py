@@ -1,19 +1,22 @@
 """The datasets of any HDF5 file. Nothing in it is evaluated, and no link is followed."""
 
 import contextlib
+import difflib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_RESULTS_BYTES
 
 CHECKPOINT_SUFFIX = ".checkpoint"
 SIGNATURE = b"\x89HDF"
+NUMBER_KINDS = "biufc"  # as numpy's dtype.kind names them
 _OBJECT_BYTES = 100  # what a text of variable length costs in memory, at least
+_MOST_SUGGESTED = 5  # A file may hold thousands of settings, which no one would read through.
 
 
 class Archive:
@@ -58,10 +61,17 @@ class Archive:
         """Return a dataset's shape without reading it."""
         return tuple(self._items[name].shape or ())
 
+    def holds_numbers(self, name: str) -> bool:
+        """Whether a dataset holds numbers, and not text, without reading it."""
+        dtype = self._items[name].dtype
+        if name in self._fields:
+            dtype = dtype[self._fields[name]]
+        return dtype.base.kind in NUMBER_KINDS
+
     def read(self, name: str, most: float = math.inf) -> Any:
         """Return a dataset of at `most` so many values as h5py gives it, or None if it is empty."""
         if name not in self._items:
-            raise InputError(f"{self.path}: {unknown('dataset', name, self._items)}")
+            raise unknown_dataset(self.path, name, {key: self.shape(key) for key in self._items})
         item = self._items[name]
         if item.is_virtual or item.external:
             raise InputError(f"{self.path}: the dataset {name} lies in another file; copy it in")
@@ -94,6 +104,18 @@ class Archive:
         unit = unit.flat[0] if isinstance(unit, np.ndarray) and unit.size else unit
         unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit or "")
         return unit, None if scale is None or not self.is_artiq else float(scale)
+
+
+def unknown_dataset(path: Path, name: str, shapes: Mapping[str, tuple[int, ...]]) -> InputError:
+    """Return the error for a `name` that is not in `shapes`, with the few that it may stand for."""
+    alike = difflib.get_close_matches(name, shapes, _MOST_SUGGESTED)
+    arrays = [other for other, shape in shapes.items() if shape]
+    likely = list(dict.fromkeys([*alike, *arrays, *shapes]))[:_MOST_SUGGESTED]
+    hint = f" (did you mean {alike[0]!r}?)" if alike else ""
+    listed = ", ".join(likely) or "none"
+    if len(shapes) > len(likely):
+        listed += f" and {len(shapes) - len(likely)} more"
+    return InputError(f"{path}: unknown dataset {name!r}{hint}; allowed: {listed}")
 
 
 def too_large(path: Path) -> InputError:

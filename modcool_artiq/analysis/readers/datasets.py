@@ -1,6 +1,7 @@
 """The datasets of an HDF5, numpy or MATLAB file, offered as a table offers its columns."""
 
 import dataclasses
+import math
 import re
 from dataclasses import dataclass
 
@@ -19,7 +20,10 @@ _SCALED_UNITS = re.compile(r"(?P<s>[pnum]?s)|(?P<Hz>[mkMG]?Hz)")
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Numbers of any shape, in `unit` once divided by `scale`. NaN marks a point not reached."""
+    """Numbers of any shape, in `unit` once divided by `scale`. NaN marks a point not reached.
+
+    If the file has one dataset `per_point`, the first axis is known to be that of the points.
+    """
 
     file: str
     heading: str
@@ -27,6 +31,7 @@ class Dataset:
     unit: str
     values: np.ndarray
     scale: float
+    per_point: bool = False
 
     def __str__(self) -> str:
         return f"dataset {self.heading!r}"
@@ -42,9 +47,10 @@ class Dataset:
     def column(self, number: int) -> "Dataset":
         """Return one slice across the shortest axis of a dataset that has two or three."""
         shape = self.values.shape
-        if len(shape) not in (2, 3) or not 1 <= number <= min(shape):
+        across = shape[1:] if self.per_point else shape
+        if len(shape) not in (2, 3) or not 1 <= number <= min(across):
             raise InputError(f"{self.file}: {self} has the shape {shape}, and no column {number}")
-        values = self.values.take(number - 1, len(shape) - 1 - shape[::-1].index(min(shape)))
+        values = self.values.take(number - 1, len(shape) - 1 - shape[::-1].index(min(across)))
         return dataclasses.replace(self, heading=f"{self.heading}:{number}", values=values)
 
     def numbers(self, unit: str = "", **_: bool) -> np.ndarray:
@@ -59,6 +65,7 @@ class Datasets:
         self._archive, self.file = archive, str(archive.path)
         self.roles = find_roles(archive) if isinstance(archive, Archive) else {}
         self.headings = list(self.roles) or archive.names
+        self._numeric = [name for name in self.headings if archive.holds_numbers(name)]
         self._group = ""
 
     def shape(self, heading: str) -> tuple[int, ...]:
@@ -75,10 +82,23 @@ class Datasets:
         """Where a name occurs in several groups, prefer that of `dataset` from now on."""
         self._group = _split_path(dataset.heading)[0]
 
+    @property
+    def arrays(self) -> list[str]:
+        """The headings of the datasets that hold several numbers. The others are settings."""
+        return [name for name in self._numeric if self.shape(name)]
+
     def find(self, *names: str) -> Dataset | None:
-        """Return the dataset whose name, without its group, is the first of `names` to occur."""
+        """Return the numbers whose name, without its group, is the first of `names` to occur."""
+        return self._first_named(names, self._numeric)
+
+    def find_array(self, *names: str) -> Dataset | None:
+        """Return the same, but pass over single numbers."""
+        return self._first_named(names, self.arrays)
+
+    def _first_named(self, names: tuple[str, ...], headings: list[str]) -> Dataset | None:
+        keys = {name: {*map(name_key, self._spellings(name))} for name in headings}
         for key in filter(None, map(name_key, names)):
-            found = [name for name in self.headings if key in map(name_key, self._spellings(name))]
+            found = [name for name in headings if key in keys[name]]
             found = [name for name in found if _split_path(name)[0] == self._group] or found
             found = [name for name in found if self.shape(name)] or found
             if len(found) > 1:
@@ -97,7 +117,8 @@ class Datasets:
     def column(self, choice: str) -> Dataset:
         """Return a dataset by its full or short name. NAME:N is its column N, counted from 1.
 
-        A number alone is a column of the file's only array.
+        A number alone is a column of the file's only array. The name of a group stands for the
+        datasets NAME/0, NAME/1, … in it, one for each point, as DAX writes them.
         """
         if choice.lstrip("/") in self._archive.names:
             return self._read(choice.lstrip("/"))
@@ -106,7 +127,52 @@ class Datasets:
                 return self.column(match[1]).column(int(match[2]))
             if self.only_matrix:
                 return self._read(next(filter(self.shape, self.headings))).column(int(match[2]))
-        return self.find(choice) or self._read(choice)
+        if found := self.find(choice):
+            return found
+        if members := self._numbered(choice.strip("/")):
+            return self._stacked(choice.strip("/"), members)
+        endings = f"/{choice}", f".{choice}"
+        longer = [name for name in self.headings if name.endswith(endings)]
+        if len(longer) > 1:
+            raise InputError(
+                f"{self.file} has both {longer[0]} and {longer[1]}; give the full name"
+            )
+        return self._read(longer[0] if longer else choice)
+
+    def _numbered(self, group: str) -> list[str]:
+        """Return the headings of a group's numbered datasets, in the order of their numbers."""
+        pattern = re.compile(re.escape(group) + r"[./]([0-9]{1,9})")
+        matches = filter(None, map(pattern.fullmatch, self._archive.names))
+        members = sorted((int(match[1]), match[0]) for match in matches)
+        for expected, (number, heading) in enumerate(members):
+            if number != expected:
+                raise InputError(
+                    f"{self.file}: the datasets in {group} must be numbered 0, 1, 2, …, one for "
+                    f"each point, but {heading} stands in the place of number {expected}"
+                )
+        return [heading for _, heading in members]
+
+    def _stacked(self, group: str, members: list[str]) -> Dataset:
+        """Return one row for each of a group's datasets. Short ones are filled up with NaN."""
+        shapes = [self._archive.shape(name) for name in members]
+        longest = max(shapes)
+        for name, shape in zip(members, shapes, strict=True):
+            if len(shape) != len(longest) or shape[1:] != longest[1:]:
+                raise InputError(
+                    f"{self.file}: the dataset {name!r} has the shape {shape}, which does not "
+                    f"match the {longest} of another point"
+                )
+        if len(members) * math.prod(longest) > MAX_TOTAL_SHOTS:
+            raise InputError(f"{self.file}: {group} has more than {MAX_TOTAL_SHOTS} values")
+        points = [self._read(name) for name in members]
+        rows = np.full((len(points), math.prod(longest)), np.nan)
+        for row, point in zip(rows, points, strict=True):
+            row[: point.values.size] = point.values.ravel()
+        values = rows.reshape(len(points), *(size for size in longest if size != 1))
+        name = _split_path(group)[1]
+        return dataclasses.replace(
+            points[0], heading=group, name=name, values=values, per_point=True
+        )
 
     def _read(self, heading: str) -> Dataset:
         values = np.squeeze(self._archive.read(heading, MAX_TOTAL_SHOTS))

@@ -40,10 +40,25 @@ def _tally_beside(data: Selection, series: Series) -> Series:
     raise data.lacking("how often each count occurred", "--occurrences")
 
 
+def _one_for_each_point(data: Selection, series: Dataset, values: np.ndarray) -> np.ndarray:
+    """Return the rows of a group of datasets, with NaN for closing points that are not kept."""
+    if data.choice.shots_axis is not None:
+        raise InputError(f"--shots-axis does not apply to {series}, which has one for each point")
+    count, size = len(values), data.kept.size
+    if count > size or data.kept[count:].any():
+        advice = f"; if the scan was stopped early, add --rows 1-{count}" if count < size else ""
+        raise InputError(
+            f"{series.file}: {series.heading} has {count} datasets for {size} points{advice}"
+        )
+    return np.concatenate([values, np.full((size - count, *values.shape[1:]), np.nan)])
+
+
 def _by_point(data: Selection, series: Series, values: np.ndarray) -> np.ndarray:
     """Return an array of two axes with a row for each point."""
     size, axis = data.kept.size, data.choice.shots_axis
-    if values.ndim == 2 and isinstance(data.source, Datasets):
+    if isinstance(series, Dataset) and series.per_point:
+        values = _one_for_each_point(data, series, values)
+    elif values.ndim == 2 and isinstance(data.source, Datasets):
         if axis is None and values.shape == (size, size):
             raise InputError(f"{series.file}: {series} is square; give --shots-axis 0 or 1")
         values = values.T if axis == 0 or (axis is None and len(values) != size) else values

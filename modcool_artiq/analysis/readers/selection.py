@@ -97,6 +97,24 @@ def within(x: np.ndarray, ends: list[str], unit: str, shown: str = "") -> np.nda
     return (x >= min(limits) - slack) & (x <= max(limits) + slack)
 
 
+def _listed_rows(text: str, size: int) -> np.ndarray:
+    """Return which of `size` rows a text such as "1-120,125,127-" names."""
+    listed = np.zeros(size, bool)
+    parts = [part.strip() for part in text.split(",")]
+    for part in parts:
+        # One number alone might mean that row or so many rows, so it must be part of a list.
+        if len(parts) > 1 and re.fullmatch(r"\d{1,9}", part):
+            first = last = int(part)
+        elif span := re.fullmatch(r"(\d{0,9})[-:](\d{0,9})", part):
+            first, last = int(span[1] or 1), int(span[2] or size)
+        else:
+            raise InputError(f"--rows is written 5-40, 5-, -40 or 1-20,25,30-, not {text!r}")
+        if len(parts) > 1 and not max(first, 1) <= min(last, size):
+            raise InputError(f"--rows {part} names none of the {size} rows")
+        listed[max(first - 1, 0) : last] = True
+    return listed
+
+
 class Selection:
     """One `source`, the rows that are `kept`, and `notes` on what was taken for what."""
 
@@ -136,7 +154,10 @@ class Selection:
                 f"{self.file} has no header that fits its {count} columns: give the number of "
                 f"the column with {what} by {options}{after}"
             )
-        found = ", ".join(heading[:60] for heading in self.source.headings[:30])
+        headings = self.source.headings
+        if isinstance(self.source, Datasets):
+            headings = self.source.arrays or headings
+        found = ", ".join(heading[:60] for heading in headings[:30])
         return InputError(
             f"{self.file} does not name {what}: choose by {options} among: {found}{after}"
         )
@@ -179,7 +200,12 @@ class Selection:
             axes = [name for name, role in source.roles.items() if role.is_axis]
             suited = [name for name in axes if si_unit(source.roles[name].unit) == unit] or axes
             chosen = suited[0] if len(suited) == 1 else None
-        series = self.pick(chosen, usual)
+        series: Series | None
+        if isinstance(source, Datasets) and chosen is None:
+            # A setting of the same name is no scan, unless the file has nothing better.
+            series = source.find_array(*usual) or source.find(*usual)
+        else:
+            series = self.pick(chosen, usual)
         if series is None and unit:
             named = [h for h in source.headings if si_unit(split_heading(h)[1]) == unit]
             series = source.column(named[0]) if len(named) == 1 else None
@@ -195,12 +221,7 @@ class Selection:
         """Keep those of `size` rows that --rows and --where ask for."""
         self.kept = np.ones(size, bool)
         if self.choice.rows is not None:
-            if not (span := re.fullmatch(r"(\d{0,9})[-:](\d{0,9})", self.choice.rows)):
-                raise InputError(f"--rows is written 5-40, 5- or -40, not {self.choice.rows!r}")
-            numbers = np.arange(1, size + 1)
-            self._narrow(
-                (numbers >= int(span[1] or 1)) & (numbers <= int(span[2] or size)), "--rows"
-            )
+            self._narrow(_listed_rows(self.choice.rows, size), "--rows")
         for condition in self.choice.where or ():
             name, equals, wanted = (part.strip() for part in condition.rpartition("="))
             if not (name and equals):
