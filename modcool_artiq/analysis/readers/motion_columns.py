@@ -17,6 +17,10 @@ from modcool_artiq.errors import InputError
 from modcool_artiq.files.notation import name_key
 
 _LONGEST_WAIT = 3.0  # without a unit, in s
+# Noise can put an n̄ a little below 0, but below this even the energy ħω(n̄ + ½) is negative.
+_LEAST_NBAR = -0.5
+_FAILED = -1.0  # what analysis scripts commonly write where a fit failed
+_MOST_NAMED = 6
 
 
 def _sideband(data: Selection, colour: str) -> Series:
@@ -53,6 +57,19 @@ def read_pairs(data: Selection) -> Pairs:
     return Pairs(red.where(taken), blue.where(taken))
 
 
+def _leave_out_failed(data: Selection, nbar: np.ndarray, errors: np.ndarray) -> None:
+    """Leave out the rows whose n̄ is further below 0 than noise explains, and name them."""
+    within_noise = (nbar > -3 * errors) & (nbar != _FAILED)
+    failed = np.flatnonzero((nbar < _LEAST_NBAR) & ~within_noise)
+    if not failed.size:
+        return
+    named = ", ".join(f"row {row + 1} (n̄ = {nbar[row]:g})" for row in failed[:_MOST_NAMED])
+    if failed.size > _MOST_NAMED:
+        named += f" and {failed.size - _MOST_NAMED} more"
+    data.notes.append(f"left out, since no measurement gives such an n̄: {named}")
+    data.kept[failed] = False
+
+
 def read_heating(data: Selection) -> Heating:
     """Return n̄, with its errors if there are any, against the waiting time."""
     axis, wait = data.x("s", names.WAIT, _LONGEST_WAIT)
@@ -65,6 +82,8 @@ def read_heating(data: Selection) -> Heating:
     if data.bare_columns == 3 and not (data.choice.error or data.choice.value):
         data.choice = dataclasses.replace(data.choice, error="3")
     nbar, error_series = data.numbers(series), data.error_series(series)
+    stated = data.numbers(error_series) if error_series else np.zeros(nbar.size)
+    _leave_out_failed(data, nbar, stated)
     errors = data.errors(error_series) if error_series else np.ones(nbar.size)
     taken = data.taken(wait, nbar, errors)
     return Heating(wait[taken], nbar[taken], errors[taken] if error_series else None)

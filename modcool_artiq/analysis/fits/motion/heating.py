@@ -7,13 +7,17 @@ from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Fit, as_numbers
-from modcool_artiq.analysis.fits.scatter import Residuals
+from modcool_artiq.analysis.fits.scatter import MISFIT, Residuals
 from modcool_artiq.errors import InputError
 
 __all__ = ["fit_heating_rate"]
 
 _NAMES = ("heating_rate", "nbar")
 _FALLING = 3.0  # half-widths of the 95 % interval
+# A point is wild if chance would put it so far from the others' line in so few scans, and if it
+# also misses that line by this share of their height.
+_WILD_CHANCE, _WILD_SHARE = 2e-3, 0.25
+_SURELY_WARM = 0.5  # An ion that has reached this n̄ does not read exactly 0 after a longer wait.
 
 
 def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None = None) -> Fit:
@@ -64,6 +68,8 @@ def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None 
         notes.append(residuals.note("their errors"))
     # Against a line that is nearly flat, any drift would look large.
     misfit = residuals.misfit(max(float(np.ptp(y)), float(np.abs(y).mean())))
+    if errors is None:
+        misfit = _wild_point(slopes, y)
     falls = best[0] + _FALLING / 2 * reaches[0] < 0
     reason = misfit or ("n̄ falls with the waiting time" if falls else "")
     if not reason and best[0] < reaches[0]:
@@ -80,6 +86,36 @@ def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None 
         scatter=math.nan if errors is None else math.sqrt(residuals.ratio),
         notes=tuple(filter(None, notes)),
         misfit=bool(misfit),
+    )
+
+
+def _wild_point(slopes: Array, nbar: Array) -> str:
+    """Return why one point is no part of the line, or else nothing.
+
+    Without errors, a 0 or a 999 that stands for a failed fit would pass for scatter.
+    """
+    from scipy.special import stdtr
+
+    zeros = (nbar == 0) & (np.maximum.accumulate(nbar) > _SURELY_WARM)
+    if zeros.any():
+        return f"{MISFIT}n̄ is exactly 0 after {slopes[0, zeros][0]:g} s, and was higher before"
+    freedom = nbar.size - 3
+    if freedom < 1:
+        return ""
+    basis = np.linalg.qr(slopes.T)[0]
+    misses, free = nbar - basis @ (basis.T @ nbar), 1 - (basis**2).sum(axis=1)
+    # What the sum of squares would lose without each point.
+    shares = misses**2 / np.maximum(free, 1e-12)
+    worst = int(shares.argmax())
+    variance = max(float(misses @ misses - shares[worst]) / freedom, 1e-300)
+    chance = 2 * nbar.size * stdtr(freedom, -math.sqrt(shares[worst]) / math.sqrt(variance))
+    others = np.delete(nbar, worst)
+    height = max(float(np.ptp(others)), float(np.abs(others).mean()))
+    if chance > _WILD_CHANCE or abs(misses[worst]) <= _WILD_SHARE * height * free[worst]:
+        return ""
+    return (
+        f"{MISFIT}n̄ = {nbar[worst]:g} after {slopes[0, worst]:g} s lies far from the line through "
+        "the other points"
     )
 
 
