@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.initial_guesses import linear_starts, merged, spacing
 from modcool_artiq.analysis.fits.likelihood import (
@@ -27,6 +28,8 @@ _MOST_CYCLES, _MOST_SEARCHED = 250, 2000
 _SHOWN = 3.0  # the errors by which a dead time must differ from zero
 _STEEP = 10.0
 _LONGEST_DEAD = 0.25  # cycles; half of one would only turn the flop upside down
+# The deviance by which a frequency must beat those of the neighbouring fringes: three errors.
+_DECISIVE = 9.0
 
 
 def _decaying(time: Array, frequency: Array, rate: float) -> Array:
@@ -55,6 +58,37 @@ def _possible(probability: Array, detection: Detection) -> Array:
     low, high = (np.array([0, 1]) - never) / (always - never)
     cut = np.clip(probability, low, high)
     return np.asarray(cut + np.clip(_STEEP * (cut - probability), -0.5, 0.5))
+
+
+def _judged_by_fringes(fit: Fit, time: Array, refit: Callable[[list[float]], Fit]) -> Fit:
+    """Refuse a flop whose points fit as well with half a cycle or a whole one more, or less.
+
+    Points that all lie late show the flop's phase, but hardly how many cycles went before.
+    """
+    if not fit.ok:
+        return fit
+    frequency, start, middle, *others = fit.values.values()
+    half_cycle = 0.5 / float(np.median(time[time > 0]))
+    # Half a cycle more goes with a flop that starts from the other side.
+    flipped = 2 * middle - start
+    rivals = [
+        refit([frequency + halves * half_cycle, level, middle, *others])
+        for halves, level in ((-2, start), (-1, flipped), (1, flipped), (2, start))
+    ]
+    rivals = [
+        rival
+        for rival in rivals
+        if abs(rival.values["rabi_frequency"] - frequency) > half_cycle / 2
+        and rival.deviance < fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
+    ]
+    if not rivals:
+        return fit
+    other = min(rivals, key=lambda rival: rival.deviance).values["rabi_frequency"]
+    reason = (
+        f"the number of cycles is open: {value_text(other, None, 'Hz', 4)} fits about as well as "
+        f"{value_text(frequency, None, 'Hz', 4)}; scan shorter pulses too"
+    )
+    return dataclasses.replace(fit, ok=False, reason=reason)
 
 
 def fit_rabi(
@@ -123,6 +157,7 @@ def fit_rabi(
         return fit_binomial(probability, t, k, n, parameters=ranges, starts=near, **options)
 
     fit = fit_of(parameters, starts, profiled)
+    fit = _judged_by_fringes(fit, t, lambda near: fit_of(parameters, [near], []))
     if not fit.ok and t.size > 2 * _MOST_CYCLES and fastest < 0.5 / step:
         note = f"only {_MOST_CYCLES} cycles are searched; of a longer flop, fit the beginning"
         fit = dataclasses.replace(fit, notes=(*fit.notes, note))
@@ -144,6 +179,7 @@ def fit_rabi(
         return _with_pi_time(fit, 0.0)
     note = "the flop does not start at zero length, so a dead time is fitted"
     note += "; a warm ion looks alike, and needs the thermal model" * (model != "thermal")
+    late = _judged_by_fringes(late, t, lambda near: fit_of(delayed, [near], []))
     # The π time is known better than either of its parts, so it gets a fit of its own.
     common = [*late.values.values()][:-1]
     timed = parameters | {"pi_time": Parameter(0, 1.5 / late.values["rabi_frequency"])}
