@@ -23,6 +23,7 @@ from modcool_artiq.analysis.fits.spin.photon_counts import (
     misreads,
     mixture,
 )
+from modcool_artiq.analysis.fits.spin.several_ions import Ladder, likeliest_ladder, with_enough_ions
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_number
 
@@ -223,9 +224,13 @@ def _grid(k: Array) -> Array:
 
 
 def _residuals(k: Array, n: Array, values: Array) -> Residuals:
+    """Return the residuals of one ion's two levels."""
+    return _pooled_residuals(k, n, mixture(_grid(k), values))
+
+
+def _pooled_residuals(k: Array, n: Array, chances: Array) -> Residuals:
     """Return the residuals of neighbouring counts, pooled until 5 shots are expected."""
-    grid = _grid(k)
-    expected = n.sum() * mixture(grid, values)
+    grid, expected = _grid(k), n.sum() * chances
     pools, filled = np.zeros(grid.size, int), 0.0
     for i in range(1, grid.size):
         filled += expected[i - 1]
@@ -277,6 +282,36 @@ def _candidates(
     return wandering if wanders else steady, [wide[cause] for cause in causes]
 
 
+def _several_ions(k: Array, n: Array, two: Ladder) -> Fit:
+    """Return the levels of several ions, which are not ok because no one threshold parts them."""
+    ladder, grid = with_enough_ions(two, k, n, _floor(n)), _grid(k)
+    residuals = _pooled_residuals(k, n, ladder.chances(grid))
+    widening = Widening.of(residuals.ratio, residuals.freedom)
+    listed = ", ".join(f"{mean:.1f}" for mean in ladder.means)
+    reason = (
+        f"the counts show {ladder.means.size} levels, at {listed} photons, as "
+        f"{ladder.means.size - 1} ions give; the threshold and misreads of one ion do not apply"
+    )
+    blank = Fit.failed(reason, _NAMES)
+    values, errors, intervals = dict(blank.values), dict(blank.errors), dict(blank.intervals)
+    deviations = ladder.mean_errors(grid, n.sum())
+    for ions, (mean, error) in enumerate(zip(ladder.means, deviations, strict=True)):
+        name, reach = f"level_{ions}", error * math.sqrt(widening.rise)
+        values[name], errors[name] = float(mean), float(error * math.sqrt(widening.factor))
+        intervals[name] = float(max(mean - reach, 0)), float(mean + reach)
+    return Fit(
+        ok=False,
+        reason=reason,
+        values=values,
+        errors=errors,
+        intervals=intervals,
+        goodness=residuals.goodness,
+        curve=lambda at: ladder.chances(np.asarray(at, float)),
+        scatter=math.sqrt(residuals.ratio),
+        misfit=True,
+    )
+
+
 def fit_histogram(
     counts: ArrayLike,
     occurrences: ArrayLike | None = None,
@@ -295,6 +330,9 @@ def fit_histogram(
     the likelier, or the leak if D5/2 could not decay so fast. Where the counts cannot decide, the
     errors and intervals allow for both. They always allow for a spread.
 
+    The counts of several ions are not ok. Their means are "level_0", "level_1" and so on, by the
+    number of bright ions, and the other values are NaN.
+
     Intervals are normal ones, except for the values that are `profiled`, which None makes all.
     Those take longer, and also hold where the levels overlap. `curve` gives a count's probability.
     """
@@ -308,6 +346,10 @@ def fit_histogram(
     single = np.log(level(k, mean, float(np.clip(excess, 0, _MOST_WANDER))) + _floor(n))
     if best[1] <= best[0] or 2 * (chosen.likelihood - n @ single) < _SIGNAL:
         return Fit.failed("no signal: the counts show one level, not two", _NAMES)
+    two_ions = likeliest_ladder(k, n, 2, _floor(n))
+    one_ion = max(levels.likelihood for levels in (chosen, *possible))
+    if two_ions.beats(one_ion, _pooled_residuals(k, n, two_ions.chances(_grid(k))).ratio):
+        return _several_ions(k, n, two_ions)
     threshold = _threshold(best, total)
     least = total * min(best[2], 1 - best[2])
     if np.add(*misreads(best, threshold))[0] > _WORST_OVERLAP or least < 5:
@@ -334,6 +376,8 @@ def fit_histogram(
     errors[WANDER] = math.sqrt(values[WANDER] + errors[WANDER]) - math.sqrt(values[WANDER])
     for numbers in (values, lows, highs):
         numbers[WANDER] = math.sqrt(numbers[WANDER])
+    if best[WANDER] and two_ions.is_filled and 2 * (one_ion - two_ions.likelihood) < _DECISIVE:
+        notes.append("two ions would give the same counts; the values are those of one")
     if best[WANDER]:
         notes.append("the bright level is wider than shot noise, and the misreads allow for that")
     astray = _astray(k, n, best)
