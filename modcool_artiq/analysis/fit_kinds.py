@@ -13,8 +13,8 @@ from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.fits.motion import thermal_flop, thermometry
 from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
 from modcool_artiq.analysis.fits.motion.readout import Coupling
-from modcool_artiq.analysis.fits.motion.sideband import fit_sideband_flop
 from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.analysis.fits.motion.unknown_state import fit_state, fit_thermal_state
 from modcool_artiq.analysis.fits.spin import histogram, rabi, resonance
 from modcool_artiq.analysis.readers.motion_columns import read_heating, read_pairs
 from modcool_artiq.analysis.readers.photon_columns import read_histogram
@@ -28,7 +28,6 @@ DETECTION = {"bright_error": 0.0, "dark_error": 0.0}
 _COUPLING = dataclasses.asdict(Coupling())
 _FLOP = {"sideband": "blue", "eta": _COUPLING["eta"], "rabi_frequency": None, "contrast": None}
 _LEVELS, _HEIGHTS = ("start", "middle", "baseline"), ("contrast",)
-_NOT_THERMAL = 0.01  # the p-value at which free populations beat a thermal state
 
 _ROWS = ("sheet", "block", "rows", "where")
 _AXIS = ("x", "x_unit", "range")
@@ -78,6 +77,10 @@ def _fit_scan(fitter: Callable[..., Fit], starts_bright: bool, points: Points, *
         reason = "no signal: the ion is dark before any pulse; add --dark if the data count "
         fit = fitter([], [], [], detection=detection, **given)
         return Fit.failed(reason + "dark or excited ions", fit.values)
+    if points.signal and fitter is resonance.fit_resonance:
+        # A dark ion gives no light. A signal that goes below 0 has had a background taken off.
+        least = (points.bright / points.shots).min(initial=math.inf)
+        given["dark_level"] = min(-points.zero / points.full, least)
     fit = fitter(points.x, points.bright, points.shots, detection=detection, **given)
     if points.noise == UNKNOWN:
         notes = tuple(note for note in fit.notes if detection.noise not in note)
@@ -119,35 +122,6 @@ def _fit_rabi(*scan: Any, dead_time: float | None, **settings: Any) -> Fit:
     return dataclasses.replace(fit, notes=(*fit.notes, note))
 
 
-def _fit_thermal(*scan: Any, model: str, **settings: Any) -> Fit:
-    return thermal_flop.fit_thermal_flop(*scan, decay=model, **settings)
-
-
-def _fit_sideband(*scan: Any, model: str, levels: int, **settings: Any) -> Fit:
-    """Fit free populations, and add the n̄ of a thermal state if that describes the flop as well."""
-    from scipy.special import chdtrc
-
-    free = fit_sideband_flop(*scan, decay=model, levels=levels, **settings)
-    thermal = _fit_thermal(*scan, model=model, **settings) if free.curve else free
-    source, note = Fit.failed("", ["nbar"]), ""
-    if thermal.ok:
-        points = len(scan[0]) - len(free.values)
-        gain = thermal.scatter**2 * (points + levels) - free.scatter**2 * points
-        note = "no thermal state describes the flop as well, so there is no nbar"
-        if chdtrc(levels - 1, max(gain, 0) / max(free.scatter, 1) ** 2) > _NOT_THERMAL:
-            source, note = thermal, "nbar is that of the likeliest thermal state"
-    if source is thermal and not free.ok and not free.misfit and "too hot" not in free.reason:
-        note = "the flop does not resolve single levels, so the state is taken to be thermal"
-        free = thermal_flop.with_populations(thermal, levels)
-    return dataclasses.replace(
-        free,
-        values={**free.values, "nbar": source.values["nbar"]},
-        errors={**free.errors, "nbar": source.errors["nbar"]},
-        intervals={**free.intervals, "nbar": source.intervals["nbar"]},
-        notes=tuple(filter(None, [*free.notes, note])),
-    )
-
-
 def _fit_ratio(pairs: Pairs, **settings: Any) -> Fit:
     detection = _detection(pairs.red, settings)
     counts = (part for points in pairs for part in (points.bright, points.shots))
@@ -186,8 +160,8 @@ KINDS = {
     "thermometry": _scan_kind(
         _fit_thermometry, "", thermometry.MODELS, {"tail": False, **_COUPLING}, True
     ),
-    "sideband": _scan_kind(_fit_sideband, "s", thermal_flop.DECAYS, {**_FLOP, "levels": 4}, True),
-    "thermal": _scan_kind(_fit_thermal, "s", thermal_flop.DECAYS, _FLOP, True),
+    "sideband": _scan_kind(fit_state, "s", thermal_flop.DECAYS, {**_FLOP, "levels": 4}, True),
+    "thermal": _scan_kind(fit_thermal_state, "s", thermal_flop.DECAYS, _FLOP, True),
     "rabi": _scan_kind(_fit_rabi, "s", rabi.MODELS, {"dead_time": None}),
     "resonance": _scan_kind(resonance.fit_resonance, "Hz", resonance.MODELS, {"pulse_time": None}),
     RATIO: Kind(read_pairs, _fit_ratio, (*_ROWS, *_SHOTS, "red", "blue"), DETECTION),

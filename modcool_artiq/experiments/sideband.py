@@ -1,11 +1,13 @@
 """A Rabi flop on a motional sideband after cooling: Fock populations, and the hot tail."""
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.sideband import (
     DECAYS,
@@ -21,6 +23,21 @@ from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, check_number
 from modcool_artiq.pulses.sequence import Sequence
 
 _FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower one.
+# Level 1 flops √2 times as fast as level 0. A flop half way there cannot be put down to level 0.
+_WORST_FREQUENCY_RATIO = 2**0.25
+
+
+def _judged_by_frequency(fit: Fit, calibrated: float) -> Fit:
+    """Refuse populations whose ground state does not flop at the `calibrated` frequency."""
+    found = fit.values.get("rabi_frequency", calibrated)
+    if not fit.ok or max(found / calibrated, calibrated / found) < _WORST_FREQUENCY_RATIO:
+        return fit
+    reason = (
+        f"the ion flops at {value_text(found, None, 'Hz', 3)}, and its ground state should at "
+        f"{value_text(calibrated, None, 'Hz', 3)}: either most of it is in a higher level, or the "
+        "calibration no longer holds"
+    )
+    return dataclasses.replace(fit, ok=False, reason=reason)
 
 
 class SidebandFlop(CooledExperiment):
@@ -67,7 +84,7 @@ class SidebandFlop(CooledExperiment):
         try:
             session.acquire(scan)
         finally:
-            results = fit(scan).summary()
+            results = _judged_by_frequency(fit(scan), frequency).summary()
             for decay in DECAYS[1:]:
                 for key, value in fit(scan, decay=decay).summary().items():
                     if (name := key.partition("_")[0]) in ("p0", "tail", "goodness"):

@@ -25,7 +25,7 @@ MAX_LEVELS = 12
 
 # A fitted frequency stays this near its start, since |1⟩ at f/√2 flops just as |0⟩ does at f.
 _FREQUENCY_RANGE = 1.3
-_HOTTEST_TAIL = 0.5
+HOTTEST_TAIL = 0.5
 _SHAPE = "tail_shape"  # log(1 + the tail's mean above its lowest level)
 _COLDEST_SHAPE = math.log(1.05)
 # A tail has not yet moved while n = 0 ↔ 1 has turned by less than this angle.
@@ -80,7 +80,7 @@ def fit_sideband_flop(
             "with no point at zero pulse length, lost contrast and a hot tail cannot be told "
             "apart, and the intervals allow for either"
         )
-    if values["tail"] > _HOTTEST_TAIL:
+    if values["tail"] > HOTTEST_TAIL:
         reason = f"the ion is too hot: most of it lies above the {levels} levels that are fitted"
         fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
     return flop.reported(dataclasses.replace(fit, values=values, errors=errors, intervals=ends))
@@ -92,7 +92,9 @@ class _State:
     def __init__(self, flop: Flop, populations: list[str]) -> None:
         self._flop, self._populations, self._scan = flop, populations, flop.scan
         starts = flop.starts()
-        thermal = starts[0] | flop.fit_thermal([], starts[:1]).values
+        # A cold ion's flop that dies quickly looks at first like a hot ion's at a lower frequency.
+        coldest = min(starts, key=lambda start: start["nbar"])
+        thermal = starts[0] | flop.fit_thermal([], [starts[0], coldest]).values
         thermal = thermal if math.isfinite(thermal["nbar"]) else starts[0]
         frequency = thermal["rabi_frequency"]
         self._others = flop.parameters((frequency / _FREQUENCY_RANGE, frequency * _FREQUENCY_RANGE))

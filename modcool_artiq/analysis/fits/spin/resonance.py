@@ -1,9 +1,8 @@
 """Resonances: a dip or a peak in the bright probability against frequency."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,40 +17,145 @@ from modcool_artiq.analysis.fits.likelihood import (
     fit_binomial,
 )
 from modcool_artiq.analysis.fits.scatter import PLAIN
+from modcool_artiq.analysis.fits.spin import line_shapes
+from modcool_artiq.analysis.fits.spin.line_checks import checked_line
+from modcool_artiq.analysis.fits.spin.line_shapes import Shape
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_number
 
 __all__ = ["MODELS", "fit_resonance"]
 
-_SHAPES: dict[str, Callable[[Array, float], Array]] = {
-    "lorentzian": lambda detuning, width: 1 / (1 + (2 * detuning / width) ** 2),
-    "gaussian": lambda detuning, width: 0.5 ** ((2 * detuning / width) ** 2),
+MODELS = ("lorentzian", "gaussian")
+# Beside the models, the shapes that are tried where the points are too few to show one.
+_SHAPES: dict[str, Shape] = {
+    "lorentzian": line_shapes.lorentzian,
+    "gaussian": line_shapes.gaussian,
+    "π pulse's": line_shapes.pi_pulse,
+    "flat-topped": line_shapes.flat_topped,
 }
-MODELS = tuple(_SHAPES)
 _MOST_CENTRES, _MOST_SEARCHED = 1000, 333
-_FOOT = 0.1  # the share of its height at which a point still sees a line
 _ONE_LOBE = 0.7  # the cycles of a pulse up to which its line is highest at the centre
+_RESOLVED = 1.5  # the steps that a line must be wide for the points to show its width
+_DECISIVE = 6.0  # the deviance by which the model must beat another shape to rule that out
 
 
-def _pulsed(detuning: Array, rabi: float, time: float) -> Array:
-    return (math.pi * rabi * time * np.sinc(np.hypot(rabi, detuning) * time)) ** 2
+def fit_resonance(
+    frequency: ArrayLike,
+    bright: ArrayLike,
+    shots: ArrayLike,
+    *,
+    detection: Detection = Detection(),  # noqa: B008
+    model: str = "lorentzian",
+    pulse_time: float | None = None,
+    profiled: Collection[str] | None = None,
+    dark_level: float = 0.0,
+) -> Fit:
+    """Fit a line's "centre" and full "width" at half height, in Hz, to the `bright` counts.
+
+    The line stands on a "baseline", and its "contrast" is negative for a dip. Given a `pulse_time`
+    in seconds, the line is that of a square pulse in place of `model`, and its "rabi_frequency" is
+    fitted too. `profiled` is as in `fit_binomial`.
+
+    A line whose centre may lie outside the scan is not ok. Nor is a dip with the shape of a spell
+    in which the ion was dark, and gave the probability `dark_level`. A note names further lines.
+    """
+    if model not in MODELS:
+        raise unknown("line shape", model, MODELS)
+    x, k, n = checked_scan(frequency, bright, shots, detection)
+    order = np.argsort(x, kind="stable")
+    scan = _Scan(x[order], k[order], n[order], detection, profiled)
+    if pulse_time is None:
+        fit = _fit_model(scan, model)
+    else:
+        fit = _fit_square_pulse(scan, check_number("pulse_time (s)", pulse_time, 1e-12, 1e3))
+    if fit.curve is None:
+        return fit
+    fit = checked_line(fit, scan.x, scan.bright, scan.shots, detection, dark_level)
+    if scan.is_at_edge(fit):
+        edge = "the line is at the scan's edge, or beyond"
+        reason = f"{fit.reason}; {edge}" if fit.misfit else edge
+        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
+    return fit
 
 
-def _pulsed_line(rabi: float, time: float) -> tuple[Array, Array]:
-    detuning = np.linspace(0, 2 * rabi + 2 / time, 4000)
-    return detuning, _pulsed(detuning, rabi, time)
+@dataclass(frozen=True)
+class _Scan:
+    """Points of rising `x`, to which lines of any shape are fitted."""
 
+    x: Array
+    bright: Array
+    shots: Array
+    detection: Detection
+    profiled: Collection[str] | None
 
-def _pulsed_width(rabi: float, time: float) -> float:
-    """Return the distance between the outermost points at half the line's greatest height."""
-    if math.isnan(rabi):
-        return math.nan
-    detuning, line = _pulsed_line(rabi, time)
-    return 2 * float(detuning[line >= line.max() / 2][-1])
+    @property
+    def origin(self) -> float:
+        return float(self.x[0]) if self.x.size else 0.0
+
+    @property
+    def step(self) -> float:
+        return spacing(self.x)
+
+    @property
+    def span(self) -> float:
+        return max(float(self.x.max(initial=self.origin)) - self.origin, self.step)
+
+    def step_near(self, frequency: float) -> float:
+        """Return the step around one frequency, where a scan may be finer than elsewhere."""
+        distinct = np.unique(self.x)
+        above = int(np.searchsorted(distinct, frequency))
+        return spacing(distinct[max(above - 2, 0) : above + 2])
+
+    def is_at_edge(self, fit: Fit) -> bool:
+        """Whether a line's centre may lie at the first or the last point, or beyond."""
+        low, high = fit.intervals["centre"]
+        return bool(low < self.x[0] + self.step / 2 or high > self.x[-1] - self.step / 2)
+
+    def fit_width(self, shape: Shape) -> Fit:
+        """Fit a line whose size is its width."""
+        return self.fit(shape, "width", Parameter(self.step / 4, 3 * self.span, open_high=True))
+
+    def fit(self, shape: Shape, size: str, allowed: Parameter, sizes: Array | None = None) -> Fit:
+        """Fit a line whose second argument is called `size`, starting from each of `sizes`."""
+        # The fit is in the distance from the scan's start, to keep the digits of an optical line.
+        origin = self.origin
+        x, k, n = self.x - origin, self.bright, self.shots
+        starts = _starts(shape, sizes, *merged(x, k, n, _MOST_SEARCHED))
+        if x.size > _MOST_SEARCHED:
+            # A line may be narrower than the points that were merged, so look closer too.
+            departure = np.abs(k - n * np.median(k / n)) / np.sqrt(n)
+            strongest = np.convolve(departure, np.ones(3), "same").argmax()
+            for centre in (starts[0][0], x[strongest]):
+                near = np.argsort(np.abs(x - centre))[:_MOST_SEARCHED]
+                starts += _starts(shape, sizes, x[near], k[near], n[near])
+
+        def probability(at: Array, values: Array) -> Array:
+            centre, value, contrast, baseline = values
+            return baseline + contrast * shape(at - origin - centre, value)
+
+        fit = fit_binomial(
+            probability,
+            *(self.x, k, n),
+            parameters={
+                "centre": Parameter(0, self.span),
+                size: allowed,
+                "contrast": Parameter(-1, 1),
+                "baseline": Parameter(0, 1),
+            },
+            starts=starts,
+            detection=self.detection,
+            profiled=self.profiled,
+        )
+        low, high = fit.intervals["centre"]
+        return dataclasses.replace(
+            fit,
+            values=fit.values | {"centre": origin + fit.values["centre"]},
+            intervals=fit.intervals | {"centre": (origin + low, origin + high)},
+        )
 
 
 def _starts(
-    shape: Callable[[Array, float], Array],
+    shape: Shape,
     sizes: Array | None,
     x: Array,
     bright: Array,
@@ -70,95 +174,64 @@ def _starts(
     ]
 
 
-def _judged_by_support(fit: Fit, x: Array, detection: Detection) -> Fit:
-    """Doubt a line that only one point sees, since an ion that is dark for a moment gives one."""
-    if not (fit.ok and fit.curve):
+def _fit_model(scan: _Scan, model: str) -> Fit:
+    """Fit the `model`, and try the other shapes where few points lie on the line."""
+    fit = scan.fit_width(_SHAPES[model])
+    others = {name: shape for name, shape in _SHAPES.items() if name != model}
+    if fit.curve is None or (fit.goodness < PLAIN and scan.is_at_edge(fit)):
+        # In a short scan, what the wrong shape misses passes for scatter, and hides the line.
+        fits = {name: scan.fit_width(shape) for name, shape in others.items()}
+        found = [name for name in fits if fits[name].ok and not scan.is_at_edge(fits[name])]
+        if not found:
+            return fit
+        best = min(found, key=lambda name: fits[name].deviance)
+        fit = fits[best].noting(f"no {model} line fits the points, so a {best} one is fitted")
+        del others[best]
+    if fit.values["width"] > _RESOLVED * scan.step_near(fit.values["centre"]):
         return fit
-    heights = np.abs(fit.curve(np.unique(x)) - detection.observed(fit.values["baseline"]))
-    if (heights > _FOOT * heights.max()).sum() > 1:
-        return fit
-    doubt = "the line rests on one point, which may be a moment when the ion was dark"
-    if not fit.goodness < PLAIN:
-        return dataclasses.replace(fit, notes=(*fit.notes, f"{doubt}; scan it more finely"))
-    reason = f"{doubt}, and the other points are not flat"
-    return dataclasses.replace(fit, ok=False, reason=reason, misfit=True)
+    allowed = fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
+    for rival in map(scan.fit_width, others.values()):
+        if rival.deviance < allowed:
+            fit = _allowing_for(fit, rival)
+    return fit.noting(
+        "the steps do not resolve the width, so the values depend on the line's shape, and the "
+        "intervals allow for several; scan more finely, or give the pulse time"
+    )
 
 
-def fit_resonance(
-    frequency: ArrayLike,
-    bright: ArrayLike,
-    shots: ArrayLike,
-    *,
-    detection: Detection = Detection(),  # noqa: B008
-    model: str = "lorentzian",
-    pulse_time: float | None = None,
-    profiled: Collection[str] | None = None,
-) -> Fit:
-    """Fit a line's "centre" and full "width" at half height, in Hz, to the `bright` counts.
+def _allowing_for(fit: Fit, rival: Fit) -> Fit:
+    """Return `fit` with errors and intervals that also hold what a `rival` fit allows."""
+    errors, intervals = {}, {}
+    for name, value in fit.values.items():
+        shift = abs(rival.values[name] - value)
+        errors[name] = max(fit.errors[name], shift / 2 + rival.errors[name])
+        ends = *fit.intervals[name], *rival.intervals[name]
+        intervals[name] = min(ends), max(ends)
+    return dataclasses.replace(fit, errors=errors, intervals=intervals)
 
-    The line stands on a "baseline", and its "contrast" is negative for a dip. Given a `pulse_time`
-    in seconds, the line is that of a square pulse in place of `model`, and its "rabi_frequency" is
-    fitted too. A line whose centre may lie outside the scan is not ok. `profiled` is as in
-    `fit_binomial`.
-    """
-    if model not in MODELS:
-        raise unknown("line shape", model, MODELS)
-    x, k, n = checked_scan(frequency, bright, shots, detection)
-    step = spacing(x)
-    # The fit is in the distance from the scan's start, which keeps the digits of an optical line.
-    origin = float(x.min()) if x.size else 0.0
-    span = max(float(x.max(initial=origin)) - origin, step)
-    if pulse_time is None:
-        shape, size = _SHAPES[model], "width"
-        sizes, allowed = None, Parameter(step / 4, 3 * span, open_high=True)
-    else:
-        time = check_number("pulse_time (s)", pulse_time, 1e-12, 1e3)
-        shape, size = (lambda detuning, rabi: _pulsed(detuning, rabi, time)), "rabi_frequency"
-        sizes, allowed = np.arange(0.25, 3, 0.25) / time, Parameter(0.02 / time, 4 / time)
-    starts = _starts(shape, sizes, *merged(x - origin, k, n, _MOST_SEARCHED))
-    if x.size > _MOST_SEARCHED:
-        # A line may be narrower than the points that were merged, so look closer too.
-        departure = np.abs(k - n * np.median(k / n)) / np.sqrt(n)
-        order = np.argsort(x)
-        strongest = order[np.convolve(departure[order], np.ones(3), "same").argmax()]
-        for centre in (starts[0][0], x[strongest] - origin):
-            near = np.argsort(np.abs(x - origin - centre))[:_MOST_SEARCHED]
-            starts += _starts(shape, sizes, x[near] - origin, k[near], n[near])
-    parameters = {
-        "centre": Parameter(0, span),
-        size: allowed,
-        "contrast": Parameter(-1, 1),
-        "baseline": Parameter(0, 1),
-    }
 
-    def probability(at: Array, values: Array) -> Array:
-        centre, value, contrast, baseline = values
-        return baseline + contrast * shape(at - origin - centre, value)
+def _fit_square_pulse(scan: _Scan, time: float) -> Fit:
+    """Fit the Rabi frequency of a pulse of known length, and derive the line's width."""
 
-    options: dict[str, Any] = {"detection": detection, "profiled": profiled}
-    fit = fit_binomial(probability, x, k, n, parameters=parameters, starts=starts, **options)
-    if pulse_time is not None and fit.curve and fit.values[size] > _ONE_LOBE / time:
-        detuning, line = _pulsed_line(fit.values[size], time)
-        if abs(fit.values["centre"] - span / 2) + detuning[line.argmax()] > span / 2:
+    def shape(detuning: Array, rabi: float) -> Array:
+        return line_shapes.square_pulse(detuning, rabi, time)
+
+    size, rabis = "rabi_frequency", np.arange(0.25, 3, 0.25) / time
+    weakest, one_lobe = 0.02 / time, _ONE_LOBE / time
+    fit = scan.fit(shape, size, Parameter(weakest, 4 / time), rabis)
+    if fit.values[size] > one_lobe:
+        detuning, line = line_shapes.square_pulse_line(fit.values[size], time)
+        off_middle = abs(fit.values["centre"] - scan.origin - scan.span / 2)
+        if off_middle + detuning[line.argmax()] > scan.span / 2:
             # One lobe of a split line, without its twin, is no evidence of a splitting.
-            parameters[size] = Parameter(allowed.low, _ONE_LOBE / time, open_high=True)
-            starts = [start for start in starts if start[1] <= _ONE_LOBE / time]
-            fit = fit_binomial(
-                probability, x, k, n, parameters=parameters, starts=starts, **options
-            )
-    fit = _judged_by_support(fit, x, detection)
-    values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
-    low, high = intervals["centre"]
-    values["centre"] += origin
-    intervals["centre"] = origin + low, origin + high
-    if pulse_time is not None:
-        values["width"] = _pulsed_width(values[size], time)
-        rabis = [values[size], *np.linspace(*intervals[size], 9)]
-        widths = np.array([_pulsed_width(rabi, time) for rabi in rabis])
-        intervals["width"] = float(widths.min()), float(widths.max())
-        errors["width"] = (intervals["width"][1] - intervals["width"][0]) / 4
-    if low < step / 2 or high > span - step / 2:
-        edge = "the line is at the scan's edge, or beyond"
-        reason = f"{fit.reason}; {edge}" if fit.misfit else edge
-        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
-    return dataclasses.replace(fit, values=values, errors=errors, intervals=intervals)
+            allowed = Parameter(weakest, one_lobe, open_high=True)
+            fit = scan.fit(shape, size, allowed, rabis[rabis <= one_lobe])
+    possible = [fit.values[size], *np.linspace(*fit.intervals[size], 9)]
+    widths = np.array([line_shapes.square_pulse_width(rabi, time) for rabi in possible])
+    low, high = float(widths.min()), float(widths.max())
+    return dataclasses.replace(
+        fit,
+        values=fit.values | {"width": float(widths[0])},
+        errors=fit.errors | {"width": (high - low) / 4},
+        intervals=fit.intervals | {"width": (low, high)},
+    )
