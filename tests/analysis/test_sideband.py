@@ -181,3 +181,11 @@ def test_experiment_measures_the_true_populations(emulated_lab, sideband):
 def test_experiment_refuses_a_scan_that_would_alias(emulated_lab):
     with pytest.raises(InputError, match="periods"):
         emulated_lab().run("SidebandFlop", periods=30)
+
+
+def test_experiment_doubts_a_flop_at_the_frequency_of_a_higher_level(emulated_lab):
+    lab = emulated_lab("ideal", nbar=0.05)
+    lab.ion.change(eta=2**0.5 * lab.ion.parameters.eta)
+    scan = {"periods": 2, "points": 17, "levels": 2, "shots": 100}
+    found = lab.run("SidebandFlop", rounds=0, initial_nbar=0.05, **scan).results
+    assert not found["ok"] and "higher level" in found["reason"]

@@ -1,0 +1,168 @@
+"""`modcool fit` and `show` on the layouts and the states that labs' own files hold."""
+
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from places import SAMPLES
+
+from modcool_artiq.analysis.plots import values_label
+
+TIME = np.arange(24) * 1e-6
+FLOP = 0.5 + 0.48 * np.cos(2 * np.pi * 80e3 * TIME)
+PER_POINT = "rabi data.h5 --x scan/time --threshold 5 --counts"
+
+
+def write(header, *columns):
+    rows = np.column_stack(np.broadcast_arrays(*columns))
+    np.savetxt("data.csv", rows, delimiter=",", header=header, comments="")
+
+
+def write_datasets(datasets):
+    with h5py.File("data.h5", "w") as file:
+        for name, value in datasets.items():
+            file[name] = value
+
+
+def per_point(shots, *flops):
+    """Return a dataset of shape (shots, ions) for each point."""
+    bright = np.arange(shots)[:, None, None] < np.round(shots * np.array(flops))
+    points = {f"pmt/raw/{i}": 20 * bright[..., i] for i in range(TIME.size)}
+    return {"scan/time": TIME, **points}
+
+
+@pytest.fixture
+def fit(modcool_json):
+    return lambda command: modcool_json("fit", *command.split(), "--no-plot")
+
+
+@pytest.fixture
+def refusal(modcool):
+    def run(command):
+        status, out, err = modcool("fit", *command.split())
+        assert (status, out, err.count("\n")) == (2, "", 1)
+        return err
+
+    return run
+
+
+def test_rows_takes_a_list(fit, refusal):
+    spoilt = FLOP.copy()
+    spoilt[[10, 11, 13]] = 0
+    write("time,probability,shots", TIME, spoilt, 200)
+    found = fit("rabi data.csv --rows=-10,13,15-")
+    assert found["shots"] == 21 * 200 and found["rabi_frequency"] == pytest.approx(80e3, rel=1e-3)
+    assert "20-15 names none" in refusal("rabi data.csv --rows 1-10,20-15")
+    assert "is written" in refusal("rabi data.csv --rows 1-10,")
+
+
+@pytest.mark.parametrize(("mark", "error"), [(-1, None), (-999, None), (-1, -1), (-1, 0), (-1, 1)])
+def test_a_failed_nbar_is_left_out_and_named(fit, mark, error):
+    wait, nbar = np.arange(6) * 10, np.array([-0.02, 0.31, 0.6, mark, 1.19, 1.51])
+    if error is None:
+        write("wait (ms),nbar", wait, nbar)
+    else:
+        write("wait (ms),nbar,nbar_err", wait, nbar, np.where(nbar == mark, error, 0.05))
+    found = fit("heating data.csv")
+    assert found["heating_rate"] == pytest.approx(30, abs=0.5)
+    (note,) = (note for note in found["notes"] if "left out" in note)
+    assert note.endswith(f": row 4 (n̄ = {mark})")
+
+
+def test_a_dark_spell_in_mean_counts_is_not_ok(modcool):
+    counts = np.random.default_rng(0).normal(30, 0.5, 60)
+    counts[20:25] -= 27
+    write("detuning (kHz),mean counts", np.arange(60), counts)
+    status, out, _ = modcool("fit", "resonance", "data.csv", "--no-plot")
+    assert status == 1 and "dark from 20 kHz to 24 kHz" in out
+
+
+@pytest.mark.parametrize("setting", ["1e-5", 1e-5])
+def test_settings_are_not_taken_for_the_scan_nor_all_listed(fit, refusal, setting):
+    settings = {f"config/item_{number}": "on" for number in range(200)}
+    scan = {"run/Flop.duration": TIME, "run/probability": FLOP}
+    write_datasets({**settings, "config/pulse_time": setting, **scan})
+    for option in ("", "--x Flop.duration"):
+        found = fit(f"rabi data.h5 --shots 100 {option}")
+        assert found["rabi_frequency"] == pytest.approx(80e3, rel=1e-3)
+    message = refusal("rabi data.h5 --shots 100 --x length")
+    assert len(message) < 300 and "run/Flop.duration" in message
+    assert "run/Flop.duration" in refusal("resonance data.h5 --shots 100")
+
+
+@pytest.mark.parametrize("shots", [50, TIME.size])
+def test_a_dataset_for_each_point_is_read_in_the_order_of_its_number(fit, shots):
+    datasets = per_point(shots, FLOP)
+    datasets["pmt/raw/0"] = datasets["pmt/raw/0"][:-4]
+    write_datasets(datasets)
+    found = fit(f"{PER_POINT} pmt/raw")
+    assert found["rabi_frequency"] == pytest.approx(80e3, rel=0.01)
+    assert found["shots"] == TIME.size * shots - 4
+
+
+def test_one_of_several_ions_is_chosen_from_each_points_dataset(fit, refusal):
+    write_datasets(per_point(50, FLOP, np.cos(np.pi * 110e3 * TIME) ** 2))
+    assert "pmt/raw:1" in refusal(f"{PER_POINT} pmt/raw")
+    assert fit(f"{PER_POINT} pmt/raw:2")["rabi_frequency"] == pytest.approx(110e3, rel=0.01)
+
+
+def test_datasets_that_do_not_match_the_points_are_refused(fit, refusal):
+    datasets = per_point(50, FLOP)
+    write_datasets(datasets | {"pmt/raw/3": np.ones((50, 2))})
+    assert "does not match" in refusal(f"{PER_POINT} pmt/raw")
+    del datasets["pmt/raw/23"]
+    write_datasets(datasets)
+    assert "--rows 1-23" in refusal(f"{PER_POINT} pmt/raw")
+    assert fit(f"{PER_POINT} pmt/raw --rows 1-23")["shots"] == 23 * 50
+    del datasets["pmt/raw/7"]
+    write_datasets(datasets)
+    assert "number 7" in refusal(f"{PER_POINT} pmt/raw")
+
+
+def write_flop(populations):
+    time = np.linspace(0, 280e-6, 41)
+    waves = np.cos(2 * np.pi * 15e3 * np.outer(np.sqrt(np.arange(len(populations)) + 1), time))
+    write("time,probability,shots", time, 0.5 + 0.49 * np.array(populations) @ waves, 300)
+
+
+def test_a_fock_state_needs_the_rabi_frequency_and_the_fit_says_so(fit):
+    write_flop([0, 0, 1])
+    options = "data.csv --eta 0 --model exponential"
+    given = fit(f"sideband {options} --rabi-frequency 15e3")
+    assert given["p2"] > 0.98 and "assumed" not in given["note"]
+    for kind in ("sideband", "thermal"):
+        assert "assumed to be that of n = 0" in fit(f"{kind} {options}")["note"]
+
+
+def test_a_weaker_level_gives_a_fock_state_away(modcool):
+    write_flop([0, 0.15, 0.85])
+    options = "--eta", 0, "--model", "exponential", "--no-plot"
+    status, out, _ = modcool("fit", "sideband", "data.csv", *options)
+    assert status == 1 and "that of n = 2, at a Rabi frequency near 15 kHz" in out
+
+
+def test_fit_prints_no_plus_or_minus_beside_a_lopsided_interval(modcool):
+    write("time,probability,shots", TIME, FLOP, 200)
+    lines = modcool("fit", "rabi", "data.csv", "--no-plot")[1].splitlines()
+    rows = {line.split()[0]: line for line in lines}
+    assert "±" in rows["rabi_frequency"]
+    assert "±" not in rows["decay_rate"] and " 0 to " in rows["decay_rate"]
+
+
+def test_show_and_plots_print_a_lopsided_interval_and_show_a_runs_warning(modcool):
+    found = {"p0": 0.98, "p0_err": 0.11, "p0_low": 0.61, "p0_high": 1.0}
+    found |= {"tail": 0.3, "tail_err": 0.05, "tail_low": 0.21, "tail_high": 0.41}
+    assert values_label(found) == "p0 = 0.98 (95 %: 0.61 to 1.00)\ntail = 0.300 ± 0.050"
+    found |= {"n": [0.1, 2.0], "n_err": [0.2, 0.2], "n_low": [0.0, 1.6], "n_high": [0.7, 2.4]}
+    shutil.copy(SAMPLES / "cooling-1.h5", "run.h5")
+    assert "\nwarning" not in modcool("show", "run.h5", "--no-plot")[1]
+    with h5py.File("run.h5", "a") as file:
+        file["datasets/checks.warning"] = "the ion is dim"
+        for name, value in found.items():
+            file["datasets"].pop(f"results.{name}", None)
+            file[f"datasets/results.{name}"] = value
+    out = modcool("show", "run.h5", "--no-plot")[1]
+    assert "p0: 0.98 (95 %: 0.61 to 1.00)" in out and "tail: 0.300 ± 0.050" in out
+    assert "0.10 (95 %: 0.00 to 0.70)" in out and "2.00 ± 0.20" in out
+    assert "\nwarning: the ion is dim\n" in out
