@@ -9,7 +9,9 @@ import pytest
 from hypothesis import settings
 from real_drivers import with_real_drivers  # noqa: F401
 from rf_watch import make_lab  # noqa: F401
+from seeds import shift_seeds, unshift_if_marked  # noqa: F401
 
+shift_seeds()
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 

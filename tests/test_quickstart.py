@@ -229,6 +229,14 @@ def test_a_link_to_an_environment_elsewhere_is_not_followed(clone):
     assert "outside the clone" in clone.refusal()
 
 
+def test_a_link_to_an_environment_elsewhere_is_used_if_it_runs_this_clone(clone):
+    shared = clone.outside / "shared"
+    clone.add_environment(shared)
+    (shared / SITE / "clone.pth").write_text(f"{clone.root}\n")
+    clone.home.symlink_to(shared)
+    clone.works()
+
+
 def test_a_link_to_an_environment_within_the_clone_is_used(clone):
     clone.add_environment(clone.root / "env")
     clone.home.symlink_to("env")

@@ -151,6 +151,14 @@ class Store:
             raise unknown("calibration value", name, QUANTITIES)
         return self._load("history", name, lambda entries: [Entry(**e) for e in entries]) or []
 
+    def chosen(self, name: str) -> float:
+        """Return the value that the lab last gave by hand, or else the default."""
+        entries = [*self.history(name), *self._unrecorded(name, 0.0)]
+        given = [entry for entry in entries if entry.rid in (BY_HAND, WITHDRAWN)]
+        if given and given[-1].rid == BY_HAND:
+            return given[-1].value
+        return self._default(name).value
+
     def put(self, name: str, value: float, error: float, time: float, rid: int) -> None:
         """Store a value, and append it to its history."""
         Calibration().replace(**{name: value})

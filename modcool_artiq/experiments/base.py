@@ -20,6 +20,14 @@ from modcool_artiq.wiring.entry import DEVICE
 logger = logging.getLogger(__name__)
 
 
+def _overrule(session: Session) -> None:
+    """Make the result not ok if a check has failed. That cause goes before the fit's own."""
+    if session.checks.failures:
+        reasons = [*session.checks.failures, session.record.last("results.reason")]
+        distinct = dict.fromkeys(filter(None, reasons))
+        session.record.set({"ok": False, "reason": "; ".join(distinct)}, "results")
+
+
 class IonExperiment(EnvExperiment):
     """Declare arguments as class attributes, and write `measure`."""
 
@@ -80,6 +88,7 @@ class IonExperiment(EnvExperiment):
             if self.relies_on_calibration:
                 self._warn_of_doubts(session)
             self.measure(session)
+            self.conclude(session)
             status = "complete"
         except TerminationRequested:
             logger.info("Stopped on request; the data so far are kept")
@@ -88,6 +97,7 @@ class IonExperiment(EnvExperiment):
             self.apparatus.warn_of_other_pipelines()  # One may have taken the core device.
             raise
         finally:
+            _overrule(session)
             record.set({"status": status})
             record.tidy_at_exit()
             # A master that deletes the run raises SystemExit, and answers no more.
@@ -112,3 +122,6 @@ class IonExperiment(EnvExperiment):
     def measure(self, session: Session) -> None:
         """Take and fit the scans, and record the results."""
         raise NotImplementedError
+
+    def conclude(self, session: Session) -> None:
+        """Make the checks that follow a complete measurement."""

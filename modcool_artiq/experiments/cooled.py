@@ -2,10 +2,12 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
+from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.modes import (
     AXIAL,
     MODES,
@@ -13,8 +15,7 @@ from modcool_artiq.calibration.modes import (
     doppler_nbar,
     values_that_matter,
 )
-from modcool_artiq.calibration.planning.expectation import Expectation, expect
-from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.strategies import (
     DEFAULT_STRATEGY,
     MAX_UNCERTAINTY,
@@ -23,13 +24,14 @@ from modcool_artiq.calibration.planning.strategies import (
     draft,
     plan,
 )
-from modcool_artiq.calibration.schedule import Schedule
+from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments import thermometry_scans
 from modcool_artiq.experiments.arguments import (
     MAIN,
     assignments,
     choice,
+    flag,
     integer,
     number,
     number_or,
@@ -37,8 +39,17 @@ from modcool_artiq.experiments.arguments import (
     text,
 )
 from modcool_artiq.experiments.base import IonExperiment
+from modcool_artiq.experiments.checks.following import Follower, check_neighbours
+from modcool_artiq.experiments.checks.forecast import Forecast
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.experiments.planned import Cooling
+from modcool_artiq.experiments.steps.axial import Axial
+from modcool_artiq.experiments.steps.findings import error_of
+from modcool_artiq.experiments.steps.flops import Rabi
+from modcool_artiq.experiments.steps.motion import Force
+from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.limits import (
     MAX_PLAN_NBAR,
     MAX_POINTS,
@@ -47,42 +58,11 @@ from modcool_artiq.limits import (
     MAX_TOTAL_SHOTS,
     check_integer,
 )
-from modcool_artiq.pulses.sequence import Sequence
 
 logger = logging.getLogger(__name__)
 
 MEASURE, NONE = "measure", "none"
 _INITIAL_POINTS = 21
-
-
-@dataclass(frozen=True)
-class Cooling:
-    """A schedule, the Doppler `nbar` of the measured mode, and the `scan` that found it, if any."""
-
-    session: Session
-    schedule: Schedule
-    nbar: float
-    scan: Scan | None
-    expectation: Expectation
-
-    def expected(self, rounds: int | None = None) -> Outcome:
-        """Return what the measured mode should be after so many rounds, by default all."""
-        return self.expectation.states[-1 if rounds is None else rounds][self.session.mode]
-
-    def lead(self, rounds: int | None = None) -> Sequence:
-        """Begin a shot with so many rounds. Its pulses allow for other modes that these cool."""
-        session, played = self.session, self.schedule.rounds[:rounds]
-        lead, states = session.prepared().cool(played), self.expectation.states
-        for mode in {item.mode for item in played} - {session.mode}:
-            eta = MODES[session.mode if mode == AXIAL else mode].eta  # As seen from ours.
-            before, after = states[0][mode].nbar, states[len(played)][mode].nbar
-            known = lead.calibration
-            gain = known.lamb_dicke_orders * getattr(known, eta) ** 2 * (before - after)
-            changes = {eta: getattr(known, eta) * math.sqrt(min(after / (before or 1), 1))}
-            lead.calibration = known.replace(
-                rabi_frequency=known.rabi_frequency * math.exp(gain), **changes
-            )
-        return lead
 
 
 class CooledExperiment(IonExperiment):
@@ -113,10 +93,15 @@ class CooledExperiment(IonExperiment):
         0, 0, MAX_ROUNDS, "Red-sideband pulses after the rounds", "Planning"
     )
     override: str = assignments("Values for this run alone, as 'eta=0.05, ...'", "Apparatus")
+    checks: bool = flag(True, "Take extra scans to check what the result rests on", "Apparatus")
+    # The steps whose values the run follows, beside the frequency of each of its modes.
+    followed: ClassVar[tuple[type[Procedure], ...]] = (Carrier, Rabi)
 
     def prepare(self) -> None:
         super().prepare()
         self.cooled_modes = check_modes(self.modes.strip() or self.mode)
+        self._follower: Follower | None = None
+        self._cooling: Cooling | None = None
 
     def relied_on(self, session: Session) -> list[str]:
         modes = (self.mode, *self.cooled_modes)
@@ -127,29 +112,25 @@ class CooledExperiment(IonExperiment):
         return parse_assignments(self.override)
 
     def plan(self, session: Session, points: int = _INITIAL_POINTS) -> Cooling:
-        """Plan from the measured or the given n̄, and record the plan."""
+        """Check the frequencies, plan from the measured or the given n̄, and record the plan."""
         check_integer("points × shots", self.points * self.shots, 1, MAX_TOTAL_SHOTS)
         session.mode = self.mode
-        known, scan, doubt = session.calibration, None, self.nbar_uncertainty
-        given = self.initial_nbar
+        given, scan, doubt = self.initial_nbar, None, self.nbar_uncertainty
         nbar = session.known.doppler_nbar if isinstance(given, str) else given
         count = check_integer(
             "rounds + sideband_pulses", self.rounds + self.sideband_pulses, 0, MAX_ROUNDS
         )
+        # What the hardware cannot play is refused here, before any kernel starts.
+        likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses) if count else ()
+        session.prepared().cool(replace(item, mode=self.mode) for item in likely).program()
+        if self.checks:
+            self._follow_the_ion(session)
         if given == MEASURE and count:
-            # What the hardware cannot play is refused here, before any kernel starts.
-            likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses)
-            session.prepared().cool(replace(item, mode=self.mode) for item in likely).program()
-            scan = thermometry_scans.measure_doppler_nbar(session, "round_0", points, self.shots)
-            if not scan.fit.ok:
-                raise ApparatusError(
-                    f"the initial n̄ could not be measured ({scan.fit.reason}): take more shots, "
-                    "check the 729 nm calibration, or give initial_nbar"
-                )
+            scan = self._measure_initial_nbar(session, points)
             nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
-            session.record.set({"initial_nbar_err": scan.fit.errors["nbar"]}, "results")
             error = scan.fit.errors["nbar"] / (nbar + 0.5)
             doubt = float(np.fmin(math.hypot(doubt, error), MAX_UNCERTAINTY))
+        known = session.calibration
         starts = {mode: doppler_nbar(known, mode) for mode in MODES} | {self.mode: nbar}
         schedule = plan(
             starts,
@@ -170,4 +151,83 @@ class CooledExperiment(IonExperiment):
         session.record.set(schedule.to_arrays(), "schedule")
         session.record.set({"planning_warning": " ".join(expectation.warnings)})
         session.record.set({"initial_nbar": nbar}, "results")
-        return Cooling(session, schedule, nbar, scan, expectation)
+        self._cooling = Cooling(session, schedule, nbar, scan, expectation)
+        return self._cooling
+
+    def _follow_the_ion(self, session: Session) -> None:
+        modes = [mode for mode in MODES if mode in (self.mode, *self.cooled_modes)]
+        steps = [*self.followed, *(Axial.on(mode) for mode in modes)]
+        for mode in modes:
+            check_neighbours(session, mode)
+        self._follower = session.follower = Follower(session, steps, self.overrides())
+        self._follower.begin()
+
+    def _measure_initial_nbar(self, session: Session, points: int) -> Scan:
+        scan = self.measure_doppler_nbar(session, "round_0", points)
+        if not scan.fit.ok:
+            problem = f"the initial n̄ could not be measured ({scan.fit.reason})"
+            session.checks.fail(problem, self._suspects(session))
+            if len(session.checks.failures) > 1:
+                raise ApparatusError(f"{problem}, since {session.checks.failures[0]}")
+            raise ApparatusError(
+                f"{problem}: take more shots, check the 729 nm calibration, or give initial_nbar"
+            )
+        error = self.with_force_error(session, scan.fit).errors["nbar"]
+        session.record.set({"initial_nbar_err": error}, "results")
+        return scan
+
+    def measure_doppler_nbar(self, session: Session, name: str, points: int) -> Scan:
+        """Measure the Doppler-cooled ion. If it has changed, make sure that the force has not."""
+        scan = thermometry_scans.measure_doppler_nbar(session, name, points, self.shots)
+        if not scan.fit.ok:
+            return scan
+        names, stored = MODES[self.mode], session.known.doppler_nbar
+        fit = self.with_force_error(session, scan.fit)
+        nbar = min(fit.values["nbar"], MAX_PLAN_NBAR)
+        if self._follower:
+            self._follower.note_temperature(names.nbar, nbar)
+        within = UPKEEP[names.nbar].distance(stored, nbar) < UPKEEP[names.nbar].tolerance
+        if within or abs(nbar - stored) < 3 * fit.errors["nbar"]:
+            return scan
+        if self._follower and (eta := self._follower.contradicted(Force.on(self.mode))):
+            cause = (
+                f"the force has changed, and with it the scale of n̄: {names.eta} is "
+                f"{eta.value:.4f}, and not {session.known.eta:.4f}. Run Autocalibrate"
+            )
+            session.checks.fail(cause, {names.eta} - self.overrides().keys())
+        else:
+            text = f"{names.nbar} is {nbar:.3g}, and not the stored {stored:.3g}"
+            session.checks.warn(names.nbar, text, {names.nbar} - self.overrides().keys())
+        return scan
+
+    def with_force_error(self, session: Session, fit: Fit) -> Fit:
+        """Return a thermometry fit whose error includes that of the force, ηΩ."""
+        rabi = error_of(session, "rabi_frequency")
+        if self._follower:
+            rabi = self._follower.errors.get("rabi_frequency", rabi)
+        force = math.hypot(error_of(session, MODES[self.mode].eta), rabi)
+        return thermometry_scans.with_force_error(fit, force, session.known)
+
+    def _suspects(self, session: Session) -> list[str]:
+        """Return the stored values that may be to blame. With an override, that is likelier."""
+        if self.overrides():
+            return []
+        confirmed = self._follower.errors if self._follower else ()
+        return [name for name in self.relied_on(session) if name not in confirmed]
+
+    def conclude(self, session: Session) -> None:
+        """Hold the cooling to its forecast, and look at the frequencies a last time."""
+        cooling = self._cooling
+        if cooling and cooling.schedule.rounds and not session.checks.failures:
+            forecast = Forecast(cooling, self._suspects(session), self.checks)
+            self.compare(forecast)
+            others = {item.mode for item in cooling.schedule.rounds} - {self.mode}
+            for mode in sorted(others) if self.checks else ():
+                found = forecast.check_mode(mode).summary()
+                renamed = {k.replace("nbar", f"nbar_{mode}"): v for k, v in found.items()}
+                session.record.set({k: v for k, v in renamed.items() if mode in k}, "results")
+        if self._follower:
+            self._follower.finish()
+
+    def compare(self, forecast: Forecast) -> None:
+        """Give `forecast` what the run has measured of the cooled ion, if anything."""

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.planning.strategies import TIMED
 from modcool_artiq.experiments import thermometry_scans
 from modcool_artiq.experiments.arguments import MAIN, integer
-from modcool_artiq.experiments.cooled import MEASURE, CooledExperiment, Cooling
+from modcool_artiq.experiments.checks.forecast import Forecast, nbar_of
+from modcool_artiq.experiments.cooled import MEASURE, CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.experiments.planned import Cooling
 from modcool_artiq.experiments.tail_scans import TailScans, contradiction
 from modcool_artiq.limits import MAX_ROUNDS, MAX_TOTAL_SHOTS, check_integer
 
@@ -31,9 +34,9 @@ def _scan(experiment: CooledExperiment, cooling: Cooling, name: str, rounds: int
     """Return the thermometry after `rounds`, on a range that suits the state's cold part."""
     expected, nbar = cooling.expected(rounds), cooling.nbar
     # Hot ions raise the mean, but hardly show. P(0) says how wide the peak of the others is.
-    width = min(expected.nbar, 1 / max(expected.ground, 1e-9) - 1) if rounds else nbar
+    width = min(expected.nbar, nbar_of(expected.ground)) if rounds else nbar
     size = experiment.points, experiment.shots, nbar if rounds else None
-    lead = cooling.lead(rounds)
+    lead = partial(cooling.lead, rounds)
     return thermometry_scans.thermometry_scan(cooling.session, name, lead, max(width, 0.0), *size)
 
 
@@ -46,13 +49,17 @@ class Thermometry(CooledExperiment):
             scan = _scan(self, cooling, "thermometry", rounds)
             session.acquire(scan)
         else:
-            size = self.points, self.shots
-            scan = thermometry_scans.measure_doppler_nbar(session, "thermometry", *size)
-        gaussian = thermometry_scans.fit_gaussian(session, scan).summary()
+            scan = self.measure_doppler_nbar(session, "thermometry", self.points)
+        self._fit = self.with_force_error(session, scan.fit)
+        first_order = thermometry_scans.fit_gaussian(session, scan)
+        gaussian = self.with_force_error(session, first_order).summary()
         renamed = {
             k.replace("nbar", "nbar_gaussian"): v for k, v in gaussian.items() if "nbar" in k
         }
-        session.record.set({**scan.fit.summary(), **renamed}, "results")
+        session.record.set({**self._fit.summary(), **renamed}, "results")
+
+    def compare(self, forecast: Forecast) -> None:
+        forecast.compare_fit(self._fit)
 
 
 class ModularCooling(CooledExperiment):
@@ -69,18 +76,20 @@ class ModularCooling(CooledExperiment):
             every = max(every, math.ceil(last / _MOST_TIMED_SCANS))
             self._check_size(last, every)
         if not initial and self.initial_nbar == MEASURE:
-            size = self.points, self.shots
-            initial = thermometry_scans.measure_doppler_nbar(session, "round_0", *size)
+            initial = self.measure_doppler_nbar(session, "round_0", self.points)
         rounds = sorted({*range(0, last, every), last})
         scans = [initial] if initial else []
         scans += [_scan(self, cooling, f"round_{n}", n) for n in rounds[len(scans) :]]
         total = min(self.points, _TAIL_POINTS) * self.shots
-        tail = TailScans(session, cooling.lead(), cooling.nbar, total) if last else None
+        tail = TailScans(session, cooling.lead, cooling.nbar, total) if last else None
         theory = {"round": np.array(rounds)}
         theory |= {name: np.array(curve, float)[rounds] for name, curve in _theory(cooling).items()}
 
+        def columns(name: str, fits: list[Fit]) -> dict[str, np.ndarray]:
+            return _columns(name, [self.with_force_error(session, fit) for fit in fits])
+
         def summary() -> dict[str, np.ndarray]:
-            return {**theory, **_columns("nbar_fit", [scan.fit for scan in scans])}
+            return {**theory, **columns("nbar_fit", [scan.fit for scan in scans])}
 
         try:
             if waiting := [scan for scan in scans if scan is not initial]:
@@ -89,8 +98,13 @@ class ModularCooling(CooledExperiment):
                 session.acquire(*tail.scans, show=False)
         finally:
             gaussian = [thermometry_scans.fit_gaussian(session, scan) for scan in scans]
-            session.record.set({**summary(), **_columns("nbar_gaussian", gaussian)}, "results")
-            session.record.set(_verdict(scans, tail), "results")
+            session.record.set({**summary(), **columns("nbar_gaussian", gaussian)}, "results")
+            self._bounds = tail.fit() if tail else Fit(False)
+            session.record.set(_verdict(scans, self._bounds), "results")
+
+    def compare(self, forecast: Forecast) -> None:
+        if self._bounds.ok:
+            forecast.compare_ground(self._bounds.intervals["p0"][1])
 
     def _check_size(self, rounds: int, every: int) -> None:
         scans = math.ceil(rounds / every)
@@ -112,10 +126,9 @@ def _theory(cooling: Cooling) -> dict[str, list[float | None]]:
     }
 
 
-def _verdict(scans: list[Scan], tail: TailScans | None) -> dict[str, object]:
+def _verdict(scans: list[Scan], bounds: Fit) -> dict[str, object]:
     """Return `ok` and its `reason`, with the bounds on the last state."""
     reasons = [f"{scan.fit.reason} (scan {scan.name})" for scan in scans if not scan.fit.ok]
-    bounds = tail.fit() if tail else Fit(False)
     if contradicted := contradiction(scans[-1].fit, bounds):
         logger.warning("The last fit is too cold: %s", contradicted)
         reasons.append(contradicted)

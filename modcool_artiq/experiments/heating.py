@@ -1,29 +1,25 @@
 """The trap's heating rate, from the sidebands' ratio after waits in the dark."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
 from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.experiments.arguments import MAIN, choice, flag, integer, number_or
+from modcool_artiq.experiments.checks.forecast import Forecast
 from modcool_artiq.experiments.cooled import CooledExperiment
-from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.sideband_ratio import ORDERS, fit_pairs
-from modcool_artiq.experiments.weak_probe import weak_drive
+from modcool_artiq.experiments.loop.session import Lead, Session
+from modcool_artiq.experiments.sideband_pairs import Waits, fit_line, points_of
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
-from modcool_artiq.pulses.sequence import Sequence
 
 # The longest wait should add this many quanta, and lies within these seconds. From 0.8 to 3 quanta
 # the rate is equally precise, and the search may miss by half either way.
 _QUANTA, _WAITS = 1.2, (50e-6, 0.3)
 _SEARCHES, _SEARCH_SHOTS, _STRIDE = 5, 100, 6.0
-# The probe's area on n = 0 ↔ 1, which excites n = 0 to 3 about equally.
-_AREA = 0.6 * math.pi
 
 
 class HeatingRate(CooledExperiment):
@@ -39,31 +35,39 @@ class HeatingRate(CooledExperiment):
     update: bool = flag(True, "Store the result as the mode's heating rate", MAIN)
 
     def measure(self, session: Session) -> None:
-        lead, given = self.plan(session).lead(), self.longest_wait
+        lead, given = self.plan(session).lead, self.longest_wait
         longest = self._search(session, lead) if isinstance(given, str) else given
-        red, blue = self._scans(session, lead, np.linspace(0, longest, self.points), self.shots)
+        waits = Waits(session, lead, np.linspace(0, longest, self.points), self.shots)
         try:
-            session.acquire(red, blue)
+            session.acquire(*waits.scans)
         finally:
-            fits = _temperatures(session, red, blue)
-            nbars = [fit.values["nbar"] if fit.ok else math.nan for fit in fits]
-            errors = [fit.errors["nbar"] if fit.ok else math.nan for fit in fits]
-            line = fit_heating_rate(red.x, nbars, errors)
-            found = {k: v for k, v in line.summary().items() if not k.startswith("nbar")}
+            fits = waits.temperatures()
+            self._line = fit_line(waits.waits, fits)
             if failed := next((fit for fit in fits if not fit.ok), None):
                 # The hottest points are the ones that fail, so the rest would read low.
-                found |= {"ok": False, "reason": f"a wait has no n̄: {failed.reason}"}
-            points = {"wait": red.x, "nbar": np.array(nbars), "nbar_err": np.array(errors)}
+                reason = f"a wait has no n̄: {failed.reason}"
+                self._line = replace(self._line, ok=False, reason=reason)
+            found = {k: v for k, v in self._line.summary().items() if not k.startswith("nbar")}
+            nbars, errors = points_of(fits)
+            points = {"wait": waits.waits, "nbar": nbars, "nbar_err": errors}
             session.record.set({**found, **points}, "results")
-        if self.update and found["ok"]:
-            self._store(session, line)
 
-    def _search(self, session: Session, lead: Sequence) -> float:
+    def compare(self, forecast: Forecast) -> None:
+        if self._line.ok:
+            forecast.compare_start_of(self._line)
+
+    def conclude(self, session: Session) -> None:
+        super().conclude(session)
+        if self.update and self._line.ok and not session.checks.failures:
+            self._store(session, self._line)
+
+    def _search(self, session: Session, lead: Lead) -> float:
         """Return a wait that adds about `_QUANTA`, starting from the calibrated rate."""
         wait = float(np.clip(_QUANTA / (session.known.heating_rate or 1e-9), *_WAITS))
         for _ in range(_SEARCHES):
-            session.acquire(*(scans := self._scans(session, lead, [0, wait], _SEARCH_SHOTS)))
-            before, after = _temperatures(session, *scans)
+            waits = Waits(session, lead, [0, wait], _SEARCH_SHOTS)
+            session.acquire(*waits.scans)
+            before, after = waits.temperatures()
             if not before.ok:
                 break
             gain = after.values["nbar"] - before.values["nbar"] if after.ok else math.inf
@@ -73,26 +77,9 @@ class HeatingRate(CooledExperiment):
                 break
         return wait
 
-    def _scans(
-        self, session: Session, lead: Sequence, waits: np.ndarray | list[float], shots: int
-    ) -> list[Scan]:
-        level = weak_drive(lead, ORDERS).level
-
-        def scan(name: str) -> Scan:
-            def probe(sequence: Sequence, wait: float) -> Sequence:
-                return sequence.wait(wait).rotate(ORDERS[name], _AREA, level=level)
-
-            return session.scan(name, ("wait", "s"), waits, shots, lead, probe)
-
-        return [scan(name) for name in ORDERS]
-
     def _store(self, session: Session, line: Fit) -> None:
         name, now = MODES[self.mode].heating_rate, session.apparatus.now()
         value = float(np.clip(line.values["heating_rate"], 0, QUANTITIES[name].high))
         session.store.put(name, value, line.errors["heating_rate"], now, session.scheduler.rid)
         session.store.confirm(name, value, now)
         session.record.set({name: value}, "calibration_after")
-
-
-def _temperatures(session: Session, red: Scan, blue: Scan) -> list[Fit]:
-    return [fit_pairs(session, red, blue, slice(n, n + 1)) for n in range(len(red.x))]

@@ -16,6 +16,7 @@ from modcool_artiq.analysis.fits.motion.sideband import (
     fit_sideband_flop,
 )
 from modcool_artiq.experiments.arguments import MAIN, choice, integer, number
+from modcool_artiq.experiments.checks.forecast import Forecast
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -77,16 +78,22 @@ class SidebandFlop(CooledExperiment):
             )
 
         probe(session.prepared(), times[-1])  # Too long a pulse is refused before any kernel.
-        lead = self.plan(session).lead()
-        frequency = lead.drive((self.sideband,)).sideband_frequency
+        cooling = self.plan(session)
+        frequency = cooling.lead().drive((self.sideband,)).sideband_frequency
         axis, live = ("Pulse length", "s"), partial(fit, intervals=False)
-        scan = session.scan(f"{self.sideband}_sideband", axis, times, self.shots, lead, probe, live)
+        name = f"{self.sideband}_sideband"
+        scan = session.scan(name, axis, times, self.shots, lambda _: cooling.lead(), probe, live)
         try:
             session.acquire(scan)
         finally:
-            results = _judged_by_frequency(fit(scan), frequency).summary()
+            self._fit = _judged_by_frequency(fit(scan), frequency)
+            results = self._fit.summary()
             for decay in DECAYS[1:]:
                 for key, value in fit(scan, decay=decay).summary().items():
                     if (name := key.partition("_")[0]) in ("p0", "tail", "goodness"):
                         results[key.replace(name, f"{name}_{decay}")] = value
             session.record.set(results, "results")
+
+    def compare(self, forecast: Forecast) -> None:
+        if self._fit.ok:
+            forecast.compare_ground(self._fit.intervals["p0"][1])

@@ -7,11 +7,10 @@ import numpy as np
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.hot_tail import TAIL_LEVEL, Probe, fit_hot_tail
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.experiments.loop.session import Lead, Session
 from modcool_artiq.experiments.weak_probe import weak_drive
 from modcool_artiq.limits import MAX_SHOTS
 from modcool_artiq.pulses.beams import MAX_PULSE_TIME
-from modcool_artiq.pulses.sequence import Sequence
 
 # No ion is taken to be above this many times the n̄ that cooling began with.
 _REACH = 20
@@ -29,9 +28,9 @@ class TailScans:
     The first sideband's pulses share the `total` shots.
     """
 
-    def __init__(self, session: Session, lead: Sequence, start_nbar: float, total: int) -> None:
-        known, self._detection = session.known, session.detection
-        drive = weak_drive(lead, ("red",), -2)
+    def __init__(self, session: Session, lead: Lead, start_nbar: float, total: int) -> None:
+        known, self._session = session.known, session
+        drive = weak_drive(lead(), ("red",), -2)
         highest = min(math.ceil(_REACH * (max(start_nbar, known.doppler_nbar) + 1)), 100_000)
         longest = min(_MOST_HEATING / (known.heating_rate or 1e-9), MAX_PULSE_TIME)
         period = min(1 / drive.sideband_frequency, longest / 2)
@@ -51,7 +50,7 @@ class TailScans:
                     (f"red sideband {order}, time", "s"),
                     x,
                     shots,
-                    lead,
+                    lambda _: lead(),
                     lambda sequence, time, n=order: sequence.tone(-n, time, level=drive.level),  # type: ignore[misc]
                 )
             )
@@ -72,7 +71,7 @@ class TailScans:
             np.concatenate([getattr(scan, part) for scan in self.scans])
             for part in ("bright", "shots")
         )
-        return fit_hot_tail(self._probe, bright, shots, self._detection)
+        return fit_hot_tail(self._probe, bright, shots, self._session.detection)
 
 
 def contradiction(thermal: Fit, bounds: Fit) -> str:

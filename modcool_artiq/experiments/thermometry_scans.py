@@ -5,18 +5,20 @@ import math
 
 import numpy as np
 
+from modcool_artiq.analysis.fits.corrections import corrected
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.thermometry import Coupling, fit_thermometry, scan_range
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.experiments.loop.session import Lead, Session
 
 # A round leaves position and momentum unequally wide. Halfway between them is their average.
 _DIRECTION = cmath.exp(1j * math.pi / 4)
 # A scan is repeated on a new range if the energy found is this many times off the guess.
 _MISMATCH = 3.0
 _ATTEMPTS = 3
+# To first order in η²n̄, the peak's exponent falls short of its first-order value by this factor.
+_SATURATION = 2.5
 
 
 def coupling(known: Calibration, doppler_nbar: float | None = None) -> Coupling:
@@ -34,10 +36,23 @@ def fit_gaussian(session: Session, scan: Scan) -> Fit:
     return fit_thermometry(scan.x, scan.bright, scan.shots, detection=session.detection)
 
 
+def with_force_error(fit: Fit, force_error: float, known: Calibration) -> Fit:
+    """Return a fit whose error includes a relative error of the force.
+
+    The peak's width gives (n̄ + ½) times the square of the force. Beyond the Lamb-Dicke regime a
+    hotter ion feels less force, so n̄ must move further to make up for the same error.
+    """
+    energy = fit.values.get("nbar", math.nan) + 0.5
+    if math.isnan(energy):
+        return fit
+    spread = known.lamb_dicke_orders * known.eta**2 * energy
+    return corrected(fit, "nbar", error=2 * (1 + _SATURATION * spread) * force_error * energy)
+
+
 def thermometry_scan(
     session: Session,
     name: str,
-    lead: Sequence,
+    lead: Lead,
     expected_nbar: float,
     points: int,
     shots: int,
@@ -45,7 +60,7 @@ def thermometry_scan(
     level: float = 1.0,
 ) -> Scan:
     """Return the scan that measures n̄ after `lead`. Give `doppler_nbar` if that cools."""
-    known, detection = lead.calibration, session.detection
+    known = lead().calibration
     model = "full" if known.lamb_dicke_orders else "gaussian"
     modes = coupling(known, doppler_nbar)
     return session.scan(
@@ -53,10 +68,15 @@ def thermometry_scan(
         ("β", ""),
         np.linspace(0, scan_range(expected_nbar), points),
         shots,
-        lead,
+        lambda _: lead(),
         lambda sequence, beta: sequence.displace(beta / 2 * _DIRECTION, level=level),
         lambda scan: fit_thermometry(
-            scan.x, scan.bright, scan.shots, model=model, detection=detection, coupling=modes
+            scan.x,
+            scan.bright,
+            scan.shots,
+            model=model,
+            detection=session.detection,
+            coupling=modes,
         ),
     )
 
@@ -65,7 +85,7 @@ def measure_doppler_nbar(session: Session, name: str, points: int, shots: int) -
     """Measure the Doppler-cooled ion, on a new range if the calibrated n̄ is far off."""
     guess = session.known.doppler_nbar
     for _ in range(_ATTEMPTS):
-        scan = thermometry_scan(session, name, session.prepared(), guess, points, shots)
+        scan = thermometry_scan(session, name, session.prepared, guess, points, shots)
         session.acquire(scan)
         found = scan.fit.values.get("nbar", math.nan)
         if math.isnan(found):  # No signal: the peak is wider than the scan.

@@ -102,7 +102,7 @@ def test_damaged_or_newer_datasets_are_named(store, datasets, kind):
 def test_cooling_warns_of_stale_values_unless_the_data_sheet_is_exact(emulated_lab, caplog):
     def warning(lab):
         caplog.clear()
-        run = lab.run("ModularCooling", rounds=0, initial_nbar=2, points=4, shots=2)
+        run = lab.run("ModularCooling", rounds=0, initial_nbar=2, points=4, shots=2, checks=False)
         assert run.datasets["calibration_warning"] in caplog.text
         return run.datasets["calibration_warning"]
 

@@ -239,12 +239,12 @@ def test_our_scans_are_fitted_as_the_run_fitted_them(fit, refusal):
     from modcool_artiq import Lab
 
     lab = Lab(ion="nonlinear", nbar=3)
-    lab.calibrate(bright_error=0.01, threshold=7, doppler_nbar=3, radial_eta_1=0.05)
-    run = lab.run("ModularCooling", rounds=1, strategy="paper", points=9, shots=60)
+    lab.calibrate(bright_error=0.01, threshold=11, doppler_nbar=3, radial_eta_1=0.05)
+    run = lab.run("ModularCooling", rounds=1, strategy="paper", points=9, shots=60, checks=False)
     found = [fit(f"thermometry {run.file} --scan round_0"), fit(f"thermometry {run.file}")]
     assert [each["scan"] for each in found] == ["round_0", "round_1"]
     assert [each["nbar"] for each in found] == pytest.approx(run.results["nbar_fit"], rel=1e-6)
-    assert found[1]["settings"]["bright_error"] == 0.01
+    assert found[1]["settings"]["bright_error"] == 0.01  # That is true of this threshold.
     moved = fit(f"thermometry {run.file} --threshold 14 --model gaussian --bright-error 0.06")
     assert moved["nbar"] != pytest.approx(run.results["nbar_gaussian"][1], rel=1e-3)
     assert fit(f"histogram {run.file}")["bright_mean"] == pytest.approx(20, rel=0.05)

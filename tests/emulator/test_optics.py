@@ -198,7 +198,7 @@ def test_a_stated_delay_is_allowed_for_and_an_unstated_one_is_seen(emulated_lab,
 def test_thermometry_is_not_biased_by_a_delay(emulated_lab, late):
     def signal(**delays):
         lab = emulated_lab(IonParameters(doppler_nbar=15, rise_time=100e-9, **delays))
-        lab.run("Thermometry", initial_nbar=15, points=3, shots=1)
+        lab.run("Thermometry", initial_nbar=15, points=3, shots=1, checks=False)
         return lab.ion.last_shot[0]
 
     def pushes(operations):

@@ -104,7 +104,8 @@ def test_the_ion_is_cooled_whenever_the_host_has_the_turn(lab, monkeypatch):
 @pytest.mark.parametrize("playback", [0, 1, 2, 3, 5, 6, 41])
 def test_an_underflow_neither_doubles_nor_loses_a_count(lab, monkeypatch, playback):
     tags = tag_counts(monkeypatch, drivers.EdgeCounter, "fetch_count")
-    on_call(monkeypatch, drivers.CoreDMA, "playback_handle", playback, lambda: lab.crate.stall(0.1))
+    call = playback + 1  # The set-up has played an empty trace.
+    on_call(monkeypatch, drivers.CoreDMA, "playback_handle", call, lambda: lab.crate.stall(0.1))
     run = lab.run(Flop, shots=4)
     assert run.group("faults") == {"underflows": 1}
     assert sorted(read_results(run.file).scans[0].counts.flat) == tags[::2]

@@ -15,14 +15,14 @@ COOL = load_ion("paper").replace(doppler_nbar=0.3, nbar_spread=0)
 def test_a_stranded_tail_is_bounded_and_spoils_the_verdict(emulated_lab, caplog):
     lab = emulated_lab("nonlinear", nbar=5)  # A plan for a colder ion strands its hot end.
     arguments = {"rounds": 8, "strategy": "paper", "initial_nbar": 1.5, "measure_every": 8}
-    results = lab.run("ModularCooling", points=7, shots=300, **arguments).results
+    results = lab.run("ModularCooling", points=7, shots=600, checks=False, **arguments).results
     truth = lab.simulate(lab.plan(8, "paper", 1.5)).final
     assert results["nbar_fit"][-1] < 0.6 < 2 < truth.nbar
     assert 0.01 < results["tail_low"] < truth.tail < results["tail_high"] < 2 * truth.tail
     assert results["p0_low"] < truth.p0 < results["p0_high"]
     assert results["mean_low"] < truth.nbar
     assert not results["ok"] and "of the ions are left at n ≥ 4" in results["reason"]
-    assert results["reason"] in caplog.text
+    assert "of the ions are left at n ≥ 4" in caplog.text
 
 
 def test_a_cold_ion_is_called_ok_with_a_small_bound(emulated_lab):
@@ -90,8 +90,9 @@ def test_thermometry_reads_the_mode_that_it_is_given(emulated_lab):
 
 def test_only_the_modes_that_are_named_get_cold(emulated_lab):
     lab = emulated_lab(COOL, nbar=2)
-    arguments = {"mode": "radial_1", "initial_nbar": 1.3, "target": 0.1, "points": 2, "shots": 250}
+    arguments = {"mode": "radial_1", "initial_nbar": 1.3, "target": 0.1, "points": 2, "shots": 800}
     cooled, left = (
-        lab.run(SidebandRatio, modes=modes, **arguments).results for modes in ("all", "axial")
+        lab.run(SidebandRatio, modes=modes, checks=False, **arguments).results
+        for modes in ("all", "axial")
     )
     assert cooled["nbar_high"] < 0.25 and left["nbar_low"] > 0.7

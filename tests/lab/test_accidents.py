@@ -22,7 +22,18 @@ from modcool_artiq.experiments.loop.record import Record
 from modcool_artiq.lab.folder import Folder
 
 RESULTS, CHECKPOINT = SAMPLES / "cooling-1.h5", SAMPLES / "cooling-1.checkpoint"
-RUN = "run", "Thermometry", "points=5", "shots=20", "initial_nbar=1", "--nbar", 1, "--ion", "ideal"
+RUN = (
+    "run",
+    "Thermometry",
+    "checks=false",
+    "points=5",
+    "shots=20",
+    "initial_nbar=1",
+    "--nbar",
+    1,
+    "--ion",
+    "ideal",
+)
 
 
 @pytest.fixture

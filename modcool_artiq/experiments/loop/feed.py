@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modcool_artiq.experiments.loop.record import Record
+from modcool_artiq.experiments.loop.reference import ReferenceCounts
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.hardware.sampler import Shot
 
@@ -42,21 +43,22 @@ def interleave(scans: Sequence[Scan], rng: np.random.Generator) -> Iterator[Bloc
 class ScanFeed:
     """Hands blocks to the kernel until they are done, `should_stop` says so, or the ion is lost.
 
-    With `check_ion`, a shot counts only if the ion glowed both before and after it. That test
-    does not depend on the shot's own outcome, and discarded shots are taken again.
+    With `references`, which gets every count, a shot is kept only if the ion glowed both before
+    and after it. That test does not depend on the shot's own outcome, and discarded shots are
+    taken again.
     """
 
     def __init__(
         self,
         blocks: Iterator[Block],
         record: Record,
-        check_ion: bool,
+        references: ReferenceCounts | None,
         should_stop: Callable[[], bool],
         on_counts: Callable[[Scan, int], None],
     ) -> None:
         self.blocks = deque(blocks)
         self.kept = self.dark_checks = 0
-        self._record, self._check_ion = record, check_ion
+        self._record, self._references = record, references
         self._should_stop, self._on_counts = should_stop, on_counts
 
     @property
@@ -78,7 +80,10 @@ class ScanFeed:
 
     def deliver(self, counts: list[int], checks: list[int]) -> None:
         block = self.blocks[0]
-        least, kept = block.scan.threshold if self._check_ion else -math.inf, []
+        least, kept = -math.inf, []
+        if self._references:
+            least = block.scan.threshold
+            self._references.add(counts, checks)
         for count, check in zip(counts, checks, strict=True):
             if int(check) < least:
                 self.dark_checks += 1

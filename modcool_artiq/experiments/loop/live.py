@@ -1,5 +1,6 @@
 """Broadcast datasets that applets and progress bars follow while a run goes on."""
 
+import copy
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -31,6 +32,13 @@ class Live:
     def __init__(self, environment: HasEnvironment, title: str) -> None:
         self._environment, self._title = environment, title
         self._offered: set[str] = set()
+        self._shows_scans = True
+
+    def without_scans(self) -> "Live":
+        """Return broadcasts that show progress, but leave the scan applet as it is."""
+        quiet = copy.copy(self)
+        quiet._shows_scans = False
+        return quiet
 
     def offer(self, name: str) -> None:
         """Ask every dashboard to list the applet `name`."""
@@ -51,6 +59,8 @@ class Live:
 
     def show_scan(self, scan: ScanData, fit: Fit | None) -> None:
         """Broadcast a scan's bright fractions with their 68 % intervals, and its fit."""
+        if not self._shows_scans:
+            return
         x, y, low, high = scan.probabilities()
         axis = {"scan": scan.name, "label": scan.label, "unit": scan.unit}
         found = {"values": fit.values, "errors": fit.errors} if fit and fit.ok else {}
@@ -66,28 +76,20 @@ class Monitor:
         self._live, self._on_fit, self._shown = live, on_fit, shown
         self._task = scans[0].name + (f" to {scans[-1].name}" if len(scans) > 1 else "")
         self._done, self._total = 0, sum(scan.counts.size for scan in scans)
-        self._changed = set(scans)
         self._progress_due = time.monotonic()
         self._fit_due = self._progress_due + _FIT_INTERVAL
 
     def count(self, scan: Scan, kept: int) -> None:
         """Note that `scan` has `kept` more shots."""
         self._done += kept
-        self._changed.add(scan)
         now = time.monotonic()
         if now >= self._progress_due or self._done == self._total:
             self._live.show("progress", task=self._task, done=self._done, total=self._total)
             self._progress_due = now + _PROGRESS_INTERVAL
         if now >= self._fit_due and self._done < self._total:
-            self._changed.discard(scan)
             scan.refit()
             self.show(scan)
             self._fit_due = now + max(_FIT_INTERVAL, (time.monotonic() - now) / _FIT_SHARE)
-
-    def refit(self) -> None:
-        """Fit the scans that have changed since their last fit."""
-        while self._changed:
-            self._changed.pop().refit()
 
     def show(self, scan: Scan) -> None:
         """Show a scan, and whatever the experiment makes of the fits."""

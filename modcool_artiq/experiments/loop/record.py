@@ -5,6 +5,7 @@ ARTIQ writes its HDF5 file only when a run ends, so a killed worker would lose e
 
 import atexit
 import contextlib
+import copy
 import itertools
 import json
 import logging
@@ -51,37 +52,52 @@ class Record:
 
     def __init__(self, environment: HasEnvironment, stem: Path) -> None:
         self._environment = environment
-        self._scans: set[str] = set()
+        self._group = ""
+        self._scans: dict[str, set[str]] = {}
+        self._texts: dict[str, str] = {}
         stem = stem.absolute()
         names = (f"{stem}{f'-{n}' if n else ''}{CHECKPOINT_SUFFIX}" for n in itertools.count())
         self._path: Path | None = next(Path(name) for name in names if not Path(name).exists())
         self._results_file = Path(f"{stem}.h5")
         self._tidy_later = not self._results_file.exists()
 
+    def within(self, group: str) -> "Record":
+        """Return a record of the same run whose datasets all have names that start with `group`."""
+        inner = copy.copy(self)
+        inner._group = f"{group}."
+        return inner
+
+    def last(self, key: str) -> str:
+        """Return the text that was last stored under a name, if any."""
+        return self._texts.get(self._group + key, "")
+
     def set(self, values: Mapping[str, Any], prefix: str = "") -> None:
         """Store numbers, texts and arrays. None becomes NaN, and anything else JSON text."""
-        named = {f"{prefix}.{k}" if prefix else k: _storable(value) for k, value in values.items()}
+        start = self._group + (f"{prefix}." if prefix else "")
+        named = {start + key: _storable(value) for key, value in values.items()}
         for key, value in named.items():
             self._environment.set_dataset(key, value)
+            if isinstance(value, str):
+                self._texts[key] = value
         self._append({"set": plain(named)})
 
     def begin_scan(self, scan: ScanData) -> None:
         """Store an empty scan, renamed if its name is taken. The dataset shares its counts."""
         names = (scan.name + (f"_{n}" if n > 1 else "") for n in itertools.count(1))
-        scan.name = next(name for name in names if name not in self._scans)
-        key = f"scan.{scan.name}.counts"
+        taken = self._scans.setdefault(self._group, set())
+        scan.name = next(name for name in names if name not in taken)
+        key = f"{self._group}scan.{scan.name}.counts"
         self._environment.set_dataset(key, scan.counts)
         self._append({"key": key, "shape": scan.counts.shape})
         description = {part: getattr(scan, part) for part in ("label", "unit", "x", "threshold")}
-        self.set({**description, "index": len(self._scans)}, f"scan.{scan.name}")
-        self._scans.add(scan.name)
+        self.set({**description, "index": len(taken)}, f"scan.{scan.name}")
+        taken.add(scan.name)
 
     def add_counts(self, scan: ScanData, point: int, first: int, counts: list[int]) -> None:
         """Store the counts of a point's shots from number `first` on."""
         scan.counts[point, first : first + len(counts)] = counts
-        self._append(
-            {"key": f"scan.{scan.name}.counts", "point": point, "first": first, "counts": counts}
-        )
+        key = f"{self._group}scan.{scan.name}.counts"
+        self._append({"key": key, "point": point, "first": first, "counts": counts})
 
     def _append(self, entry: Mapping[str, Any]) -> None:
         if self._path is None:

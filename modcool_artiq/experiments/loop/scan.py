@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.hardware.sampler import Shot
 
 logger = logging.getLogger(__name__)
@@ -13,9 +14,11 @@ logger = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class Scan(ScanData):
-    """One shot a point. `fit` is the latest result of `fitter`."""
+    """One shot a point, as `build` makes them. `fit` is the latest result of `fitter`."""
 
     programs: list[Shot]
+    build: Callable[[], list[Shot]]
+    built_with: Calibration
     fitter: Callable[["Scan"], Fit] | None = None
     fit: Fit = Fit(False, "not fitted")  # noqa: RUF009
     discarded: int = 0

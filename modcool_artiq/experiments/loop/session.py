@@ -1,8 +1,11 @@
 """The scan loop that every experiment shares: interleaving, yielding, retries and ion recovery."""
 
+import copy
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -11,9 +14,11 @@ from modcool_artiq.analysis.scan import MISSING
 from modcool_artiq.calibration.modes import AXIAL, seen_from
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import ApparatusError
+from modcool_artiq.experiments.loop.checks import Checks
 from modcool_artiq.experiments.loop.feed import FixedFeed, ScanFeed, interleave
 from modcool_artiq.experiments.loop.live import Live, Monitor
 from modcool_artiq.experiments.loop.record import Record, fit_curve
+from modcool_artiq.experiments.loop.reference import ReferenceCounts, detection_settings
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.hardware.inputs import TRIGGER_TIMEOUT, MissingTrigger
 from modcool_artiq.hardware.rig import Rig
@@ -32,9 +37,34 @@ MAX_LOSSES, STEADY_SHOTS = 5, 5000
 RECOVERY_ATTEMPTS, RECOVERY_SHOTS = 3, 5
 RECOVERY_DETUNING, RECOVERY_TIME = -30e6, 0.1
 
+# Makes the start of a shot, with the calibration that its session then has.
+Lead = Callable[[], Sequence]
+
+
+class Following(Protocol):
+    """What keeps a session's calibration true while its scans go on."""
+
+    def is_due(self) -> bool:
+        """Tell whether the scans should stop for `refresh`."""
+
+    def refresh(self) -> None:
+        """Measure, and replace the session's calibration if the apparatus has changed."""
+
+
+@dataclass
+class _Shared:
+    """What all the sessions of one run keep together."""
+
+    references: ReferenceCounts
+    pauses: int = 0
+    check_time: float = 0.0
+
 
 class Session:
-    """One run's use of the apparatus. `calibration` and `mode` may be replaced between scans."""
+    """One run's use of the apparatus. `calibration` and `mode` may be replaced between scans.
+
+    A `follower` may also replace the calibration within a scan, whose shots are then built again.
+    """
 
     def __init__(
         self,
@@ -54,11 +84,35 @@ class Session:
         self.faults: Counter[str] = Counter()
         self._sampler = Sampler(Rig(environment, self.survey, mains_trigger))
         self._rng = np.random.default_rng(0)
+        self.checks = Checks(record, self.store, self.apparatus.now)
+        self.follower: Following | None = None
+        self._shared = _Shared(ReferenceCounts(self.calibration))
+        self._run_record = record
+
+    def aside(self, mode: str | None = None) -> "Session":
+        """Return a session for the scans of a check, which are stored under `checks`."""
+        other = copy.copy(self)
+        other.record, other.live = self._run_record.within("checks"), self.live.without_scans()
+        other.follower, other.mode = None, mode or self.mode
+        return other
+
+    @property
+    def pauses(self) -> int:
+        """How often the run has let another have the crate."""
+        return self._shared.pauses
+
+    @property
+    def _references(self) -> ReferenceCounts:
+        shared = self._shared
+        settings = detection_settings(self.calibration)
+        if settings != detection_settings(shared.references.calibration):
+            shared.references = ReferenceCounts(self.calibration)
+        return shared.references
 
     @property
     def detection(self) -> Detection:
-        """The calibrated detection errors."""
-        return Detection(self.calibration.bright_error, self.calibration.dark_error)
+        """The calibrated detection errors, or the run's own if its counts rule those out."""
+        return self._references.detection
 
     @property
     def known(self) -> Calibration:
@@ -82,16 +136,24 @@ class Session:
         """Build a scan's programs, refusing any that cannot be played. `axis` is (label, unit).
 
         Each shot is `lead`, the same for all points or made from x, then what `probe` appends to
-        the sequence that it is given, then detection.
+        the sequence that it is given, then detection. Only a lead that is made from x can follow
+        a change of the calibration.
         """
         values = np.array(list(x), dtype=float)
         check_integer("points × shots", len(values) * shots, 1, MAX_TOTAL_SHOTS)
-        programs = []
-        for value in values.tolist():
+
+        def shot(value: float) -> Shot:
             first = lead if isinstance(lead, Sequence) else lead(value)
-            programs.append(Shot(first.program(), probe(first.branch(), value).detect().program()))
+            return Shot(first.program(), probe(first.branch(), value).detect().program())
+
+        def build() -> list[Shot]:
+            return [shot(value) for value in values.tolist()]
+
         counts = np.full((len(values), shots), MISSING, np.int32)
-        return Scan(name, *axis, values, self.calibration.threshold, counts, programs, fitter)
+        threshold = self.calibration.threshold
+        return Scan(
+            name, *axis, values, threshold, counts, build(), build, self.calibration, fitter
+        )
 
     def acquire(
         self,
@@ -105,25 +167,46 @@ class Session:
         However this ends, the counts so far are recorded and fitted. Without `show`, the scan
         applet keeps what it showed before.
         """
-        routine = self._routine(self.calibration)
         for scan in scans:
             self.record.begin_scan(scan)
         monitor = Monitor(scans, self.live, on_fit, show)
         blocks = interleave(scans, self._rng)
-        feed = ScanFeed(blocks, self.record, check_ion, self.scheduler.check_pause, monitor.count)
+        references = self._references if check_ion else None
+        feed = ScanFeed(blocks, self.record, references, self._should_stop, monitor.count)
+        began = self.apparatus.now()
         try:
-            self._drain(routine, feed)
+            self._drain(feed, scans)
         finally:
-            monitor.refit()
+            if self.record is not self._run_record:
+                self._shared.check_time += self.apparatus.now() - began
+                self.record.set({"duration": self._shared.check_time})
+            found = self.detection
+            errors = {"bright_error": found.bright_error, "dark_error": found.dark_error}
             for scan in scans:
-                notes = {"discarded": scan.discarded, **fit_curve(scan, scan.fit)}
+                scan.refit()
+                notes = {"discarded": scan.discarded, **errors, **fit_curve(scan, scan.fit)}
                 self.record.set(notes, f"scan.{scan.name}")
             monitor.show(scans[-1])
+        self._references.report(self.checks)
+
+    def _should_stop(self) -> bool:
+        return self.scheduler.check_pause() or bool(self.follower and self.follower.is_due())
+
+    def _keep_up(self, scans: Iterable[Scan]) -> None:
+        """Let the follower measure, and build the shots again if the calibration has changed."""
+        if self.follower is None:
+            return
+        if self.follower.is_due():
+            self.follower.refresh()
+        for scan in scans:
+            if scan.built_with != self.calibration:
+                scan.programs, scan.built_with = scan.build(), self.calibration
 
     def yield_if_asked(self) -> None:
         """Let runs of higher priority have the crate; raise TerminationRequested to stop."""
         if self.scheduler.check_pause():
             self._sampler.core.close()  # The core device serves one connection at a time.
+            self._shared.pauses += 1
             self.scheduler.pause()
         self.apparatus.warn_of_other_pipelines()
 
@@ -135,13 +218,15 @@ class Session:
             round(known.detection_time / self.survey.ref_period),
         )
 
-    def _drain(self, routine: Routine, feed: ScanFeed) -> None:
+    def _drain(self, feed: ScanFeed, scans: tuple[Scan, ...]) -> None:
         in_a_row, kept_at_fault = 0, 0
         losses, kept_at_loss, fault = 0, 0, None
         # A fault can cut an SPI transfer short, so a kernel that sets every channel follows each.
         while feed.blocks or fault:
             if not fault:
                 self.yield_if_asked()
+                self._keep_up(scans)
+                routine = self._routine(self.calibration)
             if fault := self._play(routine, feed):
                 in_a_row = 1 if feed.kept > kept_at_fault else in_a_row + 1
                 kept_at_fault = feed.kept
@@ -178,7 +263,7 @@ class Session:
 
     def _count(self, kind: str) -> None:
         self.faults[kind] += 1
-        self.record.set(self.faults, "faults")
+        self._run_record.set(self.faults, "faults")
 
     def _recover(self, routine: Routine, may_try: bool) -> None:
         """Recapture a hot ion with far-detuned light, and end with the normal setting."""

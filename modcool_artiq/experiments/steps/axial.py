@@ -31,6 +31,9 @@ class Axial(Procedure):
     _PUSH_SHARES = 0.25, 0.7
     # The beat's phase is not known yet, so the carrier's swing 2Ω/ω is kept under this.
     _SWING = 0.4
+    # A line must be this many times nearer to where its mode is expected than to any other mode,
+    # and at least these Hz from that one, about the width of a sideband.
+    _NEARER, _RESOLVED = 3.0, 5e3
     _coarse_error = 0.0
 
     def leeway(self, name: str) -> float:
@@ -112,7 +115,27 @@ class Axial(Procedure):
         values, errors = zip(*(fitted(scan, "centre") for scan in scans), strict=True)
         found = Estimate(sum(values) / len(scans), math.hypot(*errors) / len(scans))
         self._coarse_error = found.error if len(scans) > 1 else 0.0
+        if len(scans) == 1:
+            self._require_own_line(found.value)
         return {"axial_frequency": found}
+
+    def _require_own_line(self, found: float) -> None:
+        """Refuse a line that may be another mode's. Lines look alike, so only their places tell."""
+        own = getattr(self.start, MODES[self.mode].frequency)
+        for mode, names in MODES.items():
+            if mode == self.mode or not getattr(self.start, names.eta):
+                continue
+            theirs = getattr(self.start, names.frequency)
+            health = self.session.store.health_of(names.frequency, self.session.apparatus.now())
+            if self.mode == AXIAL and health.value is None:
+                continue  # A lab that cools only this mode need not have given the others.
+            nearest = max(self._NEARER * abs(found - own), self._RESOLVED)
+            if abs(found - theirs) < nearest:
+                raise Refusal(
+                    f"the line at {found:.7g} Hz may be that of {mode}, which is expected at "
+                    f"{theirs:.7g} Hz. Two modes cannot share a line: give each its own rough "
+                    "frequency, good to a quarter of their distance"
+                )
 
 
 class Slope(Procedure):

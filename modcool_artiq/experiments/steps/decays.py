@@ -11,7 +11,7 @@ from modcool_artiq.analysis.fits.spin.simple_curves import fit_coherence, fit_de
 from modcool_artiq.analysis.scan import Points
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted
+from modcool_artiq.experiments.steps.findings import Estimate, Finding, Refusal, fitted
 from modcool_artiq.experiments.steps.flops import Rabi
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier, rotate
@@ -32,6 +32,8 @@ class Repump(Procedure):
     zooms = 0, 2
     # Time for the AOMs to open, and time constants of each stage, which leave under 0.1 %.
     _OPENING, _CONSTANTS = 1e-6, 7
+    # An ion that the first pumping misses spoils the whole shot, so that gets time to spare.
+    _PREPARING_CONSTANTS = 12
 
     def leeway(self, name: str) -> float:
         # Pumping that is quicker than the AOM opens is as good as instant.
@@ -66,6 +68,12 @@ class Repump(Procedure):
             "repump_time": Estimate(time, self._CONSTANTS * math.hypot(*errors)),
             "pump_rate": _rate(scans[1], "pump_rate"),
         }
+
+    def settings(self, finding: Finding) -> dict[str, float]:
+        """Lengthen `pump_time` as the rate needs, but never shorten it below the lab's choice."""
+        needed = self._OPENING + self._PREPARING_CONSTANTS / finding.estimates["pump_rate"].value
+        chosen = self.session.store.chosen("pump_time")
+        return {"pump_time": min(max(needed, chosen), QUANTITIES["pump_time"].high)}
 
 
 class _Quenching(Procedure):

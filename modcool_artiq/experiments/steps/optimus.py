@@ -139,6 +139,8 @@ class Optimus:
 
     def _update(self, step: Procedure, finding: Finding) -> None:
         record(self._session, step, finding)
+        if not finding.problem:
+            self._session.checks.resolve(step.values)
         self._due.discard(step)
         self._due.update(step.update(finding, self._all))
         self._conclude(step, _FAILED + finding.problem if finding.problem else CALIBRATED)

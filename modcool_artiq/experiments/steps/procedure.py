@@ -36,7 +36,7 @@ EXTRA_TIME = 40.0
 # In tolerances: the error that a step aims at, and the one above which it stores nothing.
 _GOAL, _TOO_UNCERTAIN = 0.4, 1.0
 # A value that moves by this many tolerances casts doubt on those that were measured with it.
-_UPHEAVAL = 5
+UPHEAVAL = 5
 # A value is measured again if news of one that it follows may move it by this many tolerances.
 _NOTICEABLE = 0.04
 _RETRY_SHOTS = 3
@@ -69,9 +69,12 @@ class Procedure:
         self, session: Session, shot_factor: float = 1.0, extra_time: float = EXTRA_TIME
     ) -> None:
         self.session, self._shot_factor, self._extra_time = session, shot_factor, extra_time
-        self.known = session.calibration
+        # A search moves `known` toward what it finds, and `start` stays where it began.
+        self.known = self.start = session.calibration
         self._time_per_shot = 0.0
-        self._last_scans: list[Scan] = []
+        self.last_scans: list[Scan] = []
+        # The share by which the Doppler n̄ may have changed since it was measured.
+        self.temperature_doubt = 0.15
 
     @classmethod
     @functools.cache
@@ -87,6 +90,11 @@ class Procedure:
         }
         return type(cls.__name__, (cls,), changes)
 
+    @classmethod
+    def all_needs(cls) -> set[type["Procedure"]]:
+        """Return the steps that this one needs, and those that they need in turn."""
+        return {step for need in cls.needs for step in (need, *need.all_needs())}
+
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         """Take and fit the scans around the values `known`."""
         raise NotImplementedError
@@ -94,6 +102,10 @@ class Procedure:
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         """Turn good fits into `values`, or raise Refusal. Further values only centre a retry."""
         raise NotImplementedError
+
+    def settings(self, finding: Finding) -> dict[str, float]:
+        """Return the settings that must follow these values, and are stored with them."""
+        return {}
 
     @property
     def applies(self) -> bool:
@@ -136,9 +148,8 @@ class Procedure:
         """The spread that the stored η and n̄ lead us to expect, and its error."""
         if not self.known.lamb_dicke_orders:
             return 0.0, 1e-6
-        # The temperature may have changed since it was measured.
-        relative = math.hypot(2 * self.error_of("eta"), self.error_of("doppler_nbar"), 0.15)
-        return self.spread, relative * self.spread
+        errors = 2 * self.error_of("eta"), self.error_of("doppler_nbar"), self.temperature_doubt
+        return self.spread, math.hypot(*errors) * self.spread
 
     @property
     def coherence_time(self) -> float:
@@ -172,8 +183,10 @@ class Procedure:
 
     def fitter(self, fit: Callable[..., Fit], name: str, **options: Any) -> Callable[[Scan], Fit]:
         """Return `fit` as a scan's fitter, which spends time on an interval for `name` alone."""
-        options |= {"detection": self.session.detection, "profiled": [name]}
-        return lambda scan: fit(scan.x, scan.bright, scan.shots, **options)
+        options |= {"profiled": [name]}
+        return lambda scan: fit(
+            scan.x, scan.bright, scan.shots, detection=self.session.detection, **options
+        )
 
     def take(self, *scans: Scan) -> list[Scan]:
         """Acquire scans, interleaved."""
@@ -192,11 +205,15 @@ class Procedure:
         """Return the present health of each of `values`."""
         return self.session.store.health(self.session.apparatus.now(), self.values)
 
+    def glance(self, start: Calibration) -> Finding:
+        """Look for the values where `start` has them, with few shots."""
+        self.known, self.start, self.last_scans = start, start, []
+        return self._attempt(0, self.shots[1] * self._shot_factor)
+
     def check(self) -> str:
         """Test the stored values with few shots, and renew their lifetime if they pass."""
-        self.known = self.session.store.current()
         try:
-            finding = self._attempt(0, self.shots[1] * self._shot_factor)
+            finding = self.glance(self.session.store.current())
         except ApparatusError:
             return BAD_DATA
         if finding.problem:
@@ -211,7 +228,11 @@ class Procedure:
 
     def measure(self, rough: bool) -> Finding:
         """Find the values, and then make their errors small enough. Nothing is stored."""
-        self.known, self._last_scans = self.session.store.current(), []
+        return self.measure_from(self.session.store.current(), rough)
+
+    def measure_from(self, start: Calibration, rough: bool) -> Finding:
+        """Do the same from other values than the stored ones."""
+        self.known, self.start, self.last_scans = start, start, []
         finding = self._search(self.zooms[0] * rough)
         if finding.problem:
             return finding
@@ -303,7 +324,7 @@ class Procedure:
             # Doubt comes first, so that a run that is killed here leaves too much, not too little.
             for other in others:
                 shaken = type(self) in other.needs + other.uses
-                shaken &= moved > _UPHEAVAL * self.tolerance(name)
+                shaken &= moved > UPHEAVAL * self.tolerance(name)
                 if name in other.follows:
                     other.known = self.known.replace(**news)
                     change = max(moved, error_of(self.session, name))
@@ -316,6 +337,10 @@ class Procedure:
             store.put(name, value, error, now, self.session.scheduler.rid)
             store.confirm(name, value, now)
             logger.info("%s = %.7g ± %.2g %s", name, value, error, QUANTITIES[name].unit)
+        for name, value in self.settings(finding).items():
+            if value != getattr(self.known, name):
+                store.put(name, value, 0.0, now, self.session.scheduler.rid)
+                logger.info("%s is now %.3g %s", name, value, QUANTITIES[name].unit)
         return due
 
     def _attempt(self, zoom: int, shots: float) -> Finding:
@@ -323,8 +348,8 @@ class Procedure:
         session.calibration, session.mode = known, self.mode
         scans = self.acquire(zoom, max(round(shots), 1))
         self._time_per_shot = sum(map(self._duration, scans)) / shots
-        earlier, self._last_scans = self._last_scans, [] if zoom else scans
-        for pair in zip(earlier, self._last_scans, strict=False):
+        earlier, self.last_scans = self.last_scans, [] if zoom else scans
+        for pair in zip(earlier, self.last_scans, strict=False):
             if misfit := lasting_misfit(*pair):
                 return Finding(problem=misfit, lasting=True)
         try:

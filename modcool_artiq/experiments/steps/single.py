@@ -3,11 +3,13 @@
 from typing import ClassVar
 
 from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
-from modcool_artiq.errors import InputError
+from modcool_artiq.errors import ApparatusError, InputError
 from modcool_artiq.experiments.arguments import MAIN, choice, flag, number
 from modcool_artiq.experiments.base import IonExperiment
+from modcool_artiq.experiments.checks.following import Follower
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
+from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.optimus import PROCEDURES, record
 from modcool_artiq.experiments.steps.procedure import EXTRA_TIME, Procedure
 
@@ -41,15 +43,36 @@ class _Single(MeasuringCalibration):
 
     update: bool = flag(True, "Store the result if it passes judgement", MAIN)
     accept_jump: bool = flag(False, "Accept a result far from the last one", MAIN)
+    checks: bool = flag(True, "Take extra scans to check what the result rests on", "Apparatus")
+
+    def _check_needs(self, session: Session, mode: str) -> dict[str, float]:
+        """Look at the drifting values that the steps need, and return those that have changed."""
+        needs = {need for kind in self.procedures for need in kind.on(mode).all_needs()}
+        drifting = (spin.Carrier, flops.Rabi, axial.Axial.on(mode))
+        kinds = [kind for kind in drifting if kind in needs]
+        try:
+            changed = Follower(session, kinds, ()).begin()
+        except ApparatusError:  # The step itself will meet this, and note it with its values.
+            return {}
+        # A line can be lost because this step's own value is far off, so the step has its say.
+        session.checks.resolve(kind.values[0] for kind in kinds)
+        return changed
 
     def calibrate(self, session: Session) -> None:
         mode = getattr(self, "mode", AXIAL)
         seen_from(session.calibration, mode)  # This refuses one that the beam cannot reach.
         steps = {kind: kind(session, *self.effort) for kind in PROCEDURES}
-        for procedure in (steps[kind.on(mode)] for kind in self.procedures):
+        procedures = [steps[kind.on(mode)] for kind in self.procedures]
+        for procedure in procedures:
             if not procedure.applies:
                 raise InputError(f"this apparatus needs no {procedure.name} calibration")
-            finding = procedure.measure(rough=True)
+        changed = self._check_needs(session, mode) if self.checks else {}
+        for procedure in procedures:
+            start = session.store.current().replace(**changed)
+            finding = procedure.measure_from(start, rough=True)
+            session.checks.resolve(procedure.values)
+            if session.checks.failures and not finding.problem:
+                finding = Finding(finding.estimates, session.checks.failures[0])
             if not self.accept_jump:
                 finding = procedure.judge(finding)
             record(session, procedure, finding)

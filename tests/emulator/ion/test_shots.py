@@ -103,7 +103,7 @@ def test_remembered_light_gives_the_counts_of_light_worked_out_anew(emulated_lab
         if not remember:
             lab.crate.record()
         options = {"initial_nbar": 1, "strategy": "paper", "points": 4, "shots": 12}
-        return lab.run("Thermometry", rounds=1, **options).scans[0].counts
+        return lab.run("Thermometry", rounds=1, checks=False, **options).scans[0].counts
 
     assert (counts(True) == counts(False)).all()
 

@@ -96,7 +96,7 @@ def test_detection_needs_no_threshold_to_begin_with(emulated_lab, device_db, has
 def test_a_step_that_rests_on_a_stale_value_stores_nothing(emulated_lab):
     lab = emulated_lab(STEADY)
     lab.ion.change(carrier_frequency=15e3)  # This bends the echo by which the slope is found.
-    results = lab.run("ToneBalance").results
+    results = lab.run("ToneBalance", checks=False).results
     assert not results["ok"] and "two scans miss it alike" in results["reason"]
     assert not stored(lab)
 

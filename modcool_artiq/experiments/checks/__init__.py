@@ -1,0 +1,1 @@
+"""The measurements by which a cooling experiment checks what its result rests on."""

@@ -1,0 +1,125 @@
+"""Comparing the cooled ion with the planner's forecast, and finding the cause if it is warmer."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.experiments.planned import Cooling
+from modcool_artiq.experiments.sideband_pairs import ORDERS, PulseLengths, Waits
+from modcool_artiq.experiments.weak_probe import weak_drive
+
+# The forecast is a model, and the calibration has its errors. So the ion may be this many times
+# warmer than forecast, and these many quanta beyond that.
+_FACTOR, _QUANTA = 1.5, 0.03
+# The sidebands' ratio can tell no n̄ much above this with the few shots of a check.
+_WARMEST = 1.0
+_POINTS, _SHOTS, _HEATING_SHOTS = 2, 150, 250
+# The waits of the heating check, in π pulses of the probe, and the longest in seconds.
+_WAITS, _LONGEST_WAIT = np.array([0, 1, 3, 10]), 20e-3
+# A rate counts as changed if even its lower limit is this many times the stored one.
+_MORE_HEATING = 1.3
+
+
+def nbar_of(ground: float) -> float:
+    """Return the n̄ of the thermal state with this P(0). Unlike the mean, a hot tail leaves it."""
+    return 1 / max(ground, 1e-9) - 1
+
+
+def thermal_forecast(expected: Outcome) -> float:
+    """Return the most that a thermal fit should find in the forecast state."""
+    return max(expected.nbar, nbar_of(expected.ground))
+
+
+class Forecast:
+    """A contradiction casts doubt on the `suspects`. Only if it `may_measure` is a cause sought."""
+
+    def __init__(self, cooling: Cooling, suspects: Iterable[str], may_measure: bool) -> None:
+        self._cooling, self._suspects, self._may_measure = cooling, list(suspects), may_measure
+
+    def compare_ground(self, highest: float) -> None:
+        """Judge the measured mode by the upper limit of its P(0)."""
+        self._compare(self._cooling, nbar_of(highest), nbar_of(self._cooling.expected().ground))
+
+    def compare_fit(self, fit: Fit) -> None:
+        """Judge the measured mode by a thermal fit. One that has failed speaks for itself."""
+        if fit.ok or fit.misfit:
+            forecast = thermal_forecast(self._cooling.expected())
+            self._compare(self._cooling, fit.intervals["nbar"][0], forecast)
+
+    def compare_start_of(self, line: Fit) -> None:
+        """Judge the measured mode by where a line of n̄ against waiting time starts.
+
+        The forecast rests on the stored heating rate, and its floor goes as the true one.
+        """
+        stored, rate = self._cooling.session.known.heating_rate, line.values["heating_rate"]
+        if rate < _MORE_HEATING * stored:
+            pi_time = 0.5 / weak_drive(self._cooling.lead(), ORDERS).sideband_frequency
+            forecast = thermal_forecast(self._cooling.expected()) + max(rate, 0) * pi_time / 2
+            self._judge(self._cooling, line.intervals["nbar"][0], forecast)
+
+    def check_mode(self, mode: str) -> Fit:
+        """Measure another mode that the schedule cools, and judge it."""
+        session = self._cooling.session.aside(mode)
+        cooling = replace(self._cooling, session=session)
+        pairs = PulseLengths(session, cooling.lead, _POINTS, _SHOTS)
+        for scan in pairs.scans:
+            scan.name += f"_{mode}"
+        session.acquire(*pairs.scans)
+        fit, forecast = pairs.fit(), thermal_forecast(cooling.expected())
+        if fit.ok or fit.misfit:
+            self._compare(cooling, fit.intervals["nbar"][0], forecast)
+        elif forecast < _WARMEST:
+            cause = f"the {mode} mode should end at n̄ = {forecast:.2g}, but {fit.reason}"
+            session.checks.fail(f"{cause}. Run Autocalibrate", self._suspects)
+        return fit
+
+    def _compare(self, cooling: Cooling, lowest: float, forecast: float) -> None:
+        is_suspect = self._may_measure and forecast < lowest < _WARMEST
+        if is_suspect and (cause := _more_heating(cooling)):
+            cooling.session.checks.fail(cause)
+        else:
+            self._judge(cooling, lowest, forecast)
+
+    def _judge(self, cooling: Cooling, lowest: float, forecast: float) -> None:
+        if not lowest > _FACTOR * forecast + _QUANTA:
+            return
+        checks, mode = cooling.session.checks, cooling.session.mode
+        text = f"the {mode} mode ends at n̄ ≥ {lowest:.2g}, where the forecast is {forecast:.2g}"
+        if cooling.expectation.warnings:
+            checks.warn(mode, f"{text}; the planner has warned that it may be wrong")
+        else:
+            advice = "Run Autocalibrate, and check any initial_nbar or override that you gave"
+            checks.fail(f"{text}. {advice}", self._suspects)
+
+
+def _more_heating(cooling: Cooling) -> str:
+    """Measure the heating roughly, and describe it if there is more than we thought.
+
+    Heating warms the ion during the probe too, which no fit can then allow for.
+    """
+    session = cooling.session.aside()
+    pi_time = 0.5 / weak_drive(cooling.lead(), ORDERS).sideband_frequency
+    times = _WAITS * min(pi_time, _LONGEST_WAIT / _WAITS[-1])
+    waits = Waits(session, cooling.lead, times, _HEATING_SHOTS)
+    for scan in waits.scans:
+        scan.name += "_heating"
+    session.acquire(*waits.scans)
+    before, *later = waits.temperatures()
+    if not before.ok:
+        return ""
+    stored = session.known.heating_rate
+    for wait, after in zip(times[1:], later, strict=True):
+        if not after.ok:
+            continue
+        least_rise = after.intervals["nbar"][0] - before.intervals["nbar"][1]
+        if least_rise > _MORE_HEATING * stored * wait:
+            rate = (after.values["nbar"] - before.values["nbar"]) / wait
+            rough = float(f"{rate:.1g}")
+            return (
+                f"the {session.mode} mode's heating rate is about {rough:g} quanta a second, and "
+                f"not the stored {stored:.3g}. Run HeatingRate with mode={session.mode}"
+            )
+    return ""

@@ -1,0 +1,54 @@
+"""What a run's checks have found amiss, and how the user and the next Autocalibrate learn of it."""
+
+import logging
+from collections.abc import Callable, Iterable
+
+from modcool_artiq.calibration.store import FAILED, UNCHECKED, Store
+from modcool_artiq.experiments.loop.record import Record
+
+logger = logging.getLogger(__name__)
+
+
+class Checks:
+    """A result stands in spite of a warning. After one of the `failures`, it is not `ok`.
+
+    Both name the calibration values that they cast doubt on. Those are marked in the store, so
+    that the next Autocalibrate checks them however fresh they are.
+    """
+
+    def __init__(self, record: Record, store: Store, now: Callable[[], float]) -> None:
+        self._record, self._store, self._now = record, store, now
+        self._failures: dict[str, set[str]] = {}
+        self._warnings: dict[str, str] = {}
+
+    @property
+    def failures(self) -> list[str]:
+        """The causes that rule out the result, in the order in which they were found."""
+        return list(self._failures)
+
+    def warn(self, subject: str, text: str, doubted: Iterable[str] = ()) -> None:
+        """Tell the user. A later warning on the same `subject` replaces this one in the file."""
+        if subject not in self._warnings:
+            logger.warning("%s", text)
+        self._warnings[subject] = text
+        self._record.set({"warning": "; ".join(self._warnings.values())}, "checks")
+        self._doubt(doubted, text)
+
+    def fail(self, cause: str, doubted: Iterable[str] = ()) -> None:
+        """Rule out the run's result."""
+        if cause not in self._failures:
+            logger.warning("A check has failed: %s", cause)
+        self._failures[cause] = set(doubted)
+        self._doubt(self._failures[cause], cause)
+
+    def resolve(self, measured: Iterable[str]) -> None:
+        """Forget the failures that are put down to values which the run has since measured."""
+        mended = set(measured)
+        for cause, doubted in list(self._failures.items()):
+            if doubted and doubted <= mended:
+                del self._failures[cause]
+
+    def _doubt(self, names: Iterable[str], note: str) -> None:
+        for health in self._store.health(self._now(), names):
+            if health.state not in (FAILED, UNCHECKED):
+                self._store.doubt(health.name, UNCHECKED, f"a run found that {note}")

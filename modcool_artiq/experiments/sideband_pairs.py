@@ -1,0 +1,101 @@
+"""Equal pulses on the red and the blue sideband, whose ratio gives the n̄ of a cold ion."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from modcool_artiq.analysis.fits.corrections import corrected
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
+from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
+from modcool_artiq.experiments.loop.scan import Scan
+from modcool_artiq.experiments.loop.session import Lead, Session
+from modcool_artiq.experiments.weak_probe import weak_drive
+from modcool_artiq.pulses.sequence import Sequence
+
+ORDERS = {"red": -1, "blue": 1}
+# The area on n = 0 ↔ 1 of the pulse after a wait, which excites n = 0 to 3 about equally.
+_AREA = 0.6 * math.pi
+# A trap's heating rate can change by this share without anyone's noticing.
+_HEATING_DOUBT = 0.3
+
+
+def fit_pairs(session: Session, red: Scan, blue: Scan, points: slice = slice(None)) -> Fit:
+    """Fit n̄ to some points of a red and a blue scan."""
+    counts = (part[points] for scan in (red, blue) for part in (scan.bright, scan.shots))
+    return fit_sideband_ratio(*counts, detection=session.detection)
+
+
+class PulseLengths:
+    """Both sidebands after `lead`, at `points` lengths up to a π pulse of n = 0 ↔ 1."""
+
+    def __init__(self, session: Session, lead: Lead, points: int, shots: int) -> None:
+        self._session = session
+        self._drive = drive = weak_drive(lead(), ORDERS)
+        trap_frequency = drive.calibration.axial_frequency
+        # Whole trap periods leave the carrier unexcited.
+        periods = trap_frequency / (2 * drive.sideband_frequency)
+        self._times = math.ceil(periods / points) * np.arange(1, points + 1) / trap_frequency
+
+        def scan(name: str) -> Scan:
+            def probe(sequence: Sequence, time: float) -> Sequence:
+                return sequence.tone(ORDERS[name], time, level=drive.level)
+
+            axis = ("Pulse length", "s")
+            return session.scan(name, axis, self._times, shots, lambda _: lead(), probe)
+
+        self.scans = [scan(name) for name in ORDERS]
+
+    def fit(self) -> Fit:
+        """Return the n̄ at the end of `lead`, without what the trap adds during the pulses."""
+        red, blue = self.scans
+        fit = fit_pairs(self._session, red, blue)
+        heated = self._drive.calibration.heating_rate * self._exposure(fit.values["nbar"])
+        return corrected(fit, "nbar", -heated, _HEATING_DOUBT * heated)
+
+    def _exposure(self, nbar: float) -> float:
+        """Return the time for which heating counts toward the fitted n̄.
+
+        A quantum that arrives during a pulse is flopped only for the rest of it. So a ground-state
+        ion ends dark with the chance rate × t (1 − sin θ / θ) / 2, after a pulse of area θ. Each
+        pair weighs in the fit as its blue excitation, sin²(θ/2). A warm ion's sidebands are
+        stronger, by √(n̄ + 1) on average.
+        """
+        areas = math.tau * self._drive.sideband_frequency * math.sqrt(nbar + 1) * self._times
+        areas = np.minimum(areas, math.pi)
+        red = self._times * (1 - np.sinc(areas / math.pi)) / 2
+        return float(red.sum() / np.sum(np.sin(areas / 2) ** 2))
+
+
+class Waits:
+    """Both sidebands after `lead` and each of several `waits` in the dark."""
+
+    def __init__(self, session: Session, lead: Lead, waits: Iterable[float], shots: int) -> None:
+        self._session, self.waits = session, np.array(list(waits), float)
+        level = weak_drive(lead(), ORDERS).level
+
+        def scan(name: str) -> Scan:
+            def probe(sequence: Sequence, wait: float) -> Sequence:
+                return sequence.wait(wait).rotate(ORDERS[name], _AREA, level=level)
+
+            return session.scan(name, ("wait", "s"), self.waits, shots, lambda _: lead(), probe)
+
+        self.scans = [scan(name) for name in ORDERS]
+
+    def temperatures(self) -> list[Fit]:
+        """Return the fit of n̄ after each wait."""
+        red, blue = self.scans
+        return [fit_pairs(self._session, red, blue, slice(n, n + 1)) for n in range(len(red.x))]
+
+
+def points_of(fits: list[Fit]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each fit's n̄ and its error, with NaN where a fit failed."""
+    nbars = [fit.values["nbar"] if fit.ok else math.nan for fit in fits]
+    errors = [fit.errors["nbar"] if fit.ok else math.nan for fit in fits]
+    return np.array(nbars), np.array(errors)
+
+
+def fit_line(waits: np.ndarray, fits: list[Fit]) -> Fit:
+    """Fit the heating rate to the n̄ after each wait."""
+    return fit_heating_rate(waits, *points_of(fits))
