@@ -14,7 +14,7 @@ from modcool_artiq.analysis.fits.spin.photon_counts import level
 
 _MOST_IONS = 4
 _MOST_WANDER = 0.15**2  # With more, the levels of several ions would merge into one.
-_DECISIVE = 14.0  # the deviance by which one more level must be better
+_DECISIVE = 8.0  # the deviance by which one more level must be better
 _LEAST_SHARE = 0.02  # of the shots, below which a level may be stray counts
 
 
