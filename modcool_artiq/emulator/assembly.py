@@ -1,5 +1,6 @@
 """Build the crate and the ion that an emulated device database describes."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.emulator.link import Link
 from modcool_artiq.wiring.entry import parse_wiring, resolve
+
+logger = logging.getLogger(__name__)
 
 
 def emulation_of(device_db: Mapping[str, Any]) -> dict[str, Any]:
@@ -23,6 +26,8 @@ def assemble(device_db: Mapping[str, Any], age: float = 0.0, run: int = 0) -> Cr
     Each `run` number gives the same apparatus other random shots.
     """
     emulation = emulation_of(device_db)
+    if warning := emulation.get("ion_warning"):
+        logger.warning("%s", warning)
     seed = emulation["seed"]
     optics = emulation["optics"]
     topology = Topology(device_db, optics and parse_wiring(optics), seed)

@@ -14,8 +14,9 @@ from modcool_artiq.emulator.crate.lanes import DEFAULT_LANES, MOST_LANES
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.files import load_ion, locate_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
-from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
+from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IONS, IonParameters
 from modcool_artiq.emulator.stand_ins import StandIns, check_stand_ins
+from modcool_artiq.emulator.trap import differences, in_trap
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_integer
 from modcool_artiq.wiring.devices import driver_class
@@ -104,6 +105,9 @@ def emulate(
     """Return a copy of `device_db` in which nothing reaches hardware or the network.
 
     `ion` is a built-in ion's name, a TOML file or parameters, and `nbar` replaces its Doppler n̄.
+    A built-in ion takes the trap that `calibration` in the `modcool` entry describes. Any other
+    keeps its own, and runs warn of the differences.
+
     Devices that are not emulated say so when they are used. The calibration starts from the
     ion's data sheet, which leaves out its hidden offsets. Without a `modcool` entry, the crate
     works and no light reaches the ion. With `controller_port`, the `aqctl_modcool_ion` on that
@@ -120,13 +124,16 @@ def emulate(
         _check_compilable()
     ion = locate_ion(ion, _database_folder())
     parameters = ion if isinstance(ion, IonParameters) else load_ion(ion)
-    if nbar is not None:
-        parameters = parameters.replace(doppler_nbar=nbar)
+    seed = check_integer("seed", seed, 0, 2**63)
     emulated = hardware_of(device_db)
     special = {resolve(emulated, "core")[0]: "Core"}
     if DEVICE in emulated:
         parsed = read_wiring(emulated)
         special[resolve(emulated, DEVICE)[0]] = "Apparatus"
+        if ion in IONS:
+            parameters = in_trap(parameters, parsed, seed)
+    if nbar is not None:
+        parameters = parameters.replace(doppler_nbar=nbar)
     stand_ins = check_stand_ins(emulated, stand_ins)
     for name, entry in emulated.items():
         if not (isinstance(entry, dict) and "type" in entry):
@@ -149,7 +156,8 @@ def emulate(
     core["emulation"] = {
         "name": "custom" if isinstance(ion, IonParameters) else os.path.basename(ion),
         "ion": dataclasses.asdict(parameters),
-        "seed": check_integer("seed", seed, 0, 2**63),
+        "ion_warning": differences(parameters, parsed, seed) if wiring else "",
+        "seed": seed,
         "optics": copy.deepcopy(wiring),
         "controller_port": None,
         "compiled": bool(compiled),

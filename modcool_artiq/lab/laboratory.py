@@ -47,6 +47,7 @@ class Lab:
     `directory` holds stored datasets and `results/`. `device_db` is a dict or a file, by default
     the directory's own or else ours; it is always emulated. `nbar` is the ion's Doppler n̄.
     Without `ion`, the ion and its seed are those that the file names, or else `paper` and 0.
+    A built-in ion takes the trap that the database's `modcool` entry describes.
     `compiled` and `stand_ins` are those of `emulate`, and by default as the database has them.
     """
 
@@ -63,9 +64,10 @@ class Lab:
     ) -> None:
         self._folder = Folder(Path(directory))
         named: Mapping[str, Any] = {}
+        own = self._folder.path / "device_db.py"
+        uses_template = device_db is None and not own.exists()
         if not isinstance(device_db, Mapping):
-            own = self._folder.path / "device_db.py"
-            default = own if own.exists() else TEMPLATE / "device_db.py"
+            default = TEMPLATE / "device_db.py" if uses_template else own
             file = Path(device_db or default)
             device_db, setting = load_database_file(file)
             if ion is None and (named := emulation_of(device_db)):
@@ -84,6 +86,8 @@ class Lab:
         )
         if named:
             emulation_of(self.device_db)["name"] = named["name"]
+        if uses_template:  # Its entry describes no trap of this lab's.
+            emulation_of(self.device_db)["ion_warning"] = ""
         self.crate = assemble(self.device_db, self._folder.age)
         self.ion, self.calls = self.crate.ion, self.crate.calls
         self.broadcasts = managers.Broadcasts()
