@@ -52,8 +52,10 @@ class Apparatus:
         return survey(self._dmgr.get_device_db(), self.wiring).usable()
 
     def stage(self, environment: HasEnvironment) -> Stage:
-        """Return what the cooling sequences of this run share."""
-        self._stage = self._stage or Stage(environment, self.survey())
+        """Return what the cooling sequences of this run share, and note in its file what ran."""
+        if self._stage is None:
+            self._stage = Stage(environment, self.survey())
+            environment.set_dataset("emulated", self.emulated)
         return self._stage
 
     def store(self, datasets: Datasets) -> Store:

@@ -26,6 +26,9 @@ class _Database:
             raise KeyError(key)
         return resolve(self._entries, key)[1]
 
+    def set(self, *dataset: object) -> None:
+        """Keep nothing, since nothing is run."""
+
 
 class _EveryShotKernel(CoolingSequence):
     """The scan loop and the building block share most of their code, so they compile as one."""

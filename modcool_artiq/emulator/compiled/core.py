@@ -11,6 +11,7 @@ from modcool_artiq.emulator.assembly import crate_for
 from modcool_artiq.emulator.compiled.session import Session, UnknownImport
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.errors import KernelCrash, NotEmulated
+from modcool_artiq.emulator.provenance import mark_results
 from modcool_artiq.emulator.stand_ins import is_stand_in_call
 from modcool_artiq.language import int64, kernel
 from modcool_artiq.wiring.devices import artiq_release
@@ -101,6 +102,7 @@ class Core(core.Core):
         super().__init__(dmgr, None, ref_period, target="rv32g", **options)
         self.emulation, self.crate = emulation, crate_for(dmgr)
         self.comm = _Comm(self.crate)
+        mark_results(emulation)
 
     @kernel
     def wait_until_mu(self, cursor_mu):  # type: ignore[no-untyped-def]  # Either width will do.

@@ -15,6 +15,7 @@ from modcool_artiq.emulator.cards.events import Burst, Bursts, joined
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.drivers.base import Driver, lacking
 from modcool_artiq.emulator.drivers.firmware import bare_names
+from modcool_artiq.emulator.provenance import mark_results
 from modcool_artiq.language import DMAError, set_time_manager
 
 _BREAK_MU = 125_000
@@ -35,6 +36,7 @@ class Core:
         self.ref_period, self.ref_multiplier = ref_period, 8
         self.coarse_ref_period = 8 * ref_period
         self.emulation = emulation
+        mark_results(emulation)
         self.crate: Crate = crate_for(dmgr)
         self._bare_names = bare_names(self.crate)
         self._timeline = self.crate.timeline

@@ -1,0 +1,33 @@
+"""Make the results file of any experiment say that its core device was emulated."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from modcool_artiq.language import HasEnvironment
+
+
+def mark_results(emulation: Mapping[str, Any]) -> None:
+    """Set `emulated`, and any `ion_warning`, in the run that is asking for the core device."""
+    experiment = _asking_experiment()
+    if experiment is None:
+        return
+    experiment.set_dataset("emulated", True)
+    if warning := emulation.get("ion_warning"):
+        experiment.set_dataset("ion_warning", warning)
+
+
+def _asking_experiment() -> HasEnvironment | None:
+    """Return the experiment whose `get_device` is making a driver just now, if there is one.
+
+    ARTIQ gives a driver no access to datasets, and an experiment may use nothing else of ours. So
+    the only way from the driver to the results file is up the call stack.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "get_device":
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, HasEnvironment):
+                return caller
+        frame = frame.f_back
+    return None
