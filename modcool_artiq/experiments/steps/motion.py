@@ -90,6 +90,8 @@ class Force(Procedure):
     # The force fades beyond the first ηα, which ends the fringe. An ion with more than this spread
     # shows little fringe. It is pushed to the second, and then gathers where the force vanishes.
     _FADING, _HOT, _VANISHING = 0.8, 0.27, 2.1
+    # The relative error that the spin's noise gave the last result.
+    _from_spin_noise = 0.0
 
     def _sizes(self, zoom: int = 0) -> tuple[float, np.ndarray, float]:
         """Return ε, each α, and the share of the wanted push for which there is time."""
@@ -118,11 +120,13 @@ class Force(Procedure):
         return dict.fromkeys(("rabi_frequency", "aom_compression"), power)
 
     def inherited(self) -> float:
+        # The doubt about the spin's noise is added once, since more scans do not average it away.
+        error = math.hypot(super().inherited(), self._from_spin_noise)
         if self.mode == AXIAL:
-            return super().inherited()
+            return error
         # The axial motion slows a radial force by exp(−η²n̄).
         spread = self.known.lamb_dicke_orders * self.known.eta**2 * self.known.doppler_nbar
-        return math.hypot(super().inherited(), spread * error_of(self.session, "doppler_nbar"))
+        return math.hypot(error, spread * error_of(self.session, "doppler_nbar"))
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         epsilon, x, _ = self._sizes(zoom)
@@ -132,11 +136,13 @@ class Force(Procedure):
 
         scans = self.take(self.scan(self.name, ("α", ""), x, shots, probe))
         nbar = self.seen.doppler_nbar
-        fits = fit_force(scans, epsilon, nbar, _surroundings(self), self.session.detection)
-        return self.with_fits(scans, fits)
+        self._fit = fit_force(scans, epsilon, nbar, _surroundings(self), self.session.detection)
+        return self.with_fits(scans, self._fit.fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        eta = scaled(fitted(scans[0], "scale"), self.seen.eta)
+        scale = fitted(scans[0], "scale").value
+        self._from_spin_noise = self._fit.systematic / scale
+        eta = scaled(Estimate(scale, self._fit.statistical), self.seen.eta)
         return {"eta": eta, "doppler_nbar": fitted(scans[0], "nbar")}
 
 

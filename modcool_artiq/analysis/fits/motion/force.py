@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import hermite_e, laguerre
+from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter
@@ -25,6 +26,14 @@ _PLANE, _SHARES = _PLANE[_SHARES > 1e-6], _SHARES[_SHARES > 1e-6]
 # The nodes follow a readout's fringes while its first-order exponent is below this.
 _MOST_DECAY = 12
 _OTHER_ENERGIES, _OTHER_SHARES = laguerre.laggauss(2)
+# The spin's coherence may fall as an exponential or as a Gaussian of time. This power lies between.
+_DECAY_POWER = 1.5
+# An echo tells the number of flips during a push only to within this share.
+_NOISE_DOUBT = 0.6
+# A step of this many standard deviations is small enough to give a slope.
+_NUDGE = 0.2
+# That slope is rough, so it never accounts for more than this share of an error.
+_MOST_SYSTEMATIC = 0.95
 
 
 class Surroundings(NamedTuple):
@@ -41,6 +50,18 @@ class Surroundings(NamedTuple):
     others: float = 0.0
 
 
+class ForceFit(NamedTuple):
+    """Each scan's fit, and the two parts of the error of its "scale".
+
+    More scans lower the `statistical` part. They all share the `systematic` one, which comes from
+    the doubt about the spin's noise.
+    """
+
+    fits: list[Fit]
+    statistical: float
+    systematic: float
+
+
 def _weakening(z: Array, eta: float) -> tuple[Array, Array]:
     """Return 2J₁(2η|z|)/(2η|z|) over the ground state's, and its slope against η²|z|²."""
     from scipy.special import j0, j1
@@ -51,12 +72,35 @@ def _weakening(z: Array, eta: float) -> tuple[Array, Array]:
     return ground * weakening, ground * (j0(2 * root) - weakening) / size
 
 
-def _readout(z: Array, epsilon: Array | float, eta: float) -> Array:
-    return np.asarray((1 + np.cos(4 * epsilon * z.real * _weakening(z, eta)[0]) @ _SHARES) / 2)
+def _readout(z: Array, epsilon: Array | float, eta: float, flips: Array | float = 0.0) -> Array:
+    """Return P(bright). A flip reverses the spin's rotation, which may then end at any angle."""
+    angle, steady = 4 * epsilon * z.real * _weakening(z, eta)[0], np.exp(-flips)
+    signal = np.cos(angle) @ _SHARES
+    if np.any(flips):
+        signal = steady * signal + (1 - steady) * (np.sinc(angle / math.pi) @ _SHARES)
+    return np.asarray((1 + signal) / 2)
 
 
 def _steps(reach: float) -> int:
     return max(2 * math.ceil(reach / _STEP / 2), 4)
+
+
+def _flow(start: Array, alpha: Array, turn: Array, eta: float, steps: int) -> Array:
+    """Return the points `start` after 0 to `steps` equal parts of a push by `alpha`.
+
+    Phase space turns steadily meanwhile, by `turn` radians in all.
+    """
+
+    def velocity(z: Array) -> Array:
+        weakening, slope = _weakening(z, eta)
+        return weakening - 2j * eta**2 * z.imag * z * slope
+
+    way, step = [start], alpha[:, None] / steps
+    half_turn = np.exp(0.5j * turn[:, None] / steps)
+    for _ in range(steps):
+        z = half_turn * way[-1]
+        way.append(half_turn * (z + step * velocity(z + step / 2 * velocity(z))))
+    return np.array(way)
 
 
 def pushed_probability(
@@ -66,24 +110,27 @@ def pushed_probability(
     eta: float,
     flips: Array | float = 0.0,
     steps: int = 0,
+    *,
+    readout_flips: Array | float = 0.0,
+    dephasing: Array | float = 0.0,
 ) -> Array:
     """Return P(bright) at each `alpha`, beyond the Lamb-Dicke regime unless `eta` is 0.
 
     The thermal Wigner function follows the classical flow, which is exact at first order. The
-    spin flips `flips` times on average. A flip reverses the push, which may then end anywhere.
+    spin flips `flips` times on average during the push, and `readout_flips` times during the
+    readout. A flip reverses the push, which may then end anywhere.
+
+    The motion's coherence falls by the exponent `dephasing` during the push, so its phase walks
+    at random with the variance 2 × `dephasing`. A steady turn by ±√(3 × `dephasing`) stands for
+    that walk: it shortens the push as much, and spreads its direction nearly as much.
     """
-
-    def velocity(z: Array) -> Array:
-        weakening, slope = _weakening(z, eta)
-        return weakening - 2j * eta**2 * z.imag * z * slope
-
     steps = steps or _steps(eta * alpha.max())
     simpson = np.array([1, *(4, 2) * (steps // 2 - 1), 4, 1]) / (3 * steps)
-    width = np.sqrt((nbar + 0.5 + 0 * alpha) / 2)
-    way, step = [width[:, None] * _PLANE], alpha[:, None] / steps
-    for _ in range(steps):
-        way.append(way[-1] + step * velocity(way[-1] + step / 2 * velocity(way[-1])))
-    outcomes, steady = _readout(np.array(way), epsilon, eta), np.exp(-flips)
+    start = np.sqrt((nbar + 0.5 + 0 * alpha) / 2)[:, None] * _PLANE
+    turn = np.sqrt(3 * dephasing + 0 * alpha)
+    ways = [_flow(start, alpha, sign * turn, eta, steps) for sign in (1, -1)]
+    outcomes = np.mean(_readout(np.array(ways), epsilon, eta, readout_flips), axis=0)
+    steady = np.exp(-flips)
     return np.asarray(steady * outcomes[-1] + (1 - steady) * (simpson @ outcomes))
 
 
@@ -96,24 +143,34 @@ def _factors(others: float, mean: float = 1.0) -> list[tuple[float, float]]:
 
 def fit_force(
     scans: Scans, epsilon: float, nbar: float, ion: Surroundings, detection: Detection
-) -> list[Fit]:
+) -> ForceFit:
     """Fit "scale", the true force over the assumed one, and "nbar" to a scan of the assumed α.
 
-    The search starts from the given `nbar`.
+    The search starts from the given `nbar`. "noise" is the true number of the spin's flips over
+    the expected one.
     """
     steps = _steps(ion.eta * scans[0].x.max())
 
     def probability(number: int, alpha: Array, values: Array) -> Array:
         scale, before, noise = values
-        # The spin's coherence may fall as an exponential or as a Gaussian. This lies between.
-        flips = noise * (2 * ion.flips * alpha) ** 1.5 / 2
-        warmed, eta = before + ion.heating * alpha, scale * ion.eta
-        alpha = alpha * np.exp(-ion.dephasing * alpha / 2)
-        parts = [
-            share * pushed_probability(r * alpha, r * epsilon, warmed, eta, flips, steps)
-            for r, share in _factors(ion.others, scale)
-        ]
-        return np.asarray(np.sum(parts, axis=0))
+        # The push's length, in coherence times of the spin.
+        elapsed = 2 * ion.flips * alpha
+        flips = noise * elapsed**_DECAY_POWER / 2
+        # The readout meets the rate of flips that the push has reached: their slope against α.
+        readout_flips = noise * _DECAY_POWER * elapsed ** (_DECAY_POWER - 1) * ion.flips * epsilon
+        total = np.zeros(len(alpha))
+        for factor, share in _factors(ion.others, scale):
+            total += share * pushed_probability(
+                factor * alpha,
+                factor * epsilon,
+                before + ion.heating * alpha,
+                scale * ion.eta,
+                flips,
+                steps,
+                readout_flips=readout_flips,
+                dephasing=ion.dephasing * alpha,
+            )
+        return total
 
     natural = 0.25 / epsilon**2  # The energy at which the fringe has fallen to 1/e.
     parameters = {
@@ -121,10 +178,21 @@ def fit_force(
         "nbar": Parameter(0, max(8 * natural, 4 * nbar)),
         "noise": Parameter(0, 10),
     }
+
+    def fit(starts: ArrayLike, noise: float) -> list[Fit]:
+        priors = {"noise": (noise, _NOISE_DOUBT)}
+        return fit_together(probability, scans, parameters, starts, detection, priors, undriven=0.5)
+
     scales = 1.125 ** np.arange(-7, 6)
-    starts = [(scale, warmer * nbar / scale**2, 1) for scale in scales for warmer in (0.6, 1.2)]
-    priors = {"noise": (1.0, 0.6)}
-    return fit_together(probability, scans, parameters, starts, detection, priors, undriven=0.5)
+    fits = fit([(s, warmer * nbar / s**2, 1) for s in scales for warmer in (0.6, 1.2)], noise=1.0)
+    best = fits[0]
+    if not best.ok:
+        return ForceFit(fits, best.errors["scale"], 0.0)
+    # How far the result follows the expected noise is the part of its error that comes from there.
+    nudged = fit([list(best.values.values())], noise=1 + _NUDGE * _NOISE_DOUBT)[0]
+    shift = abs(nudged.values["scale"] - best.values["scale"]) / _NUDGE if nudged.ok else 0.0
+    systematic = min(shift, _MOST_SYSTEMATIC * best.errors["scale"])
+    return ForceFit(fits, math.sqrt(best.errors["scale"] ** 2 - systematic**2), systematic)
 
 
 def fit_temperature(scans: Scans, ion: Surroundings, detection: Detection) -> list[Fit]:
