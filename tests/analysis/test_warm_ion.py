@@ -66,6 +66,15 @@ def test_a_hot_ions_dip_is_not_taken_for_a_broad_peak_beside_it():
     assert fit.ok and fit.values["centre"] == pytest.approx(15.5e3, abs=700)
 
 
+def test_a_hot_ions_flop_in_twelve_shots_is_not_taken_for_a_faster_one():
+    red = "12 12 11 5 4 3 3 5 1 2 9 5 8 8 5 5 6 4 4 5 8 9 5 4 6 6 7 5 5"
+    blue = "12 12 12 8 6 4 6 5 3 4 8 7 9 7 6 6 3 6 7 4 6 5 8 4 9 6 7 5 5"
+    times = 3.03 * np.linspace(0, 1, 29) ** 1.1
+    scans = [points(times, np.array(text.split(), float) / 12, 12) for text in (red, blue)]
+    fit = warm_ion.fit_flops(scans, [1, 1], (0.85, 0.3), Detection())[0]
+    assert fit.ok and fit.values["excess"] == pytest.approx(1, abs=0.06)
+
+
 def test_a_prior_counts_as_one_more_measurement():
     def fit(priors):
         return fit_together(

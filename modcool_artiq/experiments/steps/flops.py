@@ -81,6 +81,16 @@ class Rabi(Flops):
     name, values, needs, shots = "rabi", ("rabi_frequency",), (Carrier,), (24, 12)
     follows = ("stark_shift", *SLOPES)
     zooms = 0, 2
+    # The Doppler n̄ may have changed by this share unnoticed. A flop that is hardly damped cannot
+    # tell a warmer ion from a weaker field, so the error must allow for that.
+    _NBAR_CHANGE = 0.3
+    # Above this spread the flop dies within a cycle. The shots then grow with it, up to a factor.
+    _HOT, _MOST_SHOT_FACTOR = 0.15, 3.0
+
+    @property
+    def spread_prior(self) -> tuple[float, float]:
+        spread, error = super().spread_prior
+        return spread, math.hypot(error, self._NBAR_CHANGE * spread)
 
     def leeway(self, name: str) -> float:
         return 1 + 3 * self.spread
@@ -96,7 +106,8 @@ class Rabi(Flops):
         return found
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        return self.flops(TONES, zoom, shots)
+        factor = min(max(self.spread / self._HOT, 1.0), self._MOST_SHOT_FACTOR)
+        return self.flops(TONES, zoom, round(factor * shots))
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         for scan in scans:

@@ -6,16 +6,14 @@ from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.steps import motion
 
-# This `shot_factor` gives the Rabi step the shots of its check, and no more.
-AS_A_CHECK = {"shot_factor": 0.5, "extra_time": 0}
-
 
 @pytest.mark.parametrize("change", [0.7, 1.3])
 def test_the_rabi_error_allows_for_an_unnoticed_change_of_temperature(emulated_lab, change):
     eta, nbar = 0.022, 15
     lab = emulated_lab(IONS["paper"].replace(eta=eta, doppler_nbar=nbar))
     lab.ion.change(doppler_nbar=change * nbar)
-    results = lab.run("RabiFrequency", **AS_A_CHECK).results
+    # With this many shots, their noise alone would give too small an error.
+    results = lab.run("RabiFrequency", shot_factor=1.5, extra_time=0).results
     truth = known_values(lab.ion.parameters)["rabi_frequency"]
     # The flop slows by η²n̄, and is damped too little to show that.
     unseen = abs(change - 1) * eta**2 * nbar * truth
@@ -25,7 +23,8 @@ def test_the_rabi_error_allows_for_an_unnoticed_change_of_temperature(emulated_l
 
 def test_a_hot_ions_rabi_check_is_sharper_than_its_tolerance(emulated_lab):
     lab = emulated_lab(IONS["nonlinear"].replace(eta=0.14, doppler_nbar=25))
-    results = lab.run("RabiFrequency", **AS_A_CHECK).results
+    # These are the shots of the step's check, and no more.
+    results = lab.run("RabiFrequency", shot_factor=0.5, extra_time=0).results
     tolerance = 0.02 * (1 + 3 * 0.14**2 * 25.5) * 300e3
     assert results["rabi_frequency_err"] < 0.53 * tolerance
     assert abs(results["rabi_frequency"] - 300e3) < 4 * results["rabi_frequency_err"]

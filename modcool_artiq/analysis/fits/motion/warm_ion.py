@@ -106,7 +106,9 @@ def fit_flops(
         **{"spread": _SPREAD, "blur": _BLUR, "contrast": _CONTRAST},
         **({"ratio": Parameter(0.25, 4)} if len(scans) > 1 else {}),
     }
-    starts = []
+    # A hot ion's flop in few shots can mislead the search, so the expected values are a start too.
+    expected = 1.0, spread[0], _USUAL_BLUR[0], 0.98, 1.0
+    starts = [expected[: len(parameters)]]
     for guess in (spread[0], spread[0] + spread[1]):
         found = [likeliest(number, guess) for number in range(len(scans))]
         start = math.sqrt(found[0] * found[-1]), guess, _USUAL_BLUR[0], 0.98, found[-1] / found[0]
