@@ -75,6 +75,7 @@ def trial(name: str, args: argparse.Namespace) -> dict[str, Any]:
         row = {"trap": name, "ion": describe(ion), "ok": results["ok"], "reason": results["reason"]}
         row |= {"timeline": round(lab.now() - began), "misses": misses(lab)}
         now, values = lab.ion.parameters, dataclasses.asdict(lab.calibration)
+    row["eta_miss"] = round(values["eta"] / now.eta - 1, 5)
     row["cpu"] = [round(time.process_time() - cpu, 1)]
     try:
         if args.batches:
@@ -99,6 +100,10 @@ def summarise(rows: list[dict[str, Any]]) -> None:
             f"P(0) is within {ALLOWED_LOSS} of the best in {sum(losses <= ALLOWED_LOSS)} of "
             f"{len(cooled)}; mean loss {losses.mean():.4f}, usual error {np.median(errors):.4f}"
         )
+    if len(eta_misses := [row["eta_miss"] for row in rows if "eta" in row["misses"]]) > 1:
+        spread = np.std(eta_misses, ddof=1)
+        error = spread / math.sqrt(len(eta_misses))
+        print(f"η is off by {np.mean(eta_misses):+.2%} ± {error:.2%}, and scatters by {spread:.2%}")
     print_coverage([row["misses"] for row in rows])
 
 

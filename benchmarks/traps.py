@@ -7,7 +7,7 @@ import numpy as np
 from modcool_artiq.emulator import IonParameters, load_ion
 
 # Figures are reported on these seeds, and the code is developed on seeds below 1000.
-FRESH_SEEDS = range(1000, 1060)
+FRESH_SEEDS = range(2000, 2060)
 # The Doppler limit n̄ + ½ = Γ/2ω, for the 23 MHz line of ⁴⁰Ca⁺ at 397 nm.
 _LINEWIDTH = 23.05e6
 
