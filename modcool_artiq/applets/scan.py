@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import readable_unit, unit_of, value_text
+from modcool_artiq.analysis.digits import estimate_text, readable_unit, unit_of
 from modcool_artiq.analysis.plots import add_legend
 from modcool_artiq.applets.base import run
 from modcool_artiq.experiments.loop.live import PREFIX
@@ -20,11 +20,11 @@ def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
     scale, unit = readable_unit(scan["unit"], x)
     axes.errorbar(x / scale, y, np.abs([y - low, high - y]), fmt="o", markersize=3)
     if "fit_x" in scan:
-        values = [
-            f"{name} = {value_text(value, error, unit_of(name))}"
-            for name, value in scan.get("values", {}).items()
-            if value is not None and (error := scan["errors"].get(name))
-        ]
+        values = []
+        for name, value in scan.get("values", {}).items():
+            if value is not None and (error := scan["errors"].get(name)):
+                ends = scan.get("intervals", {}).get(name, (None, None))
+                values.append(f"{name} = {estimate_text(value, error, ends, unit_of(name))}")
         curve = np.array(scan["fit_x"], float) / scale, np.array(scan["fit_y"], float)
         axes.plot(*curve, color="C3", label="\n".join(values) or "no reliable fit")
         add_legend(axes)

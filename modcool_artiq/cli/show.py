@@ -27,6 +27,7 @@ _ROUGH = ("goodness", "scatter")
 _WARNINGS = {
     "calibration_warning": "calibration warning",
     "planning_warning": "planning warning",
+    "ion_warning": "ion warning",
     "checks.warning": "warning",
 }
 

@@ -302,7 +302,8 @@ def test_a_flop_that_dies_at_once_is_taken_to_be_thermal_and_says_so(fit):
     flop = f"{HEADER}\n" + rows(MICROSECONDS, 0.95 - 0.75 * (0.5 + swing), 400)
     found = fit(flop, "--eta 0 --model exponential --levels 3", "sideband")
     values = [found[name] for name in ("nbar", "p0", "contrast", "rabi_frequency")]
-    assert found["ok"] and values == pytest.approx([1, 0.5, 0.75, 60e3], rel=0.03)
+    assert values == pytest.approx([1, 0.5, 0.75, 60e3], rel=0.03)
+    assert not found["ok"] and "the data leave p0 open" in found["reason"]
     assert "taken to be thermal" in found["note"] and found["shots"] == 400 * TIME.size
 
 

@@ -63,7 +63,9 @@ class Live:
             return
         x, y, low, high = scan.probabilities()
         axis = {"scan": scan.name, "label": scan.label, "unit": scan.unit}
-        found = {"values": fit.values, "errors": fit.errors} if fit and fit.ok else {}
+        found: dict[str, object] = {}
+        if fit and fit.ok:
+            found = {"values": fit.values, "errors": fit.errors, "intervals": fit.intervals}
         self.show("scan", **axis, x=x, y=y, low=low, high=high, **fit_curve(scan, fit), **found)
 
 
