@@ -20,12 +20,13 @@ from typing import Any
 import numpy as np
 from any_trap import trap
 
-from modcool_artiq import ApparatusError, Lab, ModcoolError, Schedule
+from modcool_artiq import ApparatusError, Lab, ModcoolError, Schedule, experiments
 from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator import IonParameters
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.truth import MotionalState
+from modcool_artiq.experiments.arguments import declared
 from modcool_artiq.lab.laboratory import Run
 
 # Figures are reported on these traps, and the code is developed on seeds below 1000.
@@ -189,13 +190,12 @@ JUDGES: dict[str, tuple[dict[str, Any], Judge]] = {
 }
 # These measure nothing of their own. Autocalibrate is made of the steps.
 UNJUDGED = ("Autocalibrate", "RollBack", "InitialiseCrate")
-_OF_A_MODE = (*list(JUDGES)[:6], "AxialFrequency", "ForceStrength", "DopplerTemperature")
 
 
 def trial(lab: Lab, experiment: str, mode: str) -> dict[str, Any]:
     """Run one experiment, and judge it."""
     arguments, judge = JUDGES[experiment]
-    if experiment in _OF_A_MODE:
+    if "mode" in declared(getattr(experiments, experiment)):
         arguments = {**arguments, "mode": mode}
     before, began, cpu = lab.ion.parameters, lab.now(), time.process_time()
     try:

@@ -22,9 +22,11 @@ logger = logging.getLogger(__name__)
 
 def _overrule(session: Session) -> None:
     """Make the result not ok if a check has failed. That cause goes before the fit's own."""
-    if session.checks.failures:
-        reasons = [*session.checks.failures, session.record.last("results.reason")]
-        distinct = dict.fromkeys(filter(None, reasons))
+    causes = session.checks.failures
+    if session.checks.are_pending:
+        causes.append("the run ended before its last checks")
+    if causes:
+        distinct = dict.fromkeys(filter(None, [*causes, session.record.last("results.reason")]))
         session.record.set({"ok": False, "reason": "; ".join(distinct)}, "results")
 
 

@@ -39,7 +39,7 @@ from modcool_artiq.experiments.arguments import (
     text,
 )
 from modcool_artiq.experiments.base import IonExperiment
-from modcool_artiq.experiments.checks.following import Follower, check_neighbours
+from modcool_artiq.experiments.checks.following import Follower, advice, check_neighbours
 from modcool_artiq.experiments.checks.forecast import Forecast
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -96,12 +96,13 @@ class CooledExperiment(IonExperiment):
     checks: bool = flag(True, "Take extra scans to check what the result rests on", "Apparatus")
     # The steps whose values the run follows, beside the frequency of each of its modes.
     followed: ClassVar[tuple[type[Procedure], ...]] = (Carrier, Rabi)
+    _follower: Follower | None = None
+    _cooling: Cooling | None = None
+    _force_error = 0.0
 
     def prepare(self) -> None:
         super().prepare()
         self.cooled_modes = check_modes(self.modes.strip() or self.mode)
-        self._follower: Follower | None = None
-        self._cooling: Cooling | None = None
 
     def relied_on(self, session: Session) -> list[str]:
         modes = (self.mode, *self.cooled_modes)
@@ -125,6 +126,7 @@ class CooledExperiment(IonExperiment):
         session.prepared().cool(replace(item, mode=self.mode) for item in likely).program()
         if self.checks:
             self._follow_the_ion(session)
+        self._force_error = self._relative_force_error(session)
         if given == MEASURE and count:
             scan = self._measure_initial_nbar(session, points)
             nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
@@ -161,12 +163,14 @@ class CooledExperiment(IonExperiment):
             check_neighbours(session, mode)
         self._follower = session.follower = Follower(session, steps, self.overrides())
         self._follower.begin()
+        session.checks.are_pending = True
 
     def _measure_initial_nbar(self, session: Session, points: int) -> Scan:
         scan = self.measure_doppler_nbar(session, "round_0", points)
         if not scan.fit.ok:
             problem = f"the initial n̄ could not be measured ({scan.fit.reason})"
             session.checks.fail(problem, self._suspects(session))
+            session.checks.are_pending = False
             if len(session.checks.failures) > 1:
                 raise ApparatusError(f"{problem}, since {session.checks.failures[0]}")
             raise ApparatusError(
@@ -192,7 +196,7 @@ class CooledExperiment(IonExperiment):
         if self._follower and (eta := self._follower.contradicted(Force.on(self.mode))):
             cause = (
                 f"the force has changed, and with it the scale of n̄: {names.eta} is "
-                f"{eta.value:.4f}, and not {session.known.eta:.4f}. Run Autocalibrate"
+                f"{eta.value:.4f}, and not {session.known.eta:.4f}. {advice(self.mode)}"
             )
             session.checks.fail(cause, {names.eta} - self.overrides().keys())
         else:
@@ -202,11 +206,14 @@ class CooledExperiment(IonExperiment):
 
     def with_force_error(self, session: Session, fit: Fit) -> Fit:
         """Return a thermometry fit whose error includes that of the force, ηΩ."""
+        return thermometry_scans.with_force_error(fit, self._force_error, session.known)
+
+    def _relative_force_error(self, session: Session) -> float:
+        """Without a look at the Rabi frequency, its stored error is all that we know."""
         rabi = error_of(session, "rabi_frequency")
         if self._follower:
             rabi = self._follower.errors.get("rabi_frequency", rabi)
-        force = math.hypot(error_of(session, MODES[self.mode].eta), rabi)
-        return thermometry_scans.with_force_error(fit, force, session.known)
+        return math.hypot(error_of(session, MODES[self.mode].eta), rabi)
 
     def _suspects(self, session: Session) -> list[str]:
         """Return the stored values that may be to blame. With an override, that is likelier."""
@@ -224,10 +231,11 @@ class CooledExperiment(IonExperiment):
             others = {item.mode for item in cooling.schedule.rounds} - {self.mode}
             for mode in sorted(others) if self.checks else ():
                 found = forecast.check_mode(mode).summary()
-                renamed = {k.replace("nbar", f"nbar_{mode}"): v for k, v in found.items()}
-                session.record.set({k: v for k, v in renamed.items() if mode in k}, "results")
+                for part in ("", "_err", "_low", "_high"):
+                    session.record.set({f"nbar_{mode}{part}": found[f"nbar{part}"]}, "results")
         if self._follower:
             self._follower.finish()
+        session.checks.are_pending = False
 
     def compare(self, forecast: Forecast) -> None:
         """Give `forecast` what the run has measured of the cooled ion, if anything."""

@@ -43,6 +43,8 @@ def _scan(experiment: CooledExperiment, cooling: Cooling, name: str, rounds: int
 class Thermometry(CooledExperiment):
     """Measure n̄ from the characteristic function, after Doppler cooling or further rounds."""
 
+    _fit = Fit(False)
+
     def measure(self, session: Session) -> None:
         cooling = self.plan(session)
         if (rounds := len(cooling.schedule.rounds)) or self.initial_nbar != MEASURE:
@@ -51,7 +53,7 @@ class Thermometry(CooledExperiment):
         else:
             scan = self.measure_doppler_nbar(session, "thermometry", self.points)
         self._fit = self.with_force_error(session, scan.fit)
-        first_order = thermometry_scans.fit_gaussian(session, scan)
+        first_order = thermometry_scans.fit_gaussian(scan)
         gaussian = self.with_force_error(session, first_order).summary()
         renamed = {
             k.replace("nbar", "nbar_gaussian"): v for k, v in gaussian.items() if "nbar" in k
@@ -67,6 +69,7 @@ class ModularCooling(CooledExperiment):
 
     rounds: int = integer(10, 0, MAX_ROUNDS, "Cooling rounds", MAIN)
     measure_every: int = integer(1, 1, MAX_ROUNDS, "Rounds between thermometry scans", "Scan")
+    _bounds = Fit(False)
 
     def measure(self, session: Session) -> None:
         self._check_size(self.rounds + self.sideband_pulses, self.measure_every)
@@ -97,7 +100,7 @@ class ModularCooling(CooledExperiment):
             if tail:
                 session.acquire(*tail.scans, show=False)
         finally:
-            gaussian = [thermometry_scans.fit_gaussian(session, scan) for scan in scans]
+            gaussian = [thermometry_scans.fit_gaussian(scan) for scan in scans]
             session.record.set({**summary(), **columns("nbar_gaussian", gaussian)}, "results")
             self._bounds = tail.fit() if tail else Fit(False)
             session.record.set(_verdict(scans, self._bounds), "results")

@@ -33,6 +33,7 @@ class HeatingRate(CooledExperiment):
     points: int = integer(6, 3, MAX_POINTS, "Waiting times", MAIN)
     shots: int = integer(400, 1, MAX_SHOTS, "Shots at each wait, for each sideband", MAIN)
     update: bool = flag(True, "Store the result as the mode's heating rate", MAIN)
+    _line = Fit(False)
 
     def measure(self, session: Session) -> None:
         lead, given = self.plan(session).lead, self.longest_wait

@@ -49,6 +49,7 @@ class SidebandFlop(CooledExperiment):
     points: int = integer(41, MAX_LEVELS + 4, MAX_POINTS, "Points in the scan", MAIN)
     levels: int = integer(4, 2, MAX_LEVELS, "Fock levels to fit; the rest are the tail", "Scan")
     rounds: int = integer(16, 0, MAX_ROUNDS, "Cooling rounds before each probe", MAIN)
+    _fit = Fit(False)
 
     def measure(self, session: Session) -> None:
         per_period = (self.points - 1) / self.periods

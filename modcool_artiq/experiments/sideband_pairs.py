@@ -21,17 +21,16 @@ _AREA = 0.6 * math.pi
 _HEATING_DOUBT = 0.3
 
 
-def fit_pairs(session: Session, red: Scan, blue: Scan, points: slice = slice(None)) -> Fit:
+def fit_pairs(red: Scan, blue: Scan, points: slice = slice(None)) -> Fit:
     """Fit n̄ to some points of a red and a blue scan."""
     counts = (part[points] for scan in (red, blue) for part in (scan.bright, scan.shots))
-    return fit_sideband_ratio(*counts, detection=session.detection)
+    return fit_sideband_ratio(*counts, detection=red.detection)
 
 
 class PulseLengths:
     """Both sidebands after `lead`, at `points` lengths up to a π pulse of n = 0 ↔ 1."""
 
     def __init__(self, session: Session, lead: Lead, points: int, shots: int) -> None:
-        self._session = session
         self._drive = drive = weak_drive(lead(), ORDERS)
         trap_frequency = drive.calibration.axial_frequency
         # Whole trap periods leave the carrier unexcited.
@@ -50,7 +49,7 @@ class PulseLengths:
     def fit(self) -> Fit:
         """Return the n̄ at the end of `lead`, without what the trap adds during the pulses."""
         red, blue = self.scans
-        fit = fit_pairs(self._session, red, blue)
+        fit = fit_pairs(red, blue)
         heated = self._drive.calibration.heating_rate * self._exposure(fit.values["nbar"])
         return corrected(fit, "nbar", -heated, _HEATING_DOUBT * heated)
 
@@ -72,7 +71,7 @@ class Waits:
     """Both sidebands after `lead` and each of several `waits` in the dark."""
 
     def __init__(self, session: Session, lead: Lead, waits: Iterable[float], shots: int) -> None:
-        self._session, self.waits = session, np.array(list(waits), float)
+        self.waits = np.array(list(waits), float)
         level = weak_drive(lead(), ORDERS).level
 
         def scan(name: str) -> Scan:
@@ -86,7 +85,7 @@ class Waits:
     def temperatures(self) -> list[Fit]:
         """Return the fit of n̄ after each wait."""
         red, blue = self.scans
-        return [fit_pairs(self._session, red, blue, slice(n, n + 1)) for n in range(len(red.x))]
+        return [fit_pairs(red, blue, slice(n, n + 1)) for n in range(len(red.x))]
 
 
 def points_of(fits: list[Fit]) -> tuple[np.ndarray, np.ndarray]:

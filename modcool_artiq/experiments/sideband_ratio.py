@@ -1,5 +1,6 @@
 """Thermometry of a cold ion by the ratio of its red and blue sidebands."""
 
+from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.experiments.arguments import MAIN, choice, integer
 from modcool_artiq.experiments.checks.forecast import Forecast
@@ -16,6 +17,7 @@ class SidebandRatio(CooledExperiment):
     strategy: str = choice("auto", STRATEGIES, "How the rounds are planned", MAIN)
     points: int = integer(5, 1, MAX_POINTS, "Pulse lengths, up to a π pulse of n = 0 ↔ 1", MAIN)
     shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", MAIN)
+    _fit = Fit(False)
 
     def measure(self, session: Session) -> None:
         pairs = PulseLengths(session, self.plan(session).lead, self.points, self.shots)

@@ -29,7 +29,7 @@ class TailScans:
     """
 
     def __init__(self, session: Session, lead: Lead, start_nbar: float, total: int) -> None:
-        known, self._session = session.known, session
+        known = session.known
         drive = weak_drive(lead(), ("red",), -2)
         highest = min(math.ceil(_REACH * (max(start_nbar, known.doppler_nbar) + 1)), 100_000)
         longest = min(_MOST_HEATING / (known.heating_rate or 1e-9), MAX_PULSE_TIME)
@@ -71,7 +71,7 @@ class TailScans:
             np.concatenate([getattr(scan, part) for scan in self.scans])
             for part in ("bright", "shots")
         )
-        return fit_hot_tail(self._probe, bright, shots, self._session.detection)
+        return fit_hot_tail(self._probe, bright, shots, self.scans[0].detection)
 
 
 def contradiction(thermal: Fit, bounds: Fit) -> str:

@@ -31,9 +31,9 @@ def coupling(known: Calibration, doppler_nbar: float | None = None) -> Coupling:
     )
 
 
-def fit_gaussian(session: Session, scan: Scan) -> Fit:
+def fit_gaussian(scan: Scan) -> Fit:
     """Fit the first-order model."""
-    return fit_thermometry(scan.x, scan.bright, scan.shots, detection=session.detection)
+    return fit_thermometry(scan.x, scan.bright, scan.shots, detection=scan.detection)
 
 
 def with_force_error(fit: Fit, force_error: float, known: Calibration) -> Fit:

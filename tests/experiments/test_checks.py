@@ -1,16 +1,21 @@
 """After the apparatus has changed, a result is right, or it is not ok and names the cause."""
 
+import sys
+
 import numpy as np
 import pytest
 from long_tests import long
 from scipy import stats
 
-from modcool_artiq import ApparatusError, Schedule, read_results
+from modcool_artiq import Schedule, experiments, read_results
+from modcool_artiq.calibration.store import Store
 from modcool_artiq.calibration.values import UPKEEP, Calibration
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.loop.reference import ReferenceCounts
 from modcool_artiq.experiments.steps import optimus
+from modcool_artiq.language import EnvExperiment
 
 PAPER = load_ion("paper")
 # This ion needs few rounds, and so little time.
@@ -108,12 +113,65 @@ def test_three_radial_heating_rates_in_a_row_on_the_drifting_ion(emulated_lab):
         assert_right(lab.run("HeatingRate", mode="radial_1").results, "heating_rate", 5)
 
 
-def test_a_jump_during_the_run_spoils_it_and_nothing_is_stored(calibrated):
+class Other(EnvExperiment):
+    def run(self):
+        pass
+
+
+@pytest.mark.parametrize("pause", [False, True])
+def test_a_jump_during_the_run_spoils_it_and_nothing_is_stored(calibrated, pause):
     lab = calibrated()
+    if pause:
+        lab.crate.after(15.0, lambda: lab.submit(Other, priority=5))
     lab.crate.after(30.0, lambda: lab.ion.change(axial_frequency=1.703e6))
     results = lab.run("HeatingRate", longest_wait=0.05, points=3, shots=300, **BRIEFLY).results
     assert not results["ok"] and "axial_frequency jumped" in results["reason"]
-    assert not lab.store.history("heating_rate")
+    assert not lab.store.history("heating_rate") and len(lab.runs) == 1 + pause
+
+
+def test_a_run_that_is_stopped_keeps_its_fit_but_is_not_ok(calibrated):
+    lab = calibrated()
+    lab.crate.after(16.0, lambda: lab.schedule.request_termination(0))
+    run = lab.run("SidebandRatio", shots=1000, **BRIEFLY)
+    assert run.datasets["status"] == "stopped" and run.results["nbar"] < 0.2
+    assert not run.results["ok"] and "before its last checks" in run.results["reason"]
+
+
+def test_a_deleted_run_asks_its_master_nothing_more(calibrated, monkeypatch):
+    lab, get, asked = calibrated(), Store._get, []
+
+    def watched(store, *key):
+        asked.append(isinstance(sys.exception(), SystemExit))
+        return get(store, *key)
+
+    monkeypatch.setattr(Store, "_get", watched)
+    lab.crate.after(11.0, lambda: monkeypatch.setattr(ScanFeed, "deliver", lambda *_: sys.exit()))
+    with pytest.raises(SystemExit):
+        lab.run("ModularCooling", rounds=1, strategy="paper", initial_nbar=2)
+    assert lab.runs[-1].scans and asked and not any(asked)
+
+
+def test_a_subclass_may_measure_in_its_own_way(calibrated):
+    class Own(experiments.Thermometry):
+        def measure(self, session):
+            self.plan(session)
+
+    run = calibrated().run(Own, rounds=1, initial_nbar=2, checks=False)
+    assert run.datasets["status"] == "complete"
+
+
+def test_each_scan_goes_by_the_detection_of_its_own_time(calibrated):
+    lab = calibrated(PAPER, threshold=7)
+
+    def dim(key, value):
+        if key.endswith("progress") and value["task"] == "thermometry":
+            lab.ion.change(bright_rate=45e3)
+
+    lab.broadcasts.watcher = dim
+    run = lab.run("Thermometry")
+    missed = stats.poisson.cdf(6, 9.4)
+    assert run.datasets["scan.thermometry.bright_error"] == pytest.approx(missed, abs=0.03)
+    assert run.datasets["checks.scan.carrier.bright_error"] < 0.01
 
 
 def test_a_dimmer_ion_is_allowed_for(calibrated, emulated_lab):
@@ -126,13 +184,13 @@ def test_a_dimmer_ion_is_allowed_for(calibrated, emulated_lab):
     assert "the bright ion reads dark" in ratio.datasets["checks.warning"]
     assert "threshold" in doubted(lab)
     results = lab.run("ModularCooling", strategy="auto", measure_every=99, **BRIEFLY).results
-    assert results["p0_high"] > 0.98 and results["mean_low"] < 0.05
+    assert results["ok"] and results["p0_high"] > 0.98 and results["mean_low"] < 0.05
 
 
 @pytest.mark.parametrize(
     ("change", "cause", "value"),
     [
-        ({"bright_rate": 32e3}, "the bright ion reads dark", "threshold"),
+        ({"bright_rate": 36e3}, "the bright ion reads dark", "threshold"),
         ({"background_rate": 33e3}, "the dark ion reads bright", "threshold"),
         ({"pump_rate": 4e4}, "optical pumping does not prepare", "pump_rate"),
         ({"eta": 0.062}, "the force has changed", "eta"),
@@ -141,12 +199,8 @@ def test_a_dimmer_ion_is_allowed_for(calibrated, emulated_lab):
 def test_what_cannot_be_allowed_for_is_named(calibrated, change, cause, value):
     lab = calibrated(PAPER, threshold=7)
     lab.ion.change(**change)
-    try:
-        reason = lab.run("Thermometry").results["reason"]
-    except ApparatusError as error:  # So dim an ion may also pass for a lost one.
-        assert "bright_rate" in change and "detection threshold" in str(error)
-        return
-    assert cause in reason and value in doubted(lab)
+    results = lab.run("Thermometry").results
+    assert not results["ok"] and cause in results["reason"] and value in doubted(lab)
 
 
 def blocks(rng, bright, dark, dark_share, left_dark=0.0):
@@ -224,7 +278,7 @@ def test_a_mode_that_is_left_warm_spoils_the_result(calibrated):
     assert not results["ok"] and "the radial_1 mode" in results["reason"]
 
 
-def test_a_mode_10_khz_off_is_cooled_all_the_same_or_else_contradicts_its_forecast(calibrated):
+def test_a_mode_far_off_is_cooled_all_the_same_or_else_contradicts_its_forecast(calibrated):
     arguments = {"strategy": "auto", "measure_every": 99, "points": 9, "initial_nbar": 14.7}
     lab = calibrated(PAPER)
     lab.ion.change(axial_frequency=1.72e6)

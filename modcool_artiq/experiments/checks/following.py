@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 
-from modcool_artiq.calibration.modes import MODES
+from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.store import FAILED
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError
@@ -17,10 +17,13 @@ from modcool_artiq.experiments.steps.spin import Carrier
 _SIGMAS = 3.0
 # A value is looked at again after this share of its lifetime, but no sooner than these seconds.
 _SHARE_OF_LIFETIME, _SHORTEST_INTERVAL = 0.25, 30.0
+# A value that is due within these seconds is taken with the others, to break into the scans less.
+_NEARLY_DUE = 20.0
+# Between two looks the scans get at least these seconds, and this many times as long as the last
+# look took. Looks are slow with a mains trigger.
+_SHORTEST_STRETCH, _SCANS_PER_LOOK = 20.0, 3
 # A run that ends within these seconds of its last look needs no other.
 _JUST_CHECKED = 20.0
-# Where looks are slow, as with a mains trigger, the scans get this many times as long between them.
-_SCANS_PER_LOOK = 3
 # The seconds that a full measurement may spend on more data. The user is waiting for another.
 _EXTRA_TIME = 10.0
 # A run may be taken just because the ion's temperature has changed, so the steps do not rely on it.
@@ -33,6 +36,13 @@ _SEARCH_RANGE = 150e3
 
 def _text(name: str, value: float) -> str:
     return f"{value:.7g} {QUANTITIES[name].unit}".strip()
+
+
+def advice(mode: str) -> str:
+    """Return how to have a mode's values checked. Autocalibrate leaves out those not named."""
+    if mode == AXIAL:
+        return "Run Autocalibrate"
+    return f"Run Autocalibrate with modes={mode}"
 
 
 def check_neighbours(session: Session, mode: str) -> None:
@@ -64,7 +74,6 @@ class Follower:
         self._found: Calibration = session.calibration
         self._looked_at: dict[Procedure, float] = {}
         self._next_look = math.inf
-        self._pauses = session.pauses
         # The standard error of the last look at each value, in the terms of its `Upkeep`.
         self.errors: dict[str, float] = {}
 
@@ -78,15 +87,15 @@ class Follower:
         return self._session.apparatus.now() >= self._next_look
 
     def refresh(self) -> None:
-        """Look at every value that has not just been looked at."""
-        now = self._session.apparatus.now
-        began = now()
-        ages = {step: began - self._looked_at.get(step, -math.inf) for step in self._steps}
-        self._follow_in_turn([step for step, age in ages.items() if age >= self._age_to_look(step)])
-        self._pauses = self._session.pauses
-        due = (self._looked_at[step] + self._interval(step) for step in self._steps)
-        least_pause = max(_JUST_CHECKED, _SCANS_PER_LOOK * (now() - began))
-        self._next_look = max(min(due, default=math.inf), now() + least_pause)
+        """Look at every value that is due or nearly so, and decide when to look next."""
+        began = self._session.apparatus.now()
+        self._follow_in_turn(
+            [step for step in self._steps if self._due(step) <= began + _NEARLY_DUE]
+        )
+        ended = self._session.apparatus.now()
+        first_due = min(map(self._due, self._steps), default=math.inf)
+        stretch = max(_SHORTEST_STRETCH, _SCANS_PER_LOOK * (ended - began))
+        self._next_look = max(first_due, ended + stretch)
 
     def begin(self) -> dict[str, float]:
         """Take the first look, and return the values that the run must use in place of its own."""
@@ -120,9 +129,9 @@ class Follower:
         lifetime = UPKEEP[name].lifetime * min(step.leeway(name), 1.0)
         return max(_SHARE_OF_LIFETIME * lifetime, _SHORTEST_INTERVAL)
 
-    def _age_to_look(self, step: Procedure) -> float:
-        """A value that is nearly due is taken with the others, to break into the scans less."""
-        return self._interval(step) - _JUST_CHECKED
+    def _due(self, step: Procedure) -> float:
+        """Return when a value should next be looked at."""
+        return self._looked_at.get(step, -math.inf) + self._interval(step)
 
     def _look(self, step: Procedure) -> tuple[Finding, bool]:
         """Return what a step finds, and whether that is a new value, measured in full."""
@@ -137,11 +146,13 @@ class Follower:
                 return finding, False
         return step.measure_from(self._found, rough=bool(finding.problem)), True
 
-    def _is_far(self, step: Procedure, old: Calibration, new: Finding, times: float = 1) -> bool:
-        """Tell whether a value has certainly moved, and by over so many `times` its tolerance."""
+    def _is_far(
+        self, step: Procedure, old: Calibration, new: Finding, tolerances: float = 1
+    ) -> bool:
+        """Tell whether a value has certainly moved, and by more than so many `tolerances`."""
         name = step.values[0]
         before, (after, error) = getattr(old, name), new.estimates[name]
-        beyond = UPKEEP[name].distance(before, after) > times * step.tolerance(name)
+        beyond = UPKEEP[name].distance(before, after) > tolerances * step.tolerance(name)
         return beyond and abs(after - before) > _SIGMAS * error
 
     def _follow_in_turn(self, steps: list[Procedure]) -> None:
@@ -152,7 +163,7 @@ class Follower:
                 problem = self._follow(step)
             if problem:
                 name = step.values[0]
-                cause = f"{name} could not be confirmed: {problem}. Run Autocalibrate"
+                cause = f"{name} could not be confirmed: {problem}. {advice(step.mode)}"
                 self._session.checks.fail(cause, [name])
                 del self._steps[self._steps.index(step) :]  # The later steps rest on this one.
                 return
@@ -167,7 +178,7 @@ class Follower:
     def _follow(self, step: Procedure) -> str:
         """Look at one value, and act on any change. Return why it was not found, if it was not."""
         session, name = self._session, step.values[0]
-        was_watched = step in self._looked_at and self._pauses == session.pauses
+        intervals = (session.apparatus.now() - self._due(step)) / self._interval(step) + 1
         finding, is_new = self._look(step)
         self._looked_at[step] = session.apparatus.now()
         if finding.problem:
@@ -179,7 +190,8 @@ class Follower:
             self._check_preparation(step)
         if not is_new:
             return ""
-        if was_watched and self._is_far(step, self._found, finding, UPHEAVAL):
+        # Drift has had longer if the run has paused, and has had for ever before the first look.
+        if self._is_far(step, self._found, finding, tolerances=UPHEAVAL * max(intervals, 1)):
             before = _text(name, getattr(self._found, name))
             cause = f"{name} jumped from {before} to {_text(name, value)} during the run"
             session.checks.fail(cause, [name])
@@ -200,7 +212,8 @@ class Follower:
         if self._is_far(step, stored, finding):
             text = (
                 f"{name} is {_text(name, value)}, and not the stored "
-                f"{_text(name, getattr(stored, name))}, which this run allows for"
+                f"{_text(name, getattr(stored, name))}, which this run allows for. "
+                f"{advice(step.mode)}"
             )
             session.checks.warn(name, text, [name])
 

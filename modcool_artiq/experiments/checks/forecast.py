@@ -7,13 +7,14 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.experiments.checks.following import advice
 from modcool_artiq.experiments.planned import Cooling
 from modcool_artiq.experiments.sideband_pairs import ORDERS, PulseLengths, Waits
 from modcool_artiq.experiments.weak_probe import weak_drive
 
 # The forecast is a model, and the calibration has its errors. So the ion may be this many times
 # warmer than forecast, and these many quanta beyond that.
-_FACTOR, _QUANTA = 1.5, 0.03
+_ALLOWED_FACTOR, _ALLOWED_QUANTA = 1.5, 0.03
 # The sidebands' ratio can tell no n̄ much above this with the few shots of a check.
 _WARMEST = 1.0
 _POINTS, _SHOTS, _HEATING_SHOTS = 2, 150, 250
@@ -41,13 +42,13 @@ class Forecast:
 
     def compare_ground(self, highest: float) -> None:
         """Judge the measured mode by the upper limit of its P(0)."""
-        self._compare(self._cooling, nbar_of(highest), nbar_of(self._cooling.expected().ground))
+        self._explain(self._cooling, nbar_of(highest), nbar_of(self._cooling.expected().ground))
 
     def compare_fit(self, fit: Fit) -> None:
         """Judge the measured mode by a thermal fit. One that has failed speaks for itself."""
         if fit.ok or fit.misfit:
             forecast = thermal_forecast(self._cooling.expected())
-            self._compare(self._cooling, fit.intervals["nbar"][0], forecast)
+            self._explain(self._cooling, fit.intervals["nbar"][0], forecast)
 
     def compare_start_of(self, line: Fit) -> None:
         """Judge the measured mode by where a line of n̄ against waiting time starts.
@@ -70,13 +71,14 @@ class Forecast:
         session.acquire(*pairs.scans)
         fit, forecast = pairs.fit(), thermal_forecast(cooling.expected())
         if fit.ok or fit.misfit:
-            self._compare(cooling, fit.intervals["nbar"][0], forecast)
+            self._explain(cooling, fit.intervals["nbar"][0], forecast)
         elif forecast < _WARMEST:
             cause = f"the {mode} mode should end at n̄ = {forecast:.2g}, but {fit.reason}"
-            session.checks.fail(f"{cause}. Run Autocalibrate", self._suspects)
+            session.checks.fail(f"{cause}. {advice(mode)}", self._suspects)
         return fit
 
-    def _compare(self, cooling: Cooling, lowest: float, forecast: float) -> None:
+    def _explain(self, cooling: Cooling, lowest: float, forecast: float) -> None:
+        """Blame the heating for a warm ion if a measurement bears that out, or else judge it."""
         is_suspect = self._may_measure and forecast < lowest < _WARMEST
         if is_suspect and (cause := _more_heating(cooling)):
             cooling.session.checks.fail(cause)
@@ -84,15 +86,16 @@ class Forecast:
             self._judge(cooling, lowest, forecast)
 
     def _judge(self, cooling: Cooling, lowest: float, forecast: float) -> None:
-        if not lowest > _FACTOR * forecast + _QUANTA:
+        """Object if even the `lowest` n̄ that the counts allow is far above the forecast."""
+        if not lowest > _ALLOWED_FACTOR * forecast + _ALLOWED_QUANTA:
             return
         checks, mode = cooling.session.checks, cooling.session.mode
         text = f"the {mode} mode ends at n̄ ≥ {lowest:.2g}, where the forecast is {forecast:.2g}"
         if cooling.expectation.warnings:
             checks.warn(mode, f"{text}; the planner has warned that it may be wrong")
         else:
-            advice = "Run Autocalibrate, and check any initial_nbar or override that you gave"
-            checks.fail(f"{text}. {advice}", self._suspects)
+            remedy = f"{advice(mode)}, and check any initial_nbar or override that you gave"
+            checks.fail(f"{text}. {remedy}", self._suspects)
 
 
 def _more_heating(cooling: Cooling) -> str:

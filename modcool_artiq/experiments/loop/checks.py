@@ -20,6 +20,9 @@ class Checks:
         self._record, self._store, self._now = record, store, now
         self._failures: dict[str, set[str]] = {}
         self._warnings: dict[str, str] = {}
+        self._duration = 0.0
+        # Whether checks are still to come, without which the result cannot be trusted.
+        self.are_pending = False
 
     @property
     def failures(self) -> list[str]:
@@ -40,6 +43,11 @@ class Checks:
             logger.warning("A check has failed: %s", cause)
         self._failures[cause] = set(doubted)
         self._doubt(self._failures[cause], cause)
+
+    def spend(self, seconds: float) -> None:
+        """Record that a check's scans have taken this long."""
+        self._duration += seconds
+        self._record.set({"duration": self._duration}, "checks")
 
     def resolve(self, measured: Iterable[str]) -> None:
         """Forget the failures that are put down to values which the run has since measured."""

@@ -7,6 +7,7 @@ These counts are a sample of the bright ion, taken in the same light as the data
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import scipy  # Its submodules load on first use.
 
@@ -27,17 +28,19 @@ _MOST_LEFT_DARK = 0.02
 _DETECTION_VALUES = ("threshold", "bright_error", "dark_error")
 
 
-def detection_settings(calibration: Calibration) -> tuple[float, ...]:
-    """Return the values that must stay the same for counts to be added up."""
-    names = (*_DETECTION_VALUES, "detection_time", "detection_level", "detection_detuning")
-    return tuple(getattr(calibration, name) for name in names)
+class _Estimate(NamedTuple):
+    """A measured share of shots, and the lowest and highest that the counts allow."""
+
+    value: float
+    low: float
+    high: float
 
 
-def _misreads(counts: Counter[int], threshold: float) -> tuple[float, float, float]:
-    """Return the share of the counts below the threshold, and its lowest and highest value."""
+def _read_dark(counts: Counter[int], threshold: float) -> _Estimate:
+    """Return the share of the counts that lie below the threshold."""
     below, shots = sum(n for count, n in counts.items() if count < threshold), counts.total()
     low, high = binomial_interval(below, shots, _CONFIDENCE)
-    return below / max(shots, 1), float(low), float(high)
+    return _Estimate(below / max(shots, 1), float(low), float(high))
 
 
 def _background(mean_below: float, threshold: int) -> float:
@@ -56,7 +59,7 @@ def _background(mean_below: float, threshold: int) -> float:
 
 
 class ReferenceCounts:
-    """Histograms of a run's counts, taken with the detection settings of `calibration`."""
+    """Histograms of the counts of some scans, which were taken with `calibration`."""
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
@@ -86,37 +89,52 @@ class ReferenceCounts:
 
     def _bright_error(self) -> float:
         calibrated = self.calibration.bright_error
-        measured, low, high = _misreads(self._after_bright, self.calibration.threshold)
-        if self._after_bright.total() < _FEWEST_SHOTS or low <= calibrated <= high:
+        if self._after_bright.total() < _FEWEST_SHOTS:
             return calibrated
-        return measured
+        measured = _read_dark(self._after_bright, self.calibration.threshold)
+        return calibrated if measured.low <= calibrated <= measured.high else measured.value
 
     def _dark_error(self) -> float:
-        """Find the background from the counts below the threshold, less the bright ion's."""
-        known, threshold = self.calibration, math.ceil(self.calibration.threshold)
+        """A dark ion reads bright if the background reaches the threshold, or if D5/2 decays."""
+        known, background = self.calibration, self._background_misreads()
+        if background is None:
+            return known.dark_error
+        decayed = known.detection_time / known.shelf_lifetime
+        lowest = background.low - _OTHER_DARK_ERRORS
+        highest = background.high + decayed + _OTHER_DARK_ERRORS
+        if lowest <= known.dark_error <= highest:
+            return known.dark_error
+        return background.value + decayed / 2  # About half of the decays come in time to show.
+
+    def _dark_counts(self, threshold: int) -> dict[int, float]:
+        """Return how often the dark ion gave each count below the threshold.
+
+        The bright ion gave some of them. The reference counts tell how many for each shot that
+        read bright, so those are taken away.
+        """
         references = self._after_bright
         read_bright = sum(n for count, n in references.items() if count >= threshold)
         bright_per_reference = references.total() / max(read_bright, 1)
-        dark = {
+        return {
             count: self._outcomes[count] - bright_per_reference * references[count]
             for count in self._outcomes.keys() | references.keys()
             if count < threshold
         }
-        shots, read_dark = sum(dark.values()), self._after_dark.total()
-        if threshold < 2 or shots < max(_FEWEST_SHOTS, read_dark / 2):
-            return known.dark_error
+
+    def _background_misreads(self) -> _Estimate | None:
+        """Return how often the background reaches the threshold, if the dark counts can tell."""
+        threshold = math.ceil(self.calibration.threshold)
+        dark = self._dark_counts(threshold)
+        shots = sum(dark.values())
+        if threshold < 2 or shots < max(_FEWEST_SHOTS, self._after_dark.total() / 2):
+            return None
         mean = sum(count * n for count, n in dark.items()) / shots
-        # The bright ion's counts are taken away with their noise.
-        spread = sum((c - mean) ** 2 * (2 * self._outcomes[c] - dark[c]) for c in dark)
+        # Each number is a difference, whose variance is the sum of what was seen and taken away.
+        variances = {count: 2 * self._outcomes[count] - n for count, n in dark.items()}
+        spread = sum((count - mean) ** 2 * variance for count, variance in variances.items())
         margin = _SIGMAS * math.sqrt(spread + 1) / shots
-        low, measured, high = (
-            float(scipy.special.pdtrc(threshold - 1, _background(mean + shift, threshold)))
-            for shift in (-margin, 0, margin)
-        )
-        decayed = known.detection_time / known.shelf_lifetime
-        if low - _OTHER_DARK_ERRORS <= known.dark_error <= high + decayed + _OTHER_DARK_ERRORS:
-            return known.dark_error
-        return measured + decayed / 2
+        backgrounds = (_background(mean + shift, threshold) for shift in (0, -margin, margin))
+        return _Estimate(*(float(scipy.special.pdtrc(threshold - 1, b)) for b in backgrounds))
 
     def report(self, checks: Checks) -> None:
         """Say so if the detection has changed by more than its tolerance, or cannot be trusted."""
@@ -137,8 +155,9 @@ class ReferenceCounts:
             else:
                 size = f"{measured:.1%} of its shots, and not {calibrated:.1%}"
                 checks.warn(name, f"{change} {size}, which the fits allow for", _DETECTION_VALUES)
-        left_dark = _misreads(self._after_dark, known.threshold)[1]
-        if left_dark - _misreads(self._after_bright, known.threshold)[2] > _MOST_LEFT_DARK:
+        after_dark = _read_dark(self._after_dark, known.threshold)
+        after_bright = _read_dark(self._after_bright, known.threshold)
+        if after_dark.low - after_bright.high > _MOST_LEFT_DARK:
             checks.fail(
                 "854 nm light does not always bring the ion back from D5/2, so dark shots are "
                 "lost; check that beam, and run RepumpTime",

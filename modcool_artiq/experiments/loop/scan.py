@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.scan import ScanData
 from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.hardware.sampler import Shot
@@ -22,6 +22,8 @@ class Scan(ScanData):
     fitter: Callable[["Scan"], Fit] | None = None
     fit: Fit = Fit(False, "not fitted")  # noqa: RUF009
     discarded: int = 0
+    # The detection errors while it was taken, which are known once that has ended.
+    detection: Detection = Detection()  # noqa: RUF009
 
     def refit(self) -> None:
         """Fit the counts so far. A fit that breaks is a failed fit, and costs no data."""

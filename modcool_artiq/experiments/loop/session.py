@@ -4,7 +4,6 @@ import copy
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +17,7 @@ from modcool_artiq.experiments.loop.checks import Checks
 from modcool_artiq.experiments.loop.feed import FixedFeed, ScanFeed, interleave
 from modcool_artiq.experiments.loop.live import Live, Monitor
 from modcool_artiq.experiments.loop.record import Record, fit_curve
-from modcool_artiq.experiments.loop.reference import ReferenceCounts, detection_settings
+from modcool_artiq.experiments.loop.reference import ReferenceCounts
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.hardware.inputs import TRIGGER_TIMEOUT, MissingTrigger
 from modcool_artiq.hardware.rig import Rig
@@ -51,15 +50,6 @@ class Following(Protocol):
         """Measure, and replace the session's calibration if the apparatus has changed."""
 
 
-@dataclass
-class _Shared:
-    """What all the sessions of one run keep together."""
-
-    references: ReferenceCounts
-    pauses: int = 0
-    check_time: float = 0.0
-
-
 class Session:
     """One run's use of the apparatus. `calibration` and `mode` may be replaced between scans.
 
@@ -86,7 +76,7 @@ class Session:
         self._rng = np.random.default_rng(0)
         self.checks = Checks(record, self.store, self.apparatus.now)
         self.follower: Following | None = None
-        self._shared = _Shared(ReferenceCounts(self.calibration))
+        self._references = ReferenceCounts(self.calibration)
         self._run_record = record
 
     def aside(self, mode: str | None = None) -> "Session":
@@ -97,21 +87,8 @@ class Session:
         return other
 
     @property
-    def pauses(self) -> int:
-        """How often the run has let another have the crate."""
-        return self._shared.pauses
-
-    @property
-    def _references(self) -> ReferenceCounts:
-        shared = self._shared
-        settings = detection_settings(self.calibration)
-        if settings != detection_settings(shared.references.calibration):
-            shared.references = ReferenceCounts(self.calibration)
-        return shared.references
-
-    @property
     def detection(self) -> Detection:
-        """The calibrated detection errors, or the run's own if its counts rule those out."""
+        """The detection errors of the latest scans: the calibrated ones, unless ruled out."""
         return self._references.detection
 
     @property
@@ -171,6 +148,8 @@ class Session:
             self.record.begin_scan(scan)
         monitor = Monitor(scans, self.live, on_fit, show)
         blocks = interleave(scans, self._rng)
+        # The light may change at any time, so these scans go by their own counts alone.
+        self._references = ReferenceCounts(self.calibration)
         references = self._references if check_ion else None
         feed = ScanFeed(blocks, self.record, references, self._should_stop, monitor.count)
         began = self.apparatus.now()
@@ -178,11 +157,11 @@ class Session:
             self._drain(feed, scans)
         finally:
             if self.record is not self._run_record:
-                self._shared.check_time += self.apparatus.now() - began
-                self.record.set({"duration": self._shared.check_time})
+                self.checks.spend(self.apparatus.now() - began)
             found = self.detection
             errors = {"bright_error": found.bright_error, "dark_error": found.dark_error}
             for scan in scans:
+                scan.detection = found
                 scan.refit()
                 notes = {"discarded": scan.discarded, **errors, **fit_curve(scan, scan.fit)}
                 self.record.set(notes, f"scan.{scan.name}")
@@ -206,7 +185,6 @@ class Session:
         """Let runs of higher priority have the crate; raise TerminationRequested to stop."""
         if self.scheduler.check_pause():
             self._sampler.core.close()  # The core device serves one connection at a time.
-            self._shared.pauses += 1
             self.scheduler.pause()
         self.apparatus.warn_of_other_pipelines()
 

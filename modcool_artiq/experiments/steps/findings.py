@@ -16,6 +16,7 @@ _UNMEASURED = {
     **{"carrier_frequency": 1e4, "rabi_frequency": 0.1, "eta": 0.1, "doppler_nbar": 1.0},
     **{"tone_balance": 0.06, "stark_shift": 5e3, "aom_compression": 0.04},
     **{"red_slope": 3e-8, "blue_slope": 3e-8},
+    **{"radial_eta_1": 0.1, "radial_eta_2": 0.1, "radial_nbar_1": 1.0, "radial_nbar_2": 1.0},
 }
 # Two results this many errors apart are not of one value.
 _DISCORD = 4
