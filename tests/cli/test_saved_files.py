@@ -299,12 +299,18 @@ def test_nbar_from_a_flop_and_from_a_pair(fit):
 
 def test_a_flop_that_dies_at_once_is_taken_to_be_thermal_and_says_so(fit):
     swing = (sideband(1.0, 1, 2 * np.pi * 60e3 * TIME) - 0.5) * np.exp(-TIME / 6e-6)
-    flop = f"{HEADER}\n" + rows(MICROSECONDS, 0.95 - 0.75 * (0.5 + swing), 400)
-    found = fit(flop, "--eta 0 --model exponential --levels 3", "sideband")
+    vague, found = (
+        fit(
+            f"{HEADER}\n" + rows(MICROSECONDS, 0.95 - 0.75 * (0.5 + swing), shots),
+            "--eta 0 --model exponential --levels 3",
+            "sideband",
+        )
+        for shots in (400, 2000)
+    )
+    assert not vague["ok"]  # Even a thermal state may then have any P(0) from 0.1 to 1.
     values = [found[name] for name in ("nbar", "p0", "contrast", "rabi_frequency")]
-    assert values == pytest.approx([1, 0.5, 0.75, 60e3], rel=0.03)
-    assert not found["ok"] and "the data leave p0 open" in found["reason"]
-    assert "taken to be thermal" in found["note"] and found["shots"] == 400 * TIME.size
+    assert found["ok"] and values == pytest.approx([1, 0.5, 0.75, 60e3], rel=0.03)
+    assert "taken to be thermal" in found["note"] and found["shots"] == 2000 * TIME.size
 
 
 def test_a_heating_rate(fit):

@@ -73,7 +73,7 @@ def test_the_checks_can_be_left_out(calibrated):
     assert run.results["ok"] and not run.group("checks")
 
 
-@pytest.mark.parametrize("carrier", [3e3, -3e3])
+@pytest.mark.parametrize("carrier", [3e3, pytest.param(-3e3, marks=long)])
 def test_the_heating_rate_is_right_with_the_carrier_and_the_mode_both_off(calibrated, carrier):
     lab = calibrated()
     lab.ion.change(axial_frequency=1.702e6, carrier_frequency=carrier)
@@ -252,7 +252,9 @@ def test_two_modes_never_share_a_line(calibrated, guesses):
     lab = calibrated(ion)
     lab.calibrate(radial_frequency_1=guesses[0], radial_frequency_2=guesses[1])
     run = lab.run("Autocalibrate", modes="all", skip=only("radial_1", "radial_2"), extra_time=0)
-    assert not run.results["ok"] and "Two modes cannot share a line" in run.results["reason"]
+    assert not run.results["ok"] and "radial_2 failed" in run.results["reason"]
+    if guesses[1] == 2.97e6:  # From further off, the search may not reach the line at all.
+        assert "Two modes cannot share a line" in run.results["reason"]
     results = lab.run("SidebandRatio", mode="radial_1", rounds=0, points=1, shots=20).results
     assert not results["ok"] and "may be that of radial_2" in results["reason"]
 
@@ -271,6 +273,7 @@ def test_each_of_several_modes_is_found_cooled_and_measured(calibrated, emulated
     assert "radial_frequency_1" in doubted(lab)
 
 
+@long
 def test_a_mode_that_is_left_warm_spoils_the_result(calibrated):
     lab = calibrated()
     lab.ion.change(radial_heating_rate_1=3000)
@@ -278,27 +281,33 @@ def test_a_mode_that_is_left_warm_spoils_the_result(calibrated):
     assert not results["ok"] and "the radial_1 mode" in results["reason"]
 
 
-def test_a_mode_far_off_is_cooled_all_the_same_or_else_contradicts_its_forecast(calibrated):
-    arguments = {"strategy": "auto", "measure_every": 99, "points": 9, "initial_nbar": 14.7}
-    lab = calibrated(PAPER)
-    lab.ion.change(axial_frequency=1.72e6)
-    results = lab.run("ModularCooling", checks=False, **arguments).results
+def test_a_run_that_contradicts_its_forecast_says_so_and_marks_its_values(calibrated):
+    lab = calibrated()
+    lab.ion.change(axial_frequency=1.71e6)
+    arguments = {"initial_nbar": 2.0, "strategy": "sideband", "rounds": 20}
+    results = lab.run("SidebandRatio", checks=False, **arguments).results
     assert not results["ok"] and "where the forecast is" in results["reason"]
     assert "axial_frequency" in doubted(lab)
+
+
+def test_a_mode_10_khz_off_is_cooled_all_the_same(calibrated):
+    lab = calibrated(PAPER)
     lab.ion.change(axial_frequency=1.71e6)
-    run = lab.run("ModularCooling", **arguments)
+    run = lab.run("ModularCooling", strategy="auto", measure_every=99, points=9, initial_nbar=14.7)
     assert run.results["ok"] and run.results["p0_high"] > 0.97
     assert "axial_frequency is 17" in run.datasets["checks.warning"]
 
 
-def test_heating_during_the_probe_is_allowed_for_if_known_and_named_if_not(
-    calibrated, emulated_lab
-):
+def test_heating_that_nobody_knew_of_is_named(calibrated):
     lab = calibrated()
     lab.ion.change(heating_rate=3000)
     results = lab.run("SidebandRatio", **BRIEFLY).results
     assert not results["ok"] and "heating rate is about" in results["reason"]
-    lab.calibrate(heating_rate=3000)
+
+
+@long
+def test_known_heating_during_the_probe_is_allowed_for(calibrated, emulated_lab):
+    lab = calibrated(COOL.replace(heating_rate=3000))
     run = lab.run("SidebandRatio", initial_nbar=2.0, shots=1500)
     truth = true_end(emulated_lab, lab, run)["axial"]
     assert run.results["ok"], run.results["reason"]

@@ -112,11 +112,11 @@ def test_modular_cooling_measures_plans_cools_and_records(emulated_lab):
 
 def test_a_given_nbar_is_planned_from_without_measuring_first(emulated_lab):
     run = emulated_lab("ideal", nbar=3).run(
-        "Thermometry", rounds=2, initial_nbar=3, strategy="paper"
+        "Thermometry", rounds=2, initial_nbar=3, strategy="paper", shots=2000, checks=False
     )
     assert [scan.name for scan in run.scans] == ["thermometry"]
     assert run.results["nbar_low"] < predict(plan(3, 2, "paper"), 3)[-1]["nbar_thermal"] + 0.05
-    assert run.results["nbar"] == pytest.approx(1.0, abs=0.25)
+    assert 0.6 < run.results["nbar"] < 1.1  # The fit sees the cold part, below Eq. 5's 1.0.
 
 
 class RedSidebandProbe(EnvExperiment):

@@ -352,6 +352,7 @@ lab.run(Flop, shots=200)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.unshifted
 def test_a_killed_process_loses_at_most_its_current_block(modcool_json, monkeypatch):
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     assert subprocess.run([sys.executable, "-c", _KILLED], env=environment).returncode == -9

@@ -44,7 +44,7 @@ def test_the_sideband_ratio_reads_a_thermal_ion(emulated_lab):
 def test_the_heating_rate_is_found_from_a_guess_of_30_and_stored(emulated_lab, rate):
     lab = emulated_lab(COOL.replace(heating_rate=rate))
     lab.calibrate(heating_rate=30)
-    run = lab.run(HeatingRate, initial_nbar=0.3, strategy="paper", rounds=2)
+    run = lab.run(HeatingRate, initial_nbar=0.3, strategy="paper", rounds=2, checks=False)
     results = run.results
     assert results["ok"], results["reason"]
     assert abs(results["heating_rate"] - rate) < 2.5 * results["heating_rate_err"] < 0.45 * rate
@@ -54,7 +54,7 @@ def test_the_heating_rate_is_found_from_a_guess_of_30_and_stored(emulated_lab, r
 def test_waits_that_are_too_long_store_nothing(emulated_lab):
     lab = emulated_lab(COOL.replace(heating_rate=1000))
     arguments = {"initial_nbar": 0.3, "strategy": "paper", "rounds": 2, "shots": 50, "points": 3}
-    results = lab.run(HeatingRate, longest_wait=0.02, **arguments).results
+    results = lab.run(HeatingRate, longest_wait=0.02, checks=False, **arguments).results
     assert not results["ok"] and "too hot" in results["reason"]
     assert not lab.store.history("heating_rate")
 

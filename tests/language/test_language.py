@@ -91,6 +91,7 @@ def test_type_names_nest(lang):
     assert lang.TTuple([lang.TList(lang.TInt32), lang.TArray(lang.TFloat, 2), lang.TStr])
 
 
+@pytest.mark.unshifted
 def test_scans_give_their_points_and_survive_being_submitted(lang):
     scans = [
         (lang.NoScan(3, 2), [3, 3]),

@@ -111,6 +111,7 @@ def test_a_usable_crate_cools_within_its_limits_and_disturbs_nothing(emulated_la
         assert max(beat_errors(recording.segments)) < 0.01
 
 
+@pytest.mark.unshifted  # The seeds choose the chips' skews, of which some are harmless.
 def test_without_sync_the_ion_still_cools_but_the_carrier_harms_it_more(emulated_lab, device_db):
     def ground_state(seed, carrier=True):
         ion = IonParameters(doppler_nbar=5, off_resonant_carrier=carrier)

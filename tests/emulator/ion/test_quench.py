@@ -45,7 +45,9 @@ def test_a_quench_follows_the_master_equation(case):
     dark, *motion, photons = quenched(ion, light, 0.6, levels=12)
     ensemble = evolved(ion, (light,), 0.6, count)
     assert ensemble.motional_moments()[:2].mean(axis=1) == pytest.approx(motion, abs=0.01)
-    assert ensemble.photons / count == pytest.approx(photons, rel=0.04, abs=0.003)
+    # An ion that scatters at all gives about three photons, which sets the noise of their mean.
+    noise = np.sqrt(4 * photons / count)
+    assert ensemble.photons / count == pytest.approx(photons, abs=max(0.04 * photons, 4 * noise))
     # While the light is on, the far carrier holds up to 0.008 more in D5/2.
     assert ensemble.dark_probability().mean() + 0.004 == pytest.approx(dark, abs=0.008)
 
@@ -97,7 +99,7 @@ def test_equal_steps_are_told_apart_and_every_kind_of_round_is_found(emulated_la
     assert whole.times[-1] == pytest.approx(whole.duration)
     for count, state in enumerate(whole.rounds[:-1], 1):
         alone = lab.simulate(Schedule(rounds[:count]), 4096).final
-        assert state.nbar == pytest.approx(alone.nbar, abs=0.1)
+        assert abs(state.nbar - alone.nbar) < 4 * np.hypot(state.nbar_err, alone.nbar_err) < 0.25
     assert np.diff([state.nbar for state in whole.rounds]).max() < -0.15
 
 
@@ -108,6 +110,7 @@ def test_a_round_scatters_two_photons_on_average_however_it_is_computed(emulated
         assert found.photons == pytest.approx(2.03, rel=0.05)
 
 
+@pytest.mark.unshifted
 def test_the_lab_ion_hides_its_quench_and_radial_modes_and_keeps_its_other_secrets():
     sheet = load_ion("lab")
     true, later = (hidden.actual(sheet, 3, age) for age in (0, 7200))

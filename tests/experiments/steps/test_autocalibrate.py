@@ -52,9 +52,10 @@ def test_nominal_values_become_good_enough_to_cool(calibrated, lab, emulated_lab
         schedule = other.plan(12, "optimal", other.calibration.doppler_nbar)
         return other.simulate(schedule, 1024).final.p0
 
-    nominal = dataclasses.asdict(emulated_lab("lab").calibration)
-    found = p0(dataclasses.asdict(lab.calibration))
-    assert p0(nominal) + 0.1 < found > p0(known_values(ion)) - 0.03
+    found, true = p0(dataclasses.asdict(lab.calibration)), known_values(ion)
+    assert found > p0(true) - 0.03
+    # The nominal carrier can be this far off, and P(0) shows it.
+    assert p0(true | {"carrier_frequency": ion.carrier_frequency + 20e3}) + 0.1 < found
 
 
 def test_procedures_cover_each_value_once_and_follow_their_needs():

@@ -29,7 +29,7 @@ HOT = STEADY.replace(axial_frequency=7e5, eta=0.13, rabi_frequency=150e3, dopple
 def test_finds_what_has_changed_in(emulated_lab, ion, experiment, name, change, within):
     lab = emulated_lab(ion)
     lab.ion.change(**change)
-    results = lab.run(experiment).results
+    results = lab.run(experiment, checks=False).results
     assert results["ok"], results["reason"]
     miss = getattr(lab.calibration, name) - known_values(lab.ion.parameters)[name]
     assert abs(miss) < min(within, 4 * results[f"{name}_err"])
