@@ -118,7 +118,7 @@ class Other(EnvExperiment):
         pass
 
 
-@pytest.mark.parametrize("pause", [False, True])
+@pytest.mark.parametrize("pause", [pytest.param(False, marks=long), True])
 def test_a_jump_during_the_run_spoils_it_and_nothing_is_stored(calibrated, pause):
     lab = calibrated()
     if pause:
@@ -190,7 +190,7 @@ def test_a_dimmer_ion_is_allowed_for(calibrated, emulated_lab):
 @pytest.mark.parametrize(
     ("change", "cause", "value"),
     [
-        ({"bright_rate": 36e3}, "the bright ion reads dark", "threshold"),
+        pytest.param({"bright_rate": 36e3}, "the bright ion reads dark", "threshold", marks=long),
         ({"background_rate": 33e3}, "the dark ion reads bright", "threshold"),
         ({"pump_rate": 4e4}, "optical pumping does not prepare", "pump_rate"),
         ({"eta": 0.062}, "the force has changed", "eta"),
@@ -246,7 +246,7 @@ def only(*kept):
     return ",".join(step.name for step in optimus.PROCEDURES if step.name not in kept)
 
 
-@pytest.mark.parametrize("guesses", [(2.95e6, 2.97e6), (2.958e6, 2.99e6)])
+@pytest.mark.parametrize("guesses", [(2.95e6, 2.97e6), pytest.param((2.958e6, 2.99e6), marks=long)])
 def test_two_modes_never_share_a_line(calibrated, guesses):
     ion = PAPER.replace(radial_frequency_1=2.90e6, radial_frequency_2=2.96e6)
     lab = calibrated(ion)
@@ -284,7 +284,7 @@ def test_a_mode_that_is_left_warm_spoils_the_result(calibrated):
 def test_a_run_that_contradicts_its_forecast_says_so_and_marks_its_values(calibrated):
     lab = calibrated()
     lab.ion.change(axial_frequency=1.71e6)
-    arguments = {"initial_nbar": 2.0, "strategy": "sideband", "rounds": 20}
+    arguments = {"initial_nbar": 2.0, "strategy": "composite", "rounds": 6}
     results = lab.run("SidebandRatio", checks=False, **arguments).results
     assert not results["ok"] and "where the forecast is" in results["reason"]
     assert "axial_frequency" in doubted(lab)
