@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from long_tests import long
 from places import ROOT
 
 import modcool_artiq
@@ -24,7 +25,12 @@ def examples(page):
     return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
+def case(page):
+    """The first run repeats a whole calibration, which other tests have."""
+    return pytest.param(page, id=page.stem, marks=[long] if page.stem == "first-run" else [])
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path):
     """In page order, in an empty folder. A block that begins with a file's name is that file."""
     commands = f'modcool() {{ "{sys.executable}" -m modcool_artiq "$@"; }}\n'

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from long_tests import long
 
 from modcool_artiq.analysis.fits.scatter import Residuals, repeated_misfit
 from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
@@ -22,6 +23,7 @@ def line(centre=CENTRE):
 
 
 @pytest.mark.parametrize(("noise", "jitter"), [(0, 0), (0.07, 0), (0, 0.02)])
+@long
 def test_errors_match_the_spread_of_repeated_fits(noise, jitter):
     rng = np.random.default_rng(0)
     fits = [fit_rabi(TIME, flop(rng, noise, jitter), 400, profiled=[]) for _ in range(60)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from long_tests import long
 from scipy import special
 
 from modcool_artiq import InputError
@@ -91,6 +92,7 @@ def test_nbar_of_a_thermal_carrier_flop():
     assert fit.ok and found == pytest.approx((18, 200e3), rel=0.01)
 
 
+@long
 def test_errors_match_the_scatter():
     rng, populations = np.random.default_rng(0), 0.8 * thermal(0.3) + 0.2 * thermal(100)
     probability = flop(populations, rate=1000)

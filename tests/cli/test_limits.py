@@ -8,6 +8,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from long_tests import long
 from places import HELPERS, SAMPLES
 
 from modcool_artiq import limits
@@ -151,6 +152,7 @@ def test_what_is_past_a_limit_is_refused_at_once_in_one_line(folder):
         assert PAST[command] in err, command
 
 
+@long
 def test_what_is_at_a_limit_works(folder):
     for command, (status, out, err) in run_capped(folder, WITHIN, 2_000_000_000, 60).items():
         assert status == 0, f"{command}: {err}"

@@ -8,6 +8,7 @@ import light
 import numpy as np
 import pytest
 from crates import beams, run_kernel
+from long_tests import long
 from programs import rows_of
 from scipy.integrate import solve_ivp
 from short_cooling import SCHEDULE, CoolAndCount, assert_cools, beat_errors
@@ -235,6 +236,7 @@ def test_a_switch_that_is_active_low_unsaid_lets_no_cooling_light_through(emulat
 
 
 @pytest.mark.parametrize(("blue", "balance"), [({}, 1.051 / 0.949), ({"order": -1}, 1.0)])
+@long
 def test_balance_is_measured_where_the_tones_are(emulated_lab, device_db, blue, balance):
     crates.no_common_aom(device_db)
     crates.two_aoms(**blue)(device_db)

@@ -84,6 +84,7 @@ def test_the_heating_rate_is_right_with_the_carrier_and_the_mode_both_off(calibr
     assert lab.calibration.axial_frequency == 1.7e6
 
 
+@long
 def test_a_long_run_follows_a_radial_mode_that_drifts(calibrated):
     lab = calibrated()
 
@@ -190,12 +191,13 @@ def test_a_dimmer_ion_is_allowed_for(calibrated, emulated_lab):
 @pytest.mark.parametrize(
     ("change", "cause", "value"),
     [
-        pytest.param({"bright_rate": 36e3}, "the bright ion reads dark", "threshold", marks=long),
+        ({"bright_rate": 36e3}, "the bright ion reads dark", "threshold"),
         ({"background_rate": 33e3}, "the dark ion reads bright", "threshold"),
         ({"pump_rate": 4e4}, "optical pumping does not prepare", "pump_rate"),
         ({"eta": 0.062}, "the force has changed", "eta"),
     ],
 )
+@long
 def test_what_cannot_be_allowed_for_is_named(calibrated, change, cause, value):
     lab = calibrated(PAPER, threshold=7)
     lab.ion.change(**change)
@@ -324,6 +326,7 @@ def test_after_a_run_has_met_a_jump_autocalibrate_mends_it(calibrated):
     assert lab.calibration.carrier_frequency == pytest.approx(15e3, abs=1.5e3)
 
 
+@long
 def test_thermometry_allows_for_the_729_nm_power_and_for_a_new_temperature(calibrated):
     lab = calibrated(PAPER)
     lab.ion.change(rabi_frequency=345e3, doppler_nbar=30)

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from long_tests import long
 
 from modcool_artiq import CoolingSequence, InputError, Round, Schedule, plan
 from modcool_artiq.calibration.planning.prediction import predict
@@ -15,6 +16,7 @@ from modcool_artiq.pulses.sequence import Sequence
     ("ion", "means"),
     [("ideal", (21.314, 11.450, 5.394, 5.800)), ("nonlinear", (20.70, 9.05, 3.60, 3.76))],
 )
+@long
 def test_simulate_matches_independent_density_matrices(modcool_json, ion, means):
     found = modcool_json(
         "simulate", "--nbar", 34, "--rounds", 17, "--strategy", "paper", "--ion", ion

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from long_tests import long
 
 from modcool_artiq import InputError, Lab, Round, Schedule, plan, read_results
 from modcool_artiq.calibration.planning.expectation import expect
@@ -21,6 +22,7 @@ def simulate(modcool_json, ion, strategy, rounds, *more):
     ("strategy", "rounds", "most"),
     [("optimal", 17, 0.115), ("composite", 12, 0.05), ("composite", 1, 0.40 * 34.5 - 0.5)],
 )
+@long
 def test_an_ideal_ion_gets_as_cold_as_promised(modcool_json, strategy, rounds, most):
     found = simulate(modcool_json, "ideal", strategy, rounds)
     planned = modcool_json("plan", "--nbar", 34, "--strategy", strategy, "--rounds", rounds)

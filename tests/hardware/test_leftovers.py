@@ -96,6 +96,7 @@ def test_the_ion_ends_cooled_and_the_neighbour_unchanged(shared_lab, enter, leav
 
 @pytest.mark.parametrize("vary", [crates.ad9912_card, crates.every_driver])
 @pytest.mark.parametrize("enter", ENTRIES)
+@long
 def test_so_it_does_on_other_wirings(shared_lab, enter, vary):
     lab = shared_lab(vary)
     for leave in IN_RTIO:

@@ -4,6 +4,7 @@ import math
 
 import crates
 import pytest
+from long_tests import long
 from short_cooling import ION, CoolAndCount, beat_errors
 
 from modcool_artiq import InputError, Round, Schedule, plan
@@ -24,6 +25,7 @@ COMPOSITE = Schedule((Round(0.01, 0.01, 0.3, ((-0.01, 1.2), (0.01, 0.5)), 0.01),
     [(PLAIN, lambda db: None, 60), (COMPOSITE, crates.ttl_pmt, 240)],
     ids=["plain", "composite"],
 )
+@long
 def test_thirty_rounds_and_ten_thousand_shots(emulated_lab, device_db, schedule, vary, gaps):
     class RedSideband(IonExperiment):
         def measure(self, session):

@@ -1,4 +1,4 @@
-"""The mark of tests that compile too many kernels for every run of the suite."""
+"""The mark of tests that take too long for every run of the suite. CI runs them."""
 
 import os
 

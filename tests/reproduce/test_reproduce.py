@@ -4,12 +4,14 @@ import dataclasses
 from pathlib import Path
 
 import pytest
+from long_tests import long
 
 from modcool_artiq import plan, read_results
 from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.reproduce import measurements
 
 
+@long
 def test_reproduce_draws_compares_and_stores_nothing_else(modcool_json, monkeypatch):
     starts = [
         dataclasses.replace(start, nbar=nbar, flop_rounds=3, flop_levels=2)

@@ -6,6 +6,7 @@ import re
 import crates
 import pytest
 from crates import beams, change, local, run_kernel, wiring
+from long_tests import long
 from programs import rows_of
 from short_cooling import ION, CoolAndCount, assert_cools, beat_errors
 
@@ -112,6 +113,7 @@ def test_a_usable_crate_cools_within_its_limits_and_disturbs_nothing(emulated_la
 
 
 @pytest.mark.unshifted  # The seeds choose the chips' skews, of which some are harmless.
+@long
 def test_without_sync_the_ion_still_cools_but_the_carrier_harms_it_more(emulated_lab, device_db):
     def ground_state(seed, carrier=True):
         ion = IonParameters(doppler_nbar=5, off_resonant_carrier=carrier)

@@ -4,6 +4,7 @@ import dataclasses
 import shutil
 
 import pytest
+from long_tests import long
 
 from modcool_artiq import InputError, Lab
 from modcool_artiq.calibration.values import UPKEEP
@@ -119,6 +120,7 @@ def test_a_new_balance_puts_the_fresh_stark_shift_to_the_test(lab):
     assert {health.state for health in lab.store.health(lab.now())} == {"ok"}
 
 
+@long
 def test_radial_modes_cost_nothing_until_they_are_named(calibrated, lab):
     names = [*calibrated[1].results, *(health.name for health in lab.store.health(lab.now()))]
     assert not [name for name in names if "radial" in name]

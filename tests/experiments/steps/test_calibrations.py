@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from long_tests import long
 from scipy import linalg, special, stats
 
 from modcool_artiq import InputError
@@ -131,6 +132,7 @@ def test_a_repump_too_quick_to_resolve_gets_little_more_than_the_aoms_opening(em
         ("CarrierFrequency", {"carrier_frequency": 0.95e6}, "no signal"),
     ],
 )
+@long
 def test_dark_ion_blocked_beam_and_flat_scan_store_nothing(
     emulated_lab, caplog, experiment, fault, reason
 ):
@@ -213,6 +215,7 @@ def test_beat_is_not_sought_where_there_is_no_swing(emulated_lab):
         emulated_lab("ideal").run("BeatPhase")
 
 
+@long
 def test_scale_scan_finds_the_optimum_that_a_wrong_force_has_moved(emulated_lab):
     lab = emulated_lab("ideal", nbar=2)
     lab.ion.change(rabi_frequency=400e3)

@@ -1,6 +1,7 @@
 """Single steps in traps far from the paper's, and those for continuous cooling."""
 
 import pytest
+from long_tests import long
 
 from modcool_artiq import InputError
 from modcool_artiq.emulator.data_sheet import known_values
@@ -26,6 +27,7 @@ HOT = STEADY.replace(axial_frequency=7e5, eta=0.13, rabi_frequency=150e3, dopple
     ],
     ids=lambda item: item if isinstance(item, str) else "",
 )
+@long
 def test_finds_what_has_changed_in(emulated_lab, ion, experiment, name, change, within):
     lab = emulated_lab(ion)
     lab.ion.change(**change)
