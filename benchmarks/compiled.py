@@ -15,7 +15,7 @@ from modcool_artiq import Lab
 from modcool_artiq.wiring.devices import artiq_release
 
 CASES = [
-    ("ModularCooling", "paper", {"rounds": 5, "points": 21, "shots": 200}),
+    ("ModularCooling", "paper", {"rounds": 5, "points": 21, "shots": 200, "checks": False}),
     ("Autocalibrate", "paper", {}),
 ]
 

@@ -13,7 +13,8 @@ MODULAR_COOLING = """
 import json, sys
 from modcool_artiq import Lab
 lab = Lab(nbar=float(sys.argv[1]))
-lab.run("ModularCooling", strategy=sys.argv[2], rounds=10, points=41, shots=int(sys.argv[3]))
+size = {"rounds": 10, "points": 41, "shots": int(sys.argv[3])}
+lab.run("ModularCooling", strategy=sys.argv[2], checks=False, **size)
 print(json.dumps(lab.crate.elapsed))
 """
 
