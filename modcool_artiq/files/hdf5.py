@@ -3,7 +3,8 @@
 import contextlib
 import difflib
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -106,15 +107,21 @@ class Archive:
         return unit, None if scale is None or not self.is_artiq else float(scale)
 
 
+def grouped(names: Iterable[str]) -> list[str]:
+    """Return the names with one, "raw", in place of a numbered series "raw/0", "raw/1", …"""
+    return list(dict.fromkeys(re.sub(r"[./][0-9]+$", "", name) for name in names))
+
+
 def unknown_dataset(path: Path, name: str, shapes: Mapping[str, tuple[int, ...]]) -> InputError:
     """Return the error for a `name` that is not in `shapes`, with the few that it may stand for."""
-    alike = difflib.get_close_matches(name, shapes, _MOST_SUGGESTED)
-    arrays = [other for other, shape in shapes.items() if shape]
-    likely = list(dict.fromkeys([*alike, *arrays, *shapes]))[:_MOST_SUGGESTED]
+    known = grouped(shapes)
+    alike = difflib.get_close_matches(name, known, _MOST_SUGGESTED)
+    arrays = grouped(other for other, shape in shapes.items() if shape)
+    likely = list(dict.fromkeys([*alike, *arrays, *known]))[:_MOST_SUGGESTED]
     hint = f" (did you mean {alike[0]!r}?)" if alike else ""
     listed = ", ".join(likely) or "none"
-    if len(shapes) > len(likely):
-        listed += f" and {len(shapes) - len(likely)} more"
+    if len(known) > len(likely):
+        listed += f" and {len(known) - len(likely)} more"
     return InputError(f"{path}: unknown dataset {name!r}{hint}; allowed: {listed}")
 
 

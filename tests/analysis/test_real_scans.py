@@ -60,6 +60,13 @@ def test_a_spell_too_short_to_have_a_shape_is_ok_only_alone():
     assert not beside.ok and "may be a spell" in beside.reason
 
 
+@pytest.mark.parametrize("line", [0, 0.15])
+def test_a_short_spell_is_not_rescued_by_a_flat_topped_line(line):
+    bright = 0.95 - line * lorentzian(X[:81] - 60e3, 5e3)
+    bright[20:22] = 0.01
+    assert not fit_resonance(X[:81], *draw(bright, 100)).ok
+
+
 @pytest.mark.parametrize("shape", [lorentzian, pi_pulse])
 @pytest.mark.parametrize("width", [2.2e3, 4e3])
 def test_a_narrow_line_of_full_depth_is_kept(shape, width):
@@ -105,6 +112,15 @@ def test_a_late_window_must_be_long_enough_to_count_the_cycles(cycles, is_open):
     assert fit.values["rabi_frequency"] == pytest.approx(200e3, rel=1e-3)
 
 
+def test_a_late_window_does_not_rest_on_a_dead_time_of_zero():
+    time = np.linspace(20e-6, 24e-6, 41)
+    counts = expected(0.5 + 0.45 * np.cos(2 * np.pi * 240e3 * (time - 0.4e-6)), 400)
+    fit = fit_rabi(time, *counts)
+    assert fit.values["rabi_frequency"] == pytest.approx(240e3, abs=fit.errors["rabi_frequency"])
+    given = fit_rabi(time, *counts, dead_time=0.4e-6)
+    assert given.ok and given.errors["rabi_frequency"] < fit.errors["rabi_frequency"] / 5
+
+
 @pytest.mark.parametrize(("ions", "light"), [(2, 7), (3, 14)])
 def test_overlapping_levels_of_several_ions_are_told_apart(ions, light):
     rng = np.random.default_rng(0)
@@ -124,6 +140,21 @@ def test_a_stand_in_for_a_failed_nbar_does_not_pass_for_scatter(mark):
     nbar[4] = mark
     fit = fit_heating_rate(wait, nbar)
     assert not fit.ok and "after 0.04 s" in fit.reason
+
+
+@pytest.mark.parametrize(
+    ("nbar", "is_ok"),
+    [
+        ([0.08, 0.56, 1.07, 1.63, 999, 999], False),
+        ([0.08, 0.56, 999, 1.63, 999, 2.6], False),
+        ([0.08, 1.07, 99], False),
+        ([0.09, 0.19, 0.25, 0.35, 0.41, 0], False),
+        ([0.1, 31, 95, 110, 190, 205], True),  # A hot trap's points scatter by many quanta.
+        ([0.03, 0, 0.01, 0.05, 0, 0.04], True),  # A cold ion's fit may end on its bound.
+    ],
+)
+def test_stand_ins_that_hide_each_other_or_stand_among_small_values(nbar, is_ok):
+    assert fit_heating_rate(0.02 * np.arange(len(nbar)), nbar).ok == is_ok
 
 
 def test_no_fit_is_ok_once_its_interval_says_nothing():

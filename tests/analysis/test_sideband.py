@@ -96,13 +96,14 @@ def test_nbar_of_a_thermal_carrier_flop():
 def test_errors_match_the_scatter():
     rng, populations = np.random.default_rng(0), 0.8 * thermal(0.3) + 0.2 * thermal(100)
     probability = flop(populations, rate=1000)
-    pulls = []
-    for _ in range(30):
-        bright = rng.binomial(400, probability)
-        fit = fit_sideband_flop(TIME, bright, 400, decay="exponential", intervals=False)
-        pulls.append((fit.values["tail"] - populations[4:].sum()) / fit.errors["tail"])
-    assert np.mean(pulls) == pytest.approx(0, abs=0.6)
-    assert np.std(pulls) == pytest.approx(1, abs=0.35)
+    counts = (rng.binomial(400, probability) for _ in range(50))
+    fits = [fit_sideband_flop(TIME, k, 400, decay="exponential", intervals=False) for k in counts]
+    # The likelihood is lopsided, so a low tail comes with a small error, and single pulls are not
+    # normal. benchmarks/coverage.py judges the intervals.
+    misses = np.array([fit.values["tail"] for fit in fits]) - populations[4:].sum()
+    error = np.sqrt(np.mean([fit.errors["tail"] ** 2 for fit in fits]))
+    assert np.mean(misses) / error == pytest.approx(0, abs=0.6)
+    assert np.std(misses) / error == pytest.approx(1, abs=0.35)
 
 
 def test_a_noisy_drive_is_not_held_against_the_early_points():

@@ -57,7 +57,9 @@ def test_rows_takes_a_list(fit, refusal):
     assert "is written" in refusal("rabi data.csv --rows 1-10,")
 
 
-@pytest.mark.parametrize(("mark", "error"), [(-1, None), (-999, None), (-1, -1), (-1, 0), (-1, 1)])
+@pytest.mark.parametrize(
+    ("mark", "error"), [(-1, None), (-999, None), (-1, -1), (-1, 0), (-1, 1), (0, 0)]
+)
 def test_a_failed_nbar_is_left_out_and_named(fit, mark, error):
     wait, nbar = np.arange(6) * 10, np.array([-0.02, 0.31, 0.6, mark, 1.19, 1.51])
     if error is None:
@@ -68,6 +70,11 @@ def test_a_failed_nbar_is_left_out_and_named(fit, mark, error):
     assert found["heating_rate"] == pytest.approx(30, abs=0.5)
     (note,) = (note for note in found["notes"] if "left out" in note)
     assert note.endswith(f": row 4 (n̄ = {mark})")
+
+
+def test_a_table_of_nothing_but_failed_fits_is_refused_as_such(refusal):
+    write("wait (ms),nbar", np.arange(4), -1)
+    assert "no n̄ that a measurement could give: row 1" in refusal("heating data.csv")
 
 
 def test_a_dark_spell_in_mean_counts_is_not_ok(modcool):
@@ -91,6 +98,14 @@ def test_settings_are_not_taken_for_the_scan_nor_all_listed(fit, refusal, settin
     assert "run/Flop.duration" in refusal("resonance data.h5 --shots 100")
 
 
+def test_settings_are_taken_neither_for_the_outcome_nor_for_the_shots(fit, refusal):
+    scan = {"run/time": TIME, "run/bright": np.round(100 * FLOP), "Probe.p": 0.3, "dds/N": 128}
+    write_datasets(scan)
+    assert "does not name the shots" in refusal("rabi data.h5")
+    write_datasets(scan | {"run/N": 100})
+    assert fit("rabi data.h5")["shots"] == 100 * TIME.size
+
+
 @pytest.mark.parametrize("shots", [50, TIME.size])
 def test_a_dataset_for_each_point_is_read_in_the_order_of_its_number(fit, shots):
     datasets = per_point(shots, FLOP)
@@ -105,6 +120,23 @@ def test_one_of_several_ions_is_chosen_from_each_points_dataset(fit, refusal):
     write_datasets(per_point(50, FLOP, np.cos(np.pi * 110e3 * TIME) ** 2))
     assert "pmt/raw:1" in refusal(f"{PER_POINT} pmt/raw")
     assert fit(f"{PER_POINT} pmt/raw:2")["rabi_frequency"] == pytest.approx(110e3, rel=0.01)
+
+
+@pytest.mark.parametrize("layout", ["one for each point", "one for all"])
+def test_the_first_of_one_ion_is_that_ion(fit, refusal, layout):
+    datasets = per_point(50, FLOP)
+    if layout == "one for all":
+        datasets = {"scan/time": datasets.pop("scan/time"), "pmt/raw": [*datasets.values()]}
+    write_datasets(datasets)
+    assert fit(f"{PER_POINT} raw:1")["shots"] == TIME.size * 50
+    assert "only one column" in refusal(f"{PER_POINT} raw:2")
+
+
+def test_hints_name_the_group_and_an_empty_point_was_never_taken(fit, refusal):
+    write_datasets(per_point(50, FLOP) | {"pmt/raw/23": np.empty(0)})
+    for message in (refusal(f"{PER_POINT} pmt/row"), refusal("rabi data.h5 --threshold 5")):
+        assert "pmt/raw" in message and "raw/" not in message
+    assert fit(f"{PER_POINT} pmt/raw")["shots"] == 23 * 50
 
 
 def test_datasets_that_do_not_match_the_points_are_refused(fit, refusal):
@@ -135,10 +167,11 @@ def test_a_fock_state_needs_the_rabi_frequency_and_the_fit_says_so(fit):
         assert "assumed to be that of n = 0" in fit(f"{kind} {options}")["note"]
 
 
-def test_a_weaker_level_gives_a_fock_state_away(modcool):
+@pytest.mark.parametrize("kind", ["sideband", "thermal"])
+def test_a_weaker_level_gives_a_fock_state_away(modcool, kind):
     write_flop([0, 0.15, 0.85])
     options = "--eta", 0, "--model", "exponential", "--no-plot"
-    status, out, _ = modcool("fit", "sideband", "data.csv", *options)
+    status, out, _ = modcool("fit", kind, "data.csv", *options)
     assert status == 1 and "that of n = 2, at a Rabi frequency near 15 kHz" in out
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from modcool_artiq.analysis.readers.ndscan import find_roles
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.arrays import Arrays
-from modcool_artiq.files.hdf5 import Archive
+from modcool_artiq.files.hdf5 import Archive, grouped
 from modcool_artiq.files.notation import name_key, split_heading, unit_size
 from modcool_artiq.limits import MAX_TOTAL_SHOTS
 
@@ -23,6 +23,7 @@ class Dataset:
     """Numbers of any shape, in `unit` once divided by `scale`. NaN marks a point not reached.
 
     If the file has one dataset `per_point`, the first axis is known to be that of the points.
+    If it `is_one_column`, its last axis had the length 1, as for one ion, and has been dropped.
     """
 
     file: str
@@ -32,6 +33,7 @@ class Dataset:
     values: np.ndarray
     scale: float
     per_point: bool = False
+    is_one_column: bool = False
 
     def __str__(self) -> str:
         return f"dataset {self.heading!r}"
@@ -47,6 +49,10 @@ class Dataset:
     def column(self, number: int) -> "Dataset":
         """Return one slice across the shortest axis of a dataset that has two or three."""
         shape = self.values.shape
+        if self.is_one_column:
+            if number != 1:
+                raise InputError(f"{self.file}: {self} has only one column, and no column {number}")
+            return self
         across = shape[1:] if self.per_point else shape
         if len(shape) not in (2, 3) or not 1 <= number <= min(across):
             raise InputError(f"{self.file}: {self} has the shape {shape}, and no column {number}")
@@ -81,6 +87,10 @@ class Datasets:
     def stay_beside(self, dataset: Dataset) -> None:
         """Where a name occurs in several groups, prefer that of `dataset` from now on."""
         self._group = _split_path(dataset.heading)[0]
+
+    def is_beside(self, dataset: Dataset) -> bool:
+        """Whether `dataset` lies in the group that `stay_beside` has chosen."""
+        return _split_path(dataset.heading)[0] == self._group
 
     @property
     def arrays(self) -> list[str]:
@@ -133,11 +143,12 @@ class Datasets:
             return self._stacked(choice.strip("/"), members)
         endings = f"/{choice}", f".{choice}"
         longer = [name for name in self.headings if name.endswith(endings)]
+        longer = longer or [name for name in grouped(self.headings) if name.endswith(endings)]
         if len(longer) > 1:
             raise InputError(
                 f"{self.file} has both {longer[0]} and {longer[1]}; give the full name"
             )
-        return self._read(longer[0] if longer else choice)
+        return self.column(longer[0]) if longer else self._read(choice)
 
     def _numbered(self, group: str) -> list[str]:
         """Return the headings of a group's numbered datasets, in the order of their numbers."""
@@ -157,7 +168,8 @@ class Datasets:
         shapes = [self._archive.shape(name) for name in members]
         longest = max(shapes)
         for name, shape in zip(members, shapes, strict=True):
-            if len(shape) != len(longest) or shape[1:] != longest[1:]:
+            is_untaken = math.prod(shape) == 0
+            if not is_untaken and (len(shape) != len(longest) or shape[1:] != longest[1:]):
                 raise InputError(
                     f"{self.file}: the dataset {name!r} has the shape {shape}, which does not "
                     f"match the {longest} of another point"
@@ -171,7 +183,7 @@ class Datasets:
         values = rows.reshape(len(points), *(size for size in longest if size != 1))
         name = _split_path(group)[1]
         return dataclasses.replace(
-            points[0], heading=group, name=name, values=values, per_point=True
+            points[shapes.index(longest)], heading=group, name=name, values=values, per_point=True
         )
 
     def _read(self, heading: str) -> Dataset:
@@ -183,7 +195,11 @@ class Datasets:
         if role := self.roles.get(heading):
             name, values = role.name, self._padded(np.atleast_1d(values), role.root)
         shown, scale = self.unit(heading)
-        return Dataset(self.file, heading, name, shown or unit, values, scale)
+        stored_shape = self._archive.shape(heading)
+        is_one_column = len(stored_shape) > 1 and stored_shape[-1] == 1
+        return Dataset(
+            self.file, heading, name, shown or unit, values, scale, is_one_column=is_one_column
+        )
 
     def unit(self, heading: str) -> tuple[str, float]:
         """Return the unit that a dataset is stated to have, and the stored number for one of it."""

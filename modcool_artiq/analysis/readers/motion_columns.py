@@ -58,9 +58,10 @@ def read_pairs(data: Selection) -> Pairs:
 
 
 def _leave_out_failed(data: Selection, nbar: np.ndarray, errors: np.ndarray) -> None:
-    """Leave out the rows whose n̄ is further below 0 than noise explains, and name them."""
+    """Leave out and name the rows whose n̄ is 0 ± 0, or further below 0 than noise explains."""
     within_noise = (nbar > -3 * errors) & (nbar != _FAILED)
-    failed = np.flatnonzero((nbar < _LEAST_NBAR) & ~within_noise)
+    is_unfilled = (nbar == 0) & (errors == 0) & (errors > 0).any()
+    failed = np.flatnonzero(is_unfilled | (nbar < _LEAST_NBAR) & ~within_noise)
     if not failed.size:
         return
     named = ", ".join(f"row {row + 1} (n̄ = {nbar[row]:g})" for row in failed[:_MOST_NAMED])
@@ -68,6 +69,8 @@ def _leave_out_failed(data: Selection, nbar: np.ndarray, errors: np.ndarray) -> 
         named += f" and {failed.size - _MOST_NAMED} more"
     data.notes.append(f"left out, since no measurement gives such an n̄: {named}")
     data.kept[failed] = False
+    if not data.kept.any():
+        raise InputError(f"{data.file} has no n̄ that a measurement could give: {named}")
 
 
 def read_heating(data: Selection) -> Heating:

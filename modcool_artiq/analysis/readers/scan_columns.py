@@ -1,6 +1,7 @@
 """A scan from a lab's own table or datasets, by their names or as chosen."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from modcool_artiq.files.table import Column, Table
 
 MAX_FIT_POINTS = 20_000
 PROBABILITY, BRIGHT, VALUE = "probability", "bright", "value"
+_OUTCOME_NAMES = (
+    *names.P_BRIGHT, *names.PROBABILITY, *names.P_DARK, *names.BRIGHT, *names.DARK, *names.COUNTS,
+    *names.VALUE,
+)  # fmt: skip
 _OVERSHOOT = 0.25  # by which a probability with an error may lie outside 0 to 1
 _NOMINAL_ERROR = 1e-3  # of means without errors; their scatter then widens it
 _MOST_TURNED = 3  # lines, which as points would be too few for any fit
@@ -61,11 +66,15 @@ def _outcome(data: Selection) -> tuple[str, Series] | None:
             return form, unitless(source.column(name))
     if choice.counts is not None or choice.threshold is not None:
         return None
-    if series := source.find(*names.P_BRIGHT, *names.PROBABILITY, *names.P_DARK):
+    find: Callable[..., Series | None] = source.find
+    # A setting with the name of an outcome is none, unless the file has nothing better.
+    if isinstance(source, Datasets) and source.find_array(*_OUTCOME_NAMES):
+        find = source.find_array
+    if series := find(*names.P_BRIGHT, *names.PROBABILITY, *names.P_DARK):
         return PROBABILITY, series
-    if series := source.find(*names.BRIGHT, *names.DARK):
+    if series := find(*names.BRIGHT, *names.DARK):
         return counted_form(series), series
-    if series := source.find(*names.COUNTS):
+    if series := find(*names.COUNTS):
         if source.find(*names.OCCURRENCES) or (
             isinstance(series, Dataset) and series.values.ndim > 1
         ):
@@ -75,7 +84,7 @@ def _outcome(data: Selection) -> tuple[str, Series] | None:
             return VALUE, unitless(series)
         if is_named(series, ("counts",)) and (choice.shots or source.find(*names.SHOTS)):
             return BRIGHT, series
-    if series := source.find(*names.VALUE) or (None if series else _guessed(data)):
+    if series := find(*names.VALUE) or (None if series else _guessed(data)):
         values = (series := unitless(series)).numbers(gaps=True)
         says_counts = is_named(series, names.VALUE[:6])
         return VALUE if says_counts or ((values < 0) | (values > 1)).any() else PROBABILITY, series

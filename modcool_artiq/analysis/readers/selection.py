@@ -12,7 +12,7 @@ from modcool_artiq.analysis.readers import column_names as names
 from modcool_artiq.analysis.readers.datasets import Dataset, Datasets
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.arrays import read_arrays
-from modcool_artiq.files.hdf5 import open_archive
+from modcool_artiq.files.hdf5 import grouped, open_archive
 from modcool_artiq.files.notation import (
     name_key,
     readings,
@@ -156,7 +156,7 @@ class Selection:
             )
         headings = self.source.headings
         if isinstance(self.source, Datasets):
-            headings = self.source.arrays or headings
+            headings = grouped(self.source.arrays or headings)
         found = ", ".join(heading[:60] for heading in headings[:30])
         return InputError(
             f"{self.file} does not name {what}: choose by {options} among: {found}{after}"
@@ -274,8 +274,18 @@ class Selection:
         shots = whole(unitless(series), " of shots")
         if is_named(series, ("n",)) and size > 2 and shots.ndim and (np.diff(shots) == 1).all():
             return None  # It numbers the rows.
+        if self._is_some_other_n(series):
+            return None
         self.use(series, "shots")
         return self.along(series, np.full(size, shots) if shots.size == 1 else shots)
+
+    def _is_some_other_n(self, series: Series) -> bool:
+        """Whether this is one number "n" from another group than the scan's, such as a divider."""
+        if self.choice.shots_from is not None or not is_named(series, ("n",)):
+            return False
+        if isinstance(self.source, Datasets) and isinstance(series, Dataset):
+            return series.values.size == 1 and not self.source.is_beside(series)
+        return False
 
     def error_series(self, series: Series) -> Series | None:
         """Return the series that holds the errors of `series`, if there is one."""

@@ -18,6 +18,7 @@ _FALLING = 3.0  # half-widths of the 95 % interval
 # also misses that line by this share of their height.
 _WILD_CHANCE, _WILD_SHARE = 2e-3, 0.25
 _SURELY_WARM = 0.5  # An ion that has reached this n̄ does not read exactly 0 after a longer wait.
+_ZERO_SIGMAS = 3.0  # Nor does one that the other points put this many times their scatter above 0.
 
 
 def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None = None) -> Fit:
@@ -37,8 +38,9 @@ def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None 
     if (noise <= 0).any():
         raise InputError(f"an error of n̄ must be above 0, not {noise[noise <= 0][0]:g}")
     kept = np.flatnonzero(np.isfinite(y) & np.isfinite(noise))
-    notes = [f"{t.size - kept.size} of {t.size} points have no n̄, and are left out"]
-    notes *= kept.size < t.size
+    notes = []
+    if kept.size < t.size:
+        notes.append(f"{t.size - kept.size} of {t.size} points have no n̄, and are left out")
     t, y, noise = (array[kept[np.argsort(t[kept], kind="stable")]] for array in (t, y, noise))
     needed = 3 if errors is None else 2
     if t.size < needed or t[0] == t[-1]:
@@ -69,7 +71,7 @@ def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None 
     # Against a line that is nearly flat, any drift would look large.
     misfit = residuals.misfit(max(float(np.ptp(y)), float(np.abs(y).mean())))
     if errors is None:
-        misfit = _wild_point(slopes, y)
+        misfit = _stray_zero(slopes, y) or _wild_point(slopes, y) or _wild_points(slopes, y)
     falls = best[0] + _FALLING / 2 * reaches[0] < 0
     reason = misfit or ("n̄ falls with the waiting time" if falls else "")
     if not reason and best[0] < reaches[0]:
@@ -89,16 +91,42 @@ def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None 
     )
 
 
+def _stray_zero(slopes: Array, nbar: Array) -> str:
+    """Return why an n̄ of exactly 0 must stand for a failed fit, or else nothing."""
+    highest_so_far = np.maximum.accumulate(nbar)
+    zeros = (nbar == 0) & (highest_so_far > 0)
+    is_stray = zeros & (highest_so_far > _SURELY_WARM)
+    others, freedom = ~zeros, int((~zeros).sum()) - 2
+    if zeros.any() and freedom > 0:
+        line = _line(slopes[:, others], nbar[others], np.ones(others.sum()))[0] @ slopes
+        scatter = math.sqrt(np.sum((nbar - line)[others] ** 2) / freedom)
+        is_stray |= zeros & (line > _ZERO_SIGMAS * scatter)
+    if not is_stray.any():
+        return ""
+    return f"{MISFIT}n̄ is exactly 0 after {slopes[0, is_stray][0]:g} s, and was higher before"
+
+
+def _wild_points(slopes: Array, nbar: Array) -> str:
+    """Return why the line describes hardly any point, or else nothing.
+
+    Several wild points, or one among very few, pull the line so far that none stands out.
+    """
+    misses = nbar - _line(slopes, nbar, np.ones(nbar.size))[0] @ slopes
+    if np.median(np.abs(misses) / _energy(nbar)) <= 1:
+        return ""
+    return (
+        f"{MISFIT}it misses most points by more than their n̄ + ½; see whether n̄ = "
+        f"{nbar.max():g} after {slopes[0, nbar.argmax()]:g} s stands for a failed fit"
+    )
+
+
 def _wild_point(slopes: Array, nbar: Array) -> str:
     """Return why one point is no part of the line, or else nothing.
 
-    Without errors, a 0 or a 999 that stands for a failed fit would pass for scatter.
+    Without errors, a 999 that stands for a failed fit would pass for scatter.
     """
     from scipy.special import stdtr
 
-    zeros = (nbar == 0) & (np.maximum.accumulate(nbar) > _SURELY_WARM)
-    if zeros.any():
-        return f"{MISFIT}n̄ is exactly 0 after {slopes[0, zeros][0]:g} s, and was higher before"
     freedom = nbar.size - 3
     if freedom < 1:
         return ""

@@ -20,7 +20,12 @@ from modcool_artiq.analysis.fits.motion.thermal_flop import fit_thermal_flop, wi
 from modcool_artiq.analysis.fits.scatter import SIGNIFICANT
 
 _NOT_THERMAL = 0.01  # the p-value at which free populations beat a thermal state
-_DECISIVE = 12.0  # the deviance by which a lower Rabi frequency must be better
+# The deviance by which a lower Rabi frequency must be better. It is 3.5 errors, since several
+# frequencies are tried and any of them may win by chance.
+_DECISIVE = 12.0
+# A frequency from a poor fit is a little off, so each rival is tried at these factors on it.
+_RETUNINGS = np.array([0.995, 1.0, 1.005])
+_LEVELS = 4  # the Fock levels that are tried against a thermal state
 # The lowest level that flops, and the factor by which level n is faster.
 _LOWEST = {"blue": (0, "√(n + 1)"), "red": (1, "√n")}
 
@@ -59,11 +64,18 @@ def fit_state(*scan: ArrayLike, model: str, levels: int, **settings: Any) -> Fit
 
 
 def fit_thermal_state(*scan: ArrayLike, model: str, **settings: Any) -> Fit:
-    """Fit a thermal state, and say what a fitted Rabi frequency rests on."""
+    """Fit a thermal state, and check and say what a fitted Rabi frequency rests on."""
     fit = fit_thermal_flop(*scan, decay=model, **settings)
-    if fit.curve and settings["rabi_frequency"] is None and settings["sideband"] in _LOWEST:
-        return fit.noting(_assumption(settings["sideband"]))
-    return fit
+    sideband = settings["sideband"]
+    if fit.curve is None or settings["rabi_frequency"] is not None or sideband not in _LOWEST:
+        return fit
+    if fit.goodness < SIGNIFICANT:
+        fit_free = partial(fit_sideband_flop, *scan, decay=model, levels=_LEVELS, **settings)
+        free = fit_free(intervals=False)
+        spare = np.size(scan[0]) - len(free.values)
+        if doubt := _higher_level(free, fit_free, _LOWEST[sideband][0], _LEVELS, spare):
+            fit = dataclasses.replace(fit, ok=False, reason=doubt)
+    return fit.noting(_assumption(sideband))
 
 
 def _assumption(sideband: str) -> str:
@@ -83,15 +95,21 @@ def _higher_level(fit: Fit, refit: Callable[..., Fit], lowest: int, levels: int,
     """
     if not fit.goodness < SIGNIFICANT:
         return ""
-    doubt, least = "", math.inf
+    better: dict[int, tuple[float, float]] = {}  # The scatter and the frequency, by level.
     for level in range(lowest + 1, levels):
-        frequency = fit.values["rabi_frequency"] / math.sqrt(level - lowest + 1)
-        rival = refit(rabi_frequency=frequency, intervals=False)
-        gain = spare * (fit.scatter**2 - rival.scatter**2) / max(rival.scatter, 1) ** 2
-        if rival.ok and gain > _DECISIVE and rival.scatter < least:
-            least = rival.scatter
-            doubt = (
-                f"the flop fits better if its strongest oscillation is that of n = {level}, at a "
-                f"Rabi frequency near {value_text(frequency, None, 'Hz', 3)}; give --rabi-frequency"
-            )
-    return doubt
+        expected = fit.values["rabi_frequency"] / math.sqrt(level - lowest + 1)
+        rivals = {f: refit(rabi_frequency=f, intervals=False) for f in expected * _RETUNINGS}
+        tried = [(rival.scatter, frequency) for frequency, rival in rivals.items() if rival.ok]
+        scatter, frequency = min(tried, default=(math.inf, expected))
+        if tried and spare * (fit.scatter**2 - scatter**2) / max(scatter, 1) ** 2 > _DECISIVE:
+            better[level] = scatter, frequency
+    if not better:
+        return ""
+    readings = ", or of ".join(
+        f"n = {level}, at a Rabi frequency near {value_text(better[level][1], None, 'Hz', 2)}"
+        for level in sorted(better, key=better.__getitem__)
+    )
+    return (
+        f"the flop fits better if its strongest oscillation is that of {readings}; measure the "
+        "Rabi frequency on a cooled ion, and give it by --rabi-frequency"
+    )

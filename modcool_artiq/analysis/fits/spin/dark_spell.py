@@ -17,6 +17,7 @@ from modcool_artiq.analysis.fits.spin.line_shapes import Shape, gaussian, lorent
 # The share of the way to the dark level that a spell goes. A saturated line goes only half way.
 _LEAST_DEPTH = 0.65
 # The deviance by which a spell must beat every line, or a line the spell, to decide between them.
+# It is 3.5 errors, since three shapes of line are tried and any of them may win by chance.
 _DECISIVE = 12.0
 _PARTLY_DARK = 0.1  # the depth from which a point at an edge is named as part of the spell
 _FEWEST_FLAT = 2  # One point has no shape.

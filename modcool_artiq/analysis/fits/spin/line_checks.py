@@ -17,12 +17,18 @@ _MOST_NAMED = 6
 
 
 def checked_line(
-    fit: Fit, x: Array, bright: Array, shots: Array, detection: Detection, dark_level: float
+    fit: Fit,
+    x: Array,
+    bright: Array,
+    shots: Array,
+    detection: Detection,
+    dark_level: float,
+    has_expected_shape: bool,
 ) -> Fit:
     """Return the `fit` to a scan of rising `x`, with what speaks against it as a note or a reason.
 
-    A dip that may be either a line or a dark spell is ok only if the scan shows nothing else that
-    could be the line, or if its sidebands vouch for it.
+    A dip that may be either a line or a dark spell is ok if its sidebands vouch for it. Otherwise
+    it must have the shape that was expected, and the scan must show nothing else.
     """
     assert fit.curve
     step, centre = spacing(x), fit.values["centre"]
@@ -51,12 +57,15 @@ def checked_line(
         is_alone = not (others or fit.goodness < PLAIN)
     elif dip.verdict is Verdict.EITHER:
         doubt = "the line rests on a few points, which may be a spell when the ion was dark"
-        is_alone = not others
+        is_alone = not others  # A line of another shape than the model's may well miss it.
     else:
         return fit
-    if is_alone:
-        return fit.noting(f"{doubt}; scan it more finely")
-    return _refused(fit, f"{doubt}, and the other points are not flat")
+    if not is_alone:
+        advice = "scan it more finely, or choose one line by --range"
+        return _refused(fit, f"{doubt}, and the other points are not flat; {advice}")
+    if not has_expected_shape:
+        return _refused(fit, f"{doubt}, and its edges are too sheer for a line; scan it again")
+    return fit.noting(f"{doubt}; scan it more finely")
 
 
 def _refused(fit: Fit, reason: str) -> Fit:

@@ -27,6 +27,7 @@ MODELS = ("decay", "thermal")
 _MOST_CYCLES, _MOST_SEARCHED = 250, 2000
 _SHOWN = 3.0  # the errors by which a dead time must differ from zero
 _STEEP = 10.0
+_LATE = 0.25  # A scan lacks the short pulses if its first is this share of its longest.
 _LONGEST_DEAD = 0.25  # cycles; half of one would only turn the flop upside down
 # The deviance by which a frequency must beat those of the neighbouring fringes: three errors.
 _DECISIVE = 9.0
@@ -60,19 +61,19 @@ def _possible(probability: Array, detection: Detection) -> Array:
     return np.asarray(cut + np.clip(_STEEP * (cut - probability), -0.5, 0.5))
 
 
-def _judged_by_fringes(fit: Fit, time: Array, refit: Callable[[list[float]], Fit]) -> Fit:
+def _judged_by_fringes(fit: Fit, time: Array, refit: Callable[[dict[str, float]], Fit]) -> Fit:
     """Refuse a flop whose points fit as well with half a cycle or a whole one more, or less.
 
     Points that all lie late show the flop's phase, but hardly how many cycles went before.
     """
     if not fit.ok:
         return fit
-    frequency, start, middle, *others = fit.values.values()
+    frequency, start = fit.values["rabi_frequency"], fit.values["start"]
     half_cycle = 0.5 / float(np.median(time[time > 0]))
     # Half a cycle more goes with a flop that starts from the other side.
-    flipped = 2 * middle - start
+    flipped = 2 * fit.values["middle"] - start
     rivals = [
-        refit([frequency + halves * half_cycle, level, middle, *others])
+        refit(fit.values | {"rabi_frequency": frequency + halves * half_cycle, "start": level})
         for halves, level in ((-2, start), (-1, flipped), (1, flipped), (2, start))
     ]
     rivals = [
@@ -111,6 +112,7 @@ def fit_rabi(
 
     Each pulse may be short of its length by a "dead_time" (s), as an AOM's rise makes it, and the
     π time includes that. Unless it is given, it is fitted if the flop shows one, and else is zero.
+    A scan that lacks the short pulses cannot show one, so there it is always fitted.
     """
     if model not in MODELS:
         raise unknown("Rabi model", model, MODELS)
@@ -157,7 +159,7 @@ def fit_rabi(
         return fit_binomial(probability, t, k, n, parameters=ranges, starts=near, **options)
 
     fit = fit_of(parameters, starts, profiled)
-    fit = _judged_by_fringes(fit, t, lambda near: fit_of(parameters, [near], []))
+    fit = _judged_by_fringes(fit, t, lambda near: fit_of(parameters, [[*near.values()]], []))
     if not fit.ok and t.size > 2 * _MOST_CYCLES and fastest < 0.5 / step:
         note = f"only {_MOST_CYCLES} cycles are searched; of a longer flop, fit the beginning"
         fit = dataclasses.replace(fit, notes=(*fit.notes, note))
@@ -169,17 +171,30 @@ def fit_rabi(
     # Each start keeps the phase of the flop's later part.
     near = [(frequency / (1 - d / longest), *others, d) for d in (0, reach / 2, -reach / 2)]
     late = fit_of(delayed, near, [])
-    if not abs(late.values["dead_time"]) > _SHOWN * late.errors["dead_time"]:
+    # The error of a late window's frequency would rest on the phase at zero, which nobody has seen.
+    lacks_short_pulses = t[t > 0].min() > _LATE * longest
+    if not (
+        lacks_short_pulses or abs(late.values["dead_time"]) > _SHOWN * late.errors["dead_time"]
+    ):
         return _with_pi_time(fit, 0.0)
     names = None if profiled is None else [*profiled, "dead_time"]
     late = fit_of(delayed, [[*late.values.values()]], names)
     # An error that few points have measured is itself in doubt, which only the interval knows.
     lost, ends = late.values["dead_time"], late.intervals["dead_time"]
-    if not abs(lost) > _SHOWN / 1.96 * abs(lost - ends[lost < 0]):
+    if lacks_short_pulses:
+        if not fit.ok:
+            return _with_pi_time(fit, 0.0)
+        note = "without short pulses the frequency depends on any dead time, so that is fitted too"
+        if not late.ok:
+            reason = "the dead time is open, and with it the frequency; scan shorter pulses too"
+            late = dataclasses.replace(late, reason=f"{reason}, or give --dead-time")
+    elif abs(lost) > _SHOWN / 1.96 * abs(lost - ends[lost < 0]):
+        note = "the flop does not start at zero length, so a dead time is fitted"
+        if model != "thermal":
+            note += "; a warm ion looks alike, and needs the thermal model"
+    else:
         return _with_pi_time(fit, 0.0)
-    note = "the flop does not start at zero length, so a dead time is fitted"
-    note += "; a warm ion looks alike, and needs the thermal model" * (model != "thermal")
-    late = _judged_by_fringes(late, t, lambda near: fit_of(delayed, [near], []))
+    late = _judged_by_fringes(late, t, lambda near: fit_of(delayed, [[*near.values()]], []))
     # The π time is known better than either of its parts, so it gets a fit of its own.
     common = [*late.values.values()][:-1]
     timed = parameters | {"pi_time": Parameter(0, 1.5 / late.values["rabi_frequency"])}

@@ -36,7 +36,9 @@ _SHAPES: dict[str, Shape] = {
 _MOST_CENTRES, _MOST_SEARCHED = 1000, 333
 _ONE_LOBE = 0.7  # the cycles of a pulse up to which its line is highest at the centre
 _RESOLVED = 1.5  # the steps that a line must be wide for the points to show its width
-_DECISIVE = 6.0  # the deviance by which the model must beat another shape to rule that out
+# The deviance by which the model must beat another shape to rule that out. It is 2.5 errors, a
+# little beyond the ends of a 95 % interval.
+_DECISIVE = 6.0
 
 
 def fit_resonance(
@@ -64,13 +66,16 @@ def fit_resonance(
     x, k, n = checked_scan(frequency, bright, shots, detection)
     order = np.argsort(x, kind="stable")
     scan = _Scan(x[order], k[order], n[order], detection, profiled)
+    shape = model
     if pulse_time is None:
-        fit = _fit_model(scan, model)
+        shape, fit = _fit_model_or_other_shape(scan, model)
+        fit = _allowing_for_unresolved_width(scan, fit, shape, model)
     else:
         fit = _fit_square_pulse(scan, check_number("pulse_time (s)", pulse_time, 1e-12, 1e3))
     if fit.curve is None:
         return fit
-    fit = checked_line(fit, scan.x, scan.bright, scan.shots, detection, dark_level)
+    points = scan.x, scan.bright, scan.shots
+    fit = checked_line(fit, *points, detection, dark_level, has_expected_shape=shape == model)
     if scan.is_at_edge(fit):
         edge = "the line is at the scan's edge, or beyond"
         reason = f"{fit.reason}; {edge}" if fit.misfit else edge
@@ -174,24 +179,30 @@ def _starts(
     ]
 
 
-def _fit_model(scan: _Scan, model: str) -> Fit:
-    """Fit the `model`, and try the other shapes where few points lie on the line."""
+def _fit_model_or_other_shape(scan: _Scan, model: str) -> tuple[str, Fit]:
+    """Fit the `model`, or the best other shape if it finds no line. Return the shape's name too.
+
+    In a short scan, what the wrong shape misses passes for scatter, and hides the line.
+    """
     fit = scan.fit_width(_SHAPES[model])
-    others = {name: shape for name, shape in _SHAPES.items() if name != model}
-    if fit.curve is None or (fit.goodness < PLAIN and scan.is_at_edge(fit)):
-        # In a short scan, what the wrong shape misses passes for scatter, and hides the line.
-        fits = {name: scan.fit_width(shape) for name, shape in others.items()}
-        found = [name for name in fits if fits[name].ok and not scan.is_at_edge(fits[name])]
-        if not found:
-            return fit
-        best = min(found, key=lambda name: fits[name].deviance)
-        fit = fits[best].noting(f"no {model} line fits the points, so a {best} one is fitted")
-        del others[best]
-    if fit.values["width"] > _RESOLVED * scan.step_near(fit.values["centre"]):
+    finds_no_line = fit.curve is None or (fit.goodness < PLAIN and scan.is_at_edge(fit))
+    if not finds_no_line:
+        return model, fit
+    others = {name: scan.fit_width(shape) for name, shape in _SHAPES.items() if name != model}
+    found = [name for name, other in others.items() if other.ok and not scan.is_at_edge(other)]
+    if not found:
+        return model, fit
+    best = min(found, key=lambda name: others[name].deviance)
+    return best, others[best].noting(f"no {model} line fits the points, so a {best} one is fitted")
+
+
+def _allowing_for_unresolved_width(scan: _Scan, fit: Fit, *tried: str) -> Fit:
+    """Where few points lie on the line, widen its intervals to hold the shapes not yet `tried`."""
+    if fit.curve is None or fit.values["width"] > _RESOLVED * scan.step_near(fit.values["centre"]):
         return fit
     allowed = fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
-    for rival in map(scan.fit_width, others.values()):
-        if rival.deviance < allowed:
+    for name, shape in _SHAPES.items():
+        if name not in tried and (rival := scan.fit_width(shape)).deviance < allowed:
             fit = _allowing_for(fit, rival)
     return fit.noting(
         "the steps do not resolve the width, so the values depend on the line's shape, and the "

@@ -14,7 +14,8 @@ from modcool_artiq.analysis.fits.spin.photon_counts import level
 
 _MOST_IONS = 4
 _MOST_WANDER = 0.15**2  # With more, the levels of several ions would merge into one.
-_DECISIVE = 8.0  # the deviance by which one more level must be better
+# The deviance by which one more level must be better. Chance gives that in under 1 % of histograms.
+_DECISIVE = 8.0
 _LEAST_SHARE = 0.02  # of the shots, below which a level may be stray counts
 
 
@@ -75,11 +76,14 @@ def likeliest_ladder(counts: Array, times: Array, ions: int, floor: float) -> La
     dark, top = low + math.sqrt(low) + 0.2, max(high - math.sqrt(high), low + 2)
 
     def ladder(values: Array) -> Ladder:
-        means = dark * math.exp(values[0]) + rungs * top / ions * math.exp(values[1])
-        shares, wander = softmax([0, *values[3:]]), _MOST_WANDER * values[2]
+        # The search varies the logarithms of factors on the first guesses, and of the shares.
+        log_dark, log_light, share_of_most_wander, *log_shares = values
+        means = dark * math.exp(log_dark) + rungs * top / ions * math.exp(log_light)
+        shares, wander = softmax([0, *log_shares]), _MOST_WANDER * share_of_most_wander
         chances = shares @ _levels(counts, means, wander)
         return Ladder(means, shares, wander, float(times @ np.log(chances + floor)))
 
+    # These are far wider than any histogram needs, and only keep the search finite.
     bounds = [(-12, 3), (-4, 2), (0, 1), *[(-10, 10)] * ions]
     light = math.log(max(1 - dark / top, 0.05))
     found = [
