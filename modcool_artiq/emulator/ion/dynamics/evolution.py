@@ -88,6 +88,7 @@ def evolve(
         if len(kicked := recoil.nonzero()[0]):
             noise.kick(ensemble, kicked, recoil[kicked], rng)
         if head and observe:
+            noise.wait(ion, ensemble, dark_since, rng)  # The trap heats during a repump too.
             observe(done + 1, ensemble)
         done += bool(head) + len(drives)
         for drive in drives:
