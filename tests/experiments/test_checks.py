@@ -7,7 +7,7 @@ import pytest
 from long_tests import long
 from scipy import stats
 
-from modcool_artiq import Schedule, experiments, read_results
+from modcool_artiq import Round, Schedule, experiments, read_results
 from modcool_artiq.calibration.store import Store
 from modcool_artiq.calibration.values import UPKEEP, Calibration
 from modcool_artiq.emulator import load_ion
@@ -307,14 +307,22 @@ def test_heating_that_nobody_knew_of_is_named(calibrated):
     assert not results["ok"] and "heating rate is about" in results["reason"]
 
 
-@long
-def test_known_heating_during_the_probe_is_allowed_for(calibrated, emulated_lab):
-    lab = calibrated(COOL.replace(heating_rate=3000))
-    run = lab.run("SidebandRatio", initial_nbar=2.0, shots=1500)
-    truth = true_end(emulated_lab, lab, run)["axial"]
-    assert run.results["ok"], run.results["reason"]
-    uncorrected = run.results["ratio"] / (1 - run.results["ratio"])
-    assert abs(run.results["nbar"] - truth.nbar) < 0.04 < uncorrected - truth.nbar
+def test_known_heating_during_the_probe_is_allowed_for(calibrated):
+    # Without cooling the state is thermal. A weak drive gives the trap time to heat it.
+    lab = calibrated(COOL.replace(doppler_nbar=0.05, heating_rate=3000, rabi_frequency=120e3))
+    truth = lab.simulate(Schedule(()), 4096).final
+    results = lab.run("SidebandRatio", rounds=0, strategy="paper", shots=2000, checks=False).results
+    assert_right(results, "nbar", truth.nbar)
+    uncorrected = results["ratio"] / (1 - results["ratio"])
+    assert abs(results["nbar"] - truth.nbar) < (uncorrected - truth.nbar) / 2
+
+
+def test_the_true_state_includes_the_heating_during_each_repump(calibrated):
+    lab = calibrated(load_ion("ideal").replace(doppler_nbar=0.0, heating_rate=3000))
+    found = lab.simulate(Schedule([Round(1e-6, 1e-6)]), 8192)
+    pumping = lab.calibration.pump_time
+    assert found.initial.nbar == pytest.approx(3000 * pumping, abs=0.01)
+    assert found.final.nbar == pytest.approx(3000 * (pumping + found.duration), abs=0.015)
 
 
 def test_after_a_run_has_met_a_jump_autocalibrate_mends_it(calibrated):

@@ -48,7 +48,7 @@ def test_finds_what_has_changed(emulated_lab, experiment, name, change, within):
     (entry,) = lab.store.history(name)
     truth = known_values(lab.ion.parameters)[name]
     assert entry.value == run.results[name] == getattr(lab.calibration, name)
-    assert abs(entry.value - truth) < min(within, 4 * entry.error)
+    assert abs(entry.value - truth) < 4 * entry.error and entry.error < within / 2
     assert entry.rid == run.datasets["rid"] and entry.time == pytest.approx(lab.now(), abs=0.1)
 
 

@@ -34,7 +34,8 @@ def test_finds_what_has_changed_in(emulated_lab, ion, experiment, name, change, 
     results = lab.run(experiment, checks=False).results
     assert results["ok"], results["reason"]
     miss = getattr(lab.calibration, name) - known_values(lab.ion.parameters)[name]
-    assert abs(miss) < min(within, 4 * results[f"{name}_err"])
+    error = results[f"{name}_err"]
+    assert abs(miss) < 4 * error and error < within / 2
 
 
 def test_an_error_includes_those_of_the_values_beneath_it(emulated_lab):
