@@ -39,7 +39,7 @@ from modcool_artiq.experiments.arguments import (
     text,
 )
 from modcool_artiq.experiments.base import IonExperiment
-from modcool_artiq.experiments.checks.following import Follower, advice, check_neighbours
+from modcool_artiq.experiments.checks.following import NOTICEABLE_ERRORS, Follower, check_neighbours
 from modcool_artiq.experiments.checks.forecast import Forecast
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -181,28 +181,27 @@ class CooledExperiment(IonExperiment):
         return scan
 
     def measure_doppler_nbar(self, session: Session, name: str, points: int) -> Scan:
-        """Measure the Doppler-cooled ion. If it has changed, make sure that the force has not."""
+        """Measure the Doppler-cooled ion, on a range that suits it, and check the result."""
         scan = thermometry_scans.measure_doppler_nbar(session, name, points, self.shots)
-        if not scan.fit.ok:
-            return scan
+        self.check_doppler_nbar(session, scan)
+        return scan
+
+    def check_doppler_nbar(self, session: Session, scan: Scan) -> None:
+        """If the Doppler-cooled ion seems to have changed, make sure that the force has not."""
+        if not scan.fit.ok or session.checks.failures:
+            return
         names, stored = MODES[self.mode], session.known.doppler_nbar
         fit = self.with_force_error(session, scan.fit)
         nbar = min(fit.values["nbar"], MAX_PLAN_NBAR)
         if self._follower:
             self._follower.note_temperature(names.nbar, nbar)
-        within = UPKEEP[names.nbar].distance(stored, nbar) < UPKEEP[names.nbar].tolerance
-        if within or abs(nbar - stored) < 3 * fit.errors["nbar"]:
-            return scan
-        if self._follower and (eta := self._follower.contradicted(Force.on(self.mode))):
-            cause = (
-                f"the force has changed, and with it the scale of n̄: {names.eta} is "
-                f"{eta.value:.4f}, and not {session.known.eta:.4f}. {advice(self.mode)}"
-            )
-            session.checks.fail(cause, {names.eta} - self.overrides().keys())
-        else:
+        if abs(nbar - stored) < NOTICEABLE_ERRORS * fit.errors["nbar"]:
+            return
+        if self._follower and not self._follower.check_force(Force.on(self.mode)):
+            return
+        if UPKEEP[names.nbar].distance(stored, nbar) > UPKEEP[names.nbar].tolerance:
             text = f"{names.nbar} is {nbar:.3g}, and not the stored {stored:.3g}"
             session.checks.warn(names.nbar, text, {names.nbar} - self.overrides().keys())
-        return scan
 
     def with_force_error(self, session: Session, fit: Fit) -> Fit:
         """Return a thermometry fit whose error includes that of the force, ηΩ."""

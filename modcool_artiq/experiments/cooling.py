@@ -17,7 +17,7 @@ from modcool_artiq.experiments.cooled import MEASURE, CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.planned import Cooling
-from modcool_artiq.experiments.tail_scans import TailScans, contradiction
+from modcool_artiq.experiments.tail_scans import TailScans, contradiction, has_bounds
 from modcool_artiq.limits import MAX_ROUNDS, MAX_TOTAL_SHOTS, check_integer
 
 logger = logging.getLogger(__name__)
@@ -50,6 +50,8 @@ class Thermometry(CooledExperiment):
         if (rounds := len(cooling.schedule.rounds)) or self.initial_nbar != MEASURE:
             scan = _scan(self, cooling, "thermometry", rounds)
             session.acquire(scan)
+            if not rounds:
+                self.check_doppler_nbar(session, scan)
         else:
             scan = self.measure_doppler_nbar(session, "thermometry", self.points)
         self._fit = self.with_force_error(session, scan.fit)
@@ -97,6 +99,8 @@ class ModularCooling(CooledExperiment):
         try:
             if waiting := [scan for scan in scans if scan is not initial]:
                 session.acquire(*waiting, on_fit=lambda: session.live.show("cooling", **summary()))
+            if not initial:
+                self.check_doppler_nbar(session, scans[0])
             if tail:
                 session.acquire(*tail.scans, show=False)
         finally:
@@ -106,7 +110,7 @@ class ModularCooling(CooledExperiment):
             session.record.set(_verdict(scans, self._bounds), "results")
 
     def compare(self, forecast: Forecast) -> None:
-        if self._bounds.ok:
+        if has_bounds(self._bounds):
             forecast.compare_ground(self._bounds.intervals["p0"][1])
 
     def _check_size(self, rounds: int, every: int) -> None:
@@ -135,6 +139,8 @@ def _verdict(scans: list[Scan], bounds: Fit) -> dict[str, object]:
     if contradicted := contradiction(scans[-1].fit, bounds):
         logger.warning("The last fit is too cold: %s", contradicted)
         reasons.append(contradicted)
+    if has_bounds(bounds) and not bounds.ok:
+        reasons.append(f"{bounds.reason} (the tail's scans)")
     found = {name: value for name, value in bounds.summary().items() if name in _BOUNDS}
     return {**found, "ok": not reasons, "reason": "; ".join(reasons)}
 

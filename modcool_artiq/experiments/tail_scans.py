@@ -74,9 +74,15 @@ class TailScans:
         return fit_hot_tail(self._probe, bright, shots, self.scans[0].detection)
 
 
+def has_bounds(fit: Fit) -> bool:
+    """Tell whether the tail's fit has set bounds. Those hold even if they are too wide to be ok."""
+    low, _ = fit.intervals.get("p0", (math.nan, math.nan))
+    return math.isfinite(low)
+
+
 def contradiction(thermal: Fit, bounds: Fit) -> str:
     """Say how the bounds rule out the state that a thermal fit has found, if they do."""
-    if not (thermal.ok and bounds.ok):
+    if not (thermal.ok and has_bounds(bounds)):
         return ""
     warmest = thermal.intervals["nbar"][1]
     tail, mean = (bounds.intervals[name][0] for name in ("tail", "mean"))

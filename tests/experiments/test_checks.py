@@ -205,6 +205,47 @@ def test_what_cannot_be_allowed_for_is_named(calibrated, change, cause, value):
     assert not results["ok"] and cause in results["reason"] and value in doubted(lab)
 
 
+@pytest.mark.parametrize(
+    ("experiment", "arguments"),
+    [
+        ("Thermometry", {"initial_nbar": 14.7}),
+        ("DopplerTemperature", {}),
+        pytest.param("ModularCooling", {"initial_nbar": 14.7, "rounds": 1}, marks=long),
+    ],
+)
+def test_a_stronger_force_never_passes_for_a_hotter_ion(calibrated, experiment, arguments):
+    lab = calibrated(PAPER)
+    lab.ion.change(eta=0.062)
+    results = lab.run(experiment, **arguments).results
+    assert not results["ok"] and "the force has changed" in results["reason"]
+    assert "eta" in doubted(lab) and lab.calibration.doppler_nbar == 14.7
+
+
+def test_autocalibrate_checks_a_fresh_force_before_it_stores_a_new_temperature(calibrated):
+    lab = calibrated(PAPER)
+    lab.ion.change(eta=0.062)
+    lab.store.put("eta", 0.05, 0.006, lab.now(), 1)  # With this error, that is no implausible jump.
+    lab.store.doubt("doppler_nbar", "unchecked", "a test has marked it")
+    run = lab.run("Autocalibrate", skip=only("force", "doppler"), shot_factor=3)
+    assert run.results["step.force"] == "calibrated"
+    assert lab.calibration.doppler_nbar == pytest.approx(14.7, rel=0.15)
+
+
+def test_cooling_is_not_ok_if_its_bounds_say_nothing(calibrated):
+    lab = calibrated(PAPER.replace(heating_rate=6000))
+    arguments = {"rounds": 8, "initial_nbar": 14.7, "measure_every": 99, "points": 11, "shots": 100}
+    results = lab.run("ModularCooling", checks=False, **arguments).results
+    assert results["p0_high"] - results["p0_low"] > 0.75
+    assert not results["ok"] and "the data leave p0 open" in results["reason"]
+
+
+@long
+def test_a_slow_flop_gives_a_useful_p0_or_is_not_ok(calibrated):
+    lab = calibrated(COOL.replace(axial_frequency=1e6, eta=0.03, rabi_frequency=50e3))
+    results = lab.run("SidebandFlop", strategy="auto", initial_nbar=2.0, checks=False).results
+    assert results["p0_high"] - results["p0_low"] <= 0.75 or not results["ok"]
+
+
 def blocks(rng, bright, dark, dark_share, left_dark=0.0):
     for _ in range(200):
         shelved = rng.random(50) < dark_share
@@ -246,6 +287,16 @@ def test_pump_time_follows_a_slow_pump_and_returns_to_the_labs_choice(calibrated
 
 def only(*kept):
     return ",".join(step.name for step in optimus.PROCEDURES if step.name not in kept)
+
+
+@pytest.mark.parametrize("check_all", [False, True])
+def test_autocalibrate_lengthens_the_pumping_for_a_rate_that_is_already_stored(
+    calibrated, check_all
+):
+    lab = calibrated(PAPER.replace(pump_rate=5e4), repump_time=146e-6)
+    assert lab.calibration.pump_time == 20e-6
+    lab.run("Autocalibrate", skip=only("repump"), check_all=check_all)
+    assert 8 < lab.calibration.pump_time * 5e4 < 18
 
 
 @pytest.mark.parametrize("guesses", [(2.95e6, 2.97e6), pytest.param((2.958e6, 2.99e6), marks=long)])
@@ -292,6 +343,14 @@ def test_a_run_that_contradicts_its_forecast_says_so_and_marks_its_values(calibr
     assert "axial_frequency" in doubted(lab)
 
 
+def test_a_forecast_hot_tail_does_not_excuse_a_warm_ion(calibrated):
+    lab = calibrated(PAPER)
+    lab.ion.change(axial_frequency=1.71e6)
+    arguments = {"initial_nbar": 14.7, "strategy": "paper", "rounds": 12}
+    results = lab.run("SidebandRatio", checks=False, **arguments).results
+    assert not results["ok"] and "where the forecast is" in results["reason"]
+
+
 def test_a_mode_10_khz_off_is_cooled_all_the_same(calibrated):
     lab = calibrated(PAPER)
     lab.ion.change(axial_frequency=1.71e6)
@@ -315,6 +374,18 @@ def test_known_heating_during_the_probe_is_allowed_for(calibrated):
     assert_right(results, "nbar", truth.nbar)
     uncorrected = results["ratio"] / (1 - results["ratio"])
     assert abs(results["nbar"] - truth.nbar) < (uncorrected - truth.nbar) / 2
+
+
+@long
+def test_known_heating_is_allowed_for_after_cooling_too(calibrated, emulated_lab):
+    lab = calibrated(COOL.replace(heating_rate=3000))
+    run = lab.run("SidebandRatio", initial_nbar=2.0, shots=1500, checks=False)
+    truth, results = true_end(emulated_lab, lab, run)["axial"], run.results
+    # The cooled state is not quite thermal, so its n̄ lies between that of its P(0) and its mean.
+    nearest = np.clip(results["nbar"], *sorted([1 / truth.p0 - 1, truth.nbar]))
+    assert_right(results, "nbar", nearest, truth.nbar_err)
+    uncorrected = results["ratio"] / (1 - results["ratio"])
+    assert uncorrected - nearest > 2 * results["nbar_err"]
 
 
 def test_the_true_state_includes_the_heating_during_each_repump(calibrated):

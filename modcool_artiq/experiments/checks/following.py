@@ -8,13 +8,15 @@ from modcool_artiq.calibration.store import FAILED
 from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps.findings import Estimate, Finding
+from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.flops import Rabi
 from modcool_artiq.experiments.steps.procedure import UPHEAVAL, Procedure
 from modcool_artiq.experiments.steps.spin import Carrier
 
 # A value is measured in full when a quick look finds it this many standard errors away.
 _SIGMAS = 3.0
+# The force is looked at when a Doppler n̄ is this many errors from the stored one.
+NOTICEABLE_ERRORS = 2.0
 # A value is looked at again after this share of its lifetime, but no sooner than these seconds.
 _SHARE_OF_LIFETIME, _SHORTEST_INTERVAL = 0.25, 30.0
 # A value that is due within these seconds is taken with the others, to break into the scans less.
@@ -116,13 +118,20 @@ class Follower:
         """Take the Doppler n̄ that the run has measured, by which the steps size their pulses."""
         self._found = self._found.replace(**{name: nbar})
 
-    def contradicted(self, kind: type[Procedure]) -> Estimate | None:
-        """Look once at another value; return what it is now, if it has changed for certain."""
+    def check_force(self, kind: type[Procedure]) -> bool:
+        """Look once at the force, which sets the scale of n̄, and tell whether it still holds."""
         step = self._step(kind)
         finding, is_new = self._look(step)
         if finding.problem or not is_new or not self._is_far(step, self._found, finding):
-            return None
-        return finding.estimates[step.values[0]]
+            return True
+        name = step.values[0]
+        cause = (
+            f"the force has changed, and with it the scale of n̄: {name} is "
+            f"{finding.estimates[name].value:.4f}, and not {getattr(self._found, name):.4f}. "
+            f"{advice(step.mode)}"
+        )
+        self._session.checks.fail(cause, {name} - set(self._fixed))
+        return False
 
     def _interval(self, step: Procedure) -> float:
         name = step.values[0]
@@ -225,4 +234,5 @@ class Follower:
                 f"a carrier flop reaches only {fit.values['contrast']:.0%} of the ions, so optical "
                 "pumping does not prepare them all; check the σ+ beam, and run RepumpTime",
                 ["pump_rate"],
+                subject="preparation",
             )

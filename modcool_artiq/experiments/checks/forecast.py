@@ -15,6 +15,8 @@ from modcool_artiq.experiments.weak_probe import weak_drive
 # The forecast is a model, and the calibration has its errors. So the ion may be this many times
 # warmer than forecast, and these many quanta beyond that.
 _ALLOWED_FACTOR, _ALLOWED_QUANTA = 1.5, 0.03
+# A hot tail makes a thermal fit at most this many times warmer than P(0) alone would suggest.
+_MOST_FROM_TAIL = 2.0
 # The sidebands' ratio can tell no n̄ much above this with the few shots of a check.
 _WARMEST = 1.0
 _POINTS, _SHOTS, _HEATING_SHOTS = 2, 150, 250
@@ -30,8 +32,12 @@ def nbar_of(ground: float) -> float:
 
 
 def thermal_forecast(expected: Outcome) -> float:
-    """Return the most that a thermal fit should find in the forecast state."""
-    return max(expected.nbar, nbar_of(expected.ground))
+    """Return the most that a thermal fit should find in the forecast state.
+
+    A few very hot ions may make up most of the mean, but a thermal fit hardly sees them.
+    """
+    cold_part = nbar_of(expected.ground)
+    return float(np.clip(expected.nbar, cold_part, _MOST_FROM_TAIL * cold_part))
 
 
 class Forecast:
@@ -92,7 +98,8 @@ class Forecast:
         checks, mode = cooling.session.checks, cooling.session.mode
         text = f"the {mode} mode ends at n̄ ≥ {lowest:.2g}, where the forecast is {forecast:.2g}"
         if cooling.expectation.warnings:
-            checks.warn(mode, f"{text}; the planner has warned that it may be wrong")
+            excuse = "the planner has warned that it may be wrong"
+            checks.warn(mode, f"{text}; {excuse}", self._suspects)
         else:
             remedy = f"{advice(mode)}, and check any initial_nbar or override that you gave"
             checks.fail(f"{text}. {remedy}", self._suspects)

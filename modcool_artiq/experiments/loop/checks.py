@@ -18,7 +18,8 @@ class Checks:
 
     def __init__(self, record: Record, store: Store, now: Callable[[], float]) -> None:
         self._record, self._store, self._now = record, store, now
-        self._failures: dict[str, set[str]] = {}
+        # The cause of each failure and the values that it casts doubt on, by its subject.
+        self._failures: dict[str, tuple[str, set[str]]] = {}
         self._warnings: dict[str, str] = {}
         self._duration = 0.0
         # Whether checks are still to come, without which the result cannot be trusted.
@@ -27,7 +28,7 @@ class Checks:
     @property
     def failures(self) -> list[str]:
         """The causes that rule out the result, in the order in which they were found."""
-        return list(self._failures)
+        return [cause for cause, _ in self._failures.values()]
 
     def warn(self, subject: str, text: str, doubted: Iterable[str] = ()) -> None:
         """Tell the user. A later warning on the same `subject` replaces this one in the file."""
@@ -37,12 +38,13 @@ class Checks:
         self._record.set({"warning": "; ".join(self._warnings.values())}, "checks")
         self._doubt(doubted, text)
 
-    def fail(self, cause: str, doubted: Iterable[str] = ()) -> None:
-        """Rule out the run's result."""
-        if cause not in self._failures:
+    def fail(self, cause: str, doubted: Iterable[str] = (), subject: str = "") -> None:
+        """Rule out the run's result. A later failure on the same `subject` replaces this one."""
+        subject, names = subject or cause, set(doubted)
+        if subject not in self._failures:
             logger.warning("A check has failed: %s", cause)
-        self._failures[cause] = set(doubted)
-        self._doubt(self._failures[cause], cause)
+        self._failures[subject] = cause, names
+        self._doubt(names, cause)
 
     def spend(self, seconds: float) -> None:
         """Record that a check's scans have taken this long."""
@@ -52,9 +54,9 @@ class Checks:
     def resolve(self, measured: Iterable[str]) -> None:
         """Forget the failures that are put down to values which the run has since measured."""
         mended = set(measured)
-        for cause, doubted in list(self._failures.items()):
+        for subject, (_, doubted) in list(self._failures.items()):
             if doubted and doubted <= mended:
-                del self._failures[cause]
+                del self._failures[subject]
 
     def _doubt(self, names: Iterable[str], note: str) -> None:
         for health in self._store.health(self._now(), names):

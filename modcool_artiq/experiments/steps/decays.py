@@ -9,9 +9,9 @@ from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.analysis.fits.spin.simple_curves import fit_coherence, fit_decay
 from modcool_artiq.analysis.scan import Points
-from modcool_artiq.calibration.values import QUANTITIES, UPKEEP
+from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.steps.findings import Estimate, Finding, Refusal, fitted
+from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted
 from modcool_artiq.experiments.steps.flops import Rabi
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier, rotate
@@ -69,9 +69,9 @@ class Repump(Procedure):
             "pump_rate": _rate(scans[1], "pump_rate"),
         }
 
-    def settings(self, finding: Finding) -> dict[str, float]:
+    def settings(self, stored: Calibration) -> dict[str, float]:
         """Lengthen `pump_time` as the rate needs, but never shorten it below the lab's choice."""
-        needed = self._OPENING + self._PREPARING_CONSTANTS / finding.estimates["pump_rate"].value
+        needed = self._OPENING + self._PREPARING_CONSTANTS / stored.pump_rate
         chosen = self.session.store.chosen("pump_time")
         return {"pump_time": min(max(needed, chosen), QUANTITIES["pump_time"].high)}
 

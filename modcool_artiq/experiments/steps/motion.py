@@ -153,6 +153,7 @@ class Doppler(Flops):
     """
 
     name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (420, 200)
+    confused_with = Force
     zooms = 0, 2
     _SATURATED = 0.2
 

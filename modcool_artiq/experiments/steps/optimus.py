@@ -65,6 +65,7 @@ class Optimus:
             if self._settled(step) or self._blocked(step):
                 continue
             if all(state == OK and life - age > horizon for state, age, life in self._lives(step)):
+                step.store_settings()
                 self._conclude(step, FRESH)
             else:
                 self._attend(step)
@@ -117,20 +118,26 @@ class Optimus:
     def _repair(self, step: Procedure) -> None:
         never_measured = any(health.value is None for health in step.health())
         verdict = BAD_DATA if never_measured else step.check()
-        if verdict == BAD_DATA:
-            mended = self._diagnose(step)
+        if verdict != IN_SPEC:
+            mended = self._diagnose(self._suspects(step, verdict))
             if self._blocked(step):
                 return
             if mended and not never_measured:
                 verdict = step.check()
         if verdict == IN_SPEC:
+            step.store_settings()
             self._conclude(step, IN_SPEC)
         else:
             self._update(step, step.judge(step.measure(rough=verdict == BAD_DATA)))
 
-    def _diagnose(self, step: Procedure) -> bool:
-        """Check what a step rests on, however fresh; tell whether any of it was recalibrated."""
-        upstream = [self._steps[need] for need in step.needs + step.uses]
+    def _suspects(self, step: Procedure, verdict: str) -> list[Procedure]:
+        """Return the steps whose values may be the true cause of a failed check."""
+        if verdict == BAD_DATA:
+            return [self._steps[need] for need in step.needs + step.uses]
+        return [self._steps[step.confused_with]] if step.confused_with else []
+
+    def _diagnose(self, upstream: list[Procedure]) -> bool:
+        """Check these steps, however fresh; tell whether any of them was recalibrated."""
         suspects = [other for other in upstream if not self._settled(other)]
         for other in suspects:
             if not (self._settled(other) or self._blocked(other)):

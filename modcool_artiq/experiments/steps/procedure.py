@@ -57,6 +57,8 @@ class Procedure:
     # A failure of what it `needs` blocks it. It does without what it only `uses`.
     needs: ClassVar[tuple[type["Procedure"], ...]] = ()
     uses: ClassVar[tuple[type["Procedure"], ...]] = ()
+    # A change of this step's value would look just like one of ours, so it is checked before that.
+    confused_with: ClassVar[type["Procedure"] | None] = None
     # Values, among its `sensitivities`, after whose measurement it must be taken again.
     follows: ClassVar[tuple[str, ...]] = ()
     # Shots at each point, to calibrate and to check.
@@ -87,6 +89,7 @@ class Procedure:
             "mode": mode,
             "values": tuple(_named(name, mode) for name in cls.values),
             "needs": tuple(need.on(mode) for need in cls.needs),
+            "confused_with": cls.confused_with and cls.confused_with.on(mode),
         }
         return type(cls.__name__, (cls,), changes)
 
@@ -103,8 +106,8 @@ class Procedure:
         """Turn good fits into `values`, or raise Refusal. Further values only centre a retry."""
         raise NotImplementedError
 
-    def settings(self, finding: Finding) -> dict[str, float]:
-        """Return the settings that must follow these values, and are stored with them."""
+    def settings(self, stored: Calibration) -> dict[str, float]:
+        """Return the settings that the `stored` values call for. They are stored with them."""
         return {}
 
     @property
@@ -337,11 +340,16 @@ class Procedure:
             store.put(name, value, error, now, self.session.scheduler.rid)
             store.confirm(name, value, now)
             logger.info("%s = %.7g ± %.2g %s", name, value, error, QUANTITIES[name].unit)
-        for name, value in self.settings(finding).items():
-            if value != getattr(self.known, name):
-                store.put(name, value, 0.0, now, self.session.scheduler.rid)
-                logger.info("%s is now %.3g %s", name, value, QUANTITIES[name].unit)
+        self.store_settings()
         return due
+
+    def store_settings(self) -> None:
+        """Bring the settings into line with the stored values."""
+        session, stored = self.session, self.session.store.current()
+        for name, value in self.settings(stored).items():
+            if value != getattr(stored, name):
+                session.store.put(name, value, 0.0, session.apparatus.now(), session.scheduler.rid)
+                logger.info("%s is now %.3g %s", name, value, QUANTITIES[name].unit)
 
     def _attempt(self, zoom: int, shots: float) -> Finding:
         session, known = self.session, self.known

@@ -3,10 +3,11 @@
 from typing import ClassVar
 
 from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
+from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import ApparatusError, InputError
 from modcool_artiq.experiments.arguments import MAIN, choice, flag, number
 from modcool_artiq.experiments.base import IonExperiment
-from modcool_artiq.experiments.checks.following import Follower
+from modcool_artiq.experiments.checks.following import NOTICEABLE_ERRORS, Follower
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
 from modcool_artiq.experiments.steps.findings import Finding
@@ -58,6 +59,17 @@ class _Single(MeasuringCalibration):
         session.checks.resolve(kind.values[0] for kind in kinds)
         return changed
 
+    def _check_cause(self, step: Procedure, start: Calibration, finding: Finding) -> None:
+        """Before a changed n̄ is stored, make sure that it is not the force that has changed."""
+        if finding.problem or step.confused_with is None:
+            return
+        name = step.values[0]
+        value, error = finding.estimates[name]
+        if abs(value - getattr(start, name)) > NOTICEABLE_ERRORS * error:
+            follower = Follower(step.session, (), ())
+            follower.note_temperature(name, value)
+            follower.check_force(step.confused_with)
+
     def calibrate(self, session: Session) -> None:
         mode = getattr(self, "mode", AXIAL)
         seen_from(session.calibration, mode)  # This refuses one that the beam cannot reach.
@@ -70,6 +82,8 @@ class _Single(MeasuringCalibration):
         for procedure in procedures:
             start = session.store.current().replace(**changed)
             finding = procedure.measure_from(start, rough=True)
+            if self.checks:
+                self._check_cause(procedure, start, finding)
             session.checks.resolve(procedure.values)
             if session.checks.failures and not finding.problem:
                 finding = Finding(finding.estimates, session.checks.failures[0])
