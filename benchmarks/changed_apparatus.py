@@ -97,13 +97,17 @@ class Truth:
         return float(true - np.clip(true, low, high)) / max(true_error, 1 / _TRAJECTORIES)
 
     def cooled(self, **scales: float) -> MotionalState:
-        """Return the state that the run's schedule leaves, played with the run's own values."""
+        """Return the measured mode's state after the run's schedule."""
+        return self.cooled_modes(**scales)[self._mode]
+
+    def cooled_modes(self, **scales: float) -> dict[str, MotionalState]:
+        """Return the states that the run's schedule leaves, played with the run's own values."""
         schedule = Schedule.from_arrays(self.run.group("schedule"))
         with tempfile.TemporaryDirectory() as folder:
             lab = Lab(folder, self.before)
             lab.calibrate(**self.run.group("calibration"))
             played = schedule.scaled(**scales) if scales else schedule
-            return lab.simulate(played, _TRAJECTORIES).modes[self._mode]
+            return lab.simulate(played, _TRAJECTORIES).modes
 
     def calibrated(self) -> dict[str, float]:
         """Return the misses of a calibration step's values. A drifting one may lie anywhere between
@@ -124,9 +128,13 @@ def thermometry(truth: Truth) -> dict[str, float]:
 
 
 def modular_cooling(truth: Truth) -> dict[str, float]:
+    """The last thermal fit may lie anywhere from the n̄ of the true P(0) to the true mean."""
     state = truth.cooled()
+    ends = sorted([1 / state.p0 - 1, state.nbar])
+    nearest = float(np.clip(truth.results["nbar_fit"][-1], *ends))
     return {
         "initial_nbar": truth.miss("nbar_fit", truth.mode.nbar, index=0),
+        "final_nbar": truth.miss("nbar_fit", nearest, state.p0_err / state.p0**2, index=-1),
         "p0": truth.beyond("p0", state.p0, state.p0_err),
         "tail": truth.beyond("tail", state.tail, state.tail_err),
         "mean": truth.beyond("mean", state.nbar, state.nbar_err),
@@ -135,8 +143,12 @@ def modular_cooling(truth: Truth) -> dict[str, float]:
 
 def sideband_ratio(truth: Truth) -> dict[str, float]:
     """The ratio cannot see a few very hot ions, so its truth is the thermal n̄ of the true P(0)."""
-    state = truth.cooled()
-    return {"nbar": truth.miss("nbar", 1 / state.p0 - 1, state.p0_err / state.p0**2)}
+    misses = {}
+    for mode, state in truth.cooled_modes().items():
+        name = "nbar" if mode == truth.mode.name else f"nbar_{mode}"
+        if name in truth.results:
+            misses[name] = truth.miss(name, 1 / state.p0 - 1, state.p0_err / state.p0**2)
+    return misses
 
 
 def sideband_flop(truth: Truth) -> dict[str, float]:
@@ -188,15 +200,17 @@ JUDGES: dict[str, tuple[dict[str, Any], Judge]] = {
     "DetectionThreshold": ({"update": False}, detection),
     **dict.fromkeys(_STEPS, ({"update": False}, Truth.calibrated)),
 }
+COOLING = ["ModularCooling", "SidebandRatio", "SidebandFlop", "HeatingRate", "ScheduleScales"]
 # These measure nothing of their own. Autocalibrate is made of the steps.
 UNJUDGED = ("Autocalibrate", "RollBack", "InitialiseCrate")
 
 
-def trial(lab: Lab, experiment: str, mode: str) -> dict[str, Any]:
+def trial(lab: Lab, experiment: str, mode: str, modes: str) -> dict[str, Any]:
     """Run one experiment, and judge it."""
     arguments, judge = JUDGES[experiment]
-    if "mode" in declared(getattr(experiments, experiment)):
-        arguments = {**arguments, "mode": mode}
+    accepted = declared(getattr(experiments, experiment))
+    chosen = {"mode": mode, "modes": modes}
+    arguments = arguments | {name: value for name, value in chosen.items() if name in accepted}
     before, began, cpu = lab.ion.parameters, lab.now(), time.process_time()
     try:
         run = lab.run(experiment, **arguments)
@@ -231,7 +245,7 @@ def try_trap(number: int, name: str, args: argparse.Namespace) -> Iterator[dict[
     ion, seed = trap(name)
     with tempfile.TemporaryDirectory() as folder:
         first = Path(folder, "calibrated")
-        Lab(first, ion, seed=seed).run("Autocalibrate", modes=args.mode)
+        Lab(first, ion, seed=seed).run("Autocalibrate", modes=args.modes or args.mode)
         shutil.rmtree(first / "results")
         for count, (parameter, sign, experiment) in enumerate(cases(number, args), 1):
             lab = Lab(shutil.copytree(first, Path(folder, "case")), ion, seed=seed)
@@ -241,7 +255,7 @@ def try_trap(number: int, name: str, args: argparse.Namespace) -> Iterator[dict[
                 change(lab, parameter, sign)
             case = {"trap": name, "change": parameter, "sign": sign, "experiment": experiment}
             try:
-                yield case | trial(lab, experiment, args.mode)
+                yield case | trial(lab, experiment, args.mode, args.modes)
             except ModcoolError as error:  # As when the ion is beyond what the emulator can hold.
                 yield case | {"ok": False, "reason": str(error)}
             shutil.rmtree(Path(folder, "case"))
@@ -254,8 +268,9 @@ def is_wrong(row: dict[str, Any]) -> bool:
 def summarise(rows: list[dict[str, Any]]) -> None:
     """Print the counts for each experiment and for all, and then each wrong result."""
     print(f"{'':20}{'unchanged: ok':>15}{'changed: ok':>15}{'wrong':>7}{'time of checks':>20}")
-    for experiment in [*JUDGES, "all"]:
-        own = [row for row in rows if experiment in (row["experiment"], "all")]
+    subsets = {name: [name] for name in JUDGES} | {"those that cool": COOLING, "all": [*JUDGES]}
+    for experiment, names in subsets.items():
+        own = [row for row in rows if row["experiment"] in names]
         if not own:
             continue
         groups = ([row for row in own if bool(row["sign"]) == changed] for changed in (False, True))
@@ -265,6 +280,9 @@ def summarise(rows: list[dict[str, Any]]) -> None:
         print(
             f"{experiment:20}{shares}{sum(map(is_wrong, own)):>7}{checks:>10.0f} s of {whole:.0f} s"
         )
+    timed = [row for row in rows if "timeline" in row]
+    share = sum(row["check_time"] for row in timed) / sum(row["timeline"] for row in timed)
+    print(f"The checks take {share:.0%} of the timeline.")
     for row in filter(is_wrong, rows):
         print(*(row[key] for key in ("trap", "change", "sign", "experiment", "misses")))
 
@@ -275,6 +293,7 @@ def main() -> None:
     options.add_argument("--changes", nargs="+", default=[NOTHING, *SHIFTS, *FACTORS])
     options.add_argument("--experiments", nargs="+", default=list(JUDGES), choices=list(JUDGES))
     options.add_argument("--mode", default=AXIAL, choices=list(MODES))
+    options.add_argument("--modes", default="", help="the modes to cool, such as all")
     options.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth case")
     options.add_argument("--first", type=int, default=0, help="the number of the first trap")
     options.add_argument("--summary", type=Path, metavar="FILE")

@@ -136,8 +136,11 @@ def test_flat_and_tiny_scans_are_reported(fit):
         fit(x, np.full(21, 11), 10)
 
 
-@pytest.mark.parametrize(("dark", "bright", "decay"), [(0, 8, 0), (2, 12, 0.05), (300, 900, 0.02)])
-def test_histogram_errors_are_those_of_labelled_shots(dark, bright, decay):
+@pytest.mark.parametrize(
+    ("dark", "bright", "decay", "largest_errors"),
+    [(0, 8, 0, (0.001, 0.005)), (2, 12, 0.05, (0.04, 0.03)), (300, 900, 0.02, (0.03, 0.003))],
+)
+def test_histogram_errors_are_those_of_labelled_shots(dark, bright, decay, largest_errors):
     rng = np.random.default_rng(1)
     glowing = (rng.random(30_000) < decay) * rng.random(30_000)
     darks, brights = rng.poisson(dark + glowing * (bright - dark)), rng.poisson(bright, 10_000)
@@ -150,13 +153,13 @@ def test_histogram_errors_are_those_of_labelled_shots(dark, bright, decay):
         return np.mean(brights < threshold), np.mean(darks >= threshold)
 
     found = errors(fit.values["threshold"])
-    for name, labelled, shots in zip(
-        ("bright_error", "dark_error"), found, (10_000, 30_000), strict=True
+    for name, labelled, shots, largest_error in zip(
+        ("bright_error", "dark_error"), found, (10_000, 30_000), largest_errors, strict=True
     ):
         # The counts hardly tell a decay from a leak, and the fit's own error allows for either.
         noise = np.hypot(fit.errors[name], np.sqrt(labelled / shots))
         assert fit.values[name] == pytest.approx(labelled, abs=max(3 * noise, 0.003))
-        assert fit.errors[name] < 0.04
+        assert fit.errors[name] < largest_error
     assert sum(found) < min(sum(errors(t)) for t in range(1, bright)) + 0.001
     tallied = fit_histogram(*np.unique(np.concatenate([darks, brights]), return_counts=True))
     assert tallied.values == fit.values

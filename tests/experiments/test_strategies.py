@@ -71,17 +71,19 @@ def test_the_command_line_takes_the_options(modcool, modcool_json):
 
 def test_modular_cooling_stores_and_follows_a_composite_plan(emulated_lab):
     lab = emulated_lab("ideal", nbar=4)
-    run = lab.run("ModularCooling", rounds=4, sideband_pulses=1, shots=100, points=11, checks=False)
+    run = lab.run("ModularCooling", rounds=4, sideband_pulses=1, shots=600, points=11, checks=False)
     schedule, results = Schedule.from_arrays(read_results(run.file).group("schedule")), run.results
     assert schedule.strategy == "composite"
     assert schedule.rounds[0].further
     assert schedule.rounds[-1].sideband
     assert results["round"].tolist() == [0, 1, 2, 3, 4, 5]
     assert np.isnan(results["nbar_thermal"][1:]).all()
-    truth = np.array([4, *(state.nbar for state in lab.simulate(schedule).rounds)])
-    # A thermal fit sees the cold part of a state, which here has half of the mean or more.
-    fitted, noise = results["nbar_fit"], 4 * results["nbar_fit_err"]
-    assert (0.45 * truth - noise < fitted).all() and (fitted < truth + noise).all()
+    truth = lab.simulate(schedule)
+    # A thermal fit lies between a state's mean and the n̄ of the thermal state with its P(0).
+    ends = np.array([(s.nbar, 1 / s.p0 - 1) for s in (truth.initial, *truth.rounds)])
+    fitted = results["nbar_fit"]
+    nearest = np.clip(fitted, ends.min(axis=1), ends.max(axis=1))
+    assert (abs(fitted - nearest) < 4 * results["nbar_fit_err"]).all()
     assert results["nbar_expected"] == pytest.approx(results["nbar_ideal"], rel=0.05, abs=0.02)
 
 
@@ -130,12 +132,13 @@ def test_auto_reaches_the_ground_state_sooner_than_continuous_cooling(modcool_js
         assert found["warnings"] == []
 
 
+@long
 def test_auto_cools_where_the_force_vanishes_and_composite_says_that_it_cannot(emulated_lab):
     changes = {"axial_frequency": 5e5, "eta": 0.2, "rabi_frequency": 1e5, "heating_rate": 300}
     lab = emulated_lab(load_ion("paper").replace(**changes), nbar=20)
     for strategy, (low, high) in {"auto": (0, 0.3), "gentle": (1.5, 9)}.items():
         schedule = lab.plan(8, strategy)
-        true, expected = lab.simulate(schedule, 512).final, expect(schedule, 20, lab.calibration)
+        true, expected = lab.simulate(schedule, 3072).final, expect(schedule, 20, lab.calibration)
         assert low < true.nbar < high
         assert expected.final["axial"].nbar == pytest.approx(true.nbar, rel=0.3, abs=0.05)
         assert expected.final["axial"].ground == pytest.approx(true.p0, abs=0.03)
