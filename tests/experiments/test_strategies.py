@@ -105,7 +105,7 @@ def test_unplayable_plans_are_refused_before_measuring(emulated_lab, strategy):
 
 def test_the_planner_knows_how_long_a_program_lasts(emulated_lab):
     lab = emulated_lab("lab")
-    lab.calibrate(**known_values(lab.ion.parameters), min_pulse_time=4e-6, repump_time=7e-6)
+    lab.calibrate(**known_values(lab.ion.nominal), min_pulse_time=4e-6, repump_time=7e-6)
     survey, known = lab._environment().get_device("modcool").survey(), lab.calibration
     rounds = (
         *[Round(2, 0.05, 1, ((0.1, -1),), repump=4e-6), Round(0.4, 0.2, epsilon_after=0.3)] * 3,
