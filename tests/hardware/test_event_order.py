@@ -87,9 +87,8 @@ def test_no_strategy_drops_an_event(lab):
 
 
 @long
-def test_nor_do_other_numbers_of_rounds(lab):
-    numbers = 1, 3, 10, 12, 17, 30
-    schedules = [planned(strategy, rounds) for strategy in STRATEGIES for rounds in numbers]
+def test_nor_does_any_number_of_rounds(lab):
+    schedules = [planned(strategy, rounds) for strategy in STRATEGIES for rounds in range(1, 31)]
     probe_after_each(lab, schedules)
     take_shots(lab, schedules)
 
