@@ -49,8 +49,8 @@ class _Absent:
         return 0
 
     @kernel
-    def all_answer(self) -> bool:
-        return True
+    def on_mute_cards(self) -> int32:
+        return 0
 
     @kernel
     def attenuate(self, unknown: int32, unreadable: int32) -> None:
@@ -158,7 +158,8 @@ class Outputs:
         self.unknown = _EVERY_BEAM
         self.darken()
         unknown = self.barred | self.cards.claim()
-        return unknown | self.ad9910s.claim()
+        unknown |= self.ad9910s.claim()
+        return unknown | self.ad9912s.claim()
 
     @kernel
     def configure(self, unknown: int32) -> None:
@@ -167,7 +168,7 @@ class Outputs:
         No answer may be unread on an SPI bus. The driver would take it for the card's four
         attenuations, and write it to the neighbours' channels.
         """
-        unreadable = self.ad9910s.on_mute_cards()
+        unreadable = self.ad9910s.on_mute_cards() | self.ad9912s.on_mute_cards()
         unknown |= unreadable
         self.ad9910s.attenuate(unknown, unreadable)
         self.ad9912s.attenuate(unknown, unreadable)
@@ -179,6 +180,7 @@ class Outputs:
         """Raise DdsNotReady if `configure` had to leave a beam off."""
         self.cards.check(self.unknown)
         self.ad9910s.check(self.unknown)
+        self.ad9912s.check(self.unknown)
 
     @kernel
     def play(self, words: list[int32], duration_mu: int32) -> None:

@@ -100,10 +100,9 @@ class Rig:
 
         Such an answer makes every later one wrong, so there is none if all the chips read back.
         """
-        outputs = self.outputs
-        if outputs.claim() != 0 or not outputs.ad9912s.all_answer():
+        if self.outputs.claim() != 0:
             return False
-        outputs.configure(0)
+        self.outputs.configure(0)
         self.settle(idle, idle_mu)
         return True
 

@@ -6,7 +6,7 @@ whose DDS words and attenuation have not been established.
 
 import copy
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from modcool_artiq.errors import ApparatusError
@@ -36,12 +36,14 @@ _MOST_ATTENUATION = 31.5
 _SPI_FLAGS, _SPI_END, _SPI_DIVIDER = 0x08, 0x02, 2
 # The flag and the clock divider with which they read.
 _SPI_INPUT, _SPI_READ_DIVIDER = 0x04, 16
+# The chip select that reaches nothing on a card.
+_NO_CHIP = 0
 # The AD9912's instruction to read its part number, which is 0x1902 or 0x1982.
 _READ_PART, _PART, _PART_MASK = 0xA003, 0x1902, 0xFF7F
 
 
 class DdsNotReady(ApparatusError):
-    """An AD9910 or its card does not answer as an initialised one would."""
+    """A DDS or its card does not answer as an initialised one would."""
 
     def __init__(self, message: str, *numbers: int) -> None:
         super().__init__(message.format(*numbers))  # As ARTIQ formats a kernel's exception.
@@ -124,13 +126,55 @@ class ExclusiveCards:
 
 
 class _Synthesisers:
-    kernel_invariants = {"core", "devices", "attenuations", "beams"}
+    """Our chips of one `model`. Each kind says how to end a cut transfer and read a chip back."""
+
+    kernel_invariants = {"core", "devices", "attenuations", "beams", "card_beams", "model"}
+    model: int
+    _end_cut_transfers: Callable[[], None]
+    _reads_back: Callable[[int32], bool]
+    _has_its_clock: Callable[[int32], bool]
 
     def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
         self.core, self.devices = core, devices
         beams = {c.dds.name: c.beam for c in survey.channels.values() if c.dds}
         self.attenuations = [float(beams[name].attenuation) for name in names]
         self.beams = [beams_on(survey, name) for name in names]
+        cards = {c.dds.name: c.card.name for c in survey.channels.values() if c.dds and c.card}
+        self.card_beams = [beams_on(survey, cards[name]) for name in names]
+        self.answers = [False] * len(names)
+
+    @kernel
+    def claim(self) -> int32:
+        """Read every chip back; return the beams of those that do not answer as they should."""
+        self._end_cut_transfers()
+        unknown = 0
+        for i in range(len(self.devices)):
+            self.answers[i] = self._reads_back(i)
+            if not (self.answers[i] and self._has_its_clock(i)):
+                unknown |= self.beams[i]
+        return unknown
+
+    @kernel
+    def on_mute_cards(self) -> int32:
+        """Return our beams on the cards where none of our chips answered in the last `claim`."""
+        asked, heard = 0, 0
+        for i in range(len(self.devices)):
+            asked |= self.beams[i]
+            if self.answers[i]:
+                heard |= self.card_beams[i]
+        return asked & ~heard
+
+    @kernel
+    def check(self, unknown: int32) -> None:
+        for i in range(len(self.devices)):
+            if self.beams[i] & unknown != 0:
+                raise DdsNotReady(
+                    "the AD{0} with chip_select {1} on SPI channel {2} is not initialised as "
+                    "the device database describes it, so its beam is off: run InitialiseCrate",
+                    int64(self.model),
+                    int64(self.devices[i].chip_select),
+                    int64(self.devices[i].bus.channel),
+                )
 
     @kernel
     def attenuate(self, unknown: int32, unreadable: int32) -> None:
@@ -215,12 +259,13 @@ def _realigning_words() -> list[int]:
 
 
 class AD9910s(_Synthesisers):
-    """Our AD9910s, which can be read back."""
+    """Our AD9910s, whose frequency word and PLL setting are read back."""
 
     kernel_invariants = {
         *_Synthesisers.kernel_invariants,
-        *("in_eeprom", "plls", "pll_masks", "unswitched", "realigning", "card_beams"),
+        *("in_eeprom", "plls", "pll_masks", "unswitched", "realigning"),
     }
+    model = 9910
 
     def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
         entries = {c.dds.name: c.dds.arguments for c in survey.channels.values() if c.dds}
@@ -228,9 +273,6 @@ class AD9910s(_Synthesisers):
         self.plls = [pll_bits(entries[name]) for name in names]
         self.pll_masks = [pll_mask(bits) for bits in self.plls]
         self.unswitched = [not entries[name].get("sw_device") for name in names]
-        cards = {c.dds.name: c.card.name for c in survey.channels.values() if c.dds and c.card}
-        self.card_beams = [beams_on(survey, cards[name]) for name in names]
-        self.answers = [False] * len(names)
         self.realigning = _realigning_words()
         self.profiles = [_DEFAULT_PROFILE] * len(names)
         super().__init__(core, _of_one_type(devices, self.in_eeprom), survey, names)
@@ -251,8 +293,7 @@ class AD9910s(_Synthesisers):
         dds.set_cfr2(sync_validation_disable=1 if dds.sync_data.sync_delay_seed < 0 else 0)
 
     @kernel
-    def claim(self) -> int32:
-        """Silence every chip; return the beams of those that do not answer as they should."""
+    def _end_cut_transfers(self) -> None:
         # IO_RESET would also end a cut transfer, but it takes rewriting a shared card's switches.
         # What completes the transfer must be replaced, on every chip, before the next IO_UPDATE.
         words = self.realigning
@@ -267,12 +308,6 @@ class AD9910s(_Synthesisers):
             if self.unswitched[i]:
                 for profile in range(8):
                     dds.write64(_PROFILE_0 + profile, 0, 0)
-        unknown = 0
-        for i in range(len(self.devices)):
-            self.answers[i] = self._silence(i)
-            if not (self.answers[i] and self._has_its_clock(i)):
-                unknown |= self.beams[i]
-        return unknown
 
     @kernel
     def _has_its_clock(self, index: int32) -> bool:
@@ -280,17 +315,8 @@ class AD9910s(_Synthesisers):
         return self.devices[index].read32(_CFR3) & self.pll_masks[index] == self.plls[index]
 
     @kernel
-    def on_mute_cards(self) -> int32:
-        """Return the beams of the cards on which no chip answered in the last `claim`."""
-        asked, heard = 0, 0
-        for i in range(len(self.devices)):
-            asked |= self.card_beams[i]
-            if self.answers[i]:
-                heard |= self.card_beams[i]
-        return asked & ~heard
-
-    @kernel
-    def _silence(self, index: int32) -> bool:
+    def _reads_back(self, index: int32) -> bool:
+        """Silence a chip, and tell whether it reports what we wrote."""
         # Setting the profile pins would switch the card's other channels too. So find the
         # profile that they select: the one whose frequency word the chip reports as playing.
         dds = self.devices[index]
@@ -303,17 +329,6 @@ class AD9910s(_Synthesisers):
                 self.profiles[index] = profile
                 return True
         return False
-
-    @kernel
-    def check(self, unknown: int32) -> None:
-        for i in range(len(self.devices)):
-            if self.beams[i] & unknown != 0:
-                raise DdsNotReady(
-                    "the AD9910 with chip_select {0} on SPI channel {1} is not initialised as "
-                    "the device database describes it, so its beam is off: run InitialiseCrate",
-                    int64(self.devices[i].chip_select),
-                    int64(self.devices[i].bus.channel),
-                )
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
@@ -331,21 +346,31 @@ class AD9910s(_Synthesisers):
 
 
 class AD9912s(_Synthesisers):
-    """Our AD9912s. Selecting the attenuators ends a cut transfer, and a write sets every word."""
+    """Our AD9912s, of which only the part number is read back. A write sets every word."""
+
+    model = 9912
 
     @kernel
-    def all_answer(self) -> bool:
-        """Tell whether every chip gives its part number."""
-        for i in range(len(self.devices)):
-            dds = self.devices[i]
+    def _end_cut_transfers(self) -> None:
+        """Send a byte to no chip, since an AD9912 drops a transfer when it is deselected."""
+        for dds in self.devices:
             self.core.break_realtime()
-            self._send(i, SEND_16, _READ_PART << 16)
-            flags = _SPI_FLAGS | _SPI_END | _SPI_INPUT
-            dds.bus.set_config_mu(flags, 16, _SPI_READ_DIVIDER, dds.chip_select)
+            dds.bus.set_config_mu(_SPI_FLAGS | _SPI_END, 8, _SPI_DIVIDER, _NO_CHIP)
             dds.bus.write(0)
-            if dds.bus.read() & _PART_MASK != _PART:
-                return False
-        return True
+
+    @kernel
+    def _reads_back(self, index: int32) -> bool:
+        dds = self.devices[index]
+        self.core.break_realtime()
+        self._send(index, SEND_16, _READ_PART << 16)
+        flags = _SPI_FLAGS | _SPI_END | _SPI_INPUT
+        dds.bus.set_config_mu(flags, 16, _SPI_READ_DIVIDER, dds.chip_select)
+        dds.bus.write(0)
+        return dds.bus.read() & _PART_MASK == _PART
+
+    @kernel
+    def _has_its_clock(self, index: int32) -> bool:
+        return True  # Its PLL setting is not read.
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:

@@ -13,6 +13,7 @@ from scan_experiments import Flop
 
 from modcool_artiq import ApparatusError, CoolingSequence, Round, Schedule
 from modcool_artiq.emulator import drivers
+from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.language import EnvExperiment, RTIOUnderflow, kernel, ms, us
@@ -161,19 +162,20 @@ def test_finish_alone_recovers_too(shared_lab, leave, vary):
     assert_recovers(lab, lambda lab: sequence.finish())
 
 
-def test_a_neighbour_on_a_card_of_ad9912s_keeps_its_attenuation_through_finish(shared_lab):
-    def with_a_neighbour(db):
-        crates.ad9912_card(db)
-        crates.beams(db)["pump"] = "ttl6"
+def ad9912s_with_a_neighbour(db):
+    crates.ad9912_card(db)
+    crates.beams(db)["pump"] = "ttl6"
 
-    lab = shared_lab(with_a_neighbour)
+
+def test_a_neighbour_on_a_card_of_ad9912s_keeps_its_attenuation_through_finish(shared_lab):
+    lab = shared_lab(ad9912s_with_a_neighbour)
     other_kernel(lab, lambda core, device: device("urukul1_ch1").set_att(25.0))
     leftovers.unread_answer_on_the_second_card(lab)
     OwnKernel(lab._environment()).ion.finish()
     assert lab.crate.bench.registers.attenuation((19, 5)) == 25
 
 
-def test_finish_outlasts_an_underflow_on_a_card_that_cannot_be_read_back(shared_lab):
+def test_finish_outlasts_an_underflow_on_a_card_of_ad9912s(shared_lab):
     lab = shared_lab(crates.ad9912_card)
     sequence = OwnKernel(lab._environment()).ion
     lab.crate.stall(STALL, after_events=20)
@@ -197,15 +199,34 @@ def test_an_underflow_in_our_reading_of_the_attenuators_loses_nothing(
     assert_recovers(lab, setup)
 
 
-def test_the_attenuators_of_a_card_that_gives_only_ones_are_left_alone(emulated_lab, monkeypatch):
+@pytest.mark.parametrize(
+    ("vary", "name", "chip", "model"),
+    [
+        (lambda db: None, "urukul0_ch3", NEIGHBOUR, "AD9910"),
+        (ad9912s_with_a_neighbour, "urukul1_ch1", (19, 5), "AD9912"),
+    ],
+)
+def test_the_attenuators_of_a_card_that_gives_only_ones_are_left_alone(
+    emulated_lab, device_db, monkeypatch, vary, name, chip, model
+):
     """So a broken cable may read. Written back, that word would mean 0 dB on all four."""
-    lab = emulated_lab("ideal")
-    light_the_neighbour(lab)
-    read = drivers.SPIMaster.read
-    monkeypatch.setattr(drivers.SPIMaster, "read", lambda bus: read(bus) | -(bus.channel == 12))
-    with pytest.raises(ApparatusError, match="SPI channel 12"):
+    vary(device_db)
+    lab = emulated_lab("ideal", device_db=device_db)
+    crates.run_kernel(lab, lambda core, device: device(name).set_att(25.0))
+    read, broken = drivers.SPIMaster.read, chip[0]
+    monkeypatch.setattr(drivers.SPIMaster, "read", lambda bus: read(bus) | -(bus.channel == broken))
+    with pytest.raises(ApparatusError, match=f"{model} .* SPI channel {broken}"):
         setup(lab)
-    assert lab.crate.bench.registers.attenuation(NEIGHBOUR) == 25
+    assert lab.crate.bench.registers.attenuation(chip) == 25
+
+
+def test_an_ad9912_in_a_cut_transfer_is_not_taken_for_a_dead_one(shared_lab):
+    lab = shared_lab(crates.ad9912_card)
+    rig = OwnKernel(lab._environment()).ion.rig
+    leftovers.meddle(
+        lab, lambda send, ttl: send((19, 4), (16, protocol.AD9912_TUNING), whole=False)
+    )
+    assert rig.outputs.claim() == 0
 
 
 @pytest.mark.parametrize("vary", [lambda db: None, crates.ad9912_card])
