@@ -36,12 +36,8 @@ class _Input:
 
 class _EdgeCounterPmt(_Input):
     @kernel
-    def is_deaf(self) -> bool:
-        """Just after a reset a read times out, unless the CPU is cut off from RTIO."""
-        try:
-            return self.device.fetch_timestamped_count(int64(0))[0] >= 0
-        except RTIOOverflow:  # In some gateware its flag survives a reset.
-            return False
+    def poll(self) -> int64:
+        return self.device.fetch_timestamped_count(int64(0))[0]
 
     @kernel
     def discard(self) -> None:
@@ -84,12 +80,8 @@ class _TtlInput(_Input):
 
 class _TtlPmt(_TtlInput):
     @kernel
-    def is_deaf(self) -> bool:
-        """Just after a reset a read times out, unless the CPU is cut off from RTIO."""
-        try:
-            return self.device.timestamp_mu(int64(0)) >= 0
-        except RTIOOverflow:  # In some gateware its flag survives a reset.
-            return False
+    def poll(self) -> int64:
+        return self.device.timestamp_mu(int64(0))
 
     @kernel
     def configure(self) -> None:
@@ -107,6 +99,7 @@ class _TtlPmt(_TtlInput):
 def pmt(environment: HasEnvironment, survey: Survey) -> Any:
     """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair.
 
+    `poll` takes the oldest unread input without waiting, and returns its timestamp or -1.
     `discard` drops whatever is unread, on the trigger too.
     """
     entry = survey.inputs["pmt"]

@@ -108,7 +108,7 @@ class Rig:
 
     @kernel
     def _rest_after_reset(self, idle: list[int32], idle_mu: int32) -> None:
-        self.rtio.drop_unread_answers()
+        self.rtio.wait_and_reset()  # This drops any unread answer.
         beams_to_keep_off = self.outputs.claim()
         self.outputs.configure(beams_to_keep_off)
         self.settle(idle, idle_mu)

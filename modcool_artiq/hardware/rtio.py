@@ -1,16 +1,29 @@
 """Kernels that free the core device's RTIO from whatever another kernel has left in it."""
 
+import logging
 from typing import Any
 
 from modcool_artiq.errors import ApparatusError
-from modcool_artiq.language import HasEnvironment, RTIOUnderflow, at_mu, kernel, now_mu
+from modcool_artiq.language import (
+    HasEnvironment,
+    RTIOOverflow,
+    RTIOUnderflow,
+    at_mu,
+    kernel,
+    now_mu,
+    rpc,
+)
 
+logger = logging.getLogger(__name__)
 _EMPTY_TRACE = "modcool_empty"
 # An experiment may queue events for a long time, as for an oven. A cursor that is more than these
 # seconds ahead has run away, as in an idle kernel that only delays.
 _LONGEST_BACKLOG = 86_400.0
-# A cursor that is more than these seconds behind has not been used since the kernel began.
-_UNUSED = 0.1
+# A wait of more than these seconds is announced, since it would look like a hang.
+_QUIET_BACKLOG = 3.0
+# A cursor that is more than these seconds behind is taken to be another kernel's. A slow RPC leaves
+# this kernel's own cursor as far behind, and we cannot tell the two apart.
+_LONGEST_LAG = 0.1
 
 
 class DeafCrate(ApparatusError):
@@ -33,16 +46,42 @@ class Rtio:
         return self.core.mu_to_seconds(now_mu() - self.core.get_rtio_counter_mu())
 
     @kernel
+    def _is_deaf(self) -> bool:
+        """Tell whether the CPU is seen to be cut off from RTIO. This takes up to two PMT inputs.
+
+        Every read then repeats the outcome of the last one, whereas two true inputs never have
+        the same timestamp. A repeated time-out looks like a quiet input, and so is missed. A reset
+        clears that outcome, except in a master's link to a DRTIO satellite.
+        """
+        try:
+            first_mu = self.pmt.poll()
+            return first_mu >= 0 and self.pmt.poll() == first_mu
+        except RTIOOverflow:  # In some gateware its flag survives a reset.
+            return False
+
+    @kernel
     def reclaim(self) -> None:
         """Take the bus back from DMA, for a kernel that may have events and inputs of its own.
 
-        A reset would drop those, so there is one only if the cursor is still another kernel's.
+        A reset would drop those, so there is one only if the cursor seems to be another kernel's,
+        or if the CPU is cut off, in which case this kernel has not been able to queue anything.
         """
         backlog = self._backlog()
-        if backlog < -_UNUSED or backlog > _LONGEST_BACKLOG:
+        if backlog < -_LONGEST_LAG or backlog > _LONGEST_BACKLOG or self._is_deaf():
             self.reset()
         else:
-            self._take_bus_back()
+            if backlog > _QUIET_BACKLOG:
+                self._announce_wait(backlog)
+            self._take_bus_back()  # The CPU may be cut off without our having seen it.
+
+    @rpc(flags={"async"})
+    def _announce_wait(self, seconds: float) -> None:
+        logger.warning(
+            "The cooling's set-up waits %.0f s, because the RTIO cursor is that far ahead. Unless "
+            "this experiment has queued events for so long, an earlier kernel left the cursor "
+            "there: stop this run, and call core.reset() before the experiment's first event",
+            seconds,
+        )
 
     @kernel
     def reset(self) -> None:
@@ -52,7 +91,7 @@ class Rtio:
         """
         self._take_bus_back()
         self.core.reset()
-        if self.pmt.is_deaf():
+        if self._is_deaf():
             raise DeafCrate(
                 "the core device's CPU is cut off from RTIO, because an earlier kernel was stopped "
                 "during DMA playback. The beams are as that kernel left them. Restart the core "
@@ -60,12 +99,15 @@ class Rtio:
             )
 
     @kernel
-    def drop_unread_answers(self) -> None:
-        """Reset as `reset` does, but leave DMA handles valid unless the bus must be taken back."""
+    def wait_and_reset(self) -> None:
+        """Wait for the cursor, and then drop all unread inputs and any events beyond it.
+
+        Unlike `reset`, this leaves DMA handles valid unless the bus must be taken back.
+        """
         if self._backlog() < _LONGEST_BACKLOG:
             self.core.wait_until_mu(now_mu())  # The experiment's own events fire first.
         self.core.reset()
-        if self.pmt.is_deaf():
+        if self._is_deaf():
             self.reset()
 
     @kernel

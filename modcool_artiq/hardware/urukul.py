@@ -119,7 +119,9 @@ class ExclusiveCards:
         if self.mismatched >= 0:
             raise DdsNotReady(
                 "the Urukul on SPI channel {0} does not report proto_rev {1}: check its cable, and "
-                "that the device database gives the card's own (ARTIQ 9 assumes 9)",
+                "that the device database gives the card's own (ARTIQ 9 assumes 9). If both are "
+                "right, a stopped kernel may have cut the core device's CPU off from RTIO: restart "
+                "it with 'artiq_coremgmt reboot'",
                 int64(self.devices[self.mismatched].bus.channel),
                 int64(self.revisions[self.mismatched]),
             )
@@ -170,7 +172,9 @@ class _Synthesisers:
             if self.beams[i] & unknown != 0:
                 raise DdsNotReady(
                     "the AD{0} with chip_select {1} on SPI channel {2} is not initialised as "
-                    "the device database describes it, so its beam is off: run InitialiseCrate",
+                    "the device database describes it, so its beam is off: run InitialiseCrate. "
+                    "If that fails too, a stopped kernel may have cut the core device's CPU off "
+                    "from RTIO: restart it with 'artiq_coremgmt reboot'",
                     int64(self.model),
                     int64(self.devices[i].chip_select),
                     int64(self.devices[i].bus.channel),

@@ -108,6 +108,8 @@ class TTLInOut(TTLOut):
         if gates.open_since_mu is not None:
             windows.append((gates.open_since_mu, deadline_mu))
         if self._sees_pmt and windows:
+            if up_to_timestamp_mu == 0:
+                return self._poll_photon()
             raise NotEmulated("timestamps of single photons are not emulated; use count()")
         gates.closed.clear()
         if crate.mains_connected and self.channel == crate.topology.inputs.get("trigger"):
@@ -120,6 +122,24 @@ class TTLInOut(TTLOut):
                     crate.wait_until(edge_mu + GATE_LATENCY_MU)
                     return edge_mu
         crate.wait_until(deadline_mu)
+        return -1
+
+    def _poll_photon(self) -> int:
+        """Take the first photon that has come by now, and leave the later ones to `count`."""
+        crate, gates = self._crate, self._gates
+        crate.catch_up()
+        if gates.open_since_mu is not None and gates.open_since_mu < crate.counter_mu:
+            gates.closed.append((gates.open_since_mu, crate.counter_mu))
+            gates.open_since_mu = crate.counter_mu
+        while gates.closed and gates.closed[0][0] < crate.counter_mu:
+            start_mu, end_mu = gates.closed.popleft()
+            past_mu = min(end_mu, crate.counter_mu)
+            arrivals = crate.photons.arrivals((start_mu, past_mu))
+            rest_mu = int(arrivals[0]) + 1 if len(arrivals) else past_mu
+            if rest_mu < end_mu:
+                gates.closed.appendleft((rest_mu, end_mu))
+            if len(arrivals):
+                return int(arrivals[0])
         return -1
 
     def sample_input(self) -> None:
