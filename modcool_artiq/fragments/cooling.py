@@ -1,6 +1,7 @@
 """The cooling as an ndscan fragment, planned anew on the host whenever a parameter changes."""
 
 import functools
+import inspect
 from typing import Any
 
 from ndscan.experiment import FloatParam, Fragment, IntParam, StringParam
@@ -67,6 +68,15 @@ class _Replanned(PulseSequence):
         self._make_pulses()
 
 
+def _sets_nothing_up(fragment: Fragment) -> bool:
+    """Tell whether a fragment and all within it, apart from ours, keep ndscan's empty set-up."""
+    methods = (inspect.getattr_static(fragment, name) for name in ("host_setup", "device_setup"))
+    owners = (Fragment.__module__, f"{__package__}.")
+    return all(method.__module__.startswith(owners) for method in methods) and all(
+        map(_sets_nothing_up, fragment._subfragments)
+    )
+
+
 class CoolingFragment(Fragment):
     """Doppler cooling, state preparation and cooling rounds, with every setting scannable.
 
@@ -74,6 +84,10 @@ class CoolingFragment(Fragment):
     """
 
     kernel_invariants = {"core", "sequence"}
+
+    def __init__(self, parent: Any, *args: Any, **kwargs: Any) -> None:
+        self._parent = parent
+        super().__init__(parent, *args, **kwargs)
 
     def build_fragment(self, mains_trigger: bool = False) -> None:
         self.core = self.get_device("core")
@@ -103,13 +117,27 @@ class CoolingFragment(Fragment):
             self.epsilon_scale.get(),
         )
 
+    def _comes_first(self) -> bool:
+        """Tell whether no other fragment can have queued an event before our `device_setup`.
+
+        The cursor cannot tell us: an oven's pulse may be as long as another kernel's delay.
+        """
+        if len(self._fragment_path) != 1:  # Deeper down, we may be in a subscan of a running point.
+            return False
+        return self not in self._parent._detached_subfragments and _sets_nothing_up(self._parent)
+
     def host_setup(self) -> None:
+        self.may_reset = self._comes_first()
         self.sequence.start(self._request())
         self.set_dataset("emulated", self.get_device(DEVICE).emulated)
         super().host_setup()
 
     @kernel
     def device_setup(self) -> None:
+        # ndscan's scan kernel does not reset RTIO. Another cooling fragment may have set up by now.
+        if self.may_reset and not self.sequence.stage.recorded:
+            self.sequence.rig.rtio.reset()
+        self.may_reset = False
         self.device_setup_subfragments()
         self.sequence.choose(self._request())
 

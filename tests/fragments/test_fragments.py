@@ -4,6 +4,7 @@ import math
 import re
 
 import h5py
+import leftovers
 import numpy as np
 import pytest
 from long_tests import long
@@ -116,6 +117,72 @@ class OwnLoop(ndscan.ExpFragment):
 def test_a_loop_of_ones_own_is_counted(emulated_lab):
     found = scan(emulated_lab(COLD), OwnLoop, cooling__rounds=[0, 0])
     assert list(found["excitation"]) == [0.25, 0.25]
+
+
+def test_a_fragment_of_ones_own_does_not_wait_for_another_kernels_cursor(emulated_lab):
+    lab = emulated_lab(COLD)
+    leftovers.cursor_an_hour_ahead(lab)
+    scan(lab, OwnLoop, cooling__rounds=[0, 0])
+    assert lab.crate.elapsed < 30
+
+
+class Oven(ndscan.Fragment):
+    def build_fragment(self):
+        self.core, self.oven = self.get_device("core"), self.get_device("ttl7")
+
+    @kernel
+    def fire(self):
+        self.core.break_realtime()
+        self.oven.pulse(3600.0)
+
+
+class OvenInDeviceSetup(Oven):
+    @kernel
+    def device_setup(self):
+        self.fire()
+
+
+class OvenInHostSetup(Oven):
+    def host_setup(self):
+        self.fire()
+
+
+@pytest.mark.parametrize("oven", [OvenInDeviceSetup, OvenInHostSetup])
+@pytest.mark.parametrize("nested", [False, True])
+def test_the_events_of_another_fragments_set_up_are_kept(emulated_lab, caplog, oven, nested):
+    class Loading(ndscan.ExpFragment):
+        def build_fragment(self):
+            self.setattr_device("core")
+            self.setattr_fragment("oven", oven)
+            self.setattr_fragment("ion", OwnLoop if nested else fragments.CoolingFragment)
+
+        @kernel
+        def run_once(self):
+            if nested:
+                self.ion.run_once()
+
+    lab = emulated_lab(COLD)
+    recording = lab.crate.record()
+    scan(lab, Loading, cooling__alpha_scale=[1.0])
+    assert [data for _, target, data in recording.events if target == 7 << 8] == [1, 0]
+    assert "the RTIO cursor is that far ahead" in caplog.text
+
+
+def test_only_the_first_point_resets(emulated_lab):
+    class Heating(fragments.Flop):
+        def build_fragment(self):
+            super().build_fragment()
+            self.setattr_fragment("oven", Oven)
+
+        @kernel
+        def run_once(self):
+            self.readout.measure()
+            self.oven.fire()
+
+    lab = emulated_lab(COLD)
+    recording = lab.crate.record()
+    scan(lab, Heating, cooling__alpha_scale=[1.0, 1.0], readout__shots=1)
+    assert [data for _, target, data in recording.events if target == 7 << 8] == [1, 0] * 2
 
 
 @pytest.mark.parametrize(

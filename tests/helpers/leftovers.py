@@ -119,6 +119,24 @@ def stopped_in_a_late_playback(lab):
     assert lab.crate.dma.holds_underflow
 
 
+def stopped_in_a_long_playback(lab):
+    """The cursor is still ahead, and beyond it the trace would turn the cooling light off."""
+
+    def body(core, device):
+        channel = lab.survey.channels["doppler"]
+        with device("core_dma").record("theirs"):
+            delay(5.0)
+            device(channel.switch.name if channel.switch else "ttl7").set_o(channel.beam.invert)
+            blink(device, 10, 10 * us)
+        core.break_realtime()
+        delay(3.0)
+        lab.crate.cut_off(after_events=5)
+        device("core_dma").playback("theirs")
+
+    cut_off(lab, body)
+    assert lab.crate.dma.holds_bus
+
+
 def stopped_in_a_recording(lab):
     def body(core, device):
         lab.crate.cut_off(after_events=5)
@@ -132,14 +150,19 @@ def cursor_20_s_ahead(lab):
     other_kernel(lab, lambda core, device: blink(device, 40, 500 * ms))
 
 
+def cursor_an_hour_ahead(lab):
+    other_kernel(lab, lambda core, device: delay(3600.0))
+
+
 def cursor_a_year_ahead(lab):
     other_kernel(lab, lambda core, device: delay(3e7))
 
 
-def events_beyond_the_cursor(lab):
+def events_beyond_the_cursor(lab, ahead=0.0):
     """Every lane is blocked, by edges that would turn the cooling light off."""
 
     def body(core, device):
+        delay(ahead)
         began_mu, channel = now_mu(), lab.survey.channels["doppler"]
         delay(5.0)
         for _ in range(8):
@@ -150,12 +173,28 @@ def events_beyond_the_cursor(lab):
     other_kernel(lab, body)
 
 
+def events_beyond_a_cursor_that_is_ahead(lab):
+    events_beyond_the_cursor(lab, ahead=2.0)
+
+
 def underflow_in_get_mu(lab):
     """The first half of the answer stays unread. As four attenuations, most of it is 0 dB."""
 
     def body(core, device):
         lab.crate.stall(STALL, after_events=4)
         device("urukul0_ch3").get_mu()
+
+    with pytest.raises(RTIOUnderflow):
+        other_kernel(lab, body)
+
+
+def underflow_in_get_att_mu(lab, after_events=3):
+    """Zeros have replaced the attenuators' word in the card, and the next transfer latches them."""
+
+    def body(core, device):
+        card = device("urukul0_cpld")
+        lab.crate.stall(STALL, after_events=after_events)
+        card.get_att_mu()
 
     with pytest.raises(RTIOUnderflow):
         other_kernel(lab, body)
@@ -242,6 +281,7 @@ def stopped_anywhere(lab, rng):
 IN_RTIO = [
     stopped_in_playback,
     stopped_in_a_late_playback,
+    stopped_in_a_long_playback,
     stopped_in_a_recording,
     cursor_20_s_ahead,
     cursor_a_year_ahead,
@@ -252,5 +292,11 @@ IN_RTIO = [
     io_update_high,
     inputs_in_disorder,
 ]
+# They recover from these too, but the neighbour goes to 31.5 dB.
+MUTING = [underflow_in_get_att_mu]
+# A kernel that may have queued events of its own waits these out, with a warning.
+WAITED_OUT = [cursor_an_hour_ahead]
+# Such a kernel cannot see these, and has to begin with a reset of its own.
+UNSEEN = [events_beyond_a_cursor_that_is_ahead]
 # Only InitialiseCrate recovers from these.
 IN_A_CARD = [pll_held_in_reset, serial_ports_held_in_reset]
