@@ -2,11 +2,20 @@
 
 import dataclasses
 import random
+import re
 
 import crates
 import leftovers
 import pytest
-from leftovers import IN_A_CARD, IN_RTIO, STALL, light_the_neighbour, other_kernel
+from leftovers import (
+    IN_A_CARD,
+    IN_RTIO,
+    STALL,
+    UNSEEN,
+    WAITED_OUT,
+    light_the_neighbour,
+    other_kernel,
+)
 from long_tests import long
 from rf_watch import NEIGHBOUR, cooling, rf_stays_known
 from scan_experiments import Flop
@@ -16,7 +25,8 @@ from modcool_artiq.emulator import drivers
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.hardware.rig import Rig
-from modcool_artiq.language import EnvExperiment, RTIOUnderflow, kernel, ms, us
+from modcool_artiq.hardware.rtio import Rtio
+from modcool_artiq.language import EnvExperiment, RTIOUnderflow, delay, kernel, ms, now_mu, us
 from modcool_artiq.wiring.survey import survey
 
 
@@ -32,6 +42,13 @@ class OwnKernel(EnvExperiment):
         self.ion.setup()
 
 
+class ResettingKernel(OwnKernel):
+    @kernel
+    def run(self):
+        self.core.reset()
+        self.ion.setup()
+
+
 def an_experiment(lab):
     run = lab.run(Flop, shots=2)
     assert not run.group("faults")
@@ -44,6 +61,10 @@ def initialise_crate(lab):
 
 def setup(lab):
     lab.run(OwnKernel)
+
+
+def reset_and_setup(lab):
+    lab.run(ResettingKernel)
 
 
 def an_ndscan_scan(lab):
@@ -105,6 +126,43 @@ def test_so_it_does_on_other_wirings(shared_lab, enter, vary):
         assert_recovers(lab, enter)
 
 
+@pytest.mark.parametrize("leave", [*WAITED_OUT, *UNSEEN])
+@pytest.mark.parametrize("enter", [reset_and_setup if e is setup else e for e in ENTRIES])
+def test_a_kernel_with_no_events_of_its_own_drops_all_others(shared_lab, caplog, enter, leave):
+    lab = shared_lab()
+    leave(lab)
+    assert_recovers(lab, enter)
+    assert "cursor" not in caplog.text
+
+
+@pytest.mark.parametrize("leave", WAITED_OUT)
+def test_setup_says_why_it_waits_before_it_does(make_lab, monkeypatch, leave):
+    lab, warnings = make_lab(), []
+    monkeypatch.setattr(
+        "modcool_artiq.hardware.rtio.logger.warning",
+        lambda text, *values: warnings.append((lab.crate.elapsed, text % values)),
+    )
+    reset_and_setup(lab)
+    assert not warnings
+    leave(lab)
+    setup(lab)
+    ((when, text),) = warnings
+    assert when < 30 < 3600 < lab.crate.elapsed
+    assert re.search(r"waits 3[56]\d\d s.*cursor.*earlier kernel.*core\.reset", text)
+    assert cooling(lab)
+
+
+@pytest.mark.parametrize("after_events", [2, 3])
+@pytest.mark.parametrize("enter", ENTRIES)
+def test_an_attenuators_word_that_a_colleague_lost_mutes_the_neighbour(
+    shared_lab, enter, after_events
+):
+    lab = shared_lab()
+    leftovers.underflow_in_get_att_mu(lab, after_events)
+    assert_recovers(lab, enter, may_mute=True)
+    assert lab.crate.bench.registers.attenuation(NEIGHBOUR) == 31.5
+
+
 @pytest.mark.parametrize("leave", IN_A_CARD)
 @pytest.mark.parametrize("enter", ENTRIES)
 def test_a_card_whose_initialisation_was_cut_off_needs_another(shared_lab, enter, leave):
@@ -130,6 +188,59 @@ def test_a_deaf_kasli_soc_is_named_as_the_cause(shared_lab, enter, pmt):
     refused = pytest.raises(ApparatusError, match=r"during DMA playback.*artiq_coremgmt reboot")
     with rf_stays_known(lab), refused:
         enter(lab)
+
+
+@pytest.fixture
+def deafness_is_missed(monkeypatch):
+    """So it is on hardware when every read repeats a time-out."""
+    monkeypatch.setattr(Rtio, "_is_deaf", lambda rtio: False)
+
+
+@pytest.mark.parametrize(
+    "leave", [leftovers.stopped_in_playback, leftovers.stopped_in_a_late_playback]
+)
+def test_setup_takes_the_bus_back_even_if_it_sees_no_need(shared_lab, deafness_is_missed, leave):
+    lab = shared_lab()
+    leave(lab)
+    assert_recovers(lab, reset_and_setup)
+
+
+@pytest.mark.parametrize("exclusive", [False, True])
+def test_a_deaf_kasli_soc_that_is_missed_still_gets_the_advice_to_reboot(
+    shared_lab, deafness_is_missed, exclusive
+):
+    def kasli_soc(db):
+        crates.change(db, "core", target="cortexa9")
+        crates.wiring(db)["exclusive_cards"] = exclusive
+
+    lab = shared_lab(kasli_soc)
+    leftovers.stopped_in_playback(lab)
+    blamed = "Urukul on SPI channel 19" if exclusive else "AD9910 .* on SPI channel 12"
+    with pytest.raises(ApparatusError, match=f"{blamed}.*artiq_coremgmt reboot"):
+        setup(lab)
+
+
+@pytest.mark.parametrize("pmt", ["ttl0_counter", "ttl0"])
+def test_unread_counts_are_not_taken_for_a_deaf_crate(shared_lab, pmt):
+    class Counting(OwnKernel):
+        def prepare(self):
+            self.oven, self.pmt = self.get_device("ttl7"), self.get_device(pmt)
+
+        @kernel
+        def run(self):
+            self.core.reset()
+            for _ in range(3):
+                self.pmt.gate_rising(100 * us)
+                delay(1 * us)
+            self.core.wait_until_mu(now_mu())
+            self.core.break_realtime()
+            self.oven.pulse(5 * ms)
+            self.ion.setup()
+
+    lab = shared_lab(lambda db: crates.wiring(db).update(pmt=pmt))
+    recording = lab.crate.record()
+    lab.run(Counting)
+    assert [data for _, target, data in recording.events if target == 7 << 8] == [1, 0]
 
 
 @pytest.mark.parametrize("enter", ENTRIES)

@@ -28,7 +28,7 @@ from modcool_artiq.language import RTIOUnderflow, delay, kernel, ms, now_mu, us
 from modcool_artiq.wiring.devices import artiq_release
 from modcool_artiq.wiring.survey import survey
 
-# With MODCOOL_EVERY_FAULT set, faults strike at every event, which takes minutes.
+# With MODCOOL_EVERY_FAULT set, faults strike at every event, which takes about 40 minutes.
 EVERY_FAULT = bool(os.environ.get("MODCOOL_EVERY_FAULT"))
 BUSES, DOPPLER = (12, 19), (19, 4)
 
@@ -121,12 +121,12 @@ def strike(lab, seed, point, second=None):
     # Only IO_RESET clears what the seed before this one left in a chip's serial port.
     run_kernel(lab, lambda core, device: [device(f"{c}_cpld").io_rst() for c in crates.CARDS])
     works = leave_anything(lab, rng)
-    if leave := rng.choice([None, *leftovers.IN_RTIO]):
+    if leave := rng.choice([None, *leftovers.IN_RTIO, *leftovers.MUTING]):
         leave(lab)
     else:
         leftovers.stopped_anywhere(lab, rng)
     # A second underflow can strike while the attenuators' word is being put back.
-    watch = rf_stays_known(lab, may_mute=second is not None)
+    watch = rf_stays_known(lab, may_mute=second is not None or leave in leftovers.MUTING)
     with watch, contextlib.suppress(RTIOUnderflow, ApparatusError):
         lab.crate.stall(STALL, after_events=point)
         if second is not None:
