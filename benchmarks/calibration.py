@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq import Lab
-from modcool_artiq.calibration.modes import doppler_nbar
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
-from modcool_artiq.calibration.values import UPKEEP, Calibration
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.emulator.ion.hidden import actual
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.lab.repository import TEMPLATE
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.wiring.database_file import load_device_db
 
 ALLOWED_LOSS = 0.01
@@ -64,10 +64,7 @@ def misses(lab: Lab) -> dict[str, float]:
             ion = actual(lab.ion.nominal, lab.ion.seed, entry.time - birth - 1)
             truth = known_values(ion)
             truth["repump_time"] = 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate
-            if name.startswith("radial_nbar"):
-                truth[name] = doppler_nbar(
-                    Calibration().replace(**known_values(ion)), f"radial_{name[-1]}"
-                )
+            truth |= {names_of(mode.name).doppler_nbar: mode.nbar for mode in ion.modes}
             if name in truth:
                 found[name] = round((entry.value - truth[name]) / entry.error, 2)
     return dict(sorted(found.items()))

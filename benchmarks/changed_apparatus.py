@@ -21,13 +21,14 @@ import numpy as np
 from any_trap import trap
 
 from modcool_artiq import ApparatusError, Lab, ModcoolError, Schedule, experiments
-from modcool_artiq.calibration.modes import AXIAL, MODES
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator import IonParameters
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.truth import MotionalState
 from modcool_artiq.experiments.arguments import declared
 from modcool_artiq.lab.laboratory import Run
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES
+from modcool_artiq.model.upkeep import UPKEEP
 
 # Figures are reported on these traps, and the code is developed on seeds below 1000.
 FRESH_TRAPS = ["lab:3000", *map(str, range(3001, 3008))]
@@ -115,7 +116,7 @@ class Truth:
         """
         ends = [known_values(ion) for ion in (self.before, self._after)]
         for values, ion in zip(ends, (self.before, self._after), strict=True):
-            values |= {MODES[mode.name].nbar: mode.nbar for mode in ion.modes}
+            values |= {names_of(mode.name).doppler_nbar: mode.nbar for mode in ion.modes}
         misses = {}
         for name in UPKEEP.keys() & self.results.keys() & ends[0].keys():
             low, high = sorted(values[name] for values in ends)
@@ -292,7 +293,7 @@ def main() -> None:
     options.add_argument("traps", nargs="*", default=FRESH_TRAPS, help="as for any_trap.py")
     options.add_argument("--changes", nargs="+", default=[NOTHING, *SHIFTS, *FACTORS])
     options.add_argument("--experiments", nargs="+", default=list(JUDGES), choices=list(JUDGES))
-    options.add_argument("--mode", default=AXIAL, choices=list(MODES))
+    options.add_argument("--mode", default=AXIAL, choices=MODE_NAMES)
     options.add_argument("--modes", default="", help="the modes to cool, such as all")
     options.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth case")
     options.add_argument("--first", type=int, default=0, help="the number of the first trap")

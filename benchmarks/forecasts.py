@@ -15,10 +15,10 @@ from traps import FRESH_SEEDS, describe, random_trap
 from modcool_artiq import InputError, Lab, plan
 from modcool_artiq.calibration.planning.expectation import TIMED, expect
 from modcool_artiq.calibration.planning.timing import round_times
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator import NotEmulated
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.limits import MAX_ROUNDS
+from modcool_artiq.model.calibration import Calibration
 
 # The experiments' default number of rounds.
 ROUNDS = 10

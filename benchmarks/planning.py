@@ -8,7 +8,7 @@ from typing import Any
 from modcool_artiq import Schedule, plan
 from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.calibration.planning.prediction import predict
-from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.model.calibration import Calibration
 
 REAL = {"calibration": Calibration()}
 CASES: tuple[tuple[float, int | None, str, dict[str, Any]], ...] = (

@@ -20,10 +20,10 @@ from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.analysis.plots import new_figure, save_figure
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.expectation import expect
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.lab.simulation import Simulation
+from modcool_artiq.model.calibration import Calibration
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 NBAR, TARGET = 34.0, 0.05
@@ -103,7 +103,7 @@ def power(_: int) -> Rows:
     """Both tones together get the RF power of one alone, and so Ω/√2 each."""
     yield ["Ω/2π of a lone tone (kHz)", "`auto` (ms)", "`continuous` (ms)", "Modular rounds"]
     usual = timing.unit_time
-    with mock.patch.object(timing, "unit_time", lambda known: math.sqrt(2) * usual(known)):
+    with mock.patch.object(timing, "unit_time", lambda *both: math.sqrt(2) * usual(*both)):
         for rabi in (300e3, 50e3):
             known = known_of(rabi_frequency=rabi + 1)  # Plans are remembered by their calibration.
             found = [planned(known, strategy, target=TARGET).rounds for strategy in TIMED]

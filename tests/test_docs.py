@@ -13,9 +13,9 @@ from places import ROOT
 
 import modcool_artiq
 from modcool_artiq import emulator, experiments
-from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.experiments.arguments import declared
+from modcool_artiq.model.calibration import QUANTITIES
 
 PAGES = sorted(ROOT.glob("docs/*.md"))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from modcool_artiq.analysis.digits import readable_unit, value_text
 from modcool_artiq.calibration.store import FAILED, NOMINAL, OK, STALE, UNCHECKED, Health, Store
-from modcool_artiq.calibration.values import QUANTITIES
+from modcool_artiq.model.calibration import QUANTITIES
 
 _COLOURS = {OK: "C2", STALE: "C1", UNCHECKED: "C1", FAILED: "C3", NOMINAL: "C7"}
 _TIME_UNITS = ((86_400, "d"), (3600, "h"), (60, "min"), (1, "s"))

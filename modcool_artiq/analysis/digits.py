@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
-from modcool_artiq.calibration.values import QUANTITIES
+from modcool_artiq.model.calibration import QUANTITIES
 
 _MULTIPLES: dict[str, tuple[tuple[float, str], ...]] = {
     "s": ((1.0, "s"), (1e-3, "ms"), (0.0, "µs")),

@@ -8,10 +8,10 @@ from modcool_artiq.analysis.fit_kinds import DETECTION, HEATING, HISTOGRAM, KIND
 from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.analysis.readers.selection import Choice, within
 from modcool_artiq.analysis.scan import Heating, Pairs, ScanData
-from modcool_artiq.calibration.modes import AXIAL, seen_from
-from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.errors import InputError, unknown
-from modcool_artiq.pulses.drive import Drive
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.drive import Drive
+from modcool_artiq.model.modes import AXIAL
 
 _FLOPS = ("sideband", "thermal")
 
@@ -52,23 +52,24 @@ def _settings(run: Results, kind: str, scan: ScanData) -> dict[str, Any]:
     """Return the settings with which a run's own calibration would have `scan` fitted."""
     stored = {key: value for key, value in run.group("calibration").items() if key in QUANTITIES}
     arguments = run.group("arguments")
-    known = seen_from(Calibration(**stored), arguments.get("mode", AXIAL))
+    known = Calibration().replace(**stored)
+    mode = known.mode(arguments.get("mode", AXIAL))
     settings: dict[str, Any] = {name: getattr(known, name) for name in DETECTION}
     if kind == "thermometry":
-        radial = known.radial_frequency_1, known.radial_frequency_2
+        others = known.modes.other_than(mode)
         is_cooled = arguments.get("rounds") and not scan.name.startswith("round_0")
         settings |= {
             "model": "full" if known.lamb_dicke_orders else "gaussian",
-            "eta": known.eta,
-            "radial_etas": (known.radial_eta_1, known.radial_eta_2),
-            "radial_ratios": tuple(frequency / known.axial_frequency for frequency in radial),
+            "eta": mode.eta,
+            "radial_etas": tuple(other.eta for other in others),
+            "radial_ratios": tuple(other.frequency / mode.frequency for other in others),
             "doppler_nbar": run.datasets.get("results.initial_nbar") if is_cooled else None,
         }
     elif kind in _FLOPS:
         settings |= {key: arguments[key] for key in ("sideband", "levels") if key in arguments}
-        settings["eta"] = known.eta * known.lamb_dicke_orders
+        settings["eta"] = known.nonlinear_eta(mode)
         if arguments.get("sideband") == "red":
-            settings["rabi_frequency"] = Drive(known, ("red",), 1.0).sideband_frequency
+            settings["rabi_frequency"] = Drive(known, mode, ("red",), 1.0).sideband_frequency
     # A calibration changes its values from scan to scan, and stores those with the scan.
     settings |= run.group(f"scan.{scan.name}")
     return {name: settings[name] for name in KINDS[kind].defaults if name in settings}

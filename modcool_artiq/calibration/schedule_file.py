@@ -5,26 +5,27 @@ import os
 import re
 from pathlib import Path
 
-from modcool_artiq.calibration.modes import MODES
-from modcool_artiq.calibration.schedule import (
-    COLUMNS,
-    FORMAT_VERSION,
-    NEWER_COLUMNS,
-    Round,
-    Schedule,
-)
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.notation import name_key, readings
 from modcool_artiq.files.table import Column, Table, read_table
 from modcool_artiq.files.text import check_text_name, check_version, read_text, write_whole
 from modcool_artiq.limits import MAX_ROUNDS
+from modcool_artiq.model.modes import MODE_NAMES
+from modcool_artiq.model.rounds import Round
+from modcool_artiq.model.schedule import (
+    COLUMNS,
+    FORMAT_VERSION,
+    NEWER_COLUMNS,
+    REQUIRED_COLUMNS,
+    Schedule,
+)
 
 _TITLE = "modcool schedule, format version"
 _VERSION = re.compile(r"modcool\W+schedule\W+format\W+version\W+(\d{1,9})", re.IGNORECASE)
 _NO_ROUNDS = re.compile(r"\W*alpha\W+epsilon\W*", re.IGNORECASE)
 _UNITS = {"phase": "rad", "sideband": "rad", "duration": "s", "repump": "s"}
 _PER_SECOND = ("1/s", "/s", "s^-1", "s-1", "s⁻¹")
-_MODE_NUMBERS = {name_key(name): number for number, name in enumerate(MODES)}
+_MODE_NUMBERS = {name_key(name): number for number, name in enumerate(MODE_NAMES)}
 
 
 def check_schedule_name(file: str | os.PathLike[str]) -> None:
@@ -68,7 +69,7 @@ def read_schedule(file: str | os.PathLike[str]) -> Schedule:
     rounds = []
     for index, line in enumerate(lines):
         row = {name: float(numbers[index]) for name, numbers in values.items()}
-        for name in () if row.get("sideband") or row.get("duration") else COLUMNS[:2]:
+        for name in () if row.get("sideband") or row.get("duration") else REQUIRED_COLUMNS:
             if name in columns and not columns[name].cells[index]:
                 raise InputError(f"{columns[name].where(index)}: the cell is empty")
         try:
@@ -95,7 +96,7 @@ def _mode_number(column: Column, row: int) -> float:
         return number
     if len(numbers := set(readings(cell).values())) == 1:
         return numbers.pop()
-    raise InputError(f"{column.where(row)}: {unknown('mode', cell, MODES)}")
+    raise InputError(f"{column.where(row)}: {unknown('mode', cell, MODE_NAMES)}")
 
 
 def _all_play(columns: dict[str, Column]) -> bool:
@@ -118,8 +119,8 @@ def _columns(table: Table) -> dict[str, Column]:
     found = {name: table.find(name, *aliases.get(name, ())) for name in COLUMNS}
     columns = {name: column for name, column in found.items() if column}
     sidebands = columns.keys() & {"sideband", "quench"}
-    if columns.keys() & COLUMNS[:2] or not sidebands:
-        columns |= {name: found[name] or table.column(name) for name in COLUMNS[:2]}
+    if columns.keys() & REQUIRED_COLUMNS or not sidebands:
+        columns |= {name: found[name] or table.column(name) for name in REQUIRED_COLUMNS}
     # Where these could mean nothing to us, they are the owner's notes.
     notes = ["duration"] * ("quench" not in columns and _all_play(columns))
     notes += ["order"] * (not sidebands)

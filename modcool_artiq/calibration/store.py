@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from modcool_artiq.calibration.modes import values_that_matter
-from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.text import check_version
-from modcool_artiq.limits import check_number
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.upkeep import UPKEEP, values_that_matter
 
 FORMAT_VERSION = 1
 MAX_HISTORY = 1000
@@ -142,7 +141,7 @@ class Store:
     def in_force(self) -> dict[str, float]:
         """Return every value by its name, except those that are refused."""
         values, refused = self._read()
-        known = dataclasses.asdict(Calibration().replace(**values))
+        known = Calibration().replace(**values).flat_values()
         return {name: value for name, value in known.items() if name not in refused}
 
     def history(self, name: str) -> list[Entry]:
@@ -239,7 +238,7 @@ class Store:
         label = f"the dataset {self.namespace}.calibration.{name}"
         try:
             if value is not None:
-                check_number(label, value, quantity.low, quantity.high)
+                quantity.check(label, value)
         except InputError as error:
             unit = f" (its unit is {quantity.unit}, with no prefix)" if quantity.unit else ""
             return f"{error}{unit}"
@@ -263,7 +262,7 @@ class Store:
         return None
 
     def _default(self, name: str, time: float = 0.0) -> Entry:
-        value = getattr(Calibration().replace(**self._defaults), name)
+        value = Calibration().replace(**self._defaults).value(name)
         return Entry(value, 0.0, QUANTITIES[name].unit, float(time), WITHDRAWN, restored=True)
 
     def _is_edited(self, name: str) -> bool:

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from modcool_artiq.calibration.planning.strategies import plan
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.errors import InputError
 from modcool_artiq.lab.compilation import compile_kernels
+from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.database_file import load_device_db
@@ -58,7 +58,7 @@ def _wrapped(text: str) -> str:
 def _unplayable(found: Survey) -> Iterator[str]:
     """Yield why the wiring's own starting values cannot be played within its limits."""
     known = Calibration().replace(**found.wiring.calibration)
-    rounds = plan(known.doppler_nbar, _TRIAL_ROUNDS, "paper").rounds
+    rounds = plan(known.axial.doppler_nbar, _TRIAL_ROUNDS, "paper").rounds
     try:
         Sequence(found, known).idle().prepare().cool(rounds).detect().program()
     except InputError as error:

@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 from modcool_artiq.analysis.digits import value_text
-from modcool_artiq.calibration.modes import AXIAL, check_modes
 from modcool_artiq.calibration.planning.expectation import Expectation, expect
 from modcool_artiq.calibration.planning.imperfections import FLAWS, IDEAL
 from modcool_artiq.calibration.planning.prediction import predict
@@ -14,11 +13,12 @@ from modcool_artiq.calibration.planning.strategies import (
     STRATEGIES,
     plan,
 )
-from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.schedule_file import check_schedule_name, write_schedule
-from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.cli.common import Report, table
 from modcool_artiq.errors import InputError
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.modes import AXIAL, check_modes
+from modcool_artiq.model.schedule import Schedule
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "rounds": {
@@ -95,7 +95,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--csv", metavar="FILE", help="write the schedule there too (default: no)")
     group = parser.add_argument_group("a real ion to plan for, in place of an ideal one")
     for name in _ION:
-        quantity, usual = QUANTITIES[name], value_text(getattr(IDEAL, name))
+        quantity, usual = QUANTITIES[name], value_text(IDEAL.value(name))
         unit = f", in {quantity.unit}" * bool(quantity.unit)
         ignored = ", to first order only" * (name in _EFFECTS)
         text = f"{quantity.meaning}{unit} (default: {usual}{ignored})"
@@ -128,7 +128,7 @@ def execute(args: argparse.Namespace) -> Report:
     if args.csv:
         check_schedule_name(args.csv)
     known = _calibration(args)
-    real = any(getattr(known, name) for name in FLAWS)
+    real = any(known.value(name) for name in FLAWS)
     schedule = plan(args.nbar, calibration=known if known != IDEAL else None, **given_options(args))
     modes = cooled_modes(args, schedule)
     rounds, expected = predict(schedule, args.nbar), expect(schedule, args.nbar, known, modes)

@@ -2,10 +2,10 @@
 
 import math
 
-from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.emulator.ion.dynamics.noise import dephasing_rate, mean_radial_factor
 from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
 from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.model.calibration import QUANTITIES
 from modcool_artiq.wiring.entry import TONES, Wiring
 
 _LONGEST_MEMORY = QUANTITIES["dephasing_memory"].high

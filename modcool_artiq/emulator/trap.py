@@ -4,11 +4,11 @@ import contextlib
 import math
 from collections.abc import Mapping
 
-from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion import hidden
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.errors import InputError
+from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.wiring.entry import DEVICE, Wiring
 
 # The calibration values that describe the trap and its 729 nm beam. Each is also an ion parameter.
@@ -71,7 +71,7 @@ def _implied_values(ion: IonParameters, wiring: Wiring) -> Mapping[str, float]:
     """Return the ion's calibration values other than those of the trap."""
     values = known_values(ion, wiring=wiring)
     for mode in ion.modes[1:]:
-        name = MODES[mode.name].nbar
+        name = names_of(mode.name).doppler_nbar
         if wiring.calibration.get(name):  # 0 means the axial temperature, which is the ion's.
             values[name] = mode.nbar
     return {name: value for name, value in values.items() if name not in _TRAP}

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.language import BooleanValue, EnumerationValue, NumberValue, StringValue
 from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.model.calibration import Calibration
 
 # The group of the main arguments: none, since the dashboard opens with every group folded.
 MAIN = None

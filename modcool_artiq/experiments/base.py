@@ -7,13 +7,13 @@ import sys
 from pathlib import Path
 
 from modcool_artiq.analysis.readers.results import FORMAT_VERSION
-from modcool_artiq.calibration.modes import values_that_matter
 from modcool_artiq.experiments.arguments import declared, flag
 from modcool_artiq.experiments.loop.live import Live
 from modcool_artiq.experiments.loop.record import Record
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.hardware.worker import log_in_utf8
 from modcool_artiq.language import EnvExperiment, TerminationRequested
+from modcool_artiq.model.upkeep import values_that_matter
 from modcool_artiq.version import __version__
 from modcool_artiq.wiring.entry import DEVICE
 

@@ -2,29 +2,21 @@
 
 import logging
 import math
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.modes import (
-    AXIAL,
-    MODES,
-    check_modes,
-    doppler_nbar,
-    values_that_matter,
-)
 from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.strategies import (
     DEFAULT_STRATEGY,
     MAX_UNCERTAINTY,
     OBJECTIVES,
     STRATEGIES,
+    TIMED,
     draft,
     plan,
 )
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments import thermometry_scans
 from modcool_artiq.experiments.arguments import (
@@ -58,6 +50,9 @@ from modcool_artiq.limits import (
     MAX_TOTAL_SHOTS,
     check_integer,
 )
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES, check_modes
+from modcool_artiq.model.upkeep import UPKEEP, values_that_matter
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +68,7 @@ class CooledExperiment(IonExperiment):
     target: float | str = number_or(
         NONE, 0, MAX_PLAN_NBAR, "Cool only as long as this n̄ or P(0) needs", MAIN
     )
-    mode: str = choice(AXIAL, [*MODES], "The mode to measure", MAIN)
+    mode: str = choice(AXIAL, MODE_NAMES, "The mode to measure", MAIN)
     points: int = integer(21, 3, MAX_POINTS, "Points in each scan", MAIN)
     shots: int = integer(200, 1, MAX_SHOTS, "Shots at each point", MAIN)
     modes: str = text("", "The modes to cool, or 'all'; empty is the measured one", "Planning")
@@ -106,7 +101,7 @@ class CooledExperiment(IonExperiment):
 
     def relied_on(self, session: Session) -> list[str]:
         modes = (self.mode, *self.cooled_modes)
-        names = values_that_matter(session.calibration, modes, self.strategy)
+        names = values_that_matter(session.calibration, modes, may_quench=self.strategy in TIMED)
         return [name for name in names if name not in self.overrides()]
 
     def overrides(self) -> dict[str, float]:
@@ -115,15 +110,15 @@ class CooledExperiment(IonExperiment):
     def plan(self, session: Session, points: int = _INITIAL_POINTS) -> Cooling:
         """Check the frequencies, plan from the measured or the given n̄, and record the plan."""
         check_integer("points × shots", self.points * self.shots, 1, MAX_TOTAL_SHOTS)
-        session.mode = self.mode
+        session.mode_name = self.mode
         given, scan, doubt = self.initial_nbar, None, self.nbar_uncertainty
-        nbar = session.known.doppler_nbar if isinstance(given, str) else given
+        nbar = session.mode.doppler_nbar if isinstance(given, str) else given
         count = check_integer(
             "rounds + sideband_pulses", self.rounds + self.sideband_pulses, 0, MAX_ROUNDS
         )
         # What the hardware cannot play is refused here, before any kernel starts.
         likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses) if count else ()
-        session.prepared().cool(replace(item, mode=self.mode) for item in likely).program()
+        session.prepared().cool(item.on(self.mode) for item in likely).program()
         if self.checks:
             self._follow_the_ion(session)
         self._force_error = self._relative_force_error(session)
@@ -133,7 +128,7 @@ class CooledExperiment(IonExperiment):
             error = scan.fit.errors["nbar"] / (nbar + 0.5)
             doubt = float(np.fmin(math.hypot(doubt, error), MAX_UNCERTAINTY))
         known = session.calibration
-        starts = {mode: doppler_nbar(known, mode) for mode in MODES} | {self.mode: nbar}
+        starts = {name: mode.doppler_nbar for name, mode in known.modes.items()} | {self.mode: nbar}
         schedule = plan(
             starts,
             self.rounds,
@@ -157,7 +152,9 @@ class CooledExperiment(IonExperiment):
         return self._cooling
 
     def _follow_the_ion(self, session: Session) -> None:
-        modes = [mode for mode in MODES if mode in (self.mode, *self.cooled_modes)]
+        modes = [
+            mode for mode in session.calibration.modes if mode in (self.mode, *self.cooled_modes)
+        ]
         steps = [*self.followed, *(Axial.on(mode) for mode in modes)]
         for mode in modes:
             check_neighbours(session, mode)
@@ -190,29 +187,33 @@ class CooledExperiment(IonExperiment):
         """If the Doppler-cooled ion seems to have changed, make sure that the force has not."""
         if not scan.fit.ok or session.checks.failures:
             return
-        names, stored = MODES[self.mode], session.known.doppler_nbar
+        names, stored = names_of(self.mode), session.mode.doppler_nbar
         fit = self.with_force_error(session, scan.fit)
         nbar = min(fit.values["nbar"], MAX_PLAN_NBAR)
         if self._follower:
-            self._follower.note_temperature(names.nbar, nbar)
+            self._follower.note_temperature(names.doppler_nbar, nbar)
         if abs(nbar - stored) < NOTICEABLE_ERRORS * fit.errors["nbar"]:
             return
         if self._follower and not self._follower.check_force(Force.on(self.mode)):
             return
-        if UPKEEP[names.nbar].distance(stored, nbar) > UPKEEP[names.nbar].tolerance:
-            text = f"{names.nbar} is {nbar:.3g}, and not the stored {stored:.3g}"
-            session.checks.warn(names.nbar, text, {names.nbar} - self.overrides().keys())
+        if UPKEEP[names.doppler_nbar].distance(stored, nbar) > UPKEEP[names.doppler_nbar].tolerance:
+            text = f"{names.doppler_nbar} is {nbar:.3g}, and not the stored {stored:.3g}"
+            session.checks.warn(
+                names.doppler_nbar, text, {names.doppler_nbar} - self.overrides().keys()
+            )
 
     def with_force_error(self, session: Session, fit: Fit) -> Fit:
         """Return a thermometry fit whose error includes that of the force, ηΩ."""
-        return thermometry_scans.with_force_error(fit, self._force_error, session.known)
+        return thermometry_scans.with_force_error(
+            fit, self._force_error, session.calibration.nonlinear_eta(session.mode)
+        )
 
     def _relative_force_error(self, session: Session) -> float:
         """Without a look at the Rabi frequency, its stored error is all that we know."""
         rabi = error_of(session, "rabi_frequency")
         if self._follower:
             rabi = self._follower.errors.get("rabi_frequency", rabi)
-        return math.hypot(error_of(session, MODES[self.mode].eta), rabi)
+        return math.hypot(error_of(session, names_of(self.mode).eta), rabi)
 
     def _suspects(self, session: Session) -> list[str]:
         """Return the stored values that may be to blame. With an override, that is likelier."""

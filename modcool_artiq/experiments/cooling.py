@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.modes import AXIAL
 from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.planning.strategies import TIMED
 from modcool_artiq.experiments import thermometry_scans
@@ -19,6 +18,7 @@ from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.planned import Cooling
 from modcool_artiq.experiments.tail_scans import TailScans, contradiction, has_bounds
 from modcool_artiq.limits import MAX_ROUNDS, MAX_TOTAL_SHOTS, check_integer
+from modcool_artiq.model.modes import AXIAL
 
 logger = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ def _theory(cooling: Cooling) -> dict[str, list[float | None]]:
     """Return the predicted means before the first round and after each."""
     schedule, nbar = cooling.schedule, cooling.nbar
     rounds = range(1, len(schedule.rounds) + 1)
-    axial = cooling.session.mode == AXIAL
+    axial = cooling.session.mode_name == AXIAL
     ideal = predict(schedule, nbar) if axial else [{} for _ in rounds]
     return {
         "nbar_thermal": [nbar, *(row.get("nbar_thermal") for row in ideal)],

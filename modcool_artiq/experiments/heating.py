@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
-from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.experiments.arguments import MAIN, choice, flag, integer, number_or
 from modcool_artiq.experiments.checks.forecast import Forecast
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.session import Lead, Session
 from modcool_artiq.experiments.sideband_pairs import Waits, fit_line, points_of
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
+from modcool_artiq.model.calibration import QUANTITIES
+from modcool_artiq.model.flat_names import names_of
 
 # The longest wait should add this many quanta, and lies within these seconds. From 0.8 to 3 quanta
 # the rate is equally precise, and the search may miss by half either way.
@@ -64,7 +64,7 @@ class HeatingRate(CooledExperiment):
 
     def _search(self, session: Session, lead: Lead) -> float:
         """Return a wait that adds about `_QUANTA`, starting from the calibrated rate."""
-        wait = float(np.clip(_QUANTA / (session.known.heating_rate or 1e-9), *_WAITS))
+        wait = float(np.clip(_QUANTA / (session.mode.heating_rate or 1e-9), *_WAITS))
         for _ in range(_SEARCHES):
             waits = Waits(session, lead, [0, wait], _SEARCH_SHOTS)
             session.acquire(*waits.scans)
@@ -79,7 +79,7 @@ class HeatingRate(CooledExperiment):
         return wait
 
     def _store(self, session: Session, line: Fit) -> None:
-        name, now = MODES[self.mode].heating_rate, session.apparatus.now()
+        name, now = names_of(self.mode).heating_rate, session.apparatus.now()
         value = float(np.clip(line.values["heating_rate"], 0, QUANTITIES[name].high))
         session.store.put(name, value, line.errors["heating_rate"], now, session.scheduler.rid)
         session.store.confirm(name, value, now)

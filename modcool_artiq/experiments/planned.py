@@ -1,15 +1,13 @@
 """A run's cooling once it is planned: its schedule, its forecast, and the shots that it begins."""
 
-import math
 from dataclasses import dataclass, field
 
-from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.planning.expectation import Expectation
 from modcool_artiq.calibration.planning.prediction import Outcome
-from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.pulses.sequence import Sequence
 
 
@@ -27,7 +25,7 @@ class Cooling:
 
     def expected(self, rounds: int | None = None) -> Outcome:
         """Return what the measured mode should be after so many rounds, by default all."""
-        return self.expectation.states[-1 if rounds is None else rounds][self.session.mode]
+        return self.expectation.states[-1 if rounds is None else rounds][self.session.mode_name]
 
     def lead(self, rounds: int | None = None) -> Sequence:
         """Begin a shot with so many rounds, at the frequencies that the run has last found."""
@@ -40,13 +38,6 @@ class Cooling:
         """The pulses that follow allow for the other modes that these rounds cool."""
         session, played = self.session, self.schedule.rounds[:rounds]
         lead, states = session.prepared().cool(played), self.expectation.states
-        for mode in {item.mode for item in played} - {session.mode}:
-            eta = MODES[session.mode if mode == AXIAL else mode].eta  # As seen from ours.
-            before, after = states[0][mode].nbar, states[len(played)][mode].nbar
-            known = lead.calibration
-            gain = known.lamb_dicke_orders * getattr(known, eta) ** 2 * (before - after)
-            changes = {eta: getattr(known, eta) * math.sqrt(min(after / (before or 1), 1))}
-            lead.calibration = known.replace(
-                rabi_frequency=known.rabi_frequency * math.exp(gain), **changes
-            )
+        for name in sorted({item.mode for item in played} - {session.mode_name}):
+            lead.calibration = lead.calibration.after_cooling(name, states[len(played)][name].nbar)
         return lead

@@ -54,12 +54,12 @@ class SidebandFlop(CooledExperiment):
     def measure(self, session: Session) -> None:
         per_period = (self.points - 1) / self.periods
         check_number("(points − 1) / periods", per_period, _FEWEST_PER_PERIOD, math.inf)
-        session.mode = self.mode
-        known, blue = session.known, self.sideband == "blue"
+        session.mode_name = self.mode
+        mode, blue = session.mode, self.sideband == "blue"
         frequency = session.prepared().drive((self.sideband,)).sideband_frequency
         # Whole trap periods return the off-resonant carrier's excitation to zero.
-        cycles = self.periods / frequency * known.axial_frequency
-        step = math.ceil(cycles / (self.points - 1)) / known.axial_frequency
+        cycles = self.periods / frequency * mode.frequency
+        step = math.ceil(cycles / (self.points - 1)) / mode.frequency
         times = step * np.arange(self.points)
 
         def probe(sequence: Sequence, time: float) -> Sequence:
@@ -73,7 +73,7 @@ class SidebandFlop(CooledExperiment):
                 sideband=self.sideband,
                 detection=session.detection,
                 rabi_frequency=None if blue else frequency,
-                eta=known.eta * known.lamb_dicke_orders,
+                eta=session.calibration.nonlinear_eta(mode),
                 levels=self.levels,
                 **options,
             )

@@ -32,7 +32,7 @@ class PulseLengths:
 
     def __init__(self, session: Session, lead: Lead, points: int, shots: int) -> None:
         self._drive = drive = weak_drive(lead(), ORDERS)
-        trap_frequency = drive.calibration.axial_frequency
+        trap_frequency = drive.mode.frequency
         # Whole trap periods leave the carrier unexcited.
         periods = trap_frequency / (2 * drive.sideband_frequency)
         self._times = math.ceil(periods / points) * np.arange(1, points + 1) / trap_frequency
@@ -50,7 +50,7 @@ class PulseLengths:
         """Return the n̄ at the end of `lead`, without what the trap adds during the pulses."""
         red, blue = self.scans
         fit = fit_pairs(red, blue)
-        heated = self._drive.calibration.heating_rate * self._exposure(fit.values["nbar"])
+        heated = self._drive.mode.heating_rate * self._exposure(fit.values["nbar"])
         return corrected(fit, "nbar", -heated, _HEATING_DOUBT * heated)
 
     def _exposure(self, nbar: float) -> float:

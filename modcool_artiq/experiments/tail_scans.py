@@ -29,21 +29,21 @@ class TailScans:
     """
 
     def __init__(self, session: Session, lead: Lead, start_nbar: float, total: int) -> None:
-        known = session.known
+        known, mode = session.calibration, session.mode
         drive = weak_drive(lead(), ("red",), -2)
-        highest = min(math.ceil(_REACH * (max(start_nbar, known.doppler_nbar) + 1)), 100_000)
-        longest = min(_MOST_HEATING / (known.heating_rate or 1e-9), MAX_PULSE_TIME)
+        highest = min(math.ceil(_REACH * (max(start_nbar, mode.doppler_nbar) + 1)), 100_000)
+        longest = min(_MOST_HEATING / (mode.heating_rate or 1e-9), MAX_PULSE_TIME)
         period = min(1 / drive.sideband_frequency, longest / 2)
-        hottest = min(highest, 1 / known.eta**2)
+        hottest = min(highest, 1 / mode.eta**2)
         times = {1: period * np.append(np.geomspace(hottest**-0.5, 0.3, 5), [0.5, 0.8, 1, 1.4, 2])}
-        if known.lamb_dicke_orders and highest * known.eta**2 > _FIRST_ZERO / 2:
+        if known.lamb_dicke_orders and highest * mode.eta**2 > _FIRST_ZERO / 2:
             # Near that zero, the second sideband has 0.4 of the carrier's coupling.
             times[2] = np.array([0.5, 0.8, 1.3, 2.1]) / (0.4 * drive.rabi_frequency)
         shots = min(math.ceil(total / len(times[1])), MAX_SHOTS)
         self.scans: list[Scan] = []
         for order, wanted in times.items():
             # Whole trap periods return the off-resonant carrier's excitation to zero.
-            x = np.unique(np.ceil(wanted * known.axial_frequency)) / known.axial_frequency
+            x = np.unique(np.ceil(wanted * mode.frequency)) / mode.frequency
             self.scans.append(
                 session.scan(
                     f"tail_{order}",
@@ -58,11 +58,11 @@ class TailScans:
             tuple(order for order, scan in enumerate(self.scans, 1) for _ in scan.x),
             tuple(np.concatenate([scan.x for scan in self.scans])),
             drive.rabi_frequency,
-            known.eta,
+            mode.eta,
             highest,
-            bool(known.lamb_dicke_orders),
+            known.lamb_dicke_orders,
             known.dephasing_rate,
-            known.heating_rate,
+            mode.heating_rate,
         )
 
     def fit(self) -> Fit:

@@ -8,9 +8,10 @@ import numpy as np
 from modcool_artiq.analysis.fits.corrections import corrected
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.thermometry import Coupling, fit_thermometry, scan_range
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Lead, Session
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import Mode
 
 # A round leaves position and momentum unequally wide. Halfway between them is their average.
 _DIRECTION = cmath.exp(1j * math.pi / 4)
@@ -21,14 +22,12 @@ _ATTEMPTS = 3
 _SATURATION = 2.5
 
 
-def coupling(known: Calibration, doppler_nbar: float | None = None) -> Coupling:
-    """Return the calibrated couplings, for radial modes at `doppler_nbar`'s temperature."""
-    ratios = [
-        f / known.axial_frequency for f in (known.radial_frequency_1, known.radial_frequency_2)
-    ]
-    return Coupling(
-        known.eta, (known.radial_eta_1, known.radial_eta_2), tuple(ratios), doppler_nbar
-    )
+def coupling(known: Calibration, mode: Mode, doppler_nbar: float | None = None) -> Coupling:
+    """Return the calibrated couplings, with the other modes at `doppler_nbar`'s temperature."""
+    others = known.modes.other_than(mode)
+    etas = tuple(other.eta for other in others)
+    ratios = tuple(other.frequency / mode.frequency for other in others)
+    return Coupling(mode.eta, etas, ratios, doppler_nbar)
 
 
 def fit_gaussian(scan: Scan) -> Fit:
@@ -36,7 +35,7 @@ def fit_gaussian(scan: Scan) -> Fit:
     return fit_thermometry(scan.x, scan.bright, scan.shots, detection=scan.detection)
 
 
-def with_force_error(fit: Fit, force_error: float, known: Calibration) -> Fit:
+def with_force_error(fit: Fit, force_error: float, nonlinear_eta: float) -> Fit:
     """Return a fit whose error includes a relative error of the force.
 
     The peak's width gives (n̄ + ½) times the square of the force. Beyond the Lamb-Dicke regime a
@@ -45,7 +44,7 @@ def with_force_error(fit: Fit, force_error: float, known: Calibration) -> Fit:
     energy = fit.values.get("nbar", math.nan) + 0.5
     if math.isnan(energy):
         return fit
-    spread = known.lamb_dicke_orders * known.eta**2 * energy
+    spread = nonlinear_eta**2 * energy
     return corrected(fit, "nbar", error=2 * (1 + _SATURATION * spread) * force_error * energy)
 
 
@@ -62,7 +61,7 @@ def thermometry_scan(
     """Return the scan that measures n̄ after `lead`. Give `doppler_nbar` if that cools."""
     known = lead().calibration
     model = "full" if known.lamb_dicke_orders else "gaussian"
-    modes = coupling(known, doppler_nbar)
+    modes = coupling(known, session.mode, doppler_nbar)
     return session.scan(
         name,
         ("β", ""),
@@ -83,7 +82,7 @@ def thermometry_scan(
 
 def measure_doppler_nbar(session: Session, name: str, points: int, shots: int) -> Scan:
     """Measure the Doppler-cooled ion, on a new range if the calibrated n̄ is far off."""
-    guess = session.known.doppler_nbar
+    guess = session.mode.doppler_nbar
     for _ in range(_ATTEMPTS):
         scan = thermometry_scan(session, name, session.prepared, guess, points, shots)
         session.acquire(scan)

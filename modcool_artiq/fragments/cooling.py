@@ -7,10 +7,10 @@ from typing import Any
 from ndscan.experiment import FloatParam, Fragment, IntParam, StringParam
 
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
-from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.hardware.pulse_sequence import STALE, PulseSequence
 from modcool_artiq.language import int32, kernel, portable
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 

@@ -4,10 +4,10 @@ import math
 
 from ndscan.experiment import ExpFragment, FloatParam, IntParam, StringParam
 
-from modcool_artiq.calibration.schedule import MAX_ORDER
 from modcool_artiq.fragments.cooling import CoolingFragment
 from modcool_artiq.fragments.readout import ReadoutFragment
 from modcool_artiq.language import kernel, us
+from modcool_artiq.model.rounds import MAX_ORDER
 
 
 class _Probe(ExpFragment):

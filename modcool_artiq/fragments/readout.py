@@ -4,11 +4,11 @@ import math
 
 from ndscan.experiment import FloatChannel, FloatParam, Fragment, IntParam
 
-from modcool_artiq.calibration.values import QUANTITIES
 from modcool_artiq.errors import InputError
 from modcool_artiq.fragments.cooling import CoolingFragment
 from modcool_artiq.language import int32, int64, kernel
 from modcool_artiq.limits import MAX_SHOTS, check_integer, check_number
+from modcool_artiq.model.calibration import QUANTITIES
 
 
 class ReadoutFragment(Fragment):

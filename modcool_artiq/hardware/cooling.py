@@ -4,15 +4,15 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from modcool_artiq.calibration.modes import values_that_matter
 from modcool_artiq.calibration.planning.expectation import expect
-from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
-from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, TIMED, plan
 from modcool_artiq.errors import InputError
 from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.language import HasEnvironment, int32, int64, kernel, portable
 from modcool_artiq.limits import MAX_POINTS
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.schedule import Schedule
+from modcool_artiq.model.upkeep import values_that_matter
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
@@ -94,10 +94,11 @@ class CoolingSequence(HasEnvironment):
     def _planned(
         self, known: Calibration, rounds: Any, nbar: Any, strategy: str, options: Mapping[str, Any]
     ) -> Schedule:
-        start = known.doppler_nbar if nbar is None else nbar
+        start = known.axial.doppler_nbar if nbar is None else nbar
         schedule = plan(start, rounds, strategy, calibration=known, **options)
         warnings = list(expect(schedule, start, known).warnings) if schedule.rounds else []
-        names = values_that_matter(known, {item.mode for item in schedule.rounds}, strategy)
+        modes = {item.mode for item in schedule.rounds}
+        names = values_that_matter(known, modes, may_quench=strategy in TIMED)
         if doubts := self._apparatus.doubts(self._apparatus.store(self), names):
             warnings.append(f"Some calibration values are in doubt ({doubts}). Run Autocalibrate")
         for warning in warnings:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from modcool_artiq.calibration.modes import AXIAL
-from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError
 from modcool_artiq.hardware.cooling import IDLE_INDEX, CoolingSequence
 from modcool_artiq.hardware.rig import Handle
 from modcool_artiq.hardware.stage import NOBODY
 from modcool_artiq.language import at_mu, int32, int64, kernel, now_mu
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import AXIAL
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.pulses.recording import MAX_GAPS, Pulses, Recording
 
 STALE = -1

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.experiments.initialise import CardStarter, Starter, cards_and_chips
 from modcool_artiq.hardware import CoolingSequence
 from modcool_artiq.hardware.sampler import Sampler
 from modcool_artiq.language import HasEnvironment, kernel
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.wiring.entry import DEVICE, resolve
 
 

@@ -9,9 +9,7 @@ from typing import Any
 
 from modcool_artiq.analysis.readers.results import CHECKPOINT_SUFFIX, Results
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
-from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.calibration.store import Store
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator.assembly import assemble, emulation_of
 from modcool_artiq.emulator.database import emulate
 from modcool_artiq.emulator.ion.files import locate_ion
@@ -24,6 +22,8 @@ from modcool_artiq.lab.folder import Folder
 from modcool_artiq.lab.repository import TEMPLATE, find_experiment
 from modcool_artiq.lab.simulation import Simulation, simulate
 from modcool_artiq.language import HasEnvironment
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.wiring.database_file import load_database_file
 from modcool_artiq.wiring.entry import DEVICE
 

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.events import Event
 from modcool_artiq.emulator.cards.topology import Topology
@@ -16,6 +15,7 @@ from modcool_artiq.emulator.crate.inputs import COUNT_RISING, SENSITIVITY
 from modcool_artiq.emulator.ion.light import Segment
 from modcool_artiq.hardware import CoolingSequence
 from modcool_artiq.language import HasEnvironment, kernel
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.version import __version__
 from modcool_artiq.wiring.entry import TONES
 

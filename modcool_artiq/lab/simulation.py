@@ -5,8 +5,6 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from modcool_artiq.calibration.modes import AXIAL, MODES
-from modcool_artiq.calibration.schedule import Schedule
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.light import Operations, Pulse, Quench, Repump, end_of
 from modcool_artiq.emulator.ion.shots import Start
@@ -15,6 +13,8 @@ from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware import CoolingSequence
 from modcool_artiq.language import HasEnvironment, kernel
 from modcool_artiq.limits import MAX_TRAJECTORIES, check_integer
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
@@ -142,7 +142,7 @@ def simulate(
     known = apparatus.store(environment).current()
     ends = Sequence(apparatus.survey(), known).prepare().cool(rounds).round_ends
     operations, done = _find_rounds(operations, ends, unbroken, known.pump_time)
-    names = list(MODES)
+    names = list(MODE_NAMES)
     modes = [names.index(item.mode) for item in rounds] or [names.index(AXIAL)]
     looks = [*map(Look, [seen[0], *done], [modes[0], *modes])]
     others = [Look(looks[-1].done, mode) for mode in range(len(names)) if mode != modes[-1]]

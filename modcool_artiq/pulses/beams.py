@@ -3,10 +3,10 @@
 import math
 from typing import Self
 
-from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError
-from modcool_artiq.pulses.drive import Drive
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.drive import Drive
+from modcool_artiq.model.modes import Mode
 from modcool_artiq.pulses.program import Program, Track, coarse_ceiling
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.entry import TONES
@@ -40,7 +40,7 @@ class Beams:
         self._stark_turns = 0.0
         self._common_open = False
         self._program: Program | None = None
-        self.mode = AXIAL
+        self.mode = self.calibration.axial
         # Each tone's own switch gates it, or else the common AOM gates both.
         switches = [survey.channels[tone].switch for tone in TONES]
         self._common_gates = not all(switches)
@@ -58,11 +58,9 @@ class Beams:
         """When the light of all that has been appended is over, from this program's start."""
         return self._now_mu - self._origin_mu + self._track.longest_delay_mu
 
-    def on(self, mode: str) -> Self:
-        """Let the pulses from here on act on `mode`."""
-        if mode != self.mode:
-            self.calibration = seen_from(seen_from(self.calibration, self.mode), mode)
-            self.mode = mode
+    def on(self, mode: Mode) -> Self:
+        """Let the pulses from here on act on `mode`, which may differ from the calibrated one."""
+        self.mode = mode
         return self
 
     def program(self) -> Program:
@@ -80,13 +78,13 @@ class Beams:
     def drive(self, tones: tuple[str, ...], level: float = 1.0, order: int = 0) -> Drive:
         """Return the drive at `level`, or the strongest that the wiring's limits allow."""
         known, shared = self.calibration, self._survey.wiring.tone_aoms == 1
-        unit = Drive(known, tones, 1.0, shared)
+        unit = Drive(known, self.mode, tones, 1.0, shared)
         for tone in tones:
             # A lone tone keeps the room that it needs on the carrier and on the other sideband.
             orders = (-1, 0, 1, order) if len(tones) == 1 else (SIDES[tone],)
-            efficiency = min(self._efficiency(tone, n * known.axial_frequency) for n in orders)
+            efficiency = min(self._efficiency(tone, n * self.mode.frequency) for n in orders)
             level = min(level, self._headroom(tone) / unit.tone_level(tone, efficiency))
-        return Drive(known, tones, level, shared)
+        return Drive(known, self.mode, tones, level, shared)
 
     def _headroom(self, tone: str) -> float:
         beam = self._survey.channels[tone].beam
@@ -99,7 +97,7 @@ class Beams:
         slope /= self._survey.channels[tone].beam.multiplier
         if self._survey.common_tunes:
             offset += known.carrier_frequency - self._common_offset
-        own = SIDES[tone] * getattr(known, MODES[self.mode].frequency)
+        own = SIDES[tone] * known.axial.frequency
         return max(1 + slope * offset, _LEAST_EFFICIENCY) / max(1 + slope * own, _LEAST_EFFICIENCY)
 
     def _mu(self, duration: float) -> int:
@@ -144,7 +142,7 @@ class Beams:
         """Return a tone's optical offset (Hz) and level, `detuning` from the sideband `order`."""
         known = self.calibration
         carrier = known.carrier_frequency - self._common_offset + drive.stark_shift
-        efficiency = self._efficiency(tone, order * known.axial_frequency + detuning)
+        efficiency = self._efficiency(tone, order * self.mode.frequency + detuning)
         level = min(drive.tone_level(tone, efficiency), self._headroom(tone))
         return carrier + drive.offset(order) + detuning, level
 
@@ -185,12 +183,12 @@ class Beams:
         guard_mu = self._mu(BEAM_GAP if self._common_gates else _SWITCH_GUARD)
         start_mu = max(self._now_mu, self._paced_mu, math.ceil(slots[-1].effect_mu) + guard_mu)
         if edge is not None:
-            turns_to_crest = -(known.axial_frequency * start_mu * period + edge[0]) % edge[1]
-            start_mu += self._mu(turns_to_crest / known.axial_frequency)
+            turns_to_crest = -(self.mode.frequency * start_mu * period + edge[0]) % edge[1]
+            start_mu += self._mu(turns_to_crest / self.mode.frequency)
         carrier = known.carrier_frequency - self._common_offset
         for slot in slots:
             order = orders.get(slot.role, 0)
-            frame = (carrier + order * known.axial_frequency) * start_mu * period
+            frame = (carrier + order * self.mode.frequency) * start_mu * period
             lag = known.beat_phase if slot.role == "blue" else -known.beat_phase
             phase = frame + self._stark_turns + lag + phases.get(slot.role, 0.0)
             phase += running * detuning * (start_mu - self._origin_mu) * period
@@ -201,7 +199,7 @@ class Beams:
         self._now_mu = self._pulse_end_mu = start_mu + duration_mu
         self._dark_since_mu = self._now_mu + guard_mu
         # A lone sideband's pull is a shift of the carrier too.
-        pull = sum(drive.offset(n) - n * known.axial_frequency for n in orders.values())
+        pull = sum(drive.offset(n) - n * self.mode.frequency for n in orders.values())
         self._stark_turns += (drive.stark_shift + pull) * duration_mu * period
         for time_mu, on in ((start_mu, True), (self._now_mu, False)):
             for switch in self._gates:

@@ -4,9 +4,9 @@ import cmath
 import math
 from collections.abc import Callable
 
-from modcool_artiq.calibration.schedule import MAX_ALPHA, MAX_ORDER
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.model.rounds import MAX_ALPHA, MAX_ORDER
 from modcool_artiq.pulses.beams import MAX_PULSE_TIME
 from modcool_artiq.pulses.program import MAX_PROGRAM_TIME, Program
 from modcool_artiq.pulses.sequence import Sequence
@@ -63,6 +63,11 @@ class Pulses:
         """Return each program, after its start in machine units from the start of the shot."""
         return [(part.origin_mu, part.program()) for part in self._parts]
 
+    def _on(self, mode: str) -> Sequence:
+        """Return the program that is being built, with its pulses acting on the named mode."""
+        sequence = self._parts[-1]
+        return sequence.on(sequence.calibration.mode(mode))
+
     def _gained(self, detuning: float, origin_mu: int) -> float:
         """Return the radians that a detuning gains from our start until `origin_mu`."""
         return math.tau * detuning * (origin_mu - self._parts[0].origin_mu) * self._ref_period
@@ -77,7 +82,7 @@ class Pulses:
         self, angle: float, phase: float, order: int, mode: str, detuning: float, level: float
     ) -> None:
         """Append a rotation by `angle`, at no more than `level`."""
-        sequence, (order, tone) = self._parts[-1].on(mode), _order(order)
+        sequence, (order, tone) = self._on(mode), _order(order)
         angle, detuning, level = _radians("angle", angle), _detuning(detuning), _ceiling(level)
         optical = self._optical(phase, order, detuning) + math.pi * (angle < 0)
         if order:
@@ -91,7 +96,7 @@ class Pulses:
         self, duration: float, phase: float, order: int, mode: str, detuning: float, level: float
     ) -> None:
         """Append one tone of a given length."""
-        sequence, (order, tone) = self._parts[-1].on(mode), _order(order)
+        sequence, (order, tone) = self._on(mode), _order(order)
         level, detuning = _level(sequence, level, (tone,), order), _detuning(detuning)
         optical = self._optical(phase, order, detuning)
         sequence.tone(order, _length(duration), detuning, level, optical, running=True)
@@ -102,7 +107,7 @@ class Pulses:
         """Append a spin-dependent displacement, at no more than `level`."""
         size = check_number("size", size, -MAX_ALPHA, MAX_ALPHA)
         gamma = cmath.rect(size, _radians("direction", direction))
-        self._parts[-1].on(mode).displace(gamma, _radians("phase", phase), _ceiling(level))
+        self._on(mode).displace(gamma, _radians("phase", phase), _ceiling(level))
 
     def force(
         self,
@@ -114,17 +119,14 @@ class Pulses:
         level: float,
     ) -> None:
         """Append both tones, each `detuning` further from the carrier than its sideband."""
-        sequence, duration = self._parts[-1].on(mode), _length(duration)
-        known = sequence.calibration
-        detuning = _detuning(detuning, known.axial_frequency / 4)
+        sequence, duration = self._on(mode), _length(duration)
+        detuning = _detuning(detuning, sequence.mode.frequency / 4)
         # A sequence counts the motion's phase from the start of the shot.
         direction = _radians("direction", direction) - self._gained(detuning, 0)
-        sequence.calibration = known.replace(axial_frequency=known.axial_frequency + detuning)
-        try:
-            level = _level(sequence, level, TONES)
-            sequence.force(duration, level, direction, _radians("phase", phase))
-        finally:
-            sequence.calibration = known
+        sequence.on(sequence.mode.at_frequency(sequence.mode.frequency + detuning))
+        sequence.force(
+            duration, _level(sequence, level, TONES), direction, _radians("phase", phase)
+        )
 
     def repump(self, duration: float | None) -> None:
         """Append a repump, by default of the calibrated length."""

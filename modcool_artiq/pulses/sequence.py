@@ -5,9 +5,9 @@ import itertools
 import math
 from collections.abc import Iterable
 
-from modcool_artiq.calibration.schedule import Displacement, Quench, RedSideband, Round
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.rounds import ContinuousStep, Displacement, Round, SidebandPulse
 from modcool_artiq.pulses.beams import BEAM_GAP, SHORTEST_MU, SIDES, Beams
 from modcool_artiq.pulses.program import MAX_PROGRAM_TIME, Track
 from modcool_artiq.wiring.channels import Survey
@@ -99,9 +99,9 @@ class Sequence(Beams):
         """Play the rounds of a schedule."""
         before = self.mode
         for (mode, continuous), run in itertools.groupby(
-            rounds, lambda r: (r.mode, r.duration > 0)
+            rounds, lambda r: (r.mode, isinstance(r, ContinuousStep))
         ):
-            self.on(mode)
+            self.on(self.calibration.mode(mode))
             if continuous:
                 self._cool_continuously(list(run))
                 continue
@@ -110,7 +110,7 @@ class Sequence(Beams):
                     for pulse in group:
                         if isinstance(pulse, Displacement):
                             self.displace(pulse.gamma, pulse.spin_phase)
-                        elif isinstance(pulse, RedSideband):
+                        elif isinstance(pulse, SidebandPulse):
                             self.rotate(-pulse.order, pulse.area)
                     self.repump(item.repump or None)
                 self._end_round(self._now_mu)
@@ -143,7 +143,7 @@ class Sequence(Beams):
     def _cool_continuously(self, rounds: list[Round]) -> None:
         """Play steps of continuous cooling with no dark time between them, and a repump."""
         known, track = self.calibration, self._track
-        steps = [Quench(item.duration, item.quench, item.order) for item in rounds]
+        steps = rounds
         levels = [math.sqrt(step.rate / known.quench_rate) for step in steps]
         shifts = [known.quench_shift * level**2 for level in levels]
         drive = self.drive(("red",), order=-max(step.order for step in steps))
@@ -271,5 +271,5 @@ class Sequence(Beams):
         return self.wait(_CLEARING_REPUMPS * self.calibration.repump_time)
 
     def _whole_periods(self, duration: float) -> float:
-        frequency = self.calibration.axial_frequency
+        frequency = self.mode.frequency
         return self._mu(math.ceil(duration * frequency) / frequency) * self._survey.ref_period

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.model.calibration import Calibration
 
 DEVICE = "modcool"
 _DRIVER = {"type": "local", "module": "modcool_artiq.hardware", "class": "Apparatus"}
@@ -150,7 +150,7 @@ def parse_wiring(arguments: object) -> Wiring:
     red, blue = (given["beams"][tone] for tone in TONES)
     if red.device == blue.device:
         raise InputError(f"'red' and 'blue' are both {red.device!r}: {_ONE_CHANNEL}")
-    aoms = _tone_aoms(red, blue, given.get("tone_aoms"), known.axial_frequency)
+    aoms = _tone_aoms(red, blue, given.get("tone_aoms"), known.axial.frequency)
     return Wiring(**{**given, "tone_aoms": aoms})
 
 

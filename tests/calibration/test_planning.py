@@ -19,7 +19,7 @@ from modcool_artiq.calibration.planning.sidebands.ladder import (
 )
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.theory.marginals import true_means
-from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.model.calibration import Calibration
 
 IDEAL = Imperfections()
 POOR = Imperfections(0.1, 0.1, 500, 2000, 2e-5, 3e-6, 2e-6, 1e-5)
@@ -117,7 +117,7 @@ def test_each_imperfection_is_planned_for(effect):
     name = names.get(effect, effect)
     known = Calibration(eta=0.1, **dict.fromkeys(values, 0) | {name: values[name]})
     blind, aware = plan(10, 10, "optimal"), plan(10, 10, "optimal", calibration=known)
-    ion = Imperfections.of(known)
+    ion = Imperfections.of(known, known.axial)
     assert getattr(ion, effect)
     assert forecast(aware.rounds, 10, 0, ion)[-1].nbar < forecast(blind.rounds, 10, 0, ion)[-1].nbar
     assert plan(10, 3, "paper", calibration=known) == plan(10, 3, "paper")

@@ -13,17 +13,11 @@ from scipy.linalg import expm
 
 from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.planning.strategies import STRATEGIES, plan
-from modcool_artiq.calibration.schedule import (
-    MAX_ALPHA,
-    MAX_AREA,
-    MAX_EPSILON,
-    RedSideband,
-    Round,
-    Schedule,
-)
 from modcool_artiq.calibration.theory.marginals import true_means
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
+from modcool_artiq.model.rounds import MAX_ALPHA, MAX_AREA, MAX_EPSILON, Round, SidebandPulse
+from modcool_artiq.model.schedule import Schedule
 
 SIZES, PHASES = st.floats(-MAX_EPSILON, MAX_EPSILON), st.floats(-math.tau, math.tau)
 ALPHAS, TRAINS = st.floats(-MAX_ALPHA, MAX_ALPHA), st.lists(st.tuples(SIZES, PHASES), max_size=8)
@@ -42,7 +36,7 @@ def fock_means(schedule, nbar, levels):
     positions, vectors = np.linalg.eigh(ladder + ladder.T)
 
     def unitary(pulse):
-        if isinstance(pulse, RedSideband):
+        if isinstance(pulse, SidebandPulse):
             return expm(
                 -0.5j * pulse.area * np.block([[0 * ladder, ladder.T], [ladder, 0 * ladder]])
             )

@@ -15,10 +15,10 @@ from modcool_artiq.calibration.planning.imperfections import IDEAL
 from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.planning.sidebands import quench
 from modcool_artiq.calibration.planning.sidebands.ladder import thermal_populations
+from modcool_artiq.calibration.planning.sidebands.quench import Quench
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.schedule import Quench
 from modcool_artiq.calibration.theory.density import Density
-from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.model.calibration import Calibration
 
 REAL = Calibration()
 PULSES_ONLY = REAL.replace(quench_control=0)
@@ -70,7 +70,8 @@ def test_a_slow_quench_lets_the_sideband_flop():
 
 
 def test_the_quench_gradient_matches_finite_differences():
-    tone = Tone.of(REAL.replace(eta=0.2, heating_rate=3e3, dephasing_rate=1e4, repump_recoil=0.1))
+    known = REAL.replace(eta=0.2, heating_rate=3e3, dephasing_rate=1e4, repump_recoil=0.1)
+    tone = Tone.of(known, known.axial)
     start = thermal_populations(2)
 
     def evaluate(logs):

@@ -8,7 +8,7 @@ from modcool_artiq import InputError, Lab
 from modcool_artiq.analysis.plots import new_figure
 from modcool_artiq.applets import health, history
 from modcool_artiq.calibration.store import MAX_HISTORY, Store
-from modcool_artiq.calibration.values import UPKEEP
+from modcool_artiq.model.upkeep import UPKEEP
 
 NAME = "axial_frequency"
 

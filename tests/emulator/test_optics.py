@@ -13,7 +13,6 @@ from programs import rows_of
 from scipy.integrate import solve_ivp
 from short_cooling import SCHEDULE, CoolAndCount, assert_cools, beat_errors
 
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator import IonParameters, NotEmulated
 from modcool_artiq.emulator.ion import fluorescence
 from modcool_artiq.emulator.ion.dynamics.evolution import split_at_last_repump
@@ -21,6 +20,7 @@ from modcool_artiq.emulator.ion.light import Leak
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.language import now_mu, us
+from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.pulses import sequence
 from modcool_artiq.pulses.rows import IO_UPDATE
 from modcool_artiq.wiring.survey import survey

@@ -9,13 +9,14 @@ from scipy import stats
 
 from modcool_artiq import Round, Schedule, experiments, read_results
 from modcool_artiq.calibration.store import Store
-from modcool_artiq.calibration.values import UPKEEP, Calibration
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.loop.reference import ReferenceCounts
 from modcool_artiq.experiments.steps import optimus
 from modcool_artiq.language import EnvExperiment
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.upkeep import UPKEEP
 
 PAPER = load_ion("paper")
 # This ion needs few rounds, and so little time.
@@ -30,7 +31,7 @@ def calibrated(emulated_lab):
 
     def make(ion=COOL, **wrong):
         lab = emulated_lab(ion)
-        values = vars(lab.calibration) | known_values(ion) | wrong
+        values = lab.calibration.flat_values() | known_values(ion) | wrong
         for name in UPKEEP:
             lab.store.put(name, values[name], 0.0, lab.now(), 0)
             lab.store.confirm(name, values[name], lab.now())

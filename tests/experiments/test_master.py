@@ -10,8 +10,8 @@ from master import HOST, Master
 from places import HELPERS
 
 from modcool_artiq import experiments, read_results
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.arguments import declared
+from modcool_artiq.model.calibration import Calibration
 
 pytestmark = pytest.mark.artiq
 

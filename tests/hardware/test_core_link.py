@@ -5,12 +5,12 @@ from unittest import mock
 
 import pytest
 
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.hardware.inputs import MissingTrigger
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.sampler import Routine, Sampler, Shot
 from modcool_artiq.lab.compilation import unconnected_environment
 from modcool_artiq.language import RTIOUnderflow
+from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 

@@ -8,10 +8,10 @@ from long_tests import long
 from short_cooling import ION, CoolAndCount, beat_errors
 
 from modcool_artiq import InputError, Round, Schedule, plan
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.lab.oscilloscope import time_shot
 from modcool_artiq.language import kernel, now_mu
+from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.survey import survey
 

@@ -8,8 +8,6 @@ import pytest
 from short_cooling import ION
 
 from modcool_artiq import InputError, Round, Schedule
-from modcool_artiq.calibration.modes import MODES, seen_from
-from modcool_artiq.calibration.values import Calibration
 
 RAMP = (
     Round(duration=40e-6, quench=6e5, order=2),
@@ -53,9 +51,3 @@ def test_a_ttl_cannot_play_a_quench_and_the_planner_knows(emulated_lab, device_d
     with pytest.raises(InputError, match="only an AD9910 can set its level"):
         lab.simulate(Schedule(RAMP))
     assert all(item.sideband for item in lab.plan(strategy="continuous", target=0.3).rounds)
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_a_calibration_seen_from_a_mode_twice_is_itself(mode):
-    known = Calibration(radial_nbar_1=9.0, radial_nbar_2=7.0)
-    assert vars(seen_from(seen_from(known, mode), mode)) == pytest.approx(vars(known))

@@ -11,12 +11,12 @@ from programs import rows_of
 from short_cooling import ION, CoolAndCount, assert_cools, beat_errors
 
 from modcool_artiq import ApparatusError, InputError, plan
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.emulator import IonParameters, NotEmulated, emulate
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.lab.oscilloscope import dead_times_mu
 from modcool_artiq.language import delay, us
+from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.pulses.rows import SEND_32
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.survey import survey

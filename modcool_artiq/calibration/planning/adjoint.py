@@ -14,8 +14,8 @@ import numpy as np
 
 from modcool_artiq.calibration.planning.pulse_trains import Measurement
 from modcool_artiq.calibration.planning.quadrature_grid import Model
-from modcool_artiq.calibration.schedule import Round
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.rounds import Round
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from modcool_artiq.calibration.modes import MODES, doppler_nbar, seen_from
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.imperfections import Imperfections
 from modcool_artiq.calibration.planning.prediction import Outcome, forecast, populations
 from modcool_artiq.calibration.planning.sidebands import quench
 from modcool_artiq.calibration.planning.sidebands.ladder import Ladder, thermal_populations
+from modcool_artiq.calibration.planning.sidebands.quench import Quench
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.schedule import MAX_ORDER, Displacement, Quench, Round
 from modcool_artiq.calibration.theory.damping import kicked
 from modcool_artiq.calibration.theory.density import Density
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.rounds import MAX_ORDER, Displacement, Round
 
 # A density matrix has at most so many levels, and rounds × levels².
 _MOST_LEVELS, _MOST_WORK = 1300, 4e7
@@ -55,7 +55,7 @@ class Evolution:
         self, known: Calibration, nbars: Mapping[str, float], uncertainty: float = 0.0
     ) -> None:
         self.known, self.uncertainty = known, uncertainty
-        self.seen = {mode: seen_from(known, mode) for mode in nbars}
+        self.modes = {name: known.mode(name) for name in nbars}
         self.populations = {mode: thermal_populations(n, uncertainty) for mode, n in nbars.items()}
         self.rounds: tuple[Round, ...] = ()
         self.times: tuple[float, ...] = (0.0,)
@@ -76,20 +76,20 @@ class Evolution:
         """Return the red tone on `mode` as the others now are, with the dephasing of `later`."""
         known, exponent, variance = self.known, 0.0, 0.0
         crowded: set[int] = set()
-        for other in [name for name in MODES if name != mode and known.lamb_dicke_orders]:
-            square, usual = getattr(known, MODES[other].eta) ** 2, doppler_nbar(known, other)
-            nbar = self.outcome(other).nbar if other in self.seen else usual
-            ours, theirs = (getattr(known, MODES[name].frequency) for name in (mode, other))
+        for other in known.modes.other_than(self.modes[mode]) if known.lamb_dicke_orders else ():
+            square, usual = other.eta**2, other.doppler_nbar
+            nbar = self.outcome(other.name).nbar if other.name in self.modes else usual
+            ours, theirs = self.modes[mode].frequency, other.frequency
             for order, line in itertools.product(range(1, MAX_ORDER + 1), (1, 2)):
                 width = known.rabi_frequency * (square * (nbar + 1)) ** (line / 2)
                 if abs(order * ours - line * theirs) < _CLEARANCE * width:
                     crowded.add(order)
             # The calibrated coupling is that with the others as Doppler cooling leaves them.
-            if any(item.mode == other for item in self.rounds):
+            if any(item.mode == other.name for item in self.rounds):
                 exponent += square * (usual - nbar)
             variance += square**2 * nbar * (nbar + 1)
         return replace(
-            Tone.of(self.seen[mode], math.exp(min(max(exponent, -1), 1)), repump),
+            Tone.of(known, self.modes[mode], math.exp(min(max(exponent, -1), 1)), repump),
             crowded=tuple(sorted(crowded)),
             spread=math.sqrt(variance),
             dephasing_rate=dephasing_rate(self.known, self.time + later),
@@ -106,9 +106,10 @@ class Evolution:
             run, times = zip(*group, strict=True)
             play = ion._quench if run[0].duration else ion._pulse if run[0].sideband else ion._push
             for item, time, (outcome, scatters) in zip(run, times, play(run, times), strict=True):
-                for other, known in ion.seen.items():
-                    if other != mode:
-                        ion._heat(other, known.repump_recoil * scatters + known.heating_rate * time)
+                for other in ion.modes.values():
+                    if other.name != mode:
+                        recoil = self.known.recoil_of(other)
+                        ion._heat(other.name, recoil * scatters + other.heating_rate * time)
                 state = {name: _outcome(found) for name, found in ion.populations.items()}
                 ion.states += (state | {mode: outcome or state[mode]},)  # type: ignore[assignment]
                 ion.rounds += (item,)
@@ -148,7 +149,7 @@ class Evolution:
         state, levels = quench.start_state(found), np.arange(len(found))
         for item, time in zip(run, times, strict=True):
             tone = self.tone(mode, later=time / 2)
-            step = Quench(max(item.duration, timing.SHORTEST_STEP), item.quench, item.order)
+            step = Quench(max(item.duration, tone.shortest_step), item.quench, item.order)
             parts = step.duration * min(step.rate, tone.couplings(len(found), step.order).max()) / 4
             state = quench.Step(tone, len(found), step, int(np.clip(parts, 8, _MOST_PARTS))).play(
                 state
@@ -165,7 +166,7 @@ class Evolution:
         self, run: Sequence[Round], times: Sequence[float]
     ) -> Iterator[tuple[Outcome | None, float]]:
         mode = run[0].mode
-        known, found = self.seen[mode], self.populations[mode]
+        known, found = self.known, self.populations[mode]
         tails = np.cumsum((found * np.arange(len(found)))[::-1])
         size = int(np.sum(tails > _IGNORED_QUANTA)) + _SPARE_LEVELS
         size = Density.GRAIN * math.ceil(size / Density.GRAIN)
@@ -183,7 +184,8 @@ class Evolution:
                 density.blur((heating + tone.recoil * dark) / 2)
                 for pulse in pulses:
                     assert isinstance(pulse, Displacement)
-                    length = timing.pulse_time(known, abs(pulse.gamma)) + timing.pulse_gap(known)
+                    length = timing.pulse_time(known, self.modes[mode], abs(pulse.gamma))
+                    length += timing.pulse_gap(known, self.modes[mode])
                     decay = tone.dephasing_rate * length
                     density.displace(pulse.gamma * tone.scale, pulse.spin_phase, decay)
                 scatters += (dark := density.repump(tone.missed))
@@ -194,7 +196,7 @@ class Evolution:
     def _push_roughly(self, run: Sequence[Round]) -> Iterator[tuple[Outcome | None, float]]:
         """Follow modular rounds by the planners' model, from a thermal state of the same mean."""
         mode = run[0].mode
-        nbar, ion = self.outcome(mode).nbar, Imperfections.of(self.seen[mode])
+        nbar, ion = self.outcome(mode).nbar, Imperfections.of(self.known, self.modes[mode])
         # That model is exact for plain rounds on an ideal ion.
         if ion != Imperfections() or self.rounds or any(item.composite for item in run):
             self.rough |= {mode}

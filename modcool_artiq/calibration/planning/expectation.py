@@ -3,15 +3,14 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from modcool_artiq.calibration.modes import AXIAL, MODES, check_modes, doppler_nbar
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.evolution import Evolution, dephasing_rate
 from modcool_artiq.calibration.planning.prediction import Outcome
 from modcool_artiq.calibration.planning.sidebands.descent import Front
-from modcool_artiq.calibration.schedule import Schedule
-from modcool_artiq.calibration.values import Calibration
-from modcool_artiq.errors import unknown
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import AXIAL, check_mode, check_modes
+from modcool_artiq.model.schedule import Schedule
 
 # The strategies that choose their own rounds, for the least time.
 TIMED = ("continuous", "auto")
@@ -55,12 +54,13 @@ def starting_nbars(
     """Return the n̄ of the axial mode and of `modes`. One not given is at the axial temperature."""
     given = dict(nbar) if isinstance(nbar, Mapping) else {AXIAL: nbar}
     for mode, value in given.items():
-        if mode not in MODES:
-            raise unknown("mode", mode, MODES)
+        check_mode(mode)
         name = "nbar" if mode == AXIAL else f"nbar of {mode}"
         given[mode] = check_number(name, value, 0, MAX_PLAN_NBAR)
-    known = known.replace(doppler_nbar=given.get(AXIAL, known.doppler_nbar))
-    return {m: given.get(m, doppler_nbar(known, m)) for m in MODES if m in {AXIAL, *modes}}
+    known = known.replace(doppler_nbar=given.get(AXIAL, known.axial.doppler_nbar))
+    return {
+        m: given.get(m, known.modes[m].doppler_nbar) for m in known.modes if m in {AXIAL, *modes}
+    }
 
 
 def expect(
@@ -77,7 +77,7 @@ def expect(
     start = Evolution(calibration, starting_nbars(nbar, calibration, named))
     end = start.after(schedule.rounds)
     warnings = [*_of_the_light(schedule, calibration)]
-    for mode in MODES:
+    for mode in calibration.modes:
         if any(item.mode == mode for item in schedule.rounds):
             warnings += _of_the_mode(start, end, mode)
     for mode in sorted(named or {AXIAL}) if schedule.strategy in TIMED else ():
@@ -113,7 +113,7 @@ def _of_the_light(schedule: Schedule, known: Calibration) -> Iterator[str]:
 
 
 def _of_the_mode(start: Evolution, end: Evolution, mode: str) -> Iterator[str]:
-    known, eta = start.seen[mode], start.tone(mode).eta
+    known, motion, eta = start.known, start.modes[mode], start.tone(mode).eta
     rounds = [
         (r, time) for r, time in zip(end.rounds, end.times[1:], strict=True) if r.mode == mode
     ]
@@ -138,13 +138,16 @@ def _of_the_mode(start: Evolution, end: Evolution, mode: str) -> Iterator[str]:
             f"The {mode} mode is too hot, or the schedule too long, to follow level by level, so "
             "the forecast is an estimate that may miss a hot tail. Check it with simulate."
         )
-    swing = 2 * known.off_resonant_carrier * known.rabi_frequency / known.axial_frequency
+    swing = 2 * known.off_resonant_carrier * known.rabi_frequency_of(motion) / motion.frequency
     if modular and swing > _MOST_SWING:
         yield (
             f"The Rabi frequency is over a third of the {mode} mode's frequency, where the "
             "forecast leaves out what the carrier does. Lower the 729 nm power."
         )
-    if modular and dephasing_rate(known, modular[-1]) * timing.unit_time(known) > _MOST_DECAY:
+    if (
+        modular
+        and dephasing_rate(known, modular[-1]) * timing.unit_time(known, motion) > _MOST_DECAY
+    ):
         yield (
             f"The force on the {mode} mode is so weak that the spin dephases within a round, and "
             "the result depends on noise that no calibration describes. Raise the 729 nm power, "

@@ -25,8 +25,9 @@ from modcool_artiq.calibration.planning.sidebands.descent import (
     pulsed_rounds,
 )
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.rounds import Round
+from modcool_artiq.model.schedule import Schedule
 
 _TRIAL_STEPS, _STEPS = 14, 25
 _COUNTS, _RINGS = (2, 3, 4, 6, 8, 11, 15), 400
@@ -79,13 +80,13 @@ def _handovers(
     ion: Evolution, mode: str, front: Front, aim: Aim, most: int, repump: float
 ) -> list[Handover]:
     """Return the best search for the best number of rounds, and then those for fewer."""
-    known, tone = ion.seen[mode], ion.tone(mode, repump)
+    known, motion, tone = ion.known, ion.modes[mode], ion.tone(mode, repump)
     effects = replace(
-        Imperfections.of(known),
-        unit_time=timing.unit_time(known) / tone.scale,
-        min_pulse_time=timing.pulse_time(known, 0),
-        gap_time=timing.pulse_gap(known),
-        repump_time=tone.overhead - timing.PULSE_GAP,
+        Imperfections.of(known, motion),
+        unit_time=timing.unit_time(known, motion) / tone.scale,
+        min_pulse_time=timing.pulse_time(known, motion, 0),
+        gap_time=timing.pulse_gap(known, motion),
+        repump_time=tone.overhead - known.timing.pulse_gap,
     )
     nbar = ion.outcome(mode).nbar
     model = Model(nbar, ion.uncertainty, effects)
@@ -94,7 +95,7 @@ def _handovers(
 
     def tried(guess: Sequence[Round], steps: int) -> Handover:
         timed = copy.copy(model)
-        times = np.array(timing.round_times([replace(r, repump=repump) for r in guess], known))
+        times = np.array(timing.round_times([r.on(mode).with_repump(repump) for r in guess], known))
         middles = ion.time + np.cumsum(times) - times / 2
         timed.dephasing_rates = np.array([dephasing_rate(known, time) for time in middles])
         search = Handover(timed, guess, front, aim)
@@ -177,17 +178,17 @@ def _filling(
 
 def _finished(opened: Evolution, mode: str, tone: Tone, aim: Aim, pulses: int) -> Evolution:
     """Return the ion after at most so many `pulses`, or if that is 0 after continuous cooling."""
-    known, start = opened.seen[mode], opened.populations[mode]
+    known, start = opened.known, opened.populations[mode]
     # A hot ion may miss a repump, but the last one must leave it in |+Z⟩.
     repump = timing.short_repump(known)
     last = repump * bool(aim.spared)
     closing = (last or known.repump_time) + (
-        -(repump or known.repump_time) if pulses else timing.QUENCH_GAPS
+        -(repump or known.repump_time) if pulses else known.timing.quench_gaps
     )
     if aim.duration is None:
-        aim = replace(aim, cost=max(aim.cost - known.heating_rate * closing, aim.cost / 2))
+        aim = replace(aim, cost=max(aim.cost - tone.heating_rate * closing, aim.cost / 2))
     else:
-        duration = max(aim.duration - closing - timing.OPENING, 1e-9)
+        duration = max(aim.duration - closing - known.timing.opening, 1e-9)
         cost = Front(tone, len(start), bool(pulses)).reached(start, aim, duration)
         aim = replace(aim, cost=cost, duration=duration)
     if pulses:
@@ -206,7 +207,7 @@ def cool_mode(
     That has up to `modular` modular rounds. It ends in continuous cooling where the wiring allows,
     unless `may_pulse` and pulses are quicker.
     """
-    known, populations = ion.seen[mode], ion.populations[mode]
+    known, populations = ion.known, ion.populations[mode]
     if aim.duration is None and populations @ aim.costs(len(populations)) <= aim.cost:
         return ion
     repump, levels = timing.short_repump(known), len(populations)

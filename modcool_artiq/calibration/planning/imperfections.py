@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import MODE_NAMES, Mode
 
 # What a sequence typically spends on reprogramming the DDS for a pulse. The dark time around a
 # repump adds little, since the next pulse is programmed in it.
@@ -14,15 +16,14 @@ _PULSE_GAP, _REPUMP_GAPS = 2e-6, 0.3e-6
 
 # The calibration values that are 0 for an ideal ion, which is otherwise in the default trap.
 FLAWS = (
-    *("lamb_dicke_orders", "off_resonant_carrier", "repump_recoil", "heating_rate"),
-    *(
-        "radial_heating_rate_1",
-        "radial_heating_rate_2",
-        "dephasing_rate",
-        "motional_dephasing_rate",
-    ),
+    "lamb_dicke_orders",
+    "off_resonant_carrier",
+    "repump_recoil",
+    "dephasing_rate",
+    "motional_dephasing_rate",
+    *(names_of(mode).heating_rate for mode in MODE_NAMES),
 )
-IDEAL = Calibration(**dict.fromkeys(FLAWS, 0.0))
+IDEAL = Calibration().replace(**dict.fromkeys(FLAWS, 0.0))
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,13 @@ class Imperfections:
     repump_time: float = 0.0
 
     @classmethod
-    def of(cls, known: Calibration) -> "Imperfections":
-        """Return those that a calibration describes."""
-        rates = known.heating_rate, known.dephasing_rate
-        unit_time = 1 / (math.pi * known.eta * known.rabi_frequency)
+    def of(cls, known: Calibration, mode: Mode) -> "Imperfections":
+        """Return those that a calibration describes for one mode."""
+        rates = mode.heating_rate, known.dephasing_rate
+        unit_time = 1 / (math.pi * mode.eta * known.rabi_frequency_of(mode))
         times = unit_time, known.min_pulse_time, _PULSE_GAP, known.repump_time + _REPUMP_GAPS
-        eta = known.eta if known.lamb_dicke_orders else 0.0
-        return cls(eta, known.repump_recoil, *rates, *(times if any(rates) else ()))
+        eta = known.nonlinear_eta(mode)
+        return cls(eta, known.recoil_of(mode), *rates, *(times if any(rates) else ()))
 
     def duration(self, sizes: Floats, rounds: int) -> tuple[float, Floats]:
         """Return the time of rounds with these pulses, each played twice, and its derivative.

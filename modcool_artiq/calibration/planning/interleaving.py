@@ -73,7 +73,7 @@ class Cooler:
         for index, mode in enumerate(early):
             aim = Aim(self.objective, _FIRST_SHARE * costs[mode], spared=_SPARED)
             ion = self._cool(ion, mode, aim, self.modular, len(self.modes) - index)
-        order = [slowest, *sorted(early, key=lambda mode: ion.seen[mode].heating_rate)]
+        order = [slowest, *sorted(early, key=lambda mode: ion.modes[mode].heating_rate)]
         ion = self._finish(ion, order, costs, floors, self.modular)
         # Where the recoil is large, even that reheats the first of them.
         if early and any(MARGIN * self.cost(ion, mode) > costs[mode] for mode in order):
@@ -137,8 +137,8 @@ class Cooler:
 
     def _reheating(self, ion: Evolution, mode: str, other: str, costs: _Costs) -> float:
         """Return the quanta that finishing the `other` mode will add to `mode`."""
-        known, quanta = ion.seen[mode], ion.outcome(other).nbar
-        quanta += ion.seen[other].repump_recoil * ion.outcome(mode).nbar
+        known, quanta = ion.known, ion.outcome(other).nbar
+        quanta += known.recoil_of(ion.modes[other]) * ion.outcome(mode).nbar
         front = self._front(ion, other)
         time = front.time(2 + 4 * quanta) + front.dwell(Aim("mean", costs[other]))
-        return known.repump_recoil * quanta + known.heating_rate * time
+        return known.recoil_of(ion.modes[mode]) * quanta + ion.modes[mode].heating_rate * time

@@ -9,9 +9,9 @@ import scipy  # Its submodules load on first use.
 from modcool_artiq.calibration.planning.adjoint import Ending, Pass, Pulses
 from modcool_artiq.calibration.planning.quadrature_grid import Model
 from modcool_artiq.calibration.planning.stepwise import gentle_rounds, paper_rounds
-from modcool_artiq.calibration.schedule import MAX_ALPHA, Round
 from modcool_artiq.calibration.theory.energy import thermal_variance
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.rounds import MAX_ALPHA, Round
 
 # The best rounds for a hot thermal ion of width s, by number of pulses: α/s, and each pulse's
 # 4εs and phase. benchmarks/composite_shapes.py finds these, and the endings.

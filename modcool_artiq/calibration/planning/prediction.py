@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from modcool_artiq.calibration.modes import AXIAL
 from modcool_artiq.calibration.planning.adjoint import states
 from modcool_artiq.calibration.planning.imperfections import Imperfections
 from modcool_artiq.calibration.planning.quadrature_grid import Model
@@ -17,12 +16,14 @@ from modcool_artiq.calibration.planning.sidebands.ladder import (
 )
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.planning.stepwise import thermal_step
-from modcool_artiq.calibration.schedule import Round, Schedule
 from modcool_artiq.calibration.theory.marginals import true_means
 from modcool_artiq.calibration.theory.phase_space import PhaseSpace, grid_size
 from modcool_artiq.coupling import Floats
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
+from modcool_artiq.model.modes import AXIAL
+from modcool_artiq.model.rounds import Round
+from modcool_artiq.model.schedule import Schedule
 
 # Phase space is followed for at most so many points, and points × rounds.
 _MOST_POINTS, _MOST_WORK = 1.1e6, 3e7

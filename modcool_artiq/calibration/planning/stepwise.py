@@ -2,8 +2,8 @@
 
 import math
 
-from modcool_artiq.calibration.schedule import Round
 from modcool_artiq.calibration.theory.energy import best_alpha, best_epsilon, quantum_energy
+from modcool_artiq.model.rounds import Round
 
 
 def thermal_step(nbar: float, item: Round) -> float:

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from modcool_artiq.calibration.modes import AXIAL, check_modes
 from modcool_artiq.calibration.planning import optimiser
 from modcool_artiq.calibration.planning.evolution import Evolution
 from modcool_artiq.calibration.planning.expectation import TIMED, starting_nbars
@@ -22,11 +21,13 @@ from modcool_artiq.calibration.planning.sidebands.descent import LEAST_COST
 from modcool_artiq.calibration.planning.sidebands.ladder import best_pulses
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
 from modcool_artiq.calibration.planning.stepwise import gentle_rounds, paper_rounds
-from modcool_artiq.calibration.schedule import Round, Schedule
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.coupling import Floats
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS, check_integer, check_number
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import AXIAL, check_modes
+from modcool_artiq.model.rounds import Round
+from modcool_artiq.model.schedule import Schedule
 
 _STEPWISE = {"paper": paper_rounds, "gentle": gentle_rounds}
 _OPTIMISED = {"optimal": optimiser.optimal_rounds, "composite": optimiser.composite_rounds}
@@ -199,7 +200,7 @@ def _rounds(goal: _Goal, count: int) -> tuple[Round, ...]:
 
 def _on_mode(goal: _Goal, count: int, ion: Evolution, mode: str) -> tuple[Round, ...]:
     nbar = ion.outcome(mode).nbar if ion.rounds else dict(goal.nbars)[mode]
-    effects, pulses = Imperfections.of(ion.seen[mode]), goal.sideband_pulses
+    effects, pulses = Imperfections.of(ion.known, ion.modes[mode]), goal.sideband_pulses
     modular: tuple[Round, ...] = ()
     if goal.strategy == "sideband":
         pulses += count
@@ -227,7 +228,10 @@ def _fewest(goal: _Goal, target: float, most: int) -> int:
     rough = goal.strategy == "composite" or goal.objective == "ground" or goal.sideband_pulses
 
     def outcomes(rounds: tuple[Round, ...]) -> list[Outcome]:
-        if goal.modes != (AXIAL,) or Imperfections.of(goal.known) != Imperfections():
+        if (
+            goal.modes != (AXIAL,)
+            or Imperfections.of(goal.known, goal.known.axial) != Imperfections()
+        ):
             return list(map(goal.start().after(rounds).outcome, goal.modes))
         if rough and not goal.uncertainty:
             return ideal_outcomes(rounds, nbar)[-1:]

@@ -3,16 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from modcool_artiq.calibration.modes import seen_from
-from modcool_artiq.calibration.schedule import Displacement, Round
-from modcool_artiq.calibration.values import Calibration
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import Mode
+from modcool_artiq.model.rounds import ContinuousStep, ModularRound, Round, SidebandPulse, runs_on
 
-# The dark time on both sides of a repump, and that in which the DDS are set for the next pulse.
-REPUMP_GAPS, PULSE_GAP = 2.43e-6, 1.55e-6
-# What a run of continuous steps spends on setting the 854 nm level, and its shortest step.
-QUENCH_GAPS, SHORTEST_STEP = 4.9e-6, 3e-6
-# The wait for the common AOM, before a program's first pulse.
-OPENING = 1.2e-6
 # Of the ions that leave D5/2, this share lands in the wrong Zeeman level and must be pumped.
 STRAY_SHARE = 0.34
 # A shortened repump may miss this share of the ions. It allows for AOMs that open slowly, and
@@ -20,31 +14,32 @@ STRAY_SHARE = 0.34
 _MISSED, _SLOW_OPENING, _LEAST_SHARE = 4e-3, 0.3e-6, 0.4
 
 
-def flop_rate(known: Calibration, order: int = 1) -> float:
+def flop_rate(known: Calibration, mode: Mode, order: int = 1) -> float:
     """Return one tone's Rabi frequency between n = order and 0, in rad/s."""
-    return math.tau * known.rabi_frequency * known.eta**order / math.sqrt(math.factorial(order))
+    carrier = math.tau * known.rabi_frequency_of(mode)
+    return carrier * mode.eta**order / math.sqrt(math.factorial(order))
 
 
-def unit_time(known: Calibration) -> float:
+def unit_time(known: Calibration, mode: Mode) -> float:
     """Return the time in which both tones displace the ground state by 1."""
     field = (1 - 2 * known.aom_compression) / (1 - known.aom_compression)
-    swing = min(2 * known.rabi_frequency * field / known.axial_frequency, 2.0)
+    swing = min(2 * known.rabi_frequency_of(mode) * field / mode.frequency, 2.0)
     weakening = known.off_resonant_carrier * (swing**2 / 8 - swing**4 / 192)
-    return 2 / (flop_rate(known) * field * (1 - weakening))
+    return 2 / (flop_rate(known, mode) * field * (1 - weakening))
 
 
-def pulse_time(known: Calibration, size: float) -> float:
+def pulse_time(known: Calibration, mode: Mode, size: float) -> float:
     """Return the length of a displacement by `size`."""
-    return _whole_periods(known, max(abs(size) * unit_time(known), known.min_pulse_time))
+    return _whole_periods(mode, max(abs(size) * unit_time(known, mode), known.min_pulse_time))
 
 
-def pulse_gap(known: Calibration) -> float:
+def pulse_gap(known: Calibration, mode: Mode) -> float:
     """Return the mean wait between two displacements, of which the second starts on the beat."""
-    return PULSE_GAP + 0.25 / known.axial_frequency
+    return known.timing.pulse_gap + 0.25 / mode.frequency
 
 
-def _whole_periods(known: Calibration, time: float) -> float:
-    return math.ceil(time * known.axial_frequency) / known.axial_frequency
+def _whole_periods(mode: Mode, time: float) -> float:
+    return math.ceil(time * mode.frequency) / mode.frequency
 
 
 def missed_share(known: Calibration, repump: float) -> float:
@@ -71,25 +66,20 @@ def short_repump(known: Calibration) -> float:
 
 def round_times(rounds: Sequence[Round], known: Calibration, first: bool = True) -> list[float]:
     """Return the time that each round adds to a program, in which they may be the `first`."""
-    seen = {mode: seen_from(known, mode) for mode in {item.mode for item in rounds}}
-    times = []
+    times, gaps = [], known.timing
     for index, item in enumerate(rounds):
-        local, repump = seen[item.mode], item.repump or known.repump_time
-        if item.duration:
-            time = max(item.duration, SHORTEST_STEP)
-            time += (QUENCH_GAPS + repump) * ends_run(rounds, index)
-        elif item.sideband:
-            time = _whole_periods(local, item.sideband / flop_rate(local, item.order))
-            time += REPUMP_GAPS + repump
+        mode, repump = known.mode(item.mode), item.repump or known.repump_time
+        if isinstance(item, ContinuousStep):
+            time = max(item.duration, gaps.shortest_step)
+            if not any(runs_on(item, following) for following in rounds[index + 1 : index + 2]):
+                time += gaps.quench_gaps + repump
+        elif isinstance(item, SidebandPulse):
+            time = _whole_periods(mode, item.area / flop_rate(known, mode, item.order))
+            time += gaps.repump_gaps + repump
         else:
-            sizes = [abs(p.gamma) for p in item.pulse_groups()[0] if isinstance(p, Displacement)]
-            time = sum(pulse_time(local, size) + pulse_gap(local) for size in sizes if size)
-            time = 2 * (max(time - PULSE_GAP, 0.0) + REPUMP_GAPS + repump)
-        times.append(time + OPENING * (first and not index))
+            assert isinstance(item, ModularRound)
+            sizes = [abs(p.gamma) for p in item.pulse_groups()[0]]
+            time = sum(pulse_time(known, mode, s) + pulse_gap(known, mode) for s in sizes if s)
+            time = 2 * (max(time - gaps.pulse_gap, 0.0) + gaps.repump_gaps + repump)
+        times.append(time + gaps.opening * (first and not index))
     return times
-
-
-def ends_run(rounds: Sequence[Round], index: int) -> bool:
-    """Tell whether a repump follows this round, as it does all but a run's inner steps."""
-    item, following = rounds[index], rounds[index + 1 : index + 2]
-    return not (item.duration and any(r.duration and r.mode == item.mode for r in following))

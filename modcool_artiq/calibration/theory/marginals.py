@@ -11,10 +11,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from modcool_artiq.calibration.schedule import Round
 from modcool_artiq.calibration.theory.energy import thermal_variance
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
+from modcool_artiq.model.rounds import Round
 
 # The probability, or Fourier amplitude, that a step may carry over the edge of its grid.
 _TOLERANCE = 1e-12

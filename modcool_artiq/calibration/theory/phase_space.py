@@ -10,9 +10,9 @@ import math
 import numpy as np
 import scipy  # Its submodules load on first use.
 
-from modcool_artiq.calibration.schedule import Round
 from modcool_artiq.calibration.theory.energy import thermal_variance
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.rounds import Round
 
 _SPACING = 0.16
 _WIDTHS, _MARGIN = 6.0, 6.0

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Collection, Iterable
 
-from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.store import FAILED
-from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.flops import Rabi
 from modcool_artiq.experiments.steps.procedure import UPHEAVAL, Procedure
 from modcool_artiq.experiments.steps.spin import Carrier
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL
+from modcool_artiq.model.upkeep import UPKEEP
 
 # A value is measured in full when a quick look finds it this many standard errors away.
 _SIGMAS = 3.0
@@ -50,9 +52,9 @@ def advice(mode: str) -> str:
 def check_neighbours(session: Session, mode: str) -> None:
     """Rule out a result on a line that may belong to a neighbouring mode which was not found."""
     known, now = session.calibration, session.apparatus.now()
-    for other, names in MODES.items():
-        distance = abs(getattr(known, names.frequency) - getattr(known, MODES[mode].frequency))
-        health = session.store.health_of(names.frequency, now)
+    for other in known.modes:
+        distance = abs(known.modes[other].frequency - known.modes[mode].frequency)
+        health = session.store.health_of(names_of(other).frequency, now)
         if other != mode and distance < _SEARCH_RANGE and health.state == FAILED:
             session.checks.fail(
                 f"the line of {mode} may be that of {other}, whose calibration has failed: "
@@ -101,9 +103,9 @@ class Follower:
 
     def begin(self) -> dict[str, float]:
         """Take the first look, and return the values that the run must use in place of its own."""
-        before = vars(self._session.calibration)
+        before = self._session.calibration.flat_values()
         self.refresh()
-        after = vars(self._session.calibration)
+        after = self._session.calibration.flat_values()
         changes = {name: value for name, value in after.items() if value != before[name]}
         self._session.record.set(changes, "calibration")
         return changes
@@ -128,7 +130,7 @@ class Follower:
         cause = (
             f"the force has changed, and with it the scale of n̄: {name} is "
             f"{finding.estimates[name].value:.4f}, and not {getattr(self._found, name):.4f}. "
-            f"{advice(step.mode)}"
+            f"{advice(step.mode_name)}"
         )
         self._session.checks.fail(cause, {name} - set(self._fixed))
         return False
@@ -172,7 +174,7 @@ class Follower:
                 problem = self._follow(step)
             if problem:
                 name = step.values[0]
-                cause = f"{name} could not be confirmed: {problem}. {advice(step.mode)}"
+                cause = f"{name} could not be confirmed: {problem}. {advice(step.mode_name)}"
                 self._session.checks.fail(cause, [name])
                 del self._steps[self._steps.index(step) :]  # The later steps rest on this one.
                 return
@@ -222,7 +224,7 @@ class Follower:
             text = (
                 f"{name} is {_text(name, value)}, and not the stored "
                 f"{_text(name, getattr(stored, name))}, which this run allows for. "
-                f"{advice(step.mode)}"
+                f"{advice(step.mode_name)}"
             )
             session.checks.warn(name, text, [name])
 

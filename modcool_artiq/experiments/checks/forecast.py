@@ -61,7 +61,7 @@ class Forecast:
 
         The forecast rests on the stored heating rate, and its floor goes as the true one.
         """
-        stored, rate = self._cooling.session.known.heating_rate, line.values["heating_rate"]
+        stored, rate = self._cooling.session.mode.heating_rate, line.values["heating_rate"]
         if rate < _MORE_HEATING * stored:
             pi_time = 0.5 / weak_drive(self._cooling.lead(), ORDERS).sideband_frequency
             forecast = thermal_forecast(self._cooling.expected()) + max(rate, 0) * pi_time / 2
@@ -95,7 +95,7 @@ class Forecast:
         """Object if even the `lowest` n̄ that the counts allow is far above the forecast."""
         if not lowest > _ALLOWED_FACTOR * forecast + _ALLOWED_QUANTA:
             return
-        checks, mode = cooling.session.checks, cooling.session.mode
+        checks, mode = cooling.session.checks, cooling.session.mode_name
         text = f"the {mode} mode ends at n̄ ≥ {lowest:.2g}, where the forecast is {forecast:.2g}"
         if cooling.expectation.warnings:
             excuse = "the planner has warned that it may be wrong"
@@ -120,7 +120,7 @@ def _more_heating(cooling: Cooling) -> str:
     before, *later = waits.temperatures()
     if not before.ok:
         return ""
-    stored = session.known.heating_rate
+    stored = session.mode.heating_rate
     for wait, after in zip(times[1:], later, strict=True):
         if not after.ok:
             continue
@@ -128,8 +128,9 @@ def _more_heating(cooling: Cooling) -> str:
         if least_rise > _MORE_HEATING * stored * wait:
             rate = (after.values["nbar"] - before.values["nbar"]) / wait
             rough = float(f"{rate:.1g}")
+            mode = session.mode_name
             return (
-                f"the {session.mode} mode's heating rate is about {rough:g} quanta a second, and "
-                f"not the stored {stored:.3g}. Run HeatingRate with mode={session.mode}"
+                f"the {mode} mode's heating rate is about {rough:g} quanta a second, and "
+                f"not the stored {stored:.3g}. Run HeatingRate with mode={mode}"
             )
     return ""

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import scipy  # Its submodules load on first use.
 
 from modcool_artiq.analysis.fits.likelihood import Detection, binomial_interval
-from modcool_artiq.calibration.values import UPKEEP, Calibration
 from modcool_artiq.experiments.loop.checks import Checks
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.upkeep import UPKEEP
 
 # A calibrated error is kept unless it lies this many standard deviations from the measured one.
 _SIGMAS = 3.5

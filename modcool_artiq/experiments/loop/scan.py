@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.scan import ScanData
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.hardware.sampler import Shot
+from modcool_artiq.model.calibration import Calibration
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,6 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.scan import MISSING
-from modcool_artiq.calibration.modes import AXIAL, seen_from
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments.loop.checks import Checks
 from modcool_artiq.experiments.loop.feed import FixedFeed, ScanFeed, interleave
@@ -24,6 +22,8 @@ from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.sampler import Feed, Routine, Sampler, Shot
 from modcool_artiq.language import HasEnvironment, RTIOOverflow, RTIOUnderflow
 from modcool_artiq.limits import MAX_TOTAL_SHOTS, check_integer
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import AXIAL, Mode
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
@@ -51,7 +51,7 @@ class Following(Protocol):
 
 
 class Session:
-    """One run's use of the apparatus. `calibration` and `mode` may be replaced between scans.
+    """One run's use of the apparatus. `calibration` and `mode_name` may be replaced between scans.
 
     A `follower` may also replace the calibration within a scan, whose shots are then built again.
     """
@@ -69,7 +69,7 @@ class Session:
         self.survey = self.apparatus.survey()
         self.store = self.apparatus.store(environment)
         self.calibration: Calibration = self.store.current(ignore_refused)
-        self.mode = AXIAL
+        self.mode_name = AXIAL
         self.record, self.live = record, live
         self.faults: Counter[str] = Counter()
         self._sampler = Sampler(Rig(environment, self.survey, mains_trigger))
@@ -83,7 +83,7 @@ class Session:
         """Return a session for the scans of a check, which are stored under `checks`."""
         other = copy.copy(self)
         other.record, other.live = self._run_record.within("checks"), self.live.without_scans()
-        other.follower, other.mode = None, mode or self.mode
+        other.follower, other.mode_name = None, mode or self.mode_name
         return other
 
     @property
@@ -92,9 +92,9 @@ class Session:
         return self._references.detection
 
     @property
-    def known(self) -> Calibration:
-        """The calibration as seen from the mode that is being measured."""
-        return seen_from(self.calibration, self.mode)
+    def mode(self) -> Mode:
+        """The mode that is being measured, as the calibration now has it."""
+        return self.calibration.mode(self.mode_name)
 
     def prepared(self, **changes: float) -> Sequence:
         """Begin a shot with the ion Doppler cooled and in |+Z⟩. Its pulses act on `mode`."""

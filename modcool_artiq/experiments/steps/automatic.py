@@ -4,13 +4,13 @@ import logging
 import sys
 from typing import Any
 
-from modcool_artiq.calibration.modes import AXIAL, MODES, check_modes, seen_from
 from modcool_artiq.errors import unknown
 from modcool_artiq.experiments.arguments import MAIN, flag, number, text
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps.optimus import PROCEDURES, Optimus
 from modcool_artiq.experiments.steps.single import MeasuringCalibration
 from modcool_artiq.language import TerminationRequested
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES, check_modes
 
 logger = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ _STEPS = [procedure.name for procedure in PROCEDURES]
 class Autocalibrate(MeasuringCalibration):
     """Check whatever is due, recalibrate whatever is off, and come back after `interval`."""
 
-    modes: str = text(AXIAL, f"The modes to be cooled: {', '.join(MODES)}, or all", MAIN)
+    modes: str = text(AXIAL, f"The modes to be cooled: {', '.join(MODE_NAMES)}, or all", MAIN)
     interval: float = number(
         0, 0, 86_400, "Time from the end of this run to the next; 0 runs once", MAIN, "s"
     )
@@ -55,7 +55,7 @@ class Autocalibrate(MeasuringCalibration):
 
     def calibrate(self, session: Session) -> None:
         for mode in self._modes:
-            seen_from(session.calibration, mode)  # This refuses one that the beam cannot reach.
+            session.calibration.mode(mode)  # This refuses one that the beam cannot reach.
         optimus = Optimus(session, self.effort, self._skipped, self._modes)
         try:
             optimus.maintain(float("inf") if self.check_all else self.interval)

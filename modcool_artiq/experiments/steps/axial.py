@@ -6,15 +6,16 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.motion.warm_ion import fit_sideband_echo
 from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
-from modcool_artiq.calibration.modes import AXIAL, MODES
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, require_depth
 from modcool_artiq.experiments.steps.flops import SLOPES, Compression, Rabi
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import Carrier, frequency_leeway, line_points
 from modcool_artiq.experiments.steps.tones import Stark
-from modcool_artiq.pulses.drive import Drive
+from modcool_artiq.model.drive import Drive
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL
+from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
 
@@ -37,11 +38,11 @@ class Axial(Procedure):
     _coarse_error = 0.0
 
     def leeway(self, name: str) -> float:
-        return frequency_leeway(self.seen, least=0.2)
+        return frequency_leeway(self.known, self.mode, least=0.2)
 
     @property
     def _axis(self) -> tuple[str, str]:
-        return f"{self.mode} frequency", "Hz"
+        return f"{self.mode_name} frequency", "Hz"
 
     @property
     def _delay(self) -> float:
@@ -60,10 +61,10 @@ class Axial(Procedure):
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         if zoom:
             return self.take(*(self._sideband(order, zoom, shots) for order in (-1, 1)))
-        seen, delay = self.seen, self._delay
-        level = self._SWING * seen.axial_frequency / (2 * seen.rabi_frequency)
+        mode, delay = self.mode, self._delay
+        level = self._SWING * mode.frequency / (2 * self.known.rabi_frequency_of(mode))
         pull = self.drive(TONES, min(level, 1.0))
-        width = math.sqrt(seen.doppler_nbar + 0.5) / (1 + self.spread)
+        width = math.sqrt(mode.doppler_nbar + 0.5) / (1 + self.spread)
         half = 2 / width / (math.tau * pull.sideband_frequency)  # Of the pull's time.
         share = float(np.clip(half / max(delay - half, 1e-9), *self._PUSH_SHARES))
         # A slow force makes do with a smaller push, while the spin keeps its phase.
@@ -73,37 +74,41 @@ class Axial(Procedure):
         delay = max(delay, busy)  # From the middle of the push to that of the pull.
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
-            pushed = sequence.branch(axial_frequency=frequency).displace(size, 0, push.level)
+            pushed = (
+                sequence.branch().on(mode.at_frequency(frequency)).displace(size, 0, push.level)
+            )
             return pushed.wait(delay - busy).displace(-size, 0, pull.level)
 
         fit = self.fitter(fit_resonance, "centre", model="gaussian")
         fallen = 1 / (2 * math.tau * delay * size * width)  # Where the peak is down to 1/e.
         extra = int(np.clip(2.5 * self._coarse_error / (0.45 * fallen) - 1, 0, 12))
-        x = seen.axial_frequency + 0.45 * fallen * np.arange(-6 - extra, 7 + extra)
+        x = mode.frequency + 0.45 * fallen * np.arange(-6 - extra, 7 + extra)
         return self.take(self.scan(self.name, self._axis, x, shots, probe, fit))
 
     def _sideband(self, order: int, zoom: int, shots: int) -> Scan:
-        seen, tone, wanted = self.seen, "red" if order < 0 else "blue", self._widths[zoom - 1]
-        warmth = math.sqrt(seen.doppler_nbar + 1) / (1 + self.spread)
-        drive = self.drive((tone,), min(wanted / (warmth * seen.eta * seen.rabi_frequency), 1.0))
+        mode, tone, wanted = self.mode, "red" if order < 0 else "blue", self._widths[zoom - 1]
+        warmth = math.sqrt(mode.doppler_nbar + 1) / (1 + self.spread)
+        drive = self.drive(
+            (tone,), min(wanted / (warmth * mode.eta * self.known.rabi_frequency_of(mode)), 1.0)
+        )
         rabi = warmth * drive.sideband_frequency
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
-            tuned = sequence.branch(axial_frequency=frequency)
+            tuned = sequence.branch().on(mode.at_frequency(frequency))
             return tuned.tone(order, 0.4 / rabi, level=drive.level)
 
         reach = max(min(4.2 * wanted + 2e3, self._room), 3 * rabi)
-        x = seen.axial_frequency + line_points(rabi, reach)
-        name = f"{tone}_sideband" + f"_{self.mode}" * (self.mode != AXIAL)
+        x = mode.frequency + line_points(rabi, reach)
+        name = f"{tone}_sideband" + f"_{self.mode_name}" * (self.mode_name != AXIAL)
         count = math.ceil(shots / 3 * max(17 / len(x), 0.5))
         return self.scan(name, self._axis, x, count, probe, self.fitter(fit_resonance, "centre"))
 
     @property
     def _room(self) -> float:
         """Half the distance to the nearest strong line that could pass for this mode's."""
-        known, own = self.known, self.seen.axial_frequency
-        lines = [getattr(known, names.frequency) for m, names in MODES.items() if m != self.mode]
-        lines += [0.0, 2 * known.axial_frequency]
+        known, own = self.known, self.mode.frequency
+        lines = [other.frequency for other in known.modes.other_than(self.mode)]
+        lines += [0.0, 2 * known.axial.frequency]
         return min(abs(line - own) for line in lines) / 2
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
@@ -121,13 +126,13 @@ class Axial(Procedure):
 
     def _require_own_line(self, found: float) -> None:
         """Refuse a line that may be another mode's. Lines look alike, so only their places tell."""
-        own = getattr(self.start, MODES[self.mode].frequency)
-        for mode, names in MODES.items():
-            if mode == self.mode or not getattr(self.start, names.eta):
+        own = self.start.modes[self.mode_name].frequency
+        for other in self.start.modes.other_than(self.mode):
+            if not other.eta:
                 continue
-            theirs = getattr(self.start, names.frequency)
+            mode, theirs, names = other.name, other.frequency, names_of(other.name)
             health = self.session.store.health_of(names.frequency, self.session.apparatus.now())
-            if self.mode == AXIAL and health.value is None:
+            if self.mode_name == AXIAL and health.value is None:
                 continue  # A lab that cools only this mode need not have given the others.
             nearest = max(self._NEARER * abs(found - own), self._RESOLVED)
             if abs(found - theirs) < nearest:
@@ -158,9 +163,9 @@ class Slope(Procedure):
     def _pulse(self, tone: str) -> tuple[Drive, float, float]:
         """Return the drive, its flop in rad/s at the mean n, and the first pulse's length."""
         known = self.known
-        level = min(self._STRONGEST * known.axial_frequency / known.rabi_frequency, 1.0)
+        level = min(self._STRONGEST * known.axial.frequency / known.rabi_frequency, 1.0)
         drive = self.drive((tone,), level)
-        rate = math.tau * drive.sideband_frequency * math.sqrt(known.doppler_nbar + 1)
+        rate = math.tau * drive.sideband_frequency * math.sqrt(known.axial.doppler_nbar + 1)
         rate /= 1 + self.spread
         return drive, rate, min(self._AREA / rate, 0.3 * self.coherence_time)
 
@@ -171,7 +176,7 @@ class Slope(Procedure):
 
     def _shift(self, tone: str) -> float:
         """Return the RF from the carrier to the blue sideband."""
-        return self.known.axial_frequency / self.session.survey.wiring.beams[tone].multiplier
+        return self.known.axial.frequency / self.session.survey.wiring.beams[tone].multiplier
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         tones = TONES[: self.session.survey.wiring.tone_aoms]
@@ -184,10 +189,10 @@ class Slope(Procedure):
         slower = 1 + min(self.spread, 0.4)
         swap = 0.5 * slower / self.drive((tone,)).rabi_frequency
         # Whole trap periods leave no off-resonant excitation of the carrier.
-        periods = max(round(time * known.axial_frequency), 12)
-        span = min(3 * known.axial_frequency / (rate * periods), 0.6)
+        periods = max(round(time * known.axial.frequency), 12)
+        span = min(3 * known.axial.frequency / (rate * periods), 0.6)
         x = np.unique(np.round(periods * (1 + span * np.linspace(-1, 1, 13)))) / periods
-        time = periods / known.axial_frequency
+        time = periods / known.axial.frequency
 
         def probe(sequence: Sequence, ratio: float) -> Sequence:
             sequence.tone(1, time, level=drive.level, channel=tone).tone(0, swap, channel=tone)
@@ -196,7 +201,7 @@ class Slope(Procedure):
         axis = ("red over blue pulse time", "")
         scans = self.take(self.scan(f"slope_{tone}", axis, x, shots, probe))
         angles = math.tau * drive.sideband_frequency * time, math.pi * slower
-        ion = known.lamb_dicke_orders * known.eta, known.doppler_nbar
+        ion = known.lamb_dicke_orders * known.axial.eta, known.axial.doppler_nbar
         fits = fit_sideband_echo(scans, *angles, *ion, self.session.detection)
         return self.with_fits(scans, fits)[0]
 

@@ -9,12 +9,13 @@ from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.analysis.fits.spin.simple_curves import fit_coherence, fit_decay
 from modcool_artiq.analysis.scan import Points
-from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted
 from modcool_artiq.experiments.steps.flops import Rabi
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier, rotate
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.pulses.sequence import Sequence
 
 

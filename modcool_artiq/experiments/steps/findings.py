@@ -7,16 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from modcool_artiq.analysis.fits.scatter import SIGNIFICANT, repeated_misfit
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import MODE_NAMES
+from modcool_artiq.model.upkeep import UPKEEP
 
 # How far off a value usually is that nobody has measured, in the terms of its `Upkeep`.
 _UNMEASURED = {
-    **{"carrier_frequency": 1e4, "rabi_frequency": 0.1, "eta": 0.1, "doppler_nbar": 1.0},
+    **{"carrier_frequency": 1e4, "rabi_frequency": 0.1},
     **{"tone_balance": 0.06, "stark_shift": 5e3, "aom_compression": 0.04},
     **{"red_slope": 3e-8, "blue_slope": 3e-8},
-    **{"radial_eta_1": 0.1, "radial_eta_2": 0.1, "radial_nbar_1": 1.0, "radial_nbar_2": 1.0},
+    **{names_of(mode).eta: 0.1 for mode in MODE_NAMES},
+    **{names_of(mode).doppler_nbar: 1.0 for mode in MODE_NAMES},
 }
 # Two results this many errors apart are not of one value.
 _DISCORD = 4

@@ -13,7 +13,7 @@ from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, fitted, require_depth, scaled
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier
-from modcool_artiq.pulses.drive import Drive
+from modcool_artiq.model.drive import Drive
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
 
@@ -40,7 +40,7 @@ class Flops(Procedure):
         for tone in tones:
             rates.append(self.drive((tone,)).rabi_frequency)
             # A common AOM makes room for the tone to keep the frequency at which it cools.
-            aside = known.axial_frequency * (1 if tone == "red" else -1)
+            aside = known.axial.frequency * (1 if tone == "red" else -1)
             session.calibration = known.replace(carrier_frequency=known.carrier_frequency + aside)
 
             def probe(sequence: Sequence, time: float, tone: str = tone) -> Sequence:
@@ -49,7 +49,7 @@ class Flops(Procedure):
             times = grid * cycles / rates[-1] * (1, 0.2, 4)[zoom]
             scans += self.take(self.scan(f"{self.name}_{tone}", PULSE_TIME, times, shots, probe))
         # The fit's frequencies are those of an ion at rest, without even its zero-point motion.
-        rest = math.exp(known.lamb_dicke_orders * known.eta**2 / 2)
+        rest = math.exp(known.lamb_dicke_orders * known.axial.eta**2 / 2)
         spread = (self.spread, self.spread) if free else self.spread_prior
         fits = fit_flops(scans, [rest * rate for rate in rates], spread, session.detection)
         return self.with_fits(scans, fits)
@@ -102,7 +102,7 @@ class Rabi(Flops):
         found = {"stark_shift": shift / (8 * known.rabi_frequency**2)}
         if survey.wiring.tone_aoms == 2 and not survey.common_tunes:
             # The flops lay on the carrier, and the slopes carry them over to the sidebands.
-            found |= dict.fromkeys(SLOPES, known.axial_frequency / 2)
+            found |= dict.fromkeys(SLOPES, known.axial.frequency / 2)
         return found
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
@@ -133,7 +133,7 @@ class Balance(Flops):
         survey = self.session.survey
         if survey.common_tunes and not self._by_echo:
             return {}
-        return slope_sensitivities(self, self.known.axial_frequency)
+        return slope_sensitivities(self, self.known.axial.frequency)
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         if self._by_echo:

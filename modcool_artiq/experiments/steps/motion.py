@@ -7,7 +7,6 @@ import numpy as np
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.force import Surroundings, fit_force, fit_temperature
 from modcool_artiq.analysis.fits.spin.simple_curves import fit_fringe
-from modcool_artiq.calibration.modes import AXIAL, MODES, doppler_nbar
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.axial import Axial
 from modcool_artiq.experiments.steps.decays import Dephasing, Repump
@@ -16,24 +15,21 @@ from modcool_artiq.experiments.steps.flops import Compression, Flops, Rabi
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.experiments.steps.tones import Stark
+from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
 
 
 def _surroundings(step: Procedure) -> Surroundings:
-    known, seen = step.known, step.seen
+    known, mode = step.known, step.mode
     time = 1 / (math.pi * step.drive(TONES).sideband_frequency)
-    others = [
-        getattr(known, names.eta) ** 2 * (doppler_nbar(known, mode) + 0.5)
-        for mode, names in MODES.items()
-        if mode != step.mode
-    ]
+    others = [other.eta**2 * (other.doppler_nbar + 0.5) for other in known.modes.other_than(mode)]
     return Surroundings(
-        seen.eta * seen.lamb_dicke_orders,
-        seen.heating_rate * time,
-        seen.dephasing_rate * time / 2,
-        seen.motional_dephasing_rate * time,
-        min(math.hypot(*others) * seen.lamb_dicke_orders, 0.4),
+        known.nonlinear_eta(mode),
+        mode.heating_rate * time,
+        known.dephasing_rate * time / 2,
+        known.motional_dephasing_rate * time,
+        min(math.hypot(*others) * known.lamb_dicke_orders, 0.4),
     )
 
 
@@ -52,10 +48,10 @@ class Beat(Procedure):
 
     def leeway(self, name: str) -> float:
         # The swing that a wrong phase leaves goes as Ω/ω.
-        return min(max(0.15 * self.known.axial_frequency / self.known.rabi_frequency, 1.0), 3.0)
+        return min(max(0.15 * self.known.axial.frequency / self.known.rabi_frequency, 1.0), 3.0)
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        axial = self.known.axial_frequency
+        axial = self.known.axial.frequency
         time = (math.ceil(self._SHORTEST * axial - 0.5) + 0.5) / axial
         level = min(self._SWING * axial / (8 * self.known.rabi_frequency), 1.0)
         swing = 8 * self.drive(TONES, level).rabi_frequency / axial
@@ -95,13 +91,13 @@ class Force(Procedure):
 
     def _sizes(self, zoom: int = 0) -> tuple[float, np.ndarray, float]:
         """Return ε, each α, and the share of the wanted push for which there is time."""
-        seen, weaker = self.seen, 1 + self.spread
-        epsilon = weaker * math.sqrt(0.24 / (seen.doppler_nbar + 0.5)) / 2**zoom
+        mode, weaker = self.mode, 1 + self.spread
+        epsilon = weaker * math.sqrt(0.24 / (mode.doppler_nbar + 0.5)) / 2**zoom
         coherent = math.pi * self.drive(TONES).sideband_frequency * self.coherence_time
-        radian, fading = weaker / (4 * epsilon), self._FADING / seen.eta
+        radian, fading = weaker / (4 * epsilon), self._FADING / mode.eta
         # The steep parts of the fringe tell most; the first two points will give its height.
         if self.spread > self._HOT:
-            wanted, points = self._VANISHING / seen.eta, np.array([0.22, 0.35, 0.75, 0.9, 1])
+            wanted, points = self._VANISHING / mode.eta, np.array([0.22, 0.35, 0.75, 0.9, 1])
         elif (wanted := radian * self._PHASES[1]) < min(fading, self._EASY * coherent):
             points = np.array([0.3, 0.6, 0.8, 0.9, 1])
         else:
@@ -122,10 +118,12 @@ class Force(Procedure):
     def inherited(self) -> float:
         # The doubt about the spin's noise is added once, since more scans do not average it away.
         error = math.hypot(super().inherited(), self._from_spin_noise)
-        if self.mode == AXIAL:
+        if self.mode_name == AXIAL:
             return error
         # The axial motion slows a radial force by exp(−η²n̄).
-        spread = self.known.lamb_dicke_orders * self.known.eta**2 * self.known.doppler_nbar
+        spread = (
+            self.known.lamb_dicke_orders * self.known.axial.eta**2 * self.known.axial.doppler_nbar
+        )
         return math.hypot(error, spread * error_of(self.session, "doppler_nbar"))
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
@@ -135,14 +133,14 @@ class Force(Procedure):
             return sequence.displace(alpha).repump().displace(1j * epsilon)
 
         scans = self.take(self.scan(self.name, ("α", ""), x, shots, probe))
-        nbar = self.seen.doppler_nbar
+        nbar = self.mode.doppler_nbar
         self._fit = fit_force(scans, epsilon, nbar, _surroundings(self), self.session.detection)
         return self.with_fits(scans, self._fit.fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         scale = fitted(scans[0], "scale").value
         self._from_spin_noise = self._fit.systematic / scale
-        eta = scaled(Estimate(scale, self._fit.statistical), self.seen.eta)
+        eta = scaled(Estimate(scale, self._fit.statistical), self.mode.eta)
         return {"eta": eta, "doppler_nbar": fitted(scans[0], "nbar")}
 
 
@@ -165,10 +163,10 @@ class Doppler(Flops):
         return 2 * (1 + 2.5 * self.spread) * math.sqrt(max(eta**2 - rabi**2, eta**2 / 4))
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        self._by_flop = self.mode == AXIAL and self.spread > self._SATURATED and zoom != 1
+        self._by_flop = self.mode_name == AXIAL and self.spread > self._SATURATED and zoom != 1
         if self._by_flop:
             return self.flops(("red",), 0, math.ceil(shots / 6), free=True)
-        energy = (self.seen.doppler_nbar + 0.5) * (1, 0.05, 10)[zoom]
+        energy = (self.mode.doppler_nbar + 0.5) * (1, 0.05, 10)[zoom]
         # The peak's flank tells most.
         x = (1 + self.spread) * np.sqrt(np.array([0, 0.3, 0.55, 0.8, 1.1, 1.7]) / energy)
 
@@ -182,5 +180,5 @@ class Doppler(Flops):
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         if not self._by_flop:
             return {"doppler_nbar": fitted(scans[0], "nbar")}
-        energy, error = scaled(fitted(scans[0], "spread"), 1 / self.known.eta**2)
+        energy, error = scaled(fitted(scans[0], "spread"), 1 / self.known.axial.eta**2)
         return {"doppler_nbar": Estimate(max(energy - 0.5, 0.0), error)}

@@ -2,13 +2,13 @@
 
 import logging
 
-from modcool_artiq.calibration.modes import AXIAL, MODES
 from modcool_artiq.calibration.store import OK
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
 from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.procedure import BAD_DATA, IN_SPEC, Procedure
 from modcool_artiq.language import TerminationRequested
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ PROCEDURES: tuple[type[Procedure], ...] = (
     *(spin.Readout, spin.Carrier, flops.Rabi, decays.Repump, decays.Dephasing),
     *(decays.QuenchRate, decays.QuenchShift, flops.Balance, tones.Stark, flops.Compression),
     *(axial.Axial, axial.Slope, motion.Beat, motion.Force, motion.Doppler),
-    *(kind.on(mode) for mode in MODES if mode != AXIAL for kind in _OF_A_MODE),
+    *(kind.on(mode) for mode in MODE_NAMES if mode != AXIAL for kind in _OF_A_MODE),
 )
 FRESH, CALIBRATED, SKIPPED = "fresh", "calibrated", "skipped"
 _FAILED, _BLOCKED = "failed: ", "blocked by "
@@ -41,7 +41,7 @@ class Optimus:
     ) -> None:
         self._session = session
         self._all = [kind(session, *effort) for kind in PROCEDURES]
-        self._steps = {type(step): step for step in self._all if step.mode in (AXIAL, *modes)}
+        self._steps = {type(step): step for step in self._all if step.mode_name in (AXIAL, *modes)}
         self._due: set[Procedure] = set()
         self.names = [step.name for step in self._steps.values()]
         self.outcomes = {

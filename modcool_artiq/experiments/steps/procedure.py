@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
 from modcool_artiq.calibration.store import FAILED, UNCHECKED, Health
-from modcool_artiq.calibration.values import QUANTITIES, UPKEEP, Calibration
 from modcool_artiq.errors import ApparatusError, InputError
 from modcool_artiq.experiments.loop.record import fit_curve
 from modcool_artiq.experiments.loop.scan import Scan
@@ -25,7 +23,11 @@ from modcool_artiq.experiments.steps.findings import (
     lasting_misfit,
     merged,
 )
-from modcool_artiq.pulses.drive import Drive
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.drive import Drive
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL, Mode
+from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.pulses.sequence import Sequence
 
 logger = logging.getLogger(__name__)
@@ -49,7 +51,7 @@ class Procedure:
 
     Each step of `zoom` above 0 widens the search. A wide scan only re-centres the next narrower
     one, so whatever is stored comes from zoom 0. A step that is written for the axial mode reads
-    `seen`, and `on` gives it for another.
+    `mode`, and `on` gives it for another.
     """
 
     name: ClassVar[str]
@@ -63,7 +65,7 @@ class Procedure:
     follows: ClassVar[tuple[str, ...]] = ()
     # Shots at each point, to calibrate and to check.
     shots: ClassVar[tuple[int, int]]
-    mode: ClassVar[str] = AXIAL
+    mode_name: ClassVar[str] = AXIAL
     # Whether its values can drift by their tolerance while the other steps run.
     drifts: ClassVar[bool] = False
 
@@ -82,11 +84,11 @@ class Procedure:
     @functools.cache
     def on(cls, mode: str) -> type["Procedure"]:
         """Return this step for `mode`; that is the step itself unless it measures the motion."""
-        if mode == AXIAL or not set(cls.values) & set(MODES[AXIAL]):
+        if mode == AXIAL or not set(cls.values) & set(names_of(AXIAL)):
             return cls
         changes = {
             "name": mode if cls.name == AXIAL else f"{cls.name}_{mode}",
-            "mode": mode,
+            "mode_name": mode,
             "values": tuple(_named(name, mode) for name in cls.values),
             "needs": tuple(need.on(mode) for need in cls.needs),
             "confused_with": cls.confused_with and cls.confused_with.on(mode),
@@ -136,15 +138,14 @@ class Procedure:
         return math.hypot(*(k * self.error_of(n) for n, k in self.sensitivities().items()))
 
     @property
-    def seen(self) -> Calibration:
-        """The values `known`, as seen from this step's mode."""
-        return seen_from(self.known, self.mode)
+    def mode(self) -> Mode:
+        """This step's mode, as the values `known` have it."""
+        return self.known.mode(self.mode_name)
 
     @property
     def spread(self) -> float:
         """η²(n̄ + ½), which is small in the Lamb-Dicke regime."""
-        seen = self.seen
-        return seen.lamb_dicke_orders * seen.eta**2 * (seen.doppler_nbar + 0.5)
+        return self.known.nonlinear_eta(self.mode) ** 2 * (self.mode.doppler_nbar + 0.5)
 
     @property
     def spread_prior(self) -> tuple[float, float]:
@@ -169,7 +170,7 @@ class Procedure:
 
     def error_of(self, name: str) -> float:
         """Return the error of a stored value, in the terms of its `Upkeep`."""
-        return error_of(self.session, _named(name, self.mode))
+        return error_of(self.session, _named(name, self.mode_name))
 
     def scan(
         self,
@@ -353,7 +354,7 @@ class Procedure:
 
     def _attempt(self, zoom: int, shots: float) -> Finding:
         session, known = self.session, self.known
-        session.calibration, session.mode = known, self.mode
+        session.calibration, session.mode_name = known, self.mode_name
         scans = self.acquire(zoom, max(round(shots), 1))
         self._time_per_shot = sum(map(self._duration, scans)) / shots
         earlier, self.last_scans = self.last_scans, [] if zoom else scans
@@ -366,7 +367,7 @@ class Procedure:
                 if not (scan.fit.ok or (zoom and scan.fit.misfit)):
                     raise Refusal(f"{scan.fit.reason} (scan {scan.name})")
             found = self.estimate(scans)
-            estimates = {_named(name, self.mode): item for name, item in found.items()}
+            estimates = {_named(name, self.mode_name): item for name, item in found.items()}
             known.replace(**{name: item.value for name, item in estimates.items()})
         except (Refusal, InputError) as refusal:
             return Finding(problem=str(refusal))
@@ -394,4 +395,4 @@ class Procedure:
 
 def _named(name: str, mode: str) -> str:
     """Return what an axial value is called in `mode`."""
-    return dict(zip(MODES[AXIAL], MODES[mode], strict=True)).get(name, name)
+    return dict(zip(names_of(AXIAL), names_of(mode), strict=True)).get(name, name)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from modcool_artiq.analysis.readers.results import read_results
 from modcool_artiq.calibration.store import UNCHECKED, WITHDRAWN, Entry
-from modcool_artiq.calibration.values import QUANTITIES, Calibration
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.arguments import MAIN, choice, number_or, text
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.loop.session import Session
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
 
 logger = logging.getLogger(__name__)
 

@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-from modcool_artiq.calibration.modes import AXIAL, MODES, seen_from
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.errors import ApparatusError, InputError
 from modcool_artiq.experiments.arguments import MAIN, choice, flag, number
 from modcool_artiq.experiments.base import IonExperiment
@@ -13,6 +11,8 @@ from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, 
 from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.optimus import PROCEDURES, record
 from modcool_artiq.experiments.steps.procedure import EXTRA_TIME, Procedure
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES
 
 
 class MeasuringCalibration(IonExperiment):
@@ -72,7 +72,7 @@ class _Single(MeasuringCalibration):
 
     def calibrate(self, session: Session) -> None:
         mode = getattr(self, "mode", AXIAL)
-        seen_from(session.calibration, mode)  # This refuses one that the beam cannot reach.
+        session.calibration.mode(mode)  # This refuses one that the beam cannot reach.
         steps = {kind: kind(session, *self.effort) for kind in PROCEDURES}
         procedures = [steps[kind.on(mode)] for kind in self.procedures]
         for procedure in procedures:
@@ -98,7 +98,7 @@ class _Single(MeasuringCalibration):
 
 
 class _OfAMode(_Single):
-    mode: str = choice(AXIAL, list(MODES), "The mode to measure", MAIN)
+    mode: str = choice(AXIAL, MODE_NAMES, "The mode to measure", MAIN)
 
 
 class DetectionThreshold(_Single):

@@ -9,10 +9,11 @@ from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.warm_ion import fit_line
 from modcool_artiq.analysis.fits.spin.histogram import fit_histogram
 from modcool_artiq.analysis.scan import MISSING
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, require_depth
 from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import Mode
 from modcool_artiq.pulses.sequence import Sequence
 
 PULSE_TIME = ("pulse time", "s")
@@ -23,16 +24,16 @@ _PAPER_FORCE = 15e3
 def rotate(sequence: Sequence, turns: float = 0.5, phase: float = 0.0) -> Sequence:
     """Append a carrier pulse at full strength; by default it shelves a warm ion in D5/2."""
     known = sequence.calibration
-    slower = 1 + min(known.lamb_dicke_orders * known.eta**2 * known.doppler_nbar, 0.4)
+    slower = 1 + min(known.debye_waller_exponent(sequence.mode), 0.4)
     return sequence.tone(0, slower * turns / sequence.drive(("red",)).rabi_frequency, phase=phase)
 
 
-def frequency_leeway(known: Calibration, least: float = 0.1) -> float:
+def frequency_leeway(known: Calibration, mode: Mode, least: float = 0.1) -> float:
     """Return the factor on a frequency's tolerance: an error acts for as long as a pulse lasts.
 
     Below `least`, an ordinary lab's noise from shot to shot is the larger.
     """
-    return min(max(known.eta * known.rabi_frequency / _PAPER_FORCE, least), 2.0)
+    return min(max(mode.eta * known.rabi_frequency_of(mode) / _PAPER_FORCE, least), 2.0)
 
 
 def line_points(width: float, reach: float, most: int = 121) -> np.ndarray:
@@ -91,7 +92,7 @@ class Carrier(Procedure):
     _POINTS = 13
 
     def leeway(self, name: str) -> float:
-        return frequency_leeway(self.known)
+        return frequency_leeway(self.known, self.mode)
 
     @property
     def _widths(self) -> tuple[float, ...]:
@@ -112,7 +113,7 @@ class Carrier(Procedure):
             return sequence.tone(0, time, frequency - known.carrier_frequency, drive.level)
 
         # A weak drive keeps to the range that a strong one would have, short of the sidebands.
-        reach = max(3 * drive.rabi_frequency, min(3 * wanted, known.axial_frequency / 2))
+        reach = max(3 * drive.rabi_frequency, min(3 * wanted, known.axial.frequency / 2))
         x = known.carrier_frequency + line_points(drive.rabi_frequency, reach)
         shots = math.ceil(shots * (1 + 2 * self.spread) * max(self._POINTS / len(x), 0.3))
         axis = ("carrier frequency", "Hz")

@@ -12,7 +12,7 @@ from modcool_artiq.experiments.steps.findings import Estimate, Finding, fitted
 from modcool_artiq.experiments.steps.flops import SLOPES, Balance, Rabi, slope_sensitivities
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import frequency_leeway, rotate
-from modcool_artiq.pulses.drive import Drive
+from modcool_artiq.model.drive import Drive
 from modcool_artiq.pulses.sequence import Sequence
 from modcool_artiq.wiring.entry import TONES
 
@@ -32,26 +32,26 @@ class Stark(Procedure):
     _SHORTEST, _STRIDE = 18e-6, 4.5
 
     def leeway(self, name: str) -> float:
-        return frequency_leeway(self.known) * (1 + self.spread)
+        return frequency_leeway(self.known, self.mode) * (1 + self.spread)
 
     @property
     def _tone(self) -> Drive:
-        wanted = min(0.2 * self.known.axial_frequency / self.known.rabi_frequency, 1.0)
+        wanted = min(0.2 * self.known.axial.frequency / self.known.rabi_frequency, 1.0)
         return self.drive(("red",), self.drive(TONES, wanted).level)  # One that both can reach.
 
     @property
     def _inward(self) -> float:
         """How far inside its sideband a tone must stay so as not to drive it."""
-        flop = self._tone.sideband_frequency * math.sqrt(self.known.doppler_nbar + 1)
-        return min(max(6 * flop, self.known.axial_frequency / 10), self.known.axial_frequency / 4)
+        flop = self._tone.sideband_frequency * math.sqrt(self.known.axial.doppler_nbar + 1)
+        return min(max(6 * flop, self.known.axial.frequency / 10), self.known.axial.frequency / 4)
 
     @property
     def _time(self) -> float:
         known, tone, inward = self.known, self._tone, self._inward
         wanted = 0.08 / self.tolerance("stark_shift") / tone.field**2
         # The two tones' shifts depend on n, and cancel only while heating has not changed that.
-        per_quantum = tone.sideband_frequency**2 * (1 / known.axial_frequency + 0.5 / inward)
-        diffusion = 2 * known.heating_rate * (known.doppler_nbar + 0.5)
+        per_quantum = tone.sideband_frequency**2 * (1 / known.axial.frequency + 0.5 / inward)
+        diffusion = 2 * known.axial.heating_rate * (known.axial.doppler_nbar + 0.5)
         steady = (diffusion * (math.tau * per_quantum / 0.7) ** 2 + 1) ** (-1 / 3)
         return min(wanted, steady, 0.2 * self.coherence_time)
 
@@ -63,7 +63,7 @@ class Stark(Procedure):
     def sensitivities(self) -> dict[str, float]:
         known = self.known
         pull = known.off_resonant_carrier * known.rabi_frequency**2
-        pull *= mean_square_coupling(self.spread) / (known.axial_frequency - self._inward)
+        pull *= mean_square_coupling(self.spread) / (known.axial.frequency - self._inward)
         return {"tone_balance": pull, **slope_sensitivities(self, pull * self._inward)}
 
     def measure(self, rough: bool) -> Finding:
@@ -72,7 +72,7 @@ class Stark(Procedure):
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         drive, inward = self._tone, self._inward
         # Whole periods leave no off-resonant excitation of the carrier.
-        period = 1 / math.hypot(drive.sideband_offset - inward, drive.rabi_frequency)
+        period = 1 / math.hypot(drive.offset(1) - inward, drive.rabi_frequency)
         time = math.ceil(self._time / self._STRIDE**zoom / period) * period
         self._exposure = time * drive.field**2
 

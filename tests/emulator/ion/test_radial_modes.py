@@ -11,12 +11,12 @@ from rate_equations import ramp
 from scipy.special import eval_laguerre
 
 from modcool_artiq import Round, Schedule, plan
-from modcool_artiq.calibration.modes import MODES
 from modcool_artiq.emulator import IonParameters, NotEmulated, load_ion
 from modcool_artiq.emulator.ion.dynamics import spectators
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
 from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
 from modcool_artiq.emulator.ion.light import Pulse
+from modcool_artiq.model.modes import MODE_NAMES
 
 RADIAL = 2.4e6
 TWO = IonParameters(
@@ -103,7 +103,7 @@ def test_simulate_follows_each_rounds_mode_and_reports_all_three(emulated_lab):
     lab = emulated_lab("paper", nbar=3)
     found = lab.simulate(Schedule([*radial, Round(sideband=2.0)]), 2048)
     doppler = [mode.nbar for mode in lab.ion.parameters.modes]
-    assert list(found.modes) == list(MODES) == [mode.name for mode in lab.ion.parameters.modes]
+    assert list(found.modes) == list(MODE_NAMES) == [mode.name for mode in lab.ion.parameters.modes]
     assert found.initial.nbar == pytest.approx(doppler[2], abs=0.2)
     assert found.rounds[1].nbar < 0.05 < 2 < found.final.nbar
     assert found.modes["axial"] == found.final

@@ -7,10 +7,10 @@ import pytest
 from long_tests import long
 
 from modcool_artiq import InputError, Lab
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.experiments.steps import decays, flops, optimus
 from modcool_artiq.language import EnvExperiment
+from modcool_artiq.model.upkeep import UPKEEP
 
 STEPS = [procedure.name for procedure in optimus.PROCEDURES if procedure.mode == "axial"]
 

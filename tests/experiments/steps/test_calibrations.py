@@ -10,11 +10,11 @@ from scipy import linalg, special, stats
 
 from modcool_artiq import InputError
 from modcool_artiq.analysis.fits.motion.force import pushed_probability
-from modcool_artiq.calibration.values import UPKEEP
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.steps import spin
+from modcool_artiq.model.upkeep import UPKEEP
 
 STEADY = IONS["paper"].replace(off_resonant_carrier=True, stark_shift=5e3, aom_saturation=0.5)
 

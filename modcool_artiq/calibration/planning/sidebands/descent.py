@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # Its submodules load on first use.
 
-from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.sidebands import quench
 from modcool_artiq.calibration.planning.sidebands.ladder import (
     PACES,
@@ -20,9 +19,10 @@ from modcool_artiq.calibration.planning.sidebands.ladder import (
     pulsed_speeds,
     walk,
 )
+from modcool_artiq.calibration.planning.sidebands.quench import Quench
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.schedule import MAX_DURATION, Quench, Round
 from modcool_artiq.coupling import Floats
+from modcool_artiq.model.rounds import MAX_DURATION, ContinuousStep, Round, SidebandPulse
 
 # A cost below this is as good as 0.
 LEAST_COST = 1e-4
@@ -163,11 +163,11 @@ def continuous_rounds(populations: Floats, tone: Tone, aim: Aim) -> list[Round]:
         guess = front.ramp(front.top(np.arange(len(costs), dtype=float), populations, aim), dwell)
     else:
         guess = front.ramp(front.start(aim.duration - dwell), min(dwell, aim.duration / 4))
-        guess = guess[: int(aim.duration / timing.SHORTEST_STEP)]
+        guess = guess[: int(aim.duration / tone.shortest_step)]
         if not guess:
             return []
     start = np.log([[step.duration for step in guess], [step.rate for step in guess]])
-    lowest = np.log([[timing.SHORTEST_STEP], [_DIMMEST * tone.fastest_quench]])
+    lowest = np.log([[tone.shortest_step], [_DIMMEST * tone.fastest_quench]])
     highest = np.log([[MAX_DURATION], [tone.fastest_quench]])
     start = np.clip(start, lowest, highest)
     lows, highs = np.maximum(start - 3, lowest).ravel(), np.minimum(start + 2, highest).ravel()
@@ -210,7 +210,7 @@ def continuous_rounds(populations: Floats, tone: Tone, aim: Aim) -> list[Round]:
             break
         logs[: len(guess)] -= np.clip((excess + 1e-3) / stretch, -0.3, 0.3)
         logs = np.clip(logs, lows, highs)
-    return [Round(duration=s.duration, quench=s.rate, order=s.order) for s in steps(logs)]
+    return [ContinuousStep(*s) for s in steps(logs)]
 
 
 def pulsed_rounds(
@@ -260,6 +260,6 @@ def pulsed_rounds(
     while aim.duration is not None and orders and time(areas, orders) > aim.duration:
         areas, orders = areas[1:], orders[1:]
     return [
-        Round(sideband=area, order=order, repump=repump)
+        SidebandPulse(area, order, repump=repump)
         for area, order in zip(areas.tolist(), orders, strict=True)
     ]

@@ -8,12 +8,12 @@ A detuning enters as the added damping that gives the same steady rate.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
 
 from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.schedule import Quench
 from modcool_artiq.calibration.theory.damping import kicked
 from modcool_artiq.coupling import Floats
 
@@ -22,6 +22,14 @@ _BRIGHT, _COHERENCE, _DARK, _RETURNING = range(4)
 _POLE = 2 + 1j * math.sqrt(2)
 _RESIDUE = (6 + 2 * _POLE) / (2j * _POLE.imag)
 _SHORTEST_DELAY = 1e-9
+
+
+class Quench(NamedTuple):
+    """A step of continuous cooling as the optimiser tries it, which may lie beyond any limit."""
+
+    duration: float
+    rate: float
+    order: int = 1
 
 
 def start_state(populations: Floats) -> Floats:

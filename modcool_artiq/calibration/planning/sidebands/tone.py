@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from modcool_artiq.calibration.planning import timing
-from modcool_artiq.calibration.schedule import MAX_ORDER
-from modcool_artiq.calibration.values import Calibration
 from modcool_artiq.coupling import Floats, sideband_elements
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import Mode
+from modcool_artiq.model.rounds import MAX_ORDER
 
 
 @functools.lru_cache(maxsize=32)
@@ -60,25 +61,27 @@ class Tone:
     fastest_quench: float = math.inf
     pulled: bool = False
     crowded: tuple[int, ...] = ()
+    shortest_step: float = 0.0
 
     @classmethod
-    def of(cls, known: Calibration, scale: float = 1.0, repump: float = 0.0) -> "Tone":
-        """Return the tone on the axial mode, with repumps of that length or the calibrated one."""
+    def of(cls, known: Calibration, mode: Mode, scale: float = 1.0, repump: float = 0.0) -> "Tone":
+        """Return the tone on `mode`, with repumps of that length or the calibrated one."""
         return cls(
-            eta=known.eta if known.lamb_dicke_orders else 0.0,
-            recoil=known.repump_recoil,
-            heating_rate=known.heating_rate,
+            eta=known.nonlinear_eta(mode),
+            recoil=known.recoil_of(mode),
+            heating_rate=mode.heating_rate,
             dephasing_rate=known.dephasing_rate,
             motional_dephasing_rate=known.motional_dephasing_rate,
-            rate=scale * timing.flop_rate(known),
-            carrier=math.tau * known.rabi_frequency,
-            trap=math.tau * known.axial_frequency,
+            rate=scale * timing.flop_rate(known, mode),
+            carrier=math.tau * known.rabi_frequency_of(mode),
+            trap=math.tau * mode.frequency,
             scale=scale,
-            overhead=timing.REPUMP_GAPS + (repump or known.repump_time),
+            overhead=known.timing.repump_gaps + (repump or known.repump_time),
             missed=timing.missed_share(known, repump),
             pump_delay=timing.STRAY_SHARE / known.pump_rate,
             fastest_quench=known.quench_rate,
-            pulled=bool(known.off_resonant_carrier),
+            pulled=known.off_resonant_carrier,
+            shortest_step=known.timing.shortest_step,
         )
 
     @property

@@ -1,0 +1,99 @@
+"""What a level of the 729 nm drive does to the ion, as far as the calibration knows."""
+
+import math
+from dataclasses import dataclass, replace
+
+from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import Mode
+
+# A few steps of iteration invert the AOM's gain. That gain is never taken to be below this.
+_GAIN_ITERATIONS, _LEAST_GAIN = 4, 0.5
+# The search for a level ends at this relative error, or after so many steps.
+_LEVEL_TOLERANCE, _LEVEL_ITERATIONS = 1e-6, 100
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The red tone, the blue or both, at one `level` and balanced to give equal fields.
+
+    Frequencies are those of an ion whose `mode` is in its ground state. With `shared`, both tones
+    drive one AOM and saturate it together.
+    """
+
+    calibration: Calibration
+    mode: Mode
+    tones: tuple[str, ...]
+    level: float
+    shared: bool = True
+
+    def tone_level(self, tone: str, efficiency: float = 1.0) -> float:
+        """Return the level that one tone's RF is set to.
+
+        `efficiency` is the AOM's at the tone's frequency, over that on the tone's axial sideband.
+        """
+        if tone not in self.tones:
+            return 0.0
+        compression = self.calibration.aom_compression
+        level = self.level * self.calibration.tone_balance ** (0.5 if tone == "red" else -0.5)
+        if efficiency != 1:
+            wanted_field = level * (1 - compression * level**2)
+            for _ in range(_GAIN_ITERATIONS):
+                level = wanted_field / efficiency / max(1 - compression * level**2, _LEAST_GAIN)
+        return level
+
+    @property
+    def field(self) -> float:
+        """Each tone's field at the ion, relative to that of one tone at level 1."""
+        compression = self.calibration.aom_compression
+        power_in_aom = sum(self.tone_level(tone) ** 2 for tone in self.tones)
+        if not self.shared:
+            power_in_aom /= len(self.tones)
+        return self.level * (1 - compression * power_in_aom) / (1 - compression)
+
+    @property
+    def rabi_frequency(self) -> float:
+        """Each tone's carrier Rabi frequency, in Hz."""
+        return self.calibration.rabi_frequency_of(self.mode) * self.field
+
+    @property
+    def sideband_frequency(self) -> float:
+        """Each tone's Rabi frequency between n = 0 and 1, in Hz. |γ| grows at π times this."""
+        rabi_frequency = self.rabi_frequency
+        if len(self.tones) == 1 or not self.calibration.off_resonant_carrier:
+            return self.mode.eta * rabi_frequency
+        # Two tones swing the spin to and fro on the carrier, which weakens their force by J0 + J2.
+        swing = 2 * rabi_frequency / self.mode.frequency
+        return self.mode.eta * rabi_frequency * (1 - swing**2 / 8 + swing**4 / 192)
+
+    @property
+    def stark_shift(self) -> float:
+        """The carrier's shift by far-detuned transitions, in Hz."""
+        return self.calibration.stark_shift * len(self.tones) * self.field**2 / 2
+
+    def offset(self, order: int) -> float:
+        """Return the distance in Hz from the carrier to the sideband `order`, with its sign.
+
+        A lone tone also drives the carrier off resonance, which pulls the sideband inward.
+        """
+        squared = (order * self.mode.frequency) ** 2
+        if len(self.tones) == 1 and self.calibration.off_resonant_carrier:
+            squared = max(squared - self.rabi_frequency**2, 0)
+        return math.copysign(math.sqrt(squared), order)
+
+    def flop_frequency(self, order: int) -> float:
+        """Return one tone's Rabi frequency between n = 0 and n = |order|, in Hz."""
+        quanta = abs(order)
+        if quanta == 0:
+            return self.rabi_frequency
+        beyond_first = self.mode.eta ** (quanta - 1) / math.sqrt(math.factorial(quanta))
+        return self.sideband_frequency * beyond_first
+
+    def with_sideband_frequency(self, frequency: float, order: int = 1) -> "Drive":
+        """Return the drive, no stronger than this one, that flops at `frequency` (Hz)."""
+        drive = self
+        for _ in range(_LEVEL_ITERATIONS):
+            ratio = frequency / drive.flop_frequency(order)
+            if abs(ratio - 1) < _LEVEL_TOLERANCE:
+                break
+            drive = replace(self, level=min(drive.level * ratio, self.level))
+        return drive
