@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.files.text import check_version
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.timing import USUAL_TIMING, PulseTiming
 from modcool_artiq.model.upkeep import UPKEEP, values_that_matter
 
 FORMAT_VERSION = 1
@@ -111,9 +112,19 @@ class Health:
 
 
 class Store:
-    """The values under `namespace`; `defaults` stand in for those never stored."""
+    """The values under `namespace`; `defaults` stand in for those never stored.
 
-    def __init__(self, datasets: Datasets, namespace: str, defaults: Mapping[str, float]) -> None:
+    The calibration that it gives has the wiring's `timing`, so that plans allow for that.
+    """
+
+    def __init__(
+        self,
+        datasets: Datasets,
+        namespace: str,
+        defaults: Mapping[str, float],
+        timing: PulseTiming = USUAL_TIMING,
+    ) -> None:
+        self._timing = timing
         self._datasets, self.namespace, self._defaults = datasets, namespace, defaults
 
     @classmethod
@@ -132,7 +143,7 @@ class Store:
         if refused and not ignore_refused:
             advice = f"Correct it, or run RollBack with value={next(iter(refused))}"
             raise InputError(f"{'; '.join(refused.values())}. {advice}")
-        return Calibration().replace(**values)
+        return Calibration(timing=self._timing).replace(**values)
 
     def refused(self) -> dict[str, str]:
         """Say what is wrong with each stored value that no experiment can use."""

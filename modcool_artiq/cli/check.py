@@ -13,7 +13,7 @@ from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.errors import InputError
 from modcool_artiq.lab.compilation import compile_kernels
 from modcool_artiq.model.calibration import Calibration
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.database_file import load_device_db
 from modcool_artiq.wiring.devices import TTL_CLASSES, artiq_release, driver_class

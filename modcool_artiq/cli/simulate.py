@@ -111,7 +111,7 @@ def execute(args: argparse.Namespace) -> Report:
         "duration": found.duration,
         "repumps": found.repumps,
         "photons": found.photons,
-        "expected": ends[modes[0]],
+        "expected": ends[modes[0]] | {"duration": expected.duration},
         "modes": {m: dataclasses.asdict(found.modes[m]) | {"expected": ends[m]} for m in modes},
         "warnings": list(expected.warnings),
     }

@@ -6,7 +6,8 @@ from modcool_artiq.emulator.ion.dynamics.noise import dephasing_rate, mean_radia
 from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.model.calibration import QUANTITIES
-from modcool_artiq.wiring.entry import TONES, Wiring
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.wiring.entry import Wiring
 
 _LONGEST_MEMORY = QUANTITIES["dephasing_memory"].high
 _SAME_NAME = (

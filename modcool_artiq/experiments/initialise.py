@@ -8,10 +8,11 @@ from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.urukul import beams_on, switch_bits
 from modcool_artiq.language import EnvExperiment, RTIOUnderflow, int32, kernel, now_mu
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import Device
-from modcool_artiq.wiring.entry import DEVICE, TONES
+from modcool_artiq.wiring.entry import DEVICE
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.schedule import Schedule
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 
 @dataclass(frozen=True)

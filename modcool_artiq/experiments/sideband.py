@@ -21,7 +21,7 @@ from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, check_number
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 _FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower one.
 # Level 1 flops √2 times as fast as level 0. A flop half way there cannot be put down to level 0.

@@ -12,7 +12,7 @@ from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Lead, Session
 from modcool_artiq.experiments.weak_probe import weak_drive
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 ORDERS = {"red": -1, "blue": 1}
 # The area on n = 0 ↔ 1 of the pulse after a wait, which excites n = 0 to 3 about equally.

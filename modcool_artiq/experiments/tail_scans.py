@@ -10,7 +10,7 @@ from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Lead, Session
 from modcool_artiq.experiments.weak_probe import weak_drive
 from modcool_artiq.limits import MAX_SHOTS
-from modcool_artiq.pulses.beams import MAX_PULSE_TIME
+from modcool_artiq.sinara.sequence import MAX_PULSE_TIME
 
 # No ion is taken to be above this many times the n̄ that cooling began with.
 _REACH = 20

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from modcool_artiq.model.drive import Drive
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 # With Ω/ω under this, the off-resonant carrier darkens at most 0.5 % of the ground state.
 _STRONGEST = 0.07

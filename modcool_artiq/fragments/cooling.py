@@ -11,7 +11,7 @@ from modcool_artiq.hardware.pulse_sequence import STALE, PulseSequence
 from modcool_artiq.language import int32, kernel, portable
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
 from modcool_artiq.model.schedule import Schedule
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
 _MOST_REMEMBERED = 256

@@ -1,5 +1,6 @@
 """The `modcool` device: the wiring, and the facts that experiments record about the apparatus."""
 
+import functools
 import logging
 import time
 from typing import Any
@@ -8,6 +9,8 @@ from modcool_artiq.calibration.store import FAILED, NAMESPACE, OK, STATES, Datas
 from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
 from modcool_artiq.language import HasEnvironment
+from modcool_artiq.model.timing import USUAL_TIMING, PulseTiming
+from modcool_artiq.sinara.timing import timing_of
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import driver_class
 from modcool_artiq.wiring.entry import parse_wiring, resolve
@@ -62,7 +65,13 @@ class Apparatus:
         """Return this apparatus's stored calibration."""
         entry = resolve(self._dmgr.get_device_db(), self.wiring.beams["repump_854"].device)[1]
         wired = {"quench_control": float(driver_class(entry) == "AD9910")}
-        return Store(datasets, self.namespace, {**wired, **self.wiring.calibration})
+        return Store(datasets, self.namespace, {**wired, **self.wiring.calibration}, self.timing)
+
+    @functools.cached_property
+    def timing(self) -> PulseTiming:
+        """The timing of this wiring's pulses. An unsuitable wiring can still show its values."""
+        found = survey(self._dmgr.get_device_db(), self.wiring)
+        return USUAL_TIMING if found.errors else timing_of(found)
 
     def doubts(self, store: Store, names: list[str]) -> str:
         """Return which of these stored values are not known to be good, by their state."""

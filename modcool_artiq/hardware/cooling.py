@@ -13,7 +13,7 @@ from modcool_artiq.limits import MAX_POINTS
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.model.upkeep import values_that_matter
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
 logger = logging.getLogger(__name__)

@@ -25,10 +25,11 @@ from modcool_artiq.language import (
     now_mu,
     portable,
 )
-from modcool_artiq.pulses.program import Program, Track
-from modcool_artiq.pulses.rows import AD9910, OPEN, ROW, TTL_INOUT, TTL_OUT
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.sinara.program import Encoder, PulseProgram
+from modcool_artiq.sinara.rows import AD9910, OPEN, ROW, TTL_INOUT, TTL_OUT
+from modcool_artiq.sinara.timing import timing_of
 from modcool_artiq.wiring.channels import Survey
-from modcool_artiq.wiring.entry import TONES
 
 _EVERY_BEAM = -1
 _COHERENT = (*TONES, "common")
@@ -101,16 +102,17 @@ class _InOutSwitches(_Switches):
     pass
 
 
-def _all_off(survey: Survey) -> Program:
+def _all_off(survey: Survey) -> PulseProgram:
     """Return the program that opens every beam's switch: 729 nm first, and cooling light last."""
-    track = Track(survey)
+    timing = timing_of(survey)
+    encoder = Encoder(survey, timing)
     roles = sorted(survey.channels, key=lambda r: (r == "doppler", r not in _COHERENT))
     for step, role in enumerate(roles):
         channel = survey.channels[role]
         for time_mu, switch in ((16 * step, channel.switch), (16 * step + 8, channel.held)):
             if switch:
-                track.switch(switch, time_mu, False)
-    return track.program(16 * len(roles))
+                encoder.switch(switch, time_mu, False)
+    return encoder.program(16 * (len(roles) + 1) + timing.longest_delay_mu)
 
 
 class Outputs:

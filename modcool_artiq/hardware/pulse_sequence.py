@@ -10,7 +10,7 @@ from modcool_artiq.language import at_mu, int32, int64, kernel, now_mu
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.schedule import Schedule
-from modcool_artiq.pulses.recording import MAX_GAPS, Pulses, Recording
+from modcool_artiq.sinara.recording import MAX_GAPS, Recording, UserPulses
 
 STALE = -1
 
@@ -55,7 +55,7 @@ class PulseSequence(CoolingSequence):
 
         On a sideband, the angle is that between n = 0 and |order|. `level` is the most to use.
         """
-        self._add(Pulses.rotate, angle, phase, order, mode, detuning, level)
+        self._add(UserPulses.rotate, angle, phase, order, mode, detuning, level)
 
     def pulse(
         self,
@@ -67,7 +67,7 @@ class PulseSequence(CoolingSequence):
         level: float = 1.0,
     ) -> None:
         """Drive the carrier or the sideband `order` for `duration` seconds, at `level`."""
-        self._add(Pulses.pulse, duration, phase, order, mode, detuning, level)
+        self._add(UserPulses.pulse, duration, phase, order, mode, detuning, level)
 
     def displace(
         self,
@@ -78,7 +78,7 @@ class PulseSequence(CoolingSequence):
         level: float = 1.0,
     ) -> None:
         """Displace by ±size·exp(i·direction) on the spin's eigenstates along the axis `phase`."""
-        self._add(Pulses.displace, size, direction, phase, mode, level)
+        self._add(UserPulses.displace, size, direction, phase, mode, level)
 
     def force(
         self,
@@ -90,19 +90,19 @@ class PulseSequence(CoolingSequence):
         level: float = 1.0,
     ) -> None:
         """Apply the force of `displace` for `duration` seconds, `detuning` above the mode."""
-        self._add(Pulses.force, duration, direction, phase, mode, detuning, level)
+        self._add(UserPulses.force, duration, direction, phase, mode, detuning, level)
 
     def repump(self, duration: float | None = None) -> None:
         """Return the spin to |+Z⟩, by default in the calibrated time."""
-        self._add(Pulses.repump, duration)
+        self._add(UserPulses.repump, duration)
 
     def wait(self, duration: float) -> None:
         """Wait in the dark."""
-        self._add(Pulses.wait, duration)
+        self._add(UserPulses.wait, duration)
 
     def gap(self, duration: float) -> None:
         """Leave `duration` seconds for events of your own: `play` stops here, and then goes on."""
-        self._add(Pulses.gap, duration)
+        self._add(UserPulses.gap, duration)
 
     def _add(self, method: Callable[..., None], *arguments: object) -> None:
         if not (self._recording and self._is_open):

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from modcool_artiq.hardware.rig import IDLE_TRACE, LEAD_TRACE, PROBE_TRACE, Rig
 from modcool_artiq.language import int32, int64, kernel, now_mu, rpc
-from modcool_artiq.pulses.program import Program
+from modcool_artiq.sinara.program import PulseProgram
 
 # A program as it crosses to the kernel: its words, and its duration in machine units.
 Packed = tuple[list[int32], int32]
@@ -20,8 +20,8 @@ _NOTHING: Packed = ([], 0)
 class Routine:
     """What all shots of a scan share."""
 
-    idle: Program
-    clear: Program
+    idle: PulseProgram
+    clear: PulseProgram
     doppler_mu: int
     detection_mu: int
 
@@ -30,8 +30,8 @@ class Routine:
 class Shot:
     """One point's programs: `lead` prepares and cools, and `probe` ends in detection light."""
 
-    lead: Program
-    probe: Program
+    lead: PulseProgram
+    probe: PulseProgram
 
 
 class Feed(Protocol):
@@ -44,7 +44,7 @@ class Feed(Protocol):
         """Take the finished shots of the last block: detection counts and ion-check counts."""
 
 
-def _packed(program: Program) -> Packed:
+def _packed(program: PulseProgram) -> Packed:
     return list(program.words), program.duration_mu
 
 
@@ -92,7 +92,7 @@ class Sampler:
         if self._compiled is None:
             self._compiled = self.core.precompile(self.acquire)
         self._routine, self._feed = routine, feed
-        self._recorded_lead: Program | None = None
+        self._recorded_lead: PulseProgram | None = None
         self._failures: list[BaseException] = []
         with _held_signals() as self._signals:
             try:

@@ -4,7 +4,7 @@ from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.traces import Eraser, TraceBudget, trace_name
 from modcool_artiq.language import HasEnvironment, int32, kernel, portable
-from modcool_artiq.pulses.program import Program
+from modcool_artiq.sinara.program import PulseProgram
 from modcool_artiq.wiring.channels import Survey
 
 NOBODY = -1
@@ -25,7 +25,7 @@ class Stage:
         self._environment, self.survey = environment, survey
         self.rig = Rig(environment, survey, mains_trigger=False)
         self.eraser = Eraser(environment)
-        self._programs: dict[object, list[Program]] = {}
+        self._programs: dict[object, list[PulseProgram]] = {}
         self.recorded = self.intact = False
         self.setups, self.cooled = 0, NOBODY
 
@@ -41,11 +41,11 @@ class Stage:
         others = (held for other, held in self._programs.items() if other is not owner)
         return TraceBudget(program for held in others for program in held)
 
-    def hold(self, owner: object, programs: list[Program]) -> None:
+    def hold(self, owner: object, programs: list[PulseProgram]) -> None:
         """Take the programs that `setup` is to record for a sequence, in place of its last."""
         self._programs[owner] = programs
         self.firsts: list[int] = []
-        every: list[Program] = []
+        every: list[PulseProgram] = []
         for held in self._programs.values():
             self.firsts.append(len(every))
             every += held

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from modcool_artiq.errors import InputError
 from modcool_artiq.language import DMAError, HasEnvironment, int32, kernel
-from modcool_artiq.pulses.program import Program
+from modcool_artiq.sinara.program import PulseProgram
 
 # The firmware stores an event as 13 bytes of header and 4 of data.
 _BYTES_PER_EVENT = 17
@@ -24,12 +24,12 @@ def trace_name(number: int) -> str:
 class TraceBudget:
     """Counts a run's traces against what the core device can hold, starting with those `held`."""
 
-    def __init__(self, held: Iterable[Program]) -> None:
+    def __init__(self, held: Iterable[PulseProgram]) -> None:
         self._count = self._bytes = 0
         for program in held:
             self.add(program)
 
-    def add(self, program: Program) -> None:
+    def add(self, program: PulseProgram) -> None:
         """Count one more trace, and raise InputError if it does not fit."""
         self._count += 1
         self._bytes += _BYTES_PER_EVENT * program.events

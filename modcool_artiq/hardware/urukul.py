@@ -19,13 +19,7 @@ from modcool_artiq.language import (
     kernel,
     portable,
 )
-from modcool_artiq.pulses.rows import (
-    IO_UPDATE,
-    SELECT_PROFILE,
-    SEND_8,
-    SEND_16,
-    SEND_LAST_32,
-)
+from modcool_artiq.sinara.rows import IO_UPDATE, SELECT_PROFILE, SEND_8, SEND_16, SEND_LAST_32
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import card_revision, pll_bits, pll_mask
 

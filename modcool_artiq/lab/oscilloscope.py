@@ -16,8 +16,8 @@ from modcool_artiq.emulator.ion.light import Segment
 from modcool_artiq.hardware import CoolingSequence
 from modcool_artiq.language import HasEnvironment, kernel
 from modcool_artiq.model.schedule import Schedule
+from modcool_artiq.model.timing import TONES
 from modcool_artiq.version import __version__
-from modcool_artiq.wiring.entry import TONES
 
 # A signal's changes in order: machine units from the shot's start, and the new value.
 Trace = list[tuple[int, float]]

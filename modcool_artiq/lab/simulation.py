@@ -15,7 +15,7 @@ from modcool_artiq.language import HasEnvironment, kernel
 from modcool_artiq.limits import MAX_TRAJECTORIES, check_integer
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES
 from modcool_artiq.model.schedule import Schedule
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
 

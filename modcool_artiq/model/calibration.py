@@ -149,16 +149,10 @@ class Calibration(_Parts):
             return self
         return self._with_parts(self.modes, self.timing, changes)
 
-    def with_mode(self, mode: Mode) -> "Calibration":
-        """Return a copy with `mode` in place of the one of its name."""
-        if mode == self.modes[mode.name]:
-            return self
-        for name, value in flat_names.flatten(mode).items():
-            check_value(name, value)
-        return self._with_parts(self.modes.replacing(mode), self.timing, {})
-
     def with_timing(self, timing: PulseTiming) -> "Calibration":
         """Return the same values for pulses that are played with another `timing`."""
+        if timing == self.timing:
+            return self
         return self._with_parts(self.modes, timing, {})
 
     def _with_parts(

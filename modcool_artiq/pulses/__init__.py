@@ -1,4 +1,5 @@
-"""From a schedule's pulses to timed DDS words and switch edges.
+"""From rounds and probes to a timed list of pulses, which names no device.
 
-It uses `wiring` and `calibration`, and runs on the host alone.
+`builder` says what the light is for, `tones` works out the 729 nm settings, and `timeline` decides
+when each pulse plays. A back end, such as `sinara`, turns the `pulse_list` into a program.
 """

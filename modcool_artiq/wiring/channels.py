@@ -45,11 +45,6 @@ class Survey:
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    @property
-    def common_tunes(self) -> bool:
-        """Whether a common AOM takes up the carrier's detuning, so that the tones need not."""
-        return "common" in self.channels and self.channels["common"].dds is not None
-
     def can_dim(self, role: str) -> bool:
         """Tell whether a beam's level can be set within a shot."""
         dds = self.channels[role].dds

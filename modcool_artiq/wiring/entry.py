@@ -8,10 +8,10 @@ from typing import Any
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_integer, check_number
 from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.timing import TONES
 
 DEVICE = "modcool"
 _DRIVER = {"type": "local", "module": "modcool_artiq.hardware", "class": "Apparatus"}
-TONES = ("red", "blue")
 BEAMS = {
     "red": "729 nm red tone",
     "blue": "729 nm blue tone",

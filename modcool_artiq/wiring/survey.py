@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from modcool_artiq.errors import InputError
+from modcool_artiq.model.timing import TONES
 from modcool_artiq.wiring.channels import Channel, Survey
 from modcool_artiq.wiring.devices import (
     TTL_CLASSES,
@@ -13,7 +14,7 @@ from modcool_artiq.wiring.devices import (
     find,
     rtio_period,
 )
-from modcool_artiq.wiring.entry import TONES, Beam, Wiring, read_wiring
+from modcool_artiq.wiring.entry import Beam, Wiring, read_wiring
 from modcool_artiq.wiring.weaknesses import beam_warnings
 
 # A profile change reaches the AD9910's output this many system clock cycles after IO_UPDATE.

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+from modcool_artiq.model.timing import TONES
 from modcool_artiq.wiring.channels import Channel, Survey
 from modcool_artiq.wiring.devices import (
     Device,
     artiq_release,
 )
-from modcool_artiq.wiring.entry import TONES, Wiring
+from modcool_artiq.wiring.entry import Wiring
 
 _FIRST_SATELLITE_CHANNEL = 1 << 16
 

@@ -8,11 +8,11 @@ from scipy.linalg import expm
 from test_planning import differences
 
 from modcool_artiq import InputError, Round, Schedule, plan
-from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.evolution import dephasing_rate
 from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.imperfections import IDEAL
 from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.repump import short_repump
 from modcool_artiq.calibration.planning.sidebands import quench
 from modcool_artiq.calibration.planning.sidebands.ladder import thermal_populations
 from modcool_artiq.calibration.planning.sidebands.quench import Quench
@@ -91,9 +91,9 @@ def test_dephasing_with_a_memory_keeps_its_coherence_time():
 
 
 def test_repumps_are_shortened_only_where_the_rates_allow():
-    assert 0.4 * REAL.repump_time <= timing.short_repump(REAL) < 0.6 * REAL.repump_time
+    assert 0.4 * REAL.repump_time <= short_repump(REAL) < 0.6 * REAL.repump_time
     for slow in ({"pump_rate": 3e5}, {"quench_rate": 3e5}, {"repump_time": 3e-6}):
-        assert timing.short_repump(REAL.replace(**slow)) == 0
+        assert short_repump(REAL.replace(**slow)) == 0
 
 
 @pytest.mark.parametrize(

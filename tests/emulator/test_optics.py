@@ -21,8 +21,9 @@ from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.language import now_mu, us
 from modcool_artiq.model.calibration import Calibration
-from modcool_artiq.pulses import sequence
-from modcool_artiq.pulses.rows import IO_UPDATE
+from modcool_artiq.model.timing import BEAM_GAP
+from modcool_artiq.sinara import sequence
+from modcool_artiq.sinara.rows import IO_UPDATE
 from modcool_artiq.wiring.survey import survey
 
 DELAYS = ("tone_delay", "common_delay", "doppler_delay", "pump_delay", "repump_delay")
@@ -125,7 +126,7 @@ def test_a_leaking_tone_turns_the_spin_unless_the_sequence_silences_it(emulated_
         )[0][0]
 
     assert shelved() < 0.005
-    monkeypatch.setattr("modcool_artiq.pulses.beams._LONGEST_LEAK", 1.0)
+    monkeypatch.setattr("modcool_artiq.pulses.timeline._LONGEST_LEAK", 1.0)
     turned = math.sin(math.pi * 300e3 * math.sqrt(1e-5) * 300e-6) ** 2
     assert shelved() == pytest.approx(turned, abs=0.02)
 
@@ -170,9 +171,7 @@ def test_sequences_tolerate_a_microsecond_between_any_beams(emulated_lab, device
 @pytest.mark.parametrize("gating", GATINGS)
 def test_the_guard_has_little_to_spare(emulated_lab, device_db, monkeypatch, gating):
     GATINGS[gating](device_db)
-    shrunk = 0.9 * sequence.BEAM_GAP
-    for module in ("beams", "sequence"):
-        monkeypatch.setattr(f"modcool_artiq.pulses.{module}.BEAM_GAP", shrunk)
+    monkeypatch.setattr("modcool_artiq.sinara.timing.BEAM_GAP", 0.9 * BEAM_GAP)
     assert any(corners(emulated_lab, device_db))
 
 

@@ -22,7 +22,7 @@ from modcool_artiq.emulator.ion.shots import Shots
 from modcool_artiq.emulator.optics.bench import Bench
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.language import RTIOOverflow, RTIOUnderflow, at_mu, delay_mu, now_mu
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.survey import survey
 
 SLOW = ION.replace(tone_delay=400e-9, doppler_delay=900e-9, pump_delay=200e-9, rise_time=90e-9)

@@ -9,7 +9,7 @@ from modcool_artiq import CoolingSequence, InputError, Round, Schedule, plan
 from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.theory.energy import quantum_energy
 from modcool_artiq.language import EnvExperiment, delay, kernel, us
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 
 @pytest.mark.parametrize(

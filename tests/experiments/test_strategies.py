@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 from long_tests import long
 
-from modcool_artiq import InputError, Lab, Round, Schedule, plan, read_results
+from modcool_artiq import InputError, Lab, Schedule, plan, read_results
 from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.prediction import predict
-from modcool_artiq.calibration.planning.timing import round_times
 from modcool_artiq.emulator import load_ion
-from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.pulses.sequence import Sequence
 
 
 def simulate(modcool_json, ion, strategy, rounds, *more):
@@ -101,21 +98,6 @@ def test_unplayable_plans_are_refused_before_measuring(emulated_lab, strategy):
     with pytest.raises(InputError, match="pulse would last"):
         lab.run("ModularCooling", strategy=strategy)
     assert lab.crate.elapsed == 0
-
-
-def test_the_planner_knows_how_long_a_program_lasts(emulated_lab):
-    lab = emulated_lab("lab")
-    lab.calibrate(**known_values(lab.ion.nominal), min_pulse_time=4e-6, repump_time=7e-6)
-    survey, known = lab._environment().get_device("modcool").survey(), lab.calibration
-    rounds = (
-        *[Round(2, 0.05, 1, ((0.1, -1),), repump=4e-6), Round(0.4, 0.2, epsilon_after=0.3)] * 3,
-        *[Round(duration=4e-5, quench=5e5, order=2), Round(duration=1e-6, quench=1e5)] * 2,
-        *[Round(duration=2e-5, quench=1e5, mode="radial_1"), Round(1, 0.1, mode="radial_2")],
-        *[Round(sideband=0.05, order=2), Round(sideband=3, repump=5e-6, mode="radial_1")] * 3,
-    )
-    ends = Sequence(survey, known).prepare().cool(rounds).round_ends
-    assert round_times(rounds, known)[1:] == pytest.approx(np.diff(ends), abs=4e-6)
-    assert sum(round_times(rounds, known)[1:]) == pytest.approx(ends[-1] - ends[0], rel=0.003)
 
 
 def test_auto_reaches_the_ground_state_sooner_than_continuous_cooling(modcool_json):

@@ -11,7 +11,7 @@ from modcool_artiq.hardware.sampler import Routine, Sampler, Shot
 from modcool_artiq.lab.compilation import unconnected_environment
 from modcool_artiq.language import RTIOUnderflow
 from modcool_artiq.model.calibration import Calibration
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
 pytestmark = pytest.mark.artiq

@@ -14,7 +14,7 @@ from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.emulator import emulate
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.language import at_mu, kernel, now_mu
-from modcool_artiq.pulses import rows
+from modcool_artiq.sinara import rows
 
 FEWEST_LANES = 4
 GATEWARE = list(itertools.product(["master", "satellite"], [4, 8], [False, True]))

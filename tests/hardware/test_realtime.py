@@ -12,7 +12,7 @@ from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.lab.oscilloscope import time_shot
 from modcool_artiq.language import kernel, now_mu
 from modcool_artiq.model.calibration import Calibration
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.survey import survey
 
 PLAIN = plan(1.0, 30, "gentle")

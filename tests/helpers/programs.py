@@ -1,6 +1,6 @@
 """Reading a program."""
 
-from modcool_artiq.pulses.rows import ROW, Row
+from modcool_artiq.sinara.rows import ROW, Row
 
 
 def rows_of(program):

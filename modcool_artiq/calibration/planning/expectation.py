@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.evolution import Evolution, dephasing_rate
 from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.calibration.planning.repump import STRAY_SHARE, missed_share
 from modcool_artiq.calibration.planning.sidebands.descent import Front
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
 from modcool_artiq.model.calibration import Calibration
@@ -17,7 +18,7 @@ TIMED = ("continuous", "auto")
 # The first sideband, and with it the force, vanishes at this η²n.
 _FIRST_ZERO = 3.67
 # Each scatter takes one 393 nm photon, and three at 397 nm if the ion lands in the wrong level.
-_PHOTONS = 1 + 3 * timing.STRAY_SHARE
+_PHOTONS = 1 + 3 * STRAY_SHARE
 _STRANDED_QUANTA, _MOST_MISSED, _MOST_SWING = 0.05, 0.02, 0.7
 # The most coherence that the spin may lose in a displacement by 1, at the end of modular rounds.
 _MOST_DECAY = 2.0
@@ -104,7 +105,7 @@ def _of_the_light(schedule: Schedule, known: Calibration) -> Iterator[str]:
             f"The schedule quenches at {quench:.3g}/s, and 854 nm at its usual level gives "
             f"{known.quench_rate:.3g}/s. Plan it again for this calibration."
         )
-    missed = max((timing.missed_share(known, item.repump) for item in schedule.rounds), default=0)
+    missed = max((missed_share(known, item.repump) for item in schedule.rounds), default=0)
     if missed > _MOST_MISSED:
         yield (
             f"The shortest repump misses {missed:.0%} of the ions in D5/2, which the forecast "

@@ -18,6 +18,7 @@ from modcool_artiq.calibration.planning.evolution import Evolution, dephasing_ra
 from modcool_artiq.calibration.planning.imperfections import Imperfections
 from modcool_artiq.calibration.planning.optimiser import SHAPES, Search, composite_guess
 from modcool_artiq.calibration.planning.quadrature_grid import Model
+from modcool_artiq.calibration.planning.repump import short_repump
 from modcool_artiq.calibration.planning.sidebands.descent import (
     Aim,
     Front,
@@ -81,13 +82,8 @@ def _handovers(
 ) -> list[Handover]:
     """Return the best search for the best number of rounds, and then those for fewer."""
     known, motion, tone = ion.known, ion.modes[mode], ion.tone(mode, repump)
-    effects = replace(
-        Imperfections.of(known, motion),
-        unit_time=timing.unit_time(known, motion) / tone.scale,
-        min_pulse_time=timing.pulse_time(known, motion, 0),
-        gap_time=timing.pulse_gap(known, motion),
-        repump_time=tone.overhead - known.timing.pulse_gap,
-    )
+    effects = Imperfections.timed(known, motion, repump)
+    effects = replace(effects, unit_time=effects.unit_time / tone.scale)
     nbar = ion.outcome(mode).nbar
     model = Model(nbar, ion.uncertainty, effects)
     if model.lost_quanta > aim.cost * (1 if aim.objective == "mean" else nbar):
@@ -95,7 +91,7 @@ def _handovers(
 
     def tried(guess: Sequence[Round], steps: int) -> Handover:
         timed = copy.copy(model)
-        times = np.array(timing.round_times([r.on(mode).with_repump(repump) for r in guess], known))
+        times = np.array([effects.round_time(item) for item in guess])
         middles = ion.time + np.cumsum(times) - times / 2
         timed.dephasing_rates = np.array([dephasing_rate(known, time) for time in middles])
         search = Handover(timed, guess, front, aim)
@@ -180,15 +176,15 @@ def _finished(opened: Evolution, mode: str, tone: Tone, aim: Aim, pulses: int) -
     """Return the ion after at most so many `pulses`, or if that is 0 after continuous cooling."""
     known, start = opened.known, opened.populations[mode]
     # A hot ion may miss a repump, but the last one must leave it in |+Z⟩.
-    repump = timing.short_repump(known)
+    repump = short_repump(known)
     last = repump * bool(aim.spared)
     closing = (last or known.repump_time) + (
-        -(repump or known.repump_time) if pulses else known.timing.quench_gaps
+        -(repump or known.repump_time) if pulses else timing.dark_times(known.timing).around_quench
     )
     if aim.duration is None:
         aim = replace(aim, cost=max(aim.cost - tone.heating_rate * closing, aim.cost / 2))
     else:
-        duration = max(aim.duration - closing - known.timing.opening, 1e-9)
+        duration = max(aim.duration - closing - timing.dark_times(known.timing).opening, 1e-9)
         cost = Front(tone, len(start), bool(pulses)).reached(start, aim, duration)
         aim = replace(aim, cost=cost, duration=duration)
     if pulses:
@@ -210,7 +206,7 @@ def cool_mode(
     known, populations = ion.known, ion.populations[mode]
     if aim.duration is None and populations @ aim.costs(len(populations)) <= aim.cost:
         return ion
-    repump, levels = timing.short_repump(known), len(populations)
+    repump, levels = short_repump(known), len(populations)
     ways = [False] * bool(known.quench_control) + [True] * (may_pulse or not known.quench_control)
 
     def estimate(pulsed: bool) -> float:

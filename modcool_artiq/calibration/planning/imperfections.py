@@ -1,18 +1,15 @@
 """What a plan allows for: the ways in which an ion is not ideal, and doubt about its n̄."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from modcool_artiq.calibration.planning import timing
 from modcool_artiq.coupling import Floats
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import MODE_NAMES, Mode
-
-# What a sequence typically spends on reprogramming the DDS for a pulse. The dark time around a
-# repump adds little, since the next pulse is programmed in it.
-_PULSE_GAP, _REPUMP_GAPS = 2e-6, 0.3e-6
+from modcool_artiq.model.rounds import ModularRound
 
 # The calibration values that are 0 for an ideal ion, which is otherwise in the default trap.
 FLAWS = (
@@ -46,11 +43,31 @@ class Imperfections:
     @classmethod
     def of(cls, known: Calibration, mode: Mode) -> "Imperfections":
         """Return those that a calibration describes for one mode."""
-        rates = mode.heating_rate, known.dephasing_rate
-        unit_time = 1 / (math.pi * mode.eta * known.rabi_frequency_of(mode))
-        times = unit_time, known.min_pulse_time, _PULSE_GAP, known.repump_time + _REPUMP_GAPS
-        eta = known.nonlinear_eta(mode)
-        return cls(eta, known.recoil_of(mode), *rates, *(times if any(rates) else ()))
+        if mode.heating_rate or known.dephasing_rate:
+            return cls.timed(known, mode)
+        return cls(known.nonlinear_eta(mode), known.recoil_of(mode))
+
+    @classmethod
+    def timed(cls, known: Calibration, mode: Mode, repump: float = 0.0) -> "Imperfections":
+        """Return the same with their times, for repumps of that length or the calibrated one."""
+        dark = timing.dark_times(known.timing)
+        # The pulse after a repump is set during it, and so needs no gap of its own.
+        repump_gaps = dark.around_repump - dark.between_pulses
+        return cls(
+            eta=known.nonlinear_eta(mode),
+            recoil=known.recoil_of(mode),
+            heating_rate=mode.heating_rate,
+            dephasing_rate=known.dephasing_rate,
+            unit_time=timing.unit_time(known, mode),
+            min_pulse_time=timing.pulse_time(known, mode, 0),
+            gap_time=timing.pulse_gap(known, mode),
+            repump_time=(repump or known.repump_time) + repump_gaps,
+        )
+
+    def round_time(self, item: ModularRound) -> float:
+        """Return about how many seconds a round takes."""
+        sizes = np.array([abs(pulse.gamma) for pulse in item.pulse_groups()[0]])
+        return self.duration(sizes, rounds=1)[0]
 
     def duration(self, sizes: Floats, rounds: int) -> tuple[float, Floats]:
         """Return the time of rounds with these pulses, each played twice, and its derivative.

@@ -12,8 +12,8 @@ import numpy as np
 
 from modcool_artiq.calibration.planning.evolution import Evolution
 from modcool_artiq.calibration.planning.hybrid import cool_mode
+from modcool_artiq.calibration.planning.repump import short_repump
 from modcool_artiq.calibration.planning.sidebands.descent import LEAST_COST, Aim, Front
-from modcool_artiq.calibration.planning.timing import short_repump
 from modcool_artiq.limits import MAX_ROUNDS
 
 DEFAULT_COST = 0.02

@@ -1,85 +1,103 @@
-"""How long rounds last once they are pulses, and how short a repump may be."""
+"""How long rounds last once they are pulses.
 
+Every time here comes from the layout by which a sequence is played, so the two cannot disagree.
+"""
+
+import functools
+import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.drive import Drive
 from modcool_artiq.model.modes import Mode
-from modcool_artiq.model.rounds import ContinuousStep, ModularRound, Round, SidebandPulse, runs_on
+from modcool_artiq.model.rounds import ContinuousStep, Round
+from modcool_artiq.model.timing import TONES, PulseTiming
+from modcool_artiq.pulses.builder import PulseBuilder
 
-# Of the ions that leave D5/2, this share lands in the wrong Zeeman level and must be pumped.
-STRAY_SHARE = 0.34
-# A shortened repump may miss this share of the ions. It allows for AOMs that open slowly, and
-# keeps a part of the calibrated time in case the two rates are only nominal.
-_MISSED, _SLOW_OPENING, _LEAST_SHARE = 4e-3, 0.3e-6, 0.4
-
-
-def flop_rate(known: Calibration, mode: Mode, order: int = 1) -> float:
-    """Return one tone's Rabi frequency between n = order and 0, in rad/s."""
-    carrier = math.tau * known.rabi_frequency_of(mode)
-    return carrier * mode.eta**order / math.sqrt(math.factorial(order))
+# A pulse or a repump of these seconds is long enough to have the usual dark times around it.
+_TRIAL_TIME = 10e-6
 
 
-def unit_time(known: Calibration, mode: Mode) -> float:
-    """Return the time in which both tones displace the ground state by 1."""
-    field = (1 - 2 * known.aom_compression) / (1 - known.aom_compression)
-    swing = min(2 * known.rabi_frequency_of(mode) * field / mode.frequency, 2.0)
-    weakening = known.off_resonant_carrier * (swing**2 / 8 - swing**4 / 192)
-    return 2 / (flop_rate(known, mode) * field * (1 - weakening))
+class DarkTimes(NamedTuple):
+    """The seconds that a wiring usually adds to the light, for optimisers that need a formula."""
+
+    # Between two 729 nm pulses, while the tones are set for the second.
+    between_pulses: float
+    # On both sides of a repump together.
+    around_repump: float
+    # Around a run of continuous steps and its repump, while the 854 nm level is set.
+    around_quench: float
+    # Before a shot's first 729 nm pulse, while the common AOM opens.
+    opening: float
 
 
-def pulse_time(known: Calibration, mode: Mode, size: float) -> float:
-    """Return the length of a displacement by `size`."""
-    return _whole_periods(mode, max(abs(size) * unit_time(known, mode), known.min_pulse_time))
+@functools.lru_cache(maxsize=8)
+def dark_times(timing: PulseTiming) -> DarkTimes:
+    """Return the dark times of a wiring, measured on a trial sequence."""
+    trial = PulseBuilder(Calibration(timing=timing)).prepare()
+
+    def time_since(start_mu: int) -> float:
+        return (trial.now_mu - start_mu) * timing.tick
+
+    def dark_time_of_pulse() -> float:
+        start_mu = trial.now_mu
+        trial.tone(0, _TRIAL_TIME)
+        return time_since(start_mu) - _TRIAL_TIME
+
+    opening = dark_time_of_pulse()
+    between_pulses = dark_time_of_pulse()
+    start_mu = trial.now_mu
+    trial.repump(_TRIAL_TIME).tone(0, _TRIAL_TIME)
+    around_repump = time_since(start_mu) - 2 * _TRIAL_TIME
+    start_mu = trial.repump(_TRIAL_TIME).now_mu
+    trial.cool([ContinuousStep(_TRIAL_TIME, trial.calibration.quench_rate, repump=_TRIAL_TIME)])
+    around_quench = time_since(start_mu) - 2 * _TRIAL_TIME
+    return DarkTimes(between_pulses, around_repump, around_quench, opening)
 
 
-def pulse_gap(known: Calibration, mode: Mode) -> float:
-    """Return the mean wait between two displacements, of which the second starts on the beat."""
-    return known.timing.pulse_gap + 0.25 / mode.frequency
+@functools.lru_cache(maxsize=64)
+def strongest_drive(calibration: Calibration, mode: Mode, tones: tuple[str, ...]) -> Drive:
+    """Return the drive with which these tones cool: level 1, or the most that the wiring allows."""
+    return PulseBuilder(calibration).on(mode).drive(tones)
 
 
-def _whole_periods(mode: Mode, time: float) -> float:
-    return math.ceil(time * mode.frequency) / mode.frequency
+def unit_time(calibration: Calibration, mode: Mode) -> float:
+    """Return the seconds in which both tones displace the ground state by 1."""
+    return 1 / (math.pi * strongest_drive(calibration, mode, TONES).sideband_frequency)
 
 
-def missed_share(known: Calibration, repump: float) -> float:
-    """Return the share of an ion in D5/2 that a repump leaves; a stray one counts as half.
+def pulse_time(calibration: Calibration, mode: Mode, size: float) -> float:
+    """Return the seconds that a displacement by `size` lasts, which are whole trap periods."""
+    needed = max(abs(size) * unit_time(calibration, mode), calibration.min_pulse_time)
+    return math.ceil(needed * mode.frequency) / mode.frequency
 
-    A repump of the calibrated time is taken to be complete.
+
+def pulse_gap(calibration: Calibration, mode: Mode) -> float:
+    """Return the mean seconds between two displacements.
+
+    The second waits for a crest or a trough of the beat, which is a quarter period on average.
     """
-    if not 0 < repump < known.repump_time:
-        return 0.0
-    clearing, pumping = known.quench_rate * repump, known.pump_rate * repump
-    slower, apart = min(clearing, pumping), max(abs(clearing - pumping), 1e-9)
-    stray = STRAY_SHARE * clearing * math.exp(-slower) * -math.expm1(-apart) / apart
-    return math.exp(-clearing) + stray / 2
+    return dark_times(calibration.timing).between_pulses + 0.25 / mode.frequency
 
 
-def short_repump(known: Calibration) -> float:
-    """Return the shortest repump that is safe for a hot ion, or 0 for the calibrated time."""
-    for percent in range(round(100 * _LEAST_SHARE), 100, 2):
-        time = known.repump_time * percent / 100
-        if time > _SLOW_OPENING and missed_share(known, time - _SLOW_OPENING) < _MISSED:
-            return time
-    return 0.0
+def round_times(
+    rounds: Sequence[Round], calibration: Calibration, first: bool = True
+) -> list[float]:
+    """Return the seconds that each round adds to a shot.
 
-
-def round_times(rounds: Sequence[Round], known: Calibration, first: bool = True) -> list[float]:
-    """Return the time that each round adds to a program, in which they may be the `first`."""
-    times, gaps = [], known.timing
-    for index, item in enumerate(rounds):
-        mode, repump = known.mode(item.mode), item.repump or known.repump_time
-        if isinstance(item, ContinuousStep):
-            time = max(item.duration, gaps.shortest_step)
-            if not any(runs_on(item, following) for following in rounds[index + 1 : index + 2]):
-                time += gaps.quench_gaps + repump
-        elif isinstance(item, SidebandPulse):
-            time = _whole_periods(mode, item.area / flop_rate(known, mode, item.order))
-            time += gaps.repump_gaps + repump
-        else:
-            assert isinstance(item, ModularRound)
-            sizes = [abs(p.gamma) for p in item.pulse_groups()[0]]
-            time = sum(pulse_time(known, mode, s) + pulse_gap(known, mode) for s in sizes if s)
-            time = 2 * (max(time - gaps.pulse_gap, 0.0) + gaps.repump_gaps + repump)
-        times.append(time + gaps.opening * (first and not index))
-    return times
+    Rounds that are not the `first` find the 729 nm light ready, and so start a little sooner.
+    """
+    shot = PulseBuilder(calibration).prepare()
+    if not first:
+        shot.tone(0, _TRIAL_TIME).repump()
+    start_mu, length_before_mu = shot.now_mu, shot.timeline.duration_mu
+    ends = shot.cool(rounds).round_ends
+    if not ends:
+        return []
+    tick = calibration.timing.tick
+    start = ends[-1] - (shot.now_mu - start_mu) * tick
+    # The last round also has the time in which the 729 nm AOMs are parked.
+    last_end = start + (shot.finish() - length_before_mu) * tick
+    return [end - begin for begin, end in itertools.pairwise([start, *ends[:-1], last_end])]

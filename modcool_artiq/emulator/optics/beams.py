@@ -8,7 +8,7 @@ from modcool_artiq.emulator.cards.registers import Registers
 from modcool_artiq.emulator.cards.topology import Source, Topology
 from modcool_artiq.emulator.ion.light import Leak, Light, Tone
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.model.timing import TONES
 
 COHERENT = (*TONES, "common")
 

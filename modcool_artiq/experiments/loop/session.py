@@ -24,7 +24,7 @@ from modcool_artiq.language import HasEnvironment, RTIOOverflow, RTIOUnderflow
 from modcool_artiq.limits import MAX_TOTAL_SHOTS, check_integer
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import AXIAL, Mode
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
 logger = logging.getLogger(__name__)

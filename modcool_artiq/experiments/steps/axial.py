@@ -15,9 +15,9 @@ from modcool_artiq.experiments.steps.tones import Stark
 from modcool_artiq.model.drive import Drive
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import AXIAL
+from modcool_artiq.model.timing import TONES
 from modcool_artiq.model.upkeep import UPKEEP
-from modcool_artiq.pulses.sequence import Sequence
-from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.sinara.sequence import Sequence
 
 
 class Axial(Procedure):

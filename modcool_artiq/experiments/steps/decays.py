@@ -16,7 +16,7 @@ from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier, rotate
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 from modcool_artiq.model.upkeep import UPKEEP
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 
 def _rate(scan: Scan, name: str, factor: float = 1.0) -> Estimate:

@@ -14,8 +14,8 @@ from modcool_artiq.experiments.steps.findings import Estimate, fitted, require_d
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier
 from modcool_artiq.model.drive import Drive
-from modcool_artiq.pulses.sequence import Sequence
-from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.sinara.sequence import Sequence
 
 SLOPES = ("red_slope", "blue_slope")
 
@@ -96,11 +96,11 @@ class Rabi(Flops):
         return 1 + 3 * self.spread
 
     def sensitivities(self) -> dict[str, float]:
-        known, survey = self.known, self.session.survey
+        known, timing = self.known, self.known.timing
         # A lone tone makes half the Stark shift, and a detuning adds to Ω in quadrature.
         shift = max(abs(known.stark_shift), self.error_of("stark_shift"))
         found = {"stark_shift": shift / (8 * known.rabi_frequency**2)}
-        if survey.wiring.tone_aoms == 2 and not survey.common_tunes:
+        if not timing.tones_share_aom and not timing.common_tunes:
             # The flops lay on the carrier, and the slopes carry them over to the sidebands.
             found |= dict.fromkeys(SLOPES, known.axial.frequency / 2)
         return found
@@ -130,8 +130,7 @@ class Balance(Flops):
         return 1 + self.spread
 
     def sensitivities(self) -> dict[str, float]:
-        survey = self.session.survey
-        if survey.common_tunes and not self._by_echo:
+        if self.known.timing.common_tunes and not self._by_echo:
             return {}
         return slope_sensitivities(self, self.known.axial.frequency)
 

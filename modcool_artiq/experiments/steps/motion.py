@@ -16,8 +16,8 @@ from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.experiments.steps.tones import Stark
 from modcool_artiq.model.modes import AXIAL
-from modcool_artiq.pulses.sequence import Sequence
-from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.sinara.sequence import Sequence
 
 
 def _surroundings(step: Procedure) -> Surroundings:

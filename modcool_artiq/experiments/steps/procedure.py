@@ -28,7 +28,7 @@ from modcool_artiq.model.drive import Drive
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import AXIAL, Mode
 from modcool_artiq.model.upkeep import UPKEEP
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 logger = logging.getLogger(__name__)
 

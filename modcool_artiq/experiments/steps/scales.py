@@ -12,7 +12,7 @@ from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 _SYMBOLS = {"alpha": "α", "epsilon": "ε"}
 _WIDEST = 3.0

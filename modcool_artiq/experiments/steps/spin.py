@@ -14,7 +14,7 @@ from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, 
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import Mode
-from modcool_artiq.pulses.sequence import Sequence
+from modcool_artiq.sinara.sequence import Sequence
 
 PULSE_TIME = ("pulse time", "s")
 # ηΩ in the paper's trap, in Hz.

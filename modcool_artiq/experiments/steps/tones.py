@@ -13,8 +13,8 @@ from modcool_artiq.experiments.steps.flops import SLOPES, Balance, Rabi, slope_s
 from modcool_artiq.experiments.steps.procedure import Procedure
 from modcool_artiq.experiments.steps.spin import frequency_leeway, rotate
 from modcool_artiq.model.drive import Drive
-from modcool_artiq.pulses.sequence import Sequence
-from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.sinara.sequence import Sequence
 
 
 class Stark(Procedure):

@@ -256,7 +256,7 @@ def test_counts_are_poisson_with_background_and_decay(emulated_lab):
 
 
 def test_no_fluorescence_without_866_nm(emulated_lab, monkeypatch):
-    from modcool_artiq.pulses.sequence import Sequence
+    from modcool_artiq.sinara.sequence import Sequence
 
     light = Sequence._light
 

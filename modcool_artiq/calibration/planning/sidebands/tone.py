@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modcool_artiq.calibration.planning import timing
+from modcool_artiq.calibration.planning.repump import STRAY_SHARE, missed_share
 from modcool_artiq.coupling import Floats, sideband_elements
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import Mode
@@ -66,19 +67,20 @@ class Tone:
     @classmethod
     def of(cls, known: Calibration, mode: Mode, scale: float = 1.0, repump: float = 0.0) -> "Tone":
         """Return the tone on `mode`, with repumps of that length or the calibrated one."""
+        drive = timing.strongest_drive(known, mode, ("red",))
         return cls(
             eta=known.nonlinear_eta(mode),
             recoil=known.recoil_of(mode),
             heating_rate=mode.heating_rate,
             dephasing_rate=known.dephasing_rate,
             motional_dephasing_rate=known.motional_dephasing_rate,
-            rate=scale * timing.flop_rate(known, mode),
-            carrier=math.tau * known.rabi_frequency_of(mode),
+            rate=scale * math.tau * drive.sideband_frequency,
+            carrier=math.tau * drive.rabi_frequency,
             trap=math.tau * mode.frequency,
             scale=scale,
-            overhead=known.timing.repump_gaps + (repump or known.repump_time),
-            missed=timing.missed_share(known, repump),
-            pump_delay=timing.STRAY_SHARE / known.pump_rate,
+            overhead=timing.dark_times(known.timing).around_repump + (repump or known.repump_time),
+            missed=missed_share(known, repump),
+            pump_delay=STRAY_SHARE / known.pump_rate,
             fastest_quench=known.quench_rate,
             pulled=known.off_resonant_carrier,
             shortest_step=known.timing.shortest_step,

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_integer, check_number
 from modcool_artiq.model.rounds import MAX_ALPHA, MAX_ORDER
-from modcool_artiq.pulses.beams import MAX_PULSE_TIME
-from modcool_artiq.pulses.program import MAX_PROGRAM_TIME, Program
-from modcool_artiq.pulses.sequence import Sequence
-from modcool_artiq.wiring.entry import TONES
+from modcool_artiq.model.timing import TONES
+from modcool_artiq.pulses.tones import tone_for
+from modcool_artiq.sinara.program import MAX_PROGRAM_TIME, PulseProgram
+from modcool_artiq.sinara.sequence import MAX_PULSE_TIME, Sequence
 
 MAX_STEPS = 5_000
 MAX_GAPS = 15
@@ -49,17 +49,17 @@ def _ceiling(level: float) -> float:
 def _order(order: int) -> tuple[int, str]:
     """Return a sideband's order, and the tone that drives it."""
     order = check_integer("order", order, -MAX_ORDER, MAX_ORDER)
-    return order, "blue" if order > 0 else "red"
+    return order, tone_for(order)
 
 
-class Pulses:
+class UserPulses:
     """Builds the programs that follow `lead` in its phase frames; each gap begins a new one."""
 
     def __init__(self, lead: Sequence, ref_period: float) -> None:
         self.lead, self._ref_period = lead, ref_period
         self._parts = [lead.branch()]
 
-    def programs(self) -> list[tuple[int, Program]]:
+    def programs(self) -> list[tuple[int, PulseProgram]]:
         """Return each program, after its start in machine units from the start of the shot."""
         return [(part.origin_mu, part.program()) for part in self._parts]
 
@@ -84,7 +84,9 @@ class Pulses:
         """Append a rotation by `angle`, at no more than `level`."""
         sequence, (order, tone) = self._on(mode), _order(order)
         angle, detuning, level = _radians("angle", angle), _detuning(detuning), _ceiling(level)
-        optical = self._optical(phase, order, detuning) + math.pi * (angle < 0)
+        optical = self._optical(phase, order, detuning)
+        if angle < 0:  # That is the same rotation about the opposite axis.
+            optical += math.pi
         if order:
             sequence.rotate(order, abs(angle), optical, level, detuning, running=True)
         else:
@@ -151,12 +153,12 @@ class Recording:
     """
 
     def __init__(self, lead: Sequence, ref_period: float) -> None:
-        self._pulses, self._ref_period = Pulses(lead, ref_period), ref_period
+        self._pulses, self._ref_period = UserPulses(lead, ref_period), ref_period
         self._steps: list[tuple[Callable[..., None], tuple[object, ...]]] = []
         self.whole = True
 
     def add(self, method: Callable[..., None], *arguments: object) -> None:
-        """Append a call of a method of Pulses."""
+        """Append a call of a method of UserPulses."""
         whole, self.whole = self.whole, False
         if len(self._steps) >= MAX_STEPS:
             raise InputError(f"a recording holds at most {MAX_STEPS} pulses and waits")
@@ -164,12 +166,12 @@ class Recording:
         self._steps.append((method, arguments))
         self.whole = whole
 
-    def after(self, lead: Sequence) -> list[tuple[int, Program]]:
+    def after(self, lead: Sequence) -> list[tuple[int, PulseProgram]]:
         """Return the programs that follow `lead`, each with its start."""
         if not self.whole:
             raise InputError("one of the recorded pulses was refused: record them again")
         if lead is not self._pulses.lead:
-            pulses = Pulses(lead, self._ref_period)
+            pulses = UserPulses(lead, self._ref_period)
             for method, arguments in self._steps:
                 method(pulses, *arguments)
             self._pulses = pulses

@@ -1,0 +1,41 @@
+"""How well a short repump returns the ion to |+Z⟩, and how short one may be."""
+
+import math
+
+from modcool_artiq.model.calibration import Calibration
+
+# Of the ions that leave D5/2, this share lands in the wrong Zeeman level and must be pumped.
+STRAY_SHARE = 0.34
+# A shortened repump may miss this share of the ions.
+_MOST_MISSED = 4e-3
+# The seconds of a repump that may be lost while slow AOMs open.
+_SLOW_OPENING = 0.3e-6
+# The lengths that are tried, in percent of the calibrated time. They keep a good part of it, in
+# case the two rates are only nominal.
+_PERCENTAGES = range(40, 100, 2)
+# Two exponents that differ by less than this count as equal.
+_TINY = 1e-9
+
+
+def missed_share(calibration: Calibration, repump: float) -> float:
+    """Return the share of an ion in D5/2 that a repump of so many seconds leaves behind.
+
+    An ion in the wrong Zeeman level counts as half. A repump of the calibrated time, which a
+    length of 0 stands for, is taken to be complete.
+    """
+    if not 0 < repump < calibration.repump_time:
+        return 0.0
+    # The ion leaves D5/2 at one rate, and a stray one is then pumped at the other.
+    clearing, pumping = calibration.quench_rate * repump, calibration.pump_rate * repump
+    slower, apart = min(clearing, pumping), max(abs(clearing - pumping), _TINY)
+    stray = STRAY_SHARE * clearing * math.exp(-slower) * -math.expm1(-apart) / apart
+    return math.exp(-clearing) + stray / 2
+
+
+def short_repump(calibration: Calibration) -> float:
+    """Return the shortest repump that is safe for a hot ion, or 0 for the calibrated time."""
+    for percent in _PERCENTAGES:
+        time = calibration.repump_time * percent / 100
+        if time > _SLOW_OPENING and missed_share(calibration, time - _SLOW_OPENING) < _MOST_MISSED:
+            return time
+    return 0.0
