@@ -9,9 +9,11 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from modcool_artiq.cli.common import Parser
 from modcool_artiq.errors import InputError, ModcoolError
+from modcool_artiq.files.python import import_file
 from modcool_artiq.version import __version__
 
 COMMANDS = {
@@ -28,6 +30,24 @@ COMMANDS = {
 }
 
 
+def _add_extension_option(parser: Parser) -> None:
+    parser.add_argument(
+        "--extension",
+        action="append",
+        type=Path,
+        metavar="FILE",
+        help="a Python file that adds a step, a strategy or a fit; may repeat (default: none)",
+    )
+
+
+def _load_extensions(words: list[str]) -> None:
+    """Run the lab's files first, since what they add changes the options that a command has."""
+    parser = Parser(add_help=False, allow_abbrev=False)
+    _add_extension_option(parser)
+    for file in parser.parse_known_args(words)[0].extension or ():
+        import_file(file)
+
+
 def _execute(argv: list[str]) -> int:
     parser = Parser(prog="modcool", description="Modular-variable cooling of a trapped ion.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -35,11 +55,13 @@ def _execute(argv: list[str]) -> int:
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     name = parser.parse_args(argv[:1]).command
+    _load_extensions(argv[1:])
     # Only the command in use is imported, which keeps the others' libraries out of its start-up.
     module = importlib.import_module(f"modcool_artiq.cli.{name}")
     parser = Parser(prog=f"modcool {name}", description=COMMANDS[name].capitalize() + ".")
     module.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+    _add_extension_option(parser)
     words = [word for word in argv[1:] if word not in ("-h", "--help")]
     if hasattr(module, "explain") and len(words) < len(argv[1:]):
         try:

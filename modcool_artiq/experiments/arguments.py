@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,8 +93,8 @@ def text(default: str, tooltip: str, group: str | None) -> Any:
     return Argument(lambda: StringValue(default), check, tooltip, group)
 
 
-def choice(default: str, choices: Sequence[str], tooltip: str, group: str | None) -> Any:
-    """Declare one of several names."""
+def choice(default: str, choices: Collection[str], tooltip: str, group: str | None) -> Any:
+    """Declare one of several names. Those that are added to `choices` later count too."""
 
     def check(name: str, value: Any) -> str:
         if value not in choices:

@@ -32,7 +32,7 @@ from modcool_artiq.experiments.arguments import (
 )
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.checks.following import NOTICEABLE_ERRORS, Follower, check_neighbours
-from modcool_artiq.experiments.checks.forecast import Forecast
+from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.planned import Cooling
@@ -226,7 +226,7 @@ class CooledExperiment(IonExperiment):
         """Hold the cooling to its forecast, and look at the frequencies a last time."""
         cooling = self._cooling
         if cooling and cooling.schedule.rounds and not session.checks.failures:
-            forecast = Forecast(cooling, self._suspects(session), self.checks)
+            forecast = ForecastCheck(cooling, self._suspects(session), self.checks)
             self.compare(forecast)
             others = {item.mode for item in cooling.schedule.rounds} - {self.mode}
             for mode in sorted(others) if self.checks else ():
@@ -237,5 +237,5 @@ class CooledExperiment(IonExperiment):
             self._follower.finish()
         session.checks.are_pending = False
 
-    def compare(self, forecast: Forecast) -> None:
+    def compare(self, forecast: ForecastCheck) -> None:
         """Give `forecast` what the run has measured of the cooled ion, if anything."""

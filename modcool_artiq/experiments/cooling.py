@@ -11,7 +11,7 @@ from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.planning.strategies import TIMED
 from modcool_artiq.experiments import thermometry_scans
 from modcool_artiq.experiments.arguments import MAIN, integer
-from modcool_artiq.experiments.checks.forecast import Forecast, nbar_of
+from modcool_artiq.experiments.checks.forecast import ForecastCheck, nbar_of
 from modcool_artiq.experiments.cooled import MEASURE, CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -62,7 +62,7 @@ class Thermometry(CooledExperiment):
         }
         session.record.set({**self._fit.summary(), **renamed}, "results")
 
-    def compare(self, forecast: Forecast) -> None:
+    def compare(self, forecast: ForecastCheck) -> None:
         forecast.compare_fit(self._fit)
 
 
@@ -109,7 +109,7 @@ class ModularCooling(CooledExperiment):
             self._bounds = tail.fit() if tail else Fit(False)
             session.record.set(_verdict(scans, self._bounds), "results")
 
-    def compare(self, forecast: Forecast) -> None:
+    def compare(self, forecast: ForecastCheck) -> None:
         if has_bounds(self._bounds):
             forecast.compare_ground(self._bounds.intervals["p0"][1])
 

@@ -8,7 +8,7 @@ import numpy as np
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.experiments.arguments import MAIN, choice, flag, integer, number_or
-from modcool_artiq.experiments.checks.forecast import Forecast
+from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.session import Lead, Session
 from modcool_artiq.experiments.sideband_pairs import Waits, fit_line, points_of
@@ -53,7 +53,7 @@ class HeatingRate(CooledExperiment):
             points = {"wait": waits.waits, "nbar": nbars, "nbar_err": errors}
             session.record.set({**found, **points}, "results")
 
-    def compare(self, forecast: Forecast) -> None:
+    def compare(self, forecast: ForecastCheck) -> None:
         if self._line.ok:
             forecast.compare_start_of(self._line)
 

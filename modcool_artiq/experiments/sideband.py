@@ -16,7 +16,7 @@ from modcool_artiq.analysis.fits.motion.sideband import (
     fit_sideband_flop,
 )
 from modcool_artiq.experiments.arguments import MAIN, choice, integer, number
-from modcool_artiq.experiments.checks.forecast import Forecast
+from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -95,6 +95,6 @@ class SidebandFlop(CooledExperiment):
                         results[key.replace(name, f"{name}_{decay}")] = value
             session.record.set(results, "results")
 
-    def compare(self, forecast: Forecast) -> None:
+    def compare(self, forecast: ForecastCheck) -> None:
         if self._fit.ok:
             forecast.compare_ground(self._fit.intervals["p0"][1])

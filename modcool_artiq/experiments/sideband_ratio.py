@@ -3,7 +3,7 @@
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.experiments.arguments import MAIN, choice, integer
-from modcool_artiq.experiments.checks.forecast import Forecast
+from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.sideband_pairs import PulseLengths
@@ -27,5 +27,5 @@ class SidebandRatio(CooledExperiment):
             self._fit = pairs.fit()
             session.record.set(self._fit.summary(), "results")
 
-    def compare(self, forecast: Forecast) -> None:
+    def compare(self, forecast: ForecastCheck) -> None:
         forecast.compare_fit(self._fit)

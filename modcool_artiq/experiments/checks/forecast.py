@@ -40,7 +40,7 @@ def thermal_forecast(expected: Outcome) -> float:
     return float(np.clip(expected.nbar, cold_part, _MOST_FROM_TAIL * cold_part))
 
 
-class Forecast:
+class ForecastCheck:
     """A contradiction casts doubt on the `suspects`. Only if it `may_measure` is a cause sought."""
 
     def __init__(self, cooling: Cooling, suspects: Iterable[str], may_measure: bool) -> None:
