@@ -1,11 +1,12 @@
 """What a schedule should do to the calibrated ion, and where that forecast may fail."""
 
+import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from modcool_artiq.calibration.planning import timing
 from modcool_artiq.calibration.planning.evolution import Evolution, dephasing_rate
-from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.calibration.planning.prediction import IdealRow, Outcome, ideal_rows
 from modcool_artiq.calibration.planning.repump import STRAY_SHARE, missed_share
 from modcool_artiq.calibration.planning.sidebands.descent import Front
 from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
@@ -30,9 +31,12 @@ _HIGHEST_FLOOR = 0.5
 class Expectation:
     """Each mode's outcome before cooling and after each round, at `times` in seconds.
 
+    The `schedule` is played on an ion whose axial mode starts at the mean `axial_nbar`.
     `photons` is how many the repumps scatter. Each of the `warnings` also says what to do.
     """
 
+    schedule: Schedule
+    axial_nbar: float
     states: tuple[Mapping[str, Outcome], ...]
     times: tuple[float, ...]
     photons: float
@@ -47,6 +51,14 @@ class Expectation:
     def duration(self) -> float:
         """The time that the rounds take."""
         return self.times[-1]
+
+    @functools.cached_property
+    def ideal(self) -> tuple[IdealRow, ...]:
+        """What the same rounds do to the axial mode of an ideal ion, with one row for each round.
+
+        This can take a second or so, and is worked out only when it is first asked for.
+        """
+        return ideal_rows(self.schedule, self.axial_nbar)
 
 
 def starting_nbars(
@@ -75,7 +87,8 @@ def expect(
     They start thermal. `nbar` is the axial mode's, or maps modes to theirs.
     """
     named = {*(check_modes(modes) if modes else ()), *(item.mode for item in schedule.rounds)}
-    start = Evolution(calibration, starting_nbars(nbar, calibration, named))
+    nbars = starting_nbars(nbar, calibration, named)
+    start = Evolution(calibration, nbars)
     end = start.after(schedule.rounds)
     warnings = [*_of_the_light(schedule, calibration)]
     for mode in calibration.modes:
@@ -90,7 +103,8 @@ def expect(
                 f"The {mode} mode heats about as fast as its sideband can cool it, so it will not "
                 "reach the ground state. Raise the 729 nm power."
             )
-    return Expectation(end.states, end.times, _PHOTONS * end.scatters, tuple(warnings))
+    photons = _PHOTONS * end.scatters
+    return Expectation(schedule, nbars[AXIAL], end.states, end.times, photons, tuple(warnings))
 
 
 def _of_the_light(schedule: Schedule, known: Calibration) -> Iterator[str]:

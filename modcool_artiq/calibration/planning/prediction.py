@@ -93,28 +93,40 @@ def ideal_outcomes(rounds: Sequence[Round], nbar: float) -> list[Outcome]:
     return found
 
 
-def predict(schedule: Schedule, nbar: float) -> list[dict[str, Any]]:
-    """Return one row for each round of `schedule`, played on a thermal state of mean `nbar`.
+class IdealRow(NamedTuple):
+    """The axial mode of an ideal ion after one round.
 
-    Beside the round's own values, "nbar" is the true mean of an ideal ion after it. That is
-    "exact" unless the ion is too hot to follow through composite rounds or into sideband pulses.
-    "nbar_thermal" is Eq. 5 iterated, as if the state stayed thermal: it misses the hot tail, and
-    is None from the first round that is not plain. Both are the axial mode's, and both are None
-    from the first round that has no meaning for an ideal ion with that one mode.
+    `nbar` is the true mean. That is `exact` unless the ion is too hot to follow through composite
+    rounds or into sideband pulses. `nbar_thermal` is the paper's Eq. 5 iterated, as if the state
+    stayed thermal: it misses the hot tail, and is None from the first round that is not plain.
+    Both are None from the first round that has no meaning for an ideal ion with that one mode.
     """
+
+    nbar_thermal: float | None
+    nbar: float | None
+    exact: bool
+
+
+def ideal_rows(schedule: Schedule, nbar: float) -> tuple[IdealRow, ...]:
+    """Return one row for each round of `schedule`, played on a thermal state of mean `nbar`."""
     nbar = check_number("nbar", nbar, 0, MAX_PLAN_NBAR)
     rounds = schedule.rounds[: _ideal_count(schedule.rounds)]
     plain = next((i for i, r in enumerate(rounds) if r.composite or r.sideband), len(rounds))
     rows, thermal = [], nbar
     for item, mean in zip(rounds, true_means(rounds[:plain], nbar).tolist(), strict=False):
         thermal = thermal_step(thermal, item)
-        rows.append({**item.row(), "nbar_thermal": thermal, "nbar": mean, "exact": True})
+        rows.append(IdealRow(thermal, mean, exact=True))
     if plain < len(rounds):
-        outcomes = ideal_outcomes(rounds, nbar)[plain + 1 :]
-        for item, (mean, _, exact) in zip(rounds[plain:], outcomes, strict=True):
-            rows.append({**item.row(), "nbar_thermal": None, "nbar": mean, "exact": exact})
-    unknown = {"nbar_thermal": None, "nbar": None, "exact": False}
-    return rows + [item.row() | unknown for item in schedule.rounds[len(rounds) :]]
+        for outcome in ideal_outcomes(rounds, nbar)[plain + 1 :]:
+            rows.append(IdealRow(None, outcome.nbar, outcome.exact))
+    rows += [IdealRow(None, None, exact=False) for _ in schedule.rounds[len(rounds) :]]
+    return tuple(rows)
+
+
+def predict(schedule: Schedule, nbar: float) -> list[dict[str, Any]]:
+    """Return each round's own values together with its `IdealRow`."""
+    rows = zip(schedule.rounds, ideal_rows(schedule, nbar), strict=True)
+    return [item.row() | row._asdict() for item, row in rows]
 
 
 def _ideal_count(rounds: Sequence[Round]) -> int:
