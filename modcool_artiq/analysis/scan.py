@@ -1,6 +1,7 @@
 """A scan's raw counts, as experiments fill them and results files hold them."""
 
 import dataclasses
+import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,36 @@ from modcool_artiq.errors import InputError
 
 MISSING = -1
 SHOTS, STATED, UNKNOWN = "shots", "stated", "unknown"
+
+
+class Purpose(enum.Enum):
+    """What a scan was taken for. It decides which fits and which plot suit the stored scan.
+
+    Results files hold the values, so none of them may change.
+    """
+
+    # The characteristic function against β, after whatever cooling the run plays.
+    THERMOMETRY = "thermometry"
+    # The same scan after Doppler cooling alone.
+    DOPPLER_THERMOMETRY = "doppler_thermometry"
+    # A sideband flop against pulse length, for the Fock populations.
+    SIDEBAND_FLOP = "sideband_flop"
+    # A carrier flop against pulse length, for the Rabi frequency.
+    RABI_FLOP = "rabi_flop"
+    # The two sidebands against pulse length, whose ratio gives n̄.
+    RATIO_RED = "ratio_red"
+    RATIO_BLUE = "ratio_blue"
+    # The two sidebands against a wait in the dark, for the heating rate.
+    HEATING_RED = "heating_red"
+    HEATING_BLUE = "heating_blue"
+    # Red sideband pulses that set an upper limit on the fraction of very hot ions.
+    HOT_TAIL = "hot_tail"
+    # A spin echo against the wait between its pulses.
+    SPIN_ECHO = "spin_echo"
+    # The photon counts of a bright and of a dark ion, for the threshold.
+    DETECTION = "detection"
+    # Any other scan. The unit of its x alone says which fits suit it.
+    OTHER = "other"
 
 
 @dataclass(eq=False)
@@ -74,6 +105,19 @@ class ScanData:
     x: np.ndarray
     threshold: float
     counts: np.ndarray
+    purpose: Purpose | None = dataclasses.field(default=None, kw_only=True)
+
+    def description(self) -> dict[str, object]:
+        """Return the datasets to store beside the counts, named as `from_datasets` reads them."""
+        datasets: dict[str, object] = {
+            "label": self.label,
+            "unit": self.unit,
+            "x": self.x,
+            "threshold": self.threshold,
+        }
+        if self.purpose is not None:
+            datasets["purpose"] = self.purpose.value
+        return datasets
 
     @property
     def shots(self) -> np.ndarray:
@@ -109,4 +153,15 @@ class ScanData:
             raise InputError(f"scan {name} has {x.size} points, and counts of shape {counts.shape}")
         if not (np.isfinite(x).all() and float(threshold) >= 0):
             raise InputError(f"scan {name} has values or a threshold that are not numbers")
-        return cls(name, str(label), str(unit), x, float(threshold), counts)
+        purpose = _stored_purpose(datasets.get(f"scan.{name}.purpose"))
+        return cls(name, str(label), str(unit), x, float(threshold), counts, purpose=purpose)
+
+
+def _stored_purpose(stored: object) -> Purpose | None:
+    """Return the purpose that a dataset names. One that a later release added counts as OTHER."""
+    if stored is None:
+        return None
+    try:
+        return Purpose(str(stored))
+    except ValueError:
+        return Purpose.OTHER
