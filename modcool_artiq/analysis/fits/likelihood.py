@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import partial
 from statistics import NormalDist
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array, Deviance
-from modcool_artiq.analysis.fits.scatter import PLAIN
+from modcool_artiq.analysis.fits.scatter import PLAIN, ScatterNote
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_number
 
@@ -55,9 +56,23 @@ class Detection:
         return "their errors" if self.averaged else "shot noise"
 
 
+class Problem(Enum):
+    """Why a fit is not ok, for a program to act on. `Fit.reason` says it in words."""
+
+    TOO_FEW_POINTS = auto()
+    NO_SIGNAL = auto()  # The points differ by no more than their noise.
+    MISFIT = auto()  # The model plainly does not describe the points, and nothing else is wrong.
+    OUT_OF_RANGE = auto()  # A value may lie beyond the scan, or beyond the range that is searched.
+    UNDETERMINED = auto()  # Very different values fit the points about equally well.
+    TOO_HOT = auto()  # The ion is too hot for this way of measuring it.
+    SIDEBANDS_SWAPPED = auto()  # The red sideband is stronger than the blue.
+    OTHER = auto()
+
+
 @dataclass(frozen=True)
 class Fit:
-    """The outcome of a fit. Unless `ok`, `reason` says why, and the values may be NaN.
+    """The outcome of a fit. Unless `ok`, `problem` and `reason` say why,
+    and the values may be NaN.
 
     `errors` are one standard deviation, `intervals` 95 % from the profile likelihood, `goodness`
     the p-value of the residuals, and `curve` the fitted probability of reading bright.
@@ -81,8 +96,15 @@ class Fit:
     notes: tuple[str, ...] = ()
     misfit: bool = False
     deviance: float = field(default=math.nan, compare=False, repr=False)
+    problem: Problem | None = None
 
     def __post_init__(self) -> None:
+        if self.ok:
+            object.__setattr__(self, "problem", None)
+        elif self.misfit:
+            object.__setattr__(self, "problem", Problem.MISFIT)
+        elif self.problem in (None, Problem.MISFIT):
+            object.__setattr__(self, "problem", Problem.OTHER)
         for name in _FRACTIONS:
             low, high = self.intervals.get(name, (math.nan, math.nan))
             if self.ok and high - low > _WIDEST_INTERVAL:
@@ -91,12 +113,24 @@ class Fit:
                 )
                 object.__setattr__(self, "ok", False)
                 object.__setattr__(self, "reason", reason)
+                object.__setattr__(self, "problem", Problem.UNDETERMINED)
 
     @classmethod
-    def failed(cls, reason: str, names: Collection[str]) -> "Fit":
+    def failed(cls, reason: str, names: Collection[str], problem: Problem = Problem.OTHER) -> "Fit":
         """Return a fit that is not ok, with NaN for each of `names`."""
         values, errors = dict.fromkeys(names, math.nan), dict.fromkeys(names, math.nan)
-        return cls(False, reason, values, errors, dict.fromkeys(names, (math.nan, math.nan)))
+        intervals = dict.fromkeys(names, (math.nan, math.nan))
+        return cls(False, reason, values, errors, intervals, problem=problem)
+
+    def refused(self, problem: Problem, reason: str) -> "Fit":
+        """Return this fit as one that is not ok. It keeps its values."""
+        misfit = problem is Problem.MISFIT
+        return replace(self, ok=False, problem=problem, reason=reason, misfit=misfit)
+
+    def with_unknown_noise(self) -> "Fit":
+        """Return this fit without all that compares the points' scatter with their stated noise."""
+        notes = tuple(note for note in self.notes if not isinstance(note, ScatterNote))
+        return replace(self, goodness=math.nan, scatter=math.nan, notes=notes)
 
     def noting(self, *notes: str) -> "Fit":
         """Return this fit with further notes."""
@@ -174,7 +208,8 @@ def fit_binomial(
     x, k, n = (array[np.argsort(x, kind="stable")] for array in (x, k, n))
     no_fit = partial(Fit.failed, names=parameters)
     if x.size <= len(parameters):
-        return no_fit(f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed")
+        reason = f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed"
+        return no_fit(reason, problem=Problem.TOO_FEW_POINTS)
     low, high = np.array([(p.low, p.high) for p in parameters.values()], dtype=np.float64).T
     deviance = Deviance(
         lambda values: detection.observed(model(x, values)), k, n, low, high, detection.averaged
@@ -196,7 +231,7 @@ def fit_binomial(
         reason = "no signal: the model describes the data no better than a constant does"
         if residuals.goodness < PLAIN and not detection.averaged:
             reason += ", though they vary beyond shot noise and may have another shape"
-        return no_fit(reason)
+        return no_fit(reason, problem=Problem.NO_SIGNAL)
 
     widenings = residuals.widenings()
     deviations = deviance.errors(best) * np.sqrt([widening.factor for widening in widenings])
@@ -239,6 +274,7 @@ def fit_binomial(
         notes=tuple(filter(None, [residuals.note(detection.noise)])),
         misfit=bool(misfit) and not reasons,
         deviance=least,
+        problem=Problem.OUT_OF_RANGE if reasons else None,
     )
 
 

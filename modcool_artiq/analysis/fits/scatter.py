@@ -23,6 +23,10 @@ MISFIT = "the model does not describe the data: "
 _SURE = 2.33  # deviations by which chance correlates the residuals in 1 % of scans
 
 
+class ScatterNote(str):
+    """The note that points scatter beyond their noise. Its type tells it from other notes."""
+
+
 @dataclass(frozen=True)
 class Widening:
     """A `factor` on a value's variance, and the `rise` in deviance that ends its 95 % interval."""
@@ -129,7 +133,7 @@ class Residuals:
         """Return the words for an excess that chance does not explain, or else nothing."""
         if not self.goodness < SIGNIFICANT:
             return ""
-        return (
+        return ScatterNote(
             f"the points scatter {math.sqrt(self.ratio):.1f} times as much as {noise}, "
             "and the errors and intervals are widened to match"
         )

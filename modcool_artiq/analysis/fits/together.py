@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
+from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, Problem, fit_binomial
 from modcool_artiq.analysis.scan import Points, ScanData
 
 Scans = Sequence[ScanData | Points]
@@ -39,7 +39,9 @@ def fit_together(
     mean = undriven or (bright.sum() + 1) / (shots.sum() + 2)
     scatter = np.sum((bright - mean * shots) ** 2 / np.maximum(shots, 1)) / (mean * (1 - mean))
     if not scatter > 0 or chdtrc(len(shots) - 1, scatter) > _FALSE_ALARM:
-        return [Fit.failed("no signal: the points differ by noise alone", parameters)] * len(scans)
+        return [
+            Fit.failed("no signal: the points differ by noise alone", parameters, Problem.NO_SIGNAL)
+        ] * len(scans)
     rows = [list(parameters).index(name) for name in priors]
     centres, widths = np.reshape(list(priors.values()), (-1, 2)).T
     blank = float(detection.observed(0.5))

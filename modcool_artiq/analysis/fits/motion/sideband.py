@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
+from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, Problem, fit_binomial
 from modcool_artiq.analysis.fits.motion.thermal_flop import DECAYS, HOTTEST, Counts, Flop
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_integer
@@ -82,7 +82,7 @@ def fit_sideband_flop(
         )
     if values["tail"] > HOTTEST_TAIL:
         reason = f"the ion is too hot: most of it lies above the {levels} levels that are fitted"
-        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
+        fit = fit.refused(Problem.TOO_HOT, reason)
     return flop.reported(dataclasses.replace(fit, values=values, errors=errors, intervals=ends))
 
 

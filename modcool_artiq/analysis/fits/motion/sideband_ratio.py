@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.fits.deviance import Array, Deviance
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, checked_counts
+from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Problem, checked_counts
 from modcool_artiq.analysis.fits.scatter import Residuals
 from modcool_artiq.errors import InputError
 
@@ -46,14 +46,17 @@ def fit_sideband_ratio(
         )
     taken = (red[1] > 0) & (blue[1] > 0)
     if not taken.any():
-        return Fit.failed("too few points: no pair has shots on both sidebands", _NAMES)
+        return Fit.failed(
+            "too few points: no pair has shots on both sidebands", _NAMES, Problem.TOO_FEW_POINTS
+        )
     counts, shots = np.stack([red, blue], axis=1)[..., taken]
     pairs = _Pairs(counts, shots, detection)
     if pairs.signal() < _SIGNAL:
         reason = "no signal: the blue sideband does not excite the ion"
         if pairs.signal(0) >= _SIGNAL:
             reason += ", but the red one does; are they swapped?"
-        return Fit.failed(reason, _NAMES)
+            return Fit.failed(reason, _NAMES, Problem.SIDEBANDS_SWAPPED)
+        return Fit.failed(reason, _NAMES, Problem.NO_SIGNAL)
 
     inner = minimize_scalar(pairs.deviance, bounds=(0, 1), options={"xatol": 1e-5}).x
     ratio = min((0.0, float(inner), 1.0), key=pairs.deviance)
@@ -67,10 +70,11 @@ def fit_sideband_ratio(
 
     low, high = end(0, widening.rise), end(1, widening.rise)
     if high >= 1:
-        reason = "the ion is too hot: the red sideband may be as strong as the blue"
         if pairs.signal(0) > pairs.signal() + 2 * _SIGNAL:
             reason = "the red sideband is stronger than the blue; are they swapped?"
-        return Fit.failed(reason, _NAMES)
+            return Fit.failed(reason, _NAMES, Problem.SIDEBANDS_SWAPPED)
+        reason = "the ion is too hot: the red sideband may be as strong as the blue"
+        return Fit.failed(reason, _NAMES, Problem.TOO_HOT)
     # Near 0 the curvature promises too much, so the error comes from the profile at 2σ.
     reach = math.sqrt(widening.rise / widening.factor)
     error = (high - low) / (2 * reach) if low > 0 else (high - ratio) / reach

@@ -23,6 +23,7 @@ from modcool_artiq.analysis.fits.likelihood import (
     Detection,
     Fit,
     Parameter,
+    Problem,
     checked_scan,
     fit_binomial,
 )
@@ -191,14 +192,20 @@ class Flop:
         """Return the failed fit of a scan that has no more times than `names`."""
         if (count := np.unique(self.scan[0]).size) > len(names):
             return None
-        return Fit.failed(f"too few points: {count} times, and {len(names) + 1} are needed", names)
+        return Fit.failed(
+            f"too few points: {count} times, and {len(names) + 1} are needed",
+            names,
+            Problem.TOO_FEW_POINTS,
+        )
 
     def failure(self, fit: Fit, names: list[str]) -> Fit:
         """Return a fit that found no curve, in the words that suit a flop."""
         _, bright, shots = self.scan
         idle = self.transition == "red" and bright.sum() > 0.9 * shots.sum()
         reason = "no signal: the ion stays bright, as in the ground state or without 729 nm light"
-        return Fit.failed(reason if idle and "no signal" in fit.reason else fit.reason, names)
+        if not (idle and fit.problem is Problem.NO_SIGNAL):
+            reason = fit.reason
+        return Fit.failed(reason, names, fit.problem or Problem.OTHER)
 
     def reported(self, fit: Fit) -> Fit:
         """Return a fit with the Gaussian rate in place of its square, and with the notes."""
@@ -261,7 +268,7 @@ def fit_thermal_flop(
     flop = Flop((time, bright, shots), sideband, decay, detection, eta, rabi_frequency, contrast)
     names = ["nbar", "p0", *flop.names]
     if failed := flop.too_few(names[1:]):
-        return Fit.failed(failed.reason, names)
+        return Fit.failed(failed.reason, names, Problem.TOO_FEW_POINTS)
     if (fit := flop.fit_thermal(profiled, flop.starts())).curve is None:
         return flop.failure(fit, names)
     best = fit.values
