@@ -36,12 +36,7 @@ from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.planned import Cooling
-from modcool_artiq.experiments.steps.axial import Axial
 from modcool_artiq.experiments.steps.findings import error_of
-from modcool_artiq.experiments.steps.flops import Rabi
-from modcool_artiq.experiments.steps.motion import Force
-from modcool_artiq.experiments.steps.procedure import Procedure
-from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.limits import (
     MAX_PLAN_NBAR,
     MAX_POINTS,
@@ -89,8 +84,8 @@ class CooledExperiment(IonExperiment):
     )
     override: str = assignments("Values for this run alone, as 'eta=0.05, ...'", "Apparatus")
     checks: bool = flag(True, "Take extra scans to check what the result rests on", "Apparatus")
-    # The steps whose values the run follows, beside the frequency of each of its modes.
-    followed: ClassVar[tuple[type[Procedure], ...]] = (Carrier, Rabi)
+    # The values that the run follows, beside the frequency of each of its modes.
+    followed: ClassVar[tuple[str, ...]] = ("carrier_frequency", "rabi_frequency")
     _follower: Follower | None = None
     _cooling: Cooling | None = None
     _force_error = 0.0
@@ -155,10 +150,10 @@ class CooledExperiment(IonExperiment):
         modes = [
             mode for mode in session.calibration.modes if mode in (self.mode, *self.cooled_modes)
         ]
-        steps = [*self.followed, *(Axial.on(mode) for mode in modes)]
+        names = [*self.followed, *(names_of(mode).frequency for mode in modes)]
         for mode in modes:
             check_neighbours(session, mode)
-        self._follower = session.follower = Follower(session, steps, self.overrides())
+        self._follower = session.follower = Follower(session, names, self.overrides())
         self._follower.begin()
         session.checks.are_pending = True
 
@@ -194,7 +189,7 @@ class CooledExperiment(IonExperiment):
             self._follower.note_temperature(names.doppler_nbar, nbar)
         if abs(nbar - stored) < NOTICEABLE_ERRORS * fit.errors["nbar"]:
             return
-        if self._follower and not self._follower.check_force(Force.on(self.mode)):
+        if self._follower and not self._follower.check_force(self.mode):
             return
         if UPKEEP[names.doppler_nbar].distance(stored, nbar) > UPKEEP[names.doppler_nbar].tolerance:
             text = f"{names.doppler_nbar} is {nbar:.3g}, and not the stored {stored:.3g}"

@@ -8,6 +8,7 @@ from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.flops import Rabi
+from modcool_artiq.experiments.steps.graph import StepGraph
 from modcool_artiq.experiments.steps.procedure import UPHEAVAL, Procedure
 from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
@@ -69,20 +70,18 @@ class Follower:
     the user's choice for this run, so they are only checked. Each step measures one value.
     """
 
-    def __init__(
-        self, session: Session, kinds: Iterable[type[Procedure]], fixed: Collection[str]
-    ) -> None:
+    def __init__(self, session: Session, values: Iterable[str], fixed: Collection[str]) -> None:
         self._session, self._fixed = session, fixed
-        self._aside = session.aside()
-        self._steps = [self._step(kind) for kind in kinds]
+        self._graph = StepGraph(session.aside(), extra_time=_EXTRA_TIME)
+        self._steps = [self._step(name) for name in values]
         self._found: Calibration = session.calibration
         self._looked_at: dict[Procedure, float] = {}
         self._next_look = math.inf
         # The standard error of the last look at each value, in the terms of its `Upkeep`.
         self.errors: dict[str, float] = {}
 
-    def _step(self, kind: type[Procedure]) -> Procedure:
-        step = kind(self._aside, extra_time=_EXTRA_TIME)
+    def _step(self, name: str) -> Procedure:
+        step = self._graph.that_measures(name)
         step.temperature_doubt = _TEMPERATURE_DOUBT
         return step
 
@@ -120,9 +119,9 @@ class Follower:
         """Take the Doppler n̄ that the run has measured, by which the steps size their pulses."""
         self._found = self._found.replace(**{name: nbar})
 
-    def check_force(self, kind: type[Procedure]) -> bool:
+    def check_force(self, mode: str) -> bool:
         """Look once at the force, which sets the scale of n̄, and tell whether it still holds."""
-        step = self._step(kind)
+        step = self._step(names_of(mode).eta)
         finding, is_new = self._look(step)
         if finding.problem or not is_new or not self._is_far(step, self._found, finding):
             return True

@@ -7,7 +7,8 @@ from typing import Any
 from modcool_artiq.errors import unknown
 from modcool_artiq.experiments.arguments import MAIN, flag, number, text
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps.optimus import PROCEDURES, Optimus
+from modcool_artiq.experiments.steps.graph import step_names
+from modcool_artiq.experiments.steps.optimus import Optimus
 from modcool_artiq.experiments.steps.single import MeasuringCalibration
 from modcool_artiq.language import TerminationRequested
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES, check_modes
@@ -15,7 +16,7 @@ from modcool_artiq.model.modes import AXIAL, MODE_NAMES, check_modes
 logger = logging.getLogger(__name__)
 
 LOW_PRIORITY = -10
-_STEPS = [procedure.name for procedure in PROCEDURES]
+_STEPS = step_names()
 
 
 class Autocalibrate(MeasuringCalibration):

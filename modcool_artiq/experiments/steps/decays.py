@@ -92,7 +92,7 @@ class _Quenching(Procedure):
         return min(self._RATE / self.known.quench_rate, 1.0)
 
 
-class QuenchRate(_Quenching):
+class QuenchRateStep(_Quenching):
     """The emptying of D5/2 by weak 854 nm light."""
 
     name, values, needs, shots = "quench", ("quench_rate",), (Rabi,), (110, 60)
@@ -126,7 +126,7 @@ class QuenchShift(_Quenching):
     """
 
     name, values, shots = "quench_shift", ("quench_shift",), (64, 36)
-    needs = (Carrier, Repump, QuenchRate)
+    needs = (Carrier, Repump, QuenchRateStep)
     zooms = 0, 1
     _LIFETIMES = 25
 

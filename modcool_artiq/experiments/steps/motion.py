@@ -8,13 +8,14 @@ from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.force import Surroundings, fit_force, fit_temperature
 from modcool_artiq.analysis.fits.spin.simple_curves import fit_fringe
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.steps.axial import Axial
 from modcool_artiq.experiments.steps.decays import Dephasing, Repump
 from modcool_artiq.experiments.steps.findings import Estimate, error_of, fitted, scaled
 from modcool_artiq.experiments.steps.flops import Compression, Flops, Rabi
-from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps.procedure import ModeStep, Procedure
+from modcool_artiq.experiments.steps.sidebands import ModeFrequency
 from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.experiments.steps.tones import Stark
+from modcool_artiq.model.flat_names import ModeNames
 from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.timing import TONES
 from modcool_artiq.sinara.sequence import Sequence
@@ -39,7 +40,7 @@ class Beat(Procedure):
     Each lasts an odd number of half periods, and leaves no swing if it starts at the beat's crest.
     """
 
-    name, values, needs, shots = "beat", ("beat_phase",), (Rabi, Axial, Stark), (70, 45)
+    name, values, needs, shots = "beat", ("beat_phase",), (Rabi, ModeFrequency, Stark), (70, 45)
     _SHORTEST, _SWING, _MOST_PAIRS = 0.8e-6, 1.4, 20
 
     @property
@@ -75,11 +76,11 @@ class Beat(Procedure):
         return {"beat_phase": Estimate(math.remainder(phase, 1.0), error)}
 
 
-class Force(Procedure):
+class Force(ModeStep):
     """A long push, a repump and a short readout, as in cooling. `fit_force` has the model."""
 
-    name, values, shots = "force", ("eta",), (450, 220)
-    needs, uses = (Rabi, Repump, Axial, Stark), (Compression, Beat, Dephasing)
+    name, shots = "force", (450, 220)
+    needs, uses = (Rabi, Repump, ModeFrequency, Stark), (Compression, Beat, Dephasing)
     zooms = 0, 1
     # The fringe's last phase: the second, if that push takes under `_EASY` of the coherence time.
     _PHASES, _EASY, _LONGEST = (3.2, 5.2), 0.25, 0.7
@@ -88,6 +89,9 @@ class Force(Procedure):
     _FADING, _HOT, _VANISHING = 0.8, 0.27, 2.1
     # The relative error that the spin's noise gave the last result.
     _from_spin_noise = 0.0
+
+    def measured_value(self, names: ModeNames) -> str:
+        return names.eta
 
     def _sizes(self, zoom: int = 0) -> tuple[float, np.ndarray, float]:
         """Return ε, each α, and the share of the wanted push for which there is time."""
@@ -141,22 +145,25 @@ class Force(Procedure):
         scale = fitted(scans[0], "scale").value
         self._from_spin_noise = self._fit.systematic / scale
         eta = scaled(Estimate(scale, self._fit.statistical), self.mode.eta)
-        return {"eta": eta, "doppler_nbar": fitted(scans[0], "nbar")}
+        return {self.names.eta: eta, self.names.doppler_nbar: fitted(scans[0], "nbar")}
 
 
-class Doppler(Flops):
+class Doppler(ModeStep, Flops):
     """Thermometry, with the force already known.
 
     Far beyond the Lamb-Dicke regime a hotter ion feels no more force, so the carrier's flop serves.
     """
 
-    name, values, needs, shots = "doppler", ("doppler_nbar",), (Carrier, Axial, Force), (420, 200)
+    name, needs, shots = "doppler", (Carrier, ModeFrequency, Force), (420, 200)
     confused_with = Force
     zooms = 0, 2
     _SATURATED = 0.2
 
+    def measured_value(self, names: ModeNames) -> str:
+        return names.doppler_nbar
+
     def inherited(self) -> float:
-        eta, rabi = self.error_of("eta"), self.error_of("rabi_frequency")
+        eta, rabi = self.error_of(self.names.eta), self.error_of("rabi_frequency")
         if self._by_flop:
             return 2 * eta
         # Thermometry rests on ηΩ, which is known better than η is.
@@ -179,6 +186,6 @@ class Doppler(Flops):
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         if not self._by_flop:
-            return {"doppler_nbar": fitted(scans[0], "nbar")}
+            return {self.names.doppler_nbar: fitted(scans[0], "nbar")}
         energy, error = scaled(fitted(scans[0], "spread"), 1 / self.known.axial.eta**2)
-        return {"doppler_nbar": Estimate(max(energy - 0.5, 0.0), error)}
+        return {self.names.doppler_nbar: Estimate(max(energy - 0.5, 0.0), error)}

@@ -4,22 +4,15 @@ import logging
 
 from modcool_artiq.calibration.store import OK
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
 from modcool_artiq.experiments.steps.findings import Finding
+from modcool_artiq.experiments.steps.graph import PROCEDURES as PROCEDURES
+from modcool_artiq.experiments.steps.graph import StepGraph
 from modcool_artiq.experiments.steps.procedure import BAD_DATA, IN_SPEC, Procedure
 from modcool_artiq.language import TerminationRequested
-from modcool_artiq.model.modes import AXIAL, MODE_NAMES
+from modcool_artiq.model.modes import AXIAL
 
 logger = logging.getLogger(__name__)
 
-_OF_A_MODE = axial.Axial, motion.Force, motion.Doppler
-# Each comes after those that it needs or uses.
-PROCEDURES: tuple[type[Procedure], ...] = (
-    *(spin.Readout, spin.Carrier, flops.Rabi, decays.Repump, decays.Dephasing),
-    *(decays.QuenchRate, decays.QuenchShift, flops.Balance, tones.Stark, flops.Compression),
-    *(axial.Axial, axial.Slope, motion.Beat, motion.Force, motion.Doppler),
-    *(kind.on(mode) for mode in MODE_NAMES if mode != AXIAL for kind in _OF_A_MODE),
-)
 FRESH, CALIBRATED, SKIPPED = "fresh", "calibrated", "skipped"
 _FAILED, _BLOCKED = "failed: ", "blocked by "
 # A run ends by measuring again what drifts, if it has used up this share of its lifetime by then.
@@ -40,8 +33,8 @@ class Optimus:
         self, session: Session, effort: tuple[float, float], skip: set[str], modes: tuple[str, ...]
     ) -> None:
         self._session = session
-        self._all = [kind(session, *effort) for kind in PROCEDURES]
-        self._steps = {type(step): step for step in self._all if step.mode_name in (AXIAL, *modes)}
+        self._all = StepGraph(session, *effort)
+        self._steps = {step.name: step for step in self._all if step.mode_name in (AXIAL, *modes)}
         self._due: set[Procedure] = set()
         self.names = [step.name for step in self._steps.values()]
         self.outcomes = {
@@ -96,7 +89,7 @@ class Optimus:
         return self.outcomes.get(step.name, FRESH) != FRESH
 
     def _blocked(self, step: Procedure) -> bool:
-        for need in step.needs:
+        for need in self._all.linked(step, step.needs):
             outcome = self.outcomes.get(need.name, "")
             if outcome.startswith((_FAILED, _BLOCKED)):
                 self._conclude(step, outcome if _BLOCKED in outcome else _BLOCKED + need.name)
@@ -133,8 +126,8 @@ class Optimus:
     def _suspects(self, step: Procedure, verdict: str) -> list[Procedure]:
         """Return the steps whose values may be the true cause of a failed check."""
         if verdict == BAD_DATA:
-            return [self._steps[need] for need in step.needs + step.uses]
-        return [self._steps[step.confused_with]] if step.confused_with else []
+            return self._all.linked(step, step.needs + step.uses)
+        return self._all.linked(step, [step.confused_with]) if step.confused_with else []
 
     def _diagnose(self, upstream: list[Procedure]) -> bool:
         """Check these steps, however fresh; tell whether any of them was recalibrated."""

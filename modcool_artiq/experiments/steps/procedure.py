@@ -1,6 +1,5 @@
 """What every calibration does: acquire, fit, judge and update, with more data where that helps."""
 
-import functools
 import logging
 import math
 from collections.abc import Callable, Iterable
@@ -25,7 +24,7 @@ from modcool_artiq.experiments.steps.findings import (
 )
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 from modcool_artiq.model.drive import Drive
-from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.flat_names import ModeNames, names_of
 from modcool_artiq.model.modes import AXIAL, Mode
 from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.sinara.sequence import Sequence
@@ -50,12 +49,11 @@ class Procedure:
     """One node of the calibration graph. A subclass declares itself, and acquires and estimates.
 
     Each step of `zoom` above 0 widens the search. A wide scan only re-centres the next narrower
-    one, so whatever is stored comes from zoom 0. A step that is written for the axial mode reads
-    `mode`, and `on` gives it for another.
+    one, so whatever is stored comes from zoom 0.
     """
 
-    name: ClassVar[str]
-    values: ClassVar[tuple[str, ...]]
+    name: str
+    values: tuple[str, ...]
     # A failure of what it `needs` blocks it. It does without what it only `uses`.
     needs: ClassVar[tuple[type["Procedure"], ...]] = ()
     uses: ClassVar[tuple[type["Procedure"], ...]] = ()
@@ -65,13 +63,13 @@ class Procedure:
     follows: ClassVar[tuple[str, ...]] = ()
     # Shots at each point, to calibrate and to check.
     shots: ClassVar[tuple[int, int]]
-    mode_name: ClassVar[str] = AXIAL
     # Whether its values can drift by their tolerance while the other steps run.
     drifts: ClassVar[bool] = False
 
     def __init__(
-        self, session: Session, shot_factor: float = 1.0, extra_time: float = EXTRA_TIME
+        self, session: Session, mode_name: str, shot_factor: float, extra_time: float
     ) -> None:
+        self.mode_name = mode_name
         self.session, self._shot_factor, self._extra_time = session, shot_factor, extra_time
         # A search moves `known` toward what it finds, and `start` stays where it began.
         self.known = self.start = session.calibration
@@ -81,24 +79,9 @@ class Procedure:
         self.temperature_doubt = 0.15
 
     @classmethod
-    @functools.cache
-    def on(cls, mode: str) -> type["Procedure"]:
-        """Return this step for `mode`; that is the step itself unless it measures the motion."""
-        if mode == AXIAL or not set(cls.values) & set(names_of(AXIAL)):
-            return cls
-        changes = {
-            "name": mode if cls.name == AXIAL else f"{cls.name}_{mode}",
-            "mode_name": mode,
-            "values": tuple(_named(name, mode) for name in cls.values),
-            "needs": tuple(need.on(mode) for need in cls.needs),
-            "confused_with": cls.confused_with and cls.confused_with.on(mode),
-        }
-        return type(cls.__name__, (cls,), changes)
-
-    @classmethod
-    def all_needs(cls) -> set[type["Procedure"]]:
-        """Return the steps that this one needs, and those that they need in turn."""
-        return {step for need in cls.needs for step in (need, *need.all_needs())}
+    def name_on(cls, mode: str) -> str:
+        """Return the name of the step of this kind that serves `mode`."""
+        return cls.name
 
     def acquire(self, zoom: int, shots: int) -> list[Scan]:
         """Take and fit the scans around the values `known`."""
@@ -152,7 +135,12 @@ class Procedure:
         """The spread that the stored η and n̄ lead us to expect, and its error."""
         if not self.known.lamb_dicke_orders:
             return 0.0, 1e-6
-        errors = 2 * self.error_of("eta"), self.error_of("doppler_nbar"), self.temperature_doubt
+        names = names_of(self.mode_name)
+        errors = (
+            2 * self.error_of(names.eta),
+            self.error_of(names.doppler_nbar),
+            self.temperature_doubt,
+        )
         return self.spread, math.hypot(*errors) * self.spread
 
     @property
@@ -170,7 +158,7 @@ class Procedure:
 
     def error_of(self, name: str) -> float:
         """Return the error of a stored value, in the terms of its `Upkeep`."""
-        return error_of(self.session, _named(name, self.mode_name))
+        return error_of(self.session, name)
 
     def scan(
         self,
@@ -327,7 +315,9 @@ class Procedure:
             moved = self._moved(name, finding)
             # Doubt comes first, so that a run that is killed here leaves too much, not too little.
             for other in others:
-                shaken = type(self) in other.needs + other.uses
+                shaken = any(
+                    kind.name_on(other.mode_name) == self.name for kind in other.needs + other.uses
+                )
                 shaken &= moved > UPHEAVAL * self.tolerance(name)
                 if name in other.follows:
                     other.known = self.known.replace(**news)
@@ -366,8 +356,7 @@ class Procedure:
                 # A wide scan need only point the way, and its model may be rough.
                 if not (scan.fit.ok or (zoom and scan.fit.misfit)):
                     raise Refusal(f"{scan.fit.reason} (scan {scan.name})")
-            found = self.estimate(scans)
-            estimates = {_named(name, self.mode_name): item for name, item in found.items()}
+            estimates = self.estimate(scans)
             known.replace(**{name: item.value for name, item in estimates.items()})
         except (Refusal, InputError) as refusal:
             return Finding(problem=str(refusal))
@@ -393,6 +382,21 @@ class Procedure:
         return UPKEEP[name].distance(value, value + error) / self.tolerance(name)
 
 
-def _named(name: str, mode: str) -> str:
-    """Return what an axial value is called in `mode`."""
-    return dict(zip(names_of(AXIAL), names_of(mode), strict=True)).get(name, name)
+class ModeStep(Procedure):
+    """A step that is taken once for each mode, and measures one value of that mode."""
+
+    def __init__(
+        self, session: Session, mode_name: str, shot_factor: float, extra_time: float
+    ) -> None:
+        super().__init__(session, mode_name, shot_factor, extra_time)
+        self.name = self.name_on(mode_name)
+        self.names = names_of(mode_name)
+        self.values = (self.measured_value(self.names),)
+
+    @classmethod
+    def name_on(cls, mode: str) -> str:
+        return cls.name if mode == AXIAL else f"{cls.name}_{mode}"
+
+    def measured_value(self, names: ModeNames) -> str:
+        """Return which of a mode's values this step measures."""
+        raise NotImplementedError

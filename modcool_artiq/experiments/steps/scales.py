@@ -10,7 +10,6 @@ from modcool_artiq.experiments.arguments import MAIN, integer, number
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps.spin import Carrier
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
 from modcool_artiq.sinara.sequence import Sequence
 
@@ -26,7 +25,7 @@ class ScheduleScales(CooledExperiment):
     points: int = integer(9, 4, MAX_POINTS, "Points in each scan", MAIN)
     shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", MAIN)
     # This experiment is meant to show a wrong force, so it does not follow the Rabi frequency.
-    followed = (Carrier,)
+    followed = ("carrier_frequency",)
 
     def measure(self, session: Session) -> None:
         schedule = self.plan(session).schedule

@@ -7,11 +7,13 @@ from modcool_artiq.experiments.arguments import MAIN, choice, flag, number
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.checks.following import NOTICEABLE_ERRORS, Follower
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps import axial, decays, flops, motion, spin, tones
+from modcool_artiq.experiments.steps import decays, flops, motion, sidebands, spin, tones
 from modcool_artiq.experiments.steps.findings import Finding
-from modcool_artiq.experiments.steps.optimus import PROCEDURES, record
+from modcool_artiq.experiments.steps.graph import StepGraph
+from modcool_artiq.experiments.steps.optimus import record
 from modcool_artiq.experiments.steps.procedure import EXTRA_TIME, Procedure
 from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES
 
 
@@ -46,17 +48,17 @@ class _Single(MeasuringCalibration):
     accept_jump: bool = flag(False, "Accept a result far from the last one", MAIN)
     checks: bool = flag(True, "Take extra scans to check what the result rests on", "Apparatus")
 
-    def _check_needs(self, session: Session, mode: str) -> dict[str, float]:
+    def _check_needs(self, session: Session, graph: StepGraph, mode: str) -> dict[str, float]:
         """Look at the drifting values that the steps need, and return those that have changed."""
-        needs = {need for kind in self.procedures for need in kind.on(mode).all_needs()}
-        drifting = (spin.Carrier, flops.Rabi, axial.Axial.on(mode))
-        kinds = [kind for kind in drifting if kind in needs]
+        needs = {n for kind in self.procedures for n in graph.all_needs(graph.find(kind, mode))}
+        drifting = ("carrier_frequency", "rabi_frequency", names_of(mode).frequency)
+        names = [name for name in drifting if graph.that_measures(name) in needs]
         try:
-            changed = Follower(session, kinds, ()).begin()
+            changed = Follower(session, names, ()).begin()
         except ApparatusError:  # The step itself will meet this, and note it with its values.
             return {}
         # A line can be lost because this step's own value is far off, so the step has its say.
-        session.checks.resolve(kind.values[0] for kind in kinds)
+        session.checks.resolve(names)
         return changed
 
     def _check_cause(self, step: Procedure, start: Calibration, finding: Finding) -> None:
@@ -68,17 +70,17 @@ class _Single(MeasuringCalibration):
         if abs(value - getattr(start, name)) > NOTICEABLE_ERRORS * error:
             follower = Follower(step.session, (), ())
             follower.note_temperature(name, value)
-            follower.check_force(step.confused_with)
+            follower.check_force(step.mode_name)
 
     def calibrate(self, session: Session) -> None:
         mode = getattr(self, "mode", AXIAL)
         session.calibration.mode(mode)  # This refuses one that the beam cannot reach.
-        steps = {kind: kind(session, *self.effort) for kind in PROCEDURES}
-        procedures = [steps[kind.on(mode)] for kind in self.procedures]
+        steps = StepGraph(session, *self.effort)
+        procedures = [steps.find(kind, mode) for kind in self.procedures]
         for procedure in procedures:
             if not procedure.applies:
                 raise InputError(f"this apparatus needs no {procedure.name} calibration")
-        changed = self._check_needs(session, mode) if self.checks else {}
+        changed = self._check_needs(session, steps, mode) if self.checks else {}
         for procedure in procedures:
             start = session.store.current().replace(**changed)
             finding = procedure.measure_from(start, rough=True)
@@ -91,7 +93,7 @@ class _Single(MeasuringCalibration):
                 finding = procedure.judge(finding)
             record(session, procedure, finding)
             if self.update:
-                procedure.update(finding, list(steps.values()))
+                procedure.update(finding, steps)
             if finding.problem:
                 break
         session.record.set({"ok": not finding.problem, "reason": finding.problem}, "results")
@@ -128,7 +130,7 @@ class RepumpTime(_Single):
 class ToneBalance(_Single):
     """Measure the AOM's slope, then the blue tone's field over the red one's."""
 
-    procedures = (axial.Slope, flops.Balance)
+    procedures = (sidebands.Slope, flops.Balance)
 
 
 class StarkShift(_Single):
@@ -140,7 +142,7 @@ class StarkShift(_Single):
 class AxialFrequency(_OfAMode):
     """Measure a mode's frequency by the sidebands, then by the bichromatic force."""
 
-    procedures = (axial.Axial,)
+    procedures = (sidebands.ModeFrequency,)
 
 
 class BeatPhase(_Single):
@@ -170,4 +172,4 @@ class SpinCoherence(_Single):
 class QuenchRate(_Single):
     """Measure how fast weak 854 nm light empties D5/2, then how far it shifts the lines."""
 
-    procedures = (decays.QuenchRate, decays.QuenchShift)
+    procedures = (decays.QuenchRateStep, decays.QuenchShift)

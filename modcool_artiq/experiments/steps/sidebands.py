@@ -9,21 +9,21 @@ from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, require_depth
 from modcool_artiq.experiments.steps.flops import SLOPES, Compression, Rabi
-from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps.procedure import ModeStep, Procedure
 from modcool_artiq.experiments.steps.spin import Carrier, frequency_leeway, line_points
 from modcool_artiq.experiments.steps.tones import Stark
 from modcool_artiq.model.drive import Drive
-from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.flat_names import ModeNames, names_of
 from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.timing import TONES
 from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.sinara.sequence import Sequence
 
 
-class Axial(Procedure):
+class ModeFrequency(ModeStep):
     """Coarsely by both sidebands, and finely by a push that a later pull must undo."""
 
-    name, values, needs, shots = AXIAL, ("axial_frequency",), (Carrier, Rabi), (90, 54)
+    needs, shots = (Carrier, Rabi), (90, 54)
     uses, drifts = (Stark,), True
     _WIDTHS = 8e3, 32e3
     # The time from push to pull, times the tolerance.
@@ -36,6 +36,13 @@ class Axial(Procedure):
     # and at least these Hz from that one, about the width of a sideband.
     _NEARER, _RESOLVED = 3.0, 5e3
     _coarse_error = 0.0
+
+    @classmethod
+    def name_on(cls, mode: str) -> str:
+        return mode
+
+    def measured_value(self, names: ModeNames) -> str:
+        return names.frequency
 
     def leeway(self, name: str) -> float:
         return frequency_leeway(self.known, self.mode, least=0.2)
@@ -122,7 +129,7 @@ class Axial(Procedure):
         self._coarse_error = found.error if len(scans) > 1 else 0.0
         if len(scans) == 1:
             self._require_own_line(found.value)
-        return {"axial_frequency": found}
+        return {self.names.frequency: found}
 
     def _require_own_line(self, found: float) -> None:
         """Refuse a line that may be another mode's. Lines look alike, so only their places tell."""
@@ -151,7 +158,7 @@ class Slope(Procedure):
     """
 
     name, values, shots = "slope", SLOPES, (80, 40)
-    needs, uses = (Rabi, Axial), (Stark, Compression)
+    needs, uses = (Rabi, ModeFrequency), (Stark, Compression)
     zooms = 1, 1
     # The first pulse's area in radians at the ion's mean n.
     _AREA = 18.0
