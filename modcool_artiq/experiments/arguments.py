@@ -1,11 +1,15 @@
-"""Experiment arguments, each declared once as a class attribute with its bounds and tooltip."""
+"""Experiment arguments, each declared once as a class attribute with its bounds and tooltip.
+
+A declaration such as `shots: int = integer(...)` holds an `Argument` in the class. An experiment's
+`build` replaces it with the submitted value, so each function here has that value's type.
+"""
 
 import contextlib
 import functools
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.language import BooleanValue, EnumerationValue, NumberValue, StringValue
@@ -14,6 +18,7 @@ from modcool_artiq.model.calibration import Calibration
 
 # The group of the main arguments: none, since the dashboard opens with every group folded.
 MAIN = None
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class Argument:
     """A dashboard widget, and the check that ARTIQ itself does not apply to submitted values."""
 
     widget: Callable[[], Any]
-    check: Callable[[str, Any], Any]
+    check: Callable[[str, object], object]
     tooltip: str
     group: str | None
 
@@ -31,14 +36,23 @@ class Argument:
         processor.process = functools.partial(self.check, name)
         return processor
 
-    def for_dashboard(self, name: str, value: Any) -> Any:
+    def for_dashboard(self, name: str, value: object) -> object:
         """Return a submitted value in the only type that its widget can show."""
         return str(value) if type(self.widget()) is StringValue else self.check(name, value)
 
 
+def _declare(
+    widget: Callable[[], object],
+    check: Callable[[str, object], _Value],
+    tooltip: str,
+    group: str | None,
+) -> _Value:
+    return cast(_Value, Argument(widget, check, tooltip, group))
+
+
 def declared(cls: type) -> dict[str, Argument]:
     """Return a class's arguments: the main ones first, and its own before those it inherits."""
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     for base in cls.__mro__:
         for name, value in vars(base).items():
             found.setdefault(name, value)
@@ -46,9 +60,9 @@ def declared(cls: type) -> dict[str, Argument]:
     return dict(sorted(arguments, key=lambda item: item[1].group is not MAIN))
 
 
-def integer(default: int, low: int, high: int, tooltip: str, group: str | None) -> Any:
+def integer(default: int, low: int, high: int, tooltip: str, group: str | None) -> int:
     """Declare a whole number."""
-    return Argument(
+    return _declare(
         lambda: NumberValue(default, min=low, max=high, step=1, precision=0, type="int"),
         lambda name, value: check_integer(name, value, low, high),
         tooltip,
@@ -58,9 +72,9 @@ def integer(default: int, low: int, high: int, tooltip: str, group: str | None) 
 
 def number(
     default: float, low: float, high: float, tooltip: str, group: str | None, unit: str = ""
-) -> Any:
+) -> float:
     """Declare a number in SI units, which the dashboard shows in `unit`."""
-    return Argument(
+    return _declare(
         lambda: NumberValue(default, unit, min=low, max=high, precision=3, type="float"),
         lambda name, value: check_number(name, value, low, high),
         tooltip,
@@ -68,10 +82,10 @@ def number(
     )
 
 
-def number_or(word: str, low: float, high: float, tooltip: str, group: str | None) -> Any:
+def number_or(word: str, low: float, high: float, tooltip: str, group: str | None) -> float | str:
     """Declare a number that may be left as `word`, its default."""
 
-    def check(name: str, value: Any) -> float | str:
+    def check(name: str, value: object) -> float | str:
         if isinstance(value, str):
             if value.strip().lower() in (word, ""):
                 return word
@@ -79,58 +93,59 @@ def number_or(word: str, low: float, high: float, tooltip: str, group: str | Non
                 value = float(value)
         return check_number(f"{name}, unless it is {word!r},", value, low, high)
 
-    return Argument(lambda: StringValue(word), check, tooltip, group)
+    return _declare(lambda: StringValue(word), check, tooltip, group)
 
 
-def text(default: str, tooltip: str, group: str | None) -> Any:
+def text(default: str, tooltip: str, group: str | None) -> str:
     """Declare free text."""
 
-    def check(name: str, value: Any) -> str:
+    def check(name: str, value: object) -> str:
         if not isinstance(value, str):
             raise InputError(f"{name} must be text, not {value!r}")
         return value
 
-    return Argument(lambda: StringValue(default), check, tooltip, group)
+    return _declare(lambda: StringValue(default), check, tooltip, group)
 
 
-def choice(default: str, choices: Collection[str], tooltip: str, group: str | None) -> Any:
+def choice(default: str, choices: Collection[str], tooltip: str, group: str | None) -> str:
     """Declare one of several names. Those that are added to `choices` later count too."""
 
-    def check(name: str, value: Any) -> str:
-        if value not in choices:
+    def check(name: str, value: object) -> str:
+        if not isinstance(value, str) or value not in choices:
             raise unknown(name, value, choices)
         return value
 
-    return Argument(lambda: EnumerationValue(list(choices), default), check, tooltip, group)
+    return _declare(lambda: EnumerationValue(list(choices), default), check, tooltip, group)
 
 
-def flag(default: bool, tooltip: str, group: str | None) -> Any:
+def flag(default: bool, tooltip: str, group: str | None) -> bool:
     """Declare a yes-or-no argument."""
 
-    def check(name: str, value: Any) -> bool:
+    def check(name: str, value: object) -> bool:
         if not isinstance(value, bool):
             raise InputError(f"{name} must be True or False, not {value!r}")
         return value
 
-    return Argument(lambda: BooleanValue(default), check, tooltip, group)
+    return _declare(lambda: BooleanValue(default), check, tooltip, group)
 
 
-def assignments(tooltip: str, group: str | None) -> Any:
+def assignments(tooltip: str, group: str | None) -> str:
     """Declare calibration values for one run, as "name=value, name=value"."""
 
-    def check(name: str, value: Any) -> str:
+    def check(name: str, value: object) -> str:
         parse_assignments(value)
-        return value
+        return str(value)
 
-    return Argument(lambda: StringValue(""), check, tooltip, group)
+    return _declare(lambda: StringValue(""), check, tooltip, group)
 
 
-def parse_assignments(text: Any) -> dict[str, float]:
+def parse_assignments(text: object) -> dict[str, float]:
     """Return the calibration values that such a text gives."""
     if not isinstance(text, str):
         raise InputError(f"calibration values are given as text, 'name=value, ...', not {text!r}")
     values: dict[str, float] = {}
-    for part in filter(None, re.split(r"[,;\s]+", re.sub(r"\s*=\s*", "=", text))):
+    without_spaces_at_signs = re.sub(r"\s*=\s*", "=", text)
+    for part in re.findall(r"[^,;\s]+", without_spaces_at_signs):
         name, _, value = part.partition("=")
         if name in values:
             raise InputError(f"the calibration value {name} is given twice")

@@ -20,18 +20,25 @@ from modcool_artiq.wiring.entry import DEVICE
 logger = logging.getLogger(__name__)
 
 
-def _overrule(session: Session) -> None:
+def _apply_checks(session: Session) -> None:
     """Make the result not ok if a check has failed. That cause goes before the fit's own."""
     causes = session.checks.failures
     if session.checks.are_pending:
         causes.append("the run ended before its last checks")
-    if causes:
-        distinct = dict.fromkeys(filter(None, [*causes, session.record.last("results.reason")]))
-        session.record.set({"ok": False, "reason": "; ".join(distinct)}, "results")
+    if not causes:
+        return
+    own_reason = session.record.last("results.reason")
+    if own_reason and own_reason not in causes:
+        causes.append(own_reason)
+    session.record.set({"ok": False, "reason": "; ".join(causes)}, "results")
 
 
 class IonExperiment(EnvExperiment):
-    """Declare arguments as class attributes, and write `measure`."""
+    """An experiment on the ion. A subclass declares its arguments, and writes `measure`.
+
+    This class reads the arguments, opens the `Session`, and records how the run was set up and how
+    it ended, whatever happens in between.
+    """
 
     mains_trigger: bool = flag(False, "Start each shot at the same phase of the mains", "Apparatus")
     # Whether to warn of calibration values that are not known to be good.
@@ -58,14 +65,12 @@ class IonExperiment(EnvExperiment):
         for warning in self.apparatus.survey().warnings:
             logger.warning("%s", warning)
 
-    def run(self) -> None:
-        # The calibration is read here and not in prepare(), which ARTIQ calls while an earlier
-        # run, perhaps a calibration, is still going.
+    def _open_session(self) -> Session:
+        """Return this run's session, having recorded what is being run and on what."""
         name, rid = type(self).__name__, self.scheduler.rid
         # ARTIQ's worker has moved into the results folder; the offline runner names it instead.
-        record = Record(
-            self, Path(getattr(self.scheduler, "results_folder", ""), f"{rid:09}-{name}")
-        )
+        folder = Path(getattr(self.scheduler, "results_folder", ""))
+        record = Record(self, folder / f"{rid:09}-{name}")
         live = Live(self, f"{name}, RID {rid} ({self.apparatus.description})")
         session = Session(self, record, live, self.mains_trigger, self.repairs_calibration)
         record.set(
@@ -81,6 +86,13 @@ class IonExperiment(EnvExperiment):
             }
         )
         record.set({key: getattr(self, key) for key in declared(type(self))}, "arguments")
+        return session
+
+    def run(self) -> None:
+        # The calibration is read here and not in prepare(), which ARTIQ calls while an earlier
+        # run, perhaps a calibration, is still going.
+        session = self._open_session()
+        record = session.record
         before = session.store.in_force()
         overrides = self.overrides()
         session.calibration = session.calibration.replace(**overrides)
@@ -99,13 +111,14 @@ class IonExperiment(EnvExperiment):
             self.apparatus.warn_of_other_pipelines()  # One may have taken the core device.
             raise
         finally:
-            _overrule(session)
+            _apply_checks(session)
             record.set({"status": status})
             record.tidy_at_exit()
             # A master that deletes the run raises SystemExit, and answers no more.
             if not self.relies_on_calibration and not isinstance(sys.exception(), SystemExit):
-                after = session.store.in_force().items()
-                record.set({k: v for k, v in after if v != before.get(k)}, "calibration_after")
+                after = session.store.in_force()
+                changed = {name: new for name, new in after.items() if new != before.get(name)}
+                record.set(changed, "calibration_after")
 
     def _warn_of_doubts(self, session: Session) -> None:
         text = self.apparatus.doubts(session.store, self.relied_on(session))

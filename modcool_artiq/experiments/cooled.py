@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.planning.expectation import expect
+from modcool_artiq.calibration.planning.expectation import Expectation, expect
 from modcool_artiq.calibration.planning.strategies import (
     DEFAULT_STRATEGY,
     MAX_UNCERTAINTY,
@@ -35,7 +35,7 @@ from modcool_artiq.experiments.checks.following import NOTICEABLE_ERRORS, Follow
 from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.planned import Cooling
+from modcool_artiq.experiments.planned import PlannedCooling
 from modcool_artiq.experiments.steps.findings import error_of
 from modcool_artiq.limits import (
     MAX_PLAN_NBAR,
@@ -47,16 +47,23 @@ from modcool_artiq.limits import (
 )
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES, check_modes
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.model.upkeep import UPKEEP, values_that_matter
 
 logger = logging.getLogger(__name__)
 
-MEASURE, NONE = "measure", "none"
+# The words that an argument holds in place of a number.
+MEASURE = "measure"
+NONE = "none"
+# The points of the scan that finds the n̄ to plan from, unless the experiment chooses others.
 _INITIAL_POINTS = 21
 
 
 class CooledExperiment(IonExperiment):
-    """An experiment whose shots may begin with cooling rounds."""
+    """An experiment whose shots may begin with cooling rounds.
+
+    A subclass calls `plan` in its `measure`, and begins its shots with the cooling that this gives.
+    """
 
     rounds: int = integer(0, 0, MAX_ROUNDS, "Cooling rounds before each probe", MAIN)
     strategy: str = choice(DEFAULT_STRATEGY, STRATEGIES, "How the rounds are planned", MAIN)
@@ -87,7 +94,7 @@ class CooledExperiment(IonExperiment):
     # The values that the run follows, beside the frequency of each of its modes.
     followed: ClassVar[tuple[str, ...]] = ("carrier_frequency", "rabi_frequency")
     _follower: Follower | None = None
-    _cooling: Cooling | None = None
+    _cooling: PlannedCooling | None = None
     _force_error = 0.0
 
     def prepare(self) -> None:
@@ -102,28 +109,40 @@ class CooledExperiment(IonExperiment):
     def overrides(self) -> dict[str, float]:
         return parse_assignments(self.override)
 
-    def plan(self, session: Session, points: int = _INITIAL_POINTS) -> Cooling:
+    def plan(self, session: Session, points: int = _INITIAL_POINTS) -> PlannedCooling:
         """Check the frequencies, plan from the measured or the given n̄, and record the plan."""
         check_integer("points × shots", self.points * self.shots, 1, MAX_TOTAL_SHOTS)
         session.mode_name = self.mode
-        given, scan, doubt = self.initial_nbar, None, self.nbar_uncertainty
-        nbar = session.mode.doppler_nbar if isinstance(given, str) else given
-        count = check_integer(
-            "rounds + sideband_pulses", self.rounds + self.sideband_pulses, 0, MAX_ROUNDS
+        nbar = (
+            session.mode.doppler_nbar if isinstance(self.initial_nbar, str) else self.initial_nbar
         )
+        check_integer("rounds + sideband_pulses", self.rounds + self.sideband_pulses, 0, MAX_ROUNDS)
+        cools = bool(self.rounds or self.sideband_pulses)
         # What the hardware cannot play is refused here, before any kernel starts.
-        likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses) if count else ()
+        likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses) if cools else ()
         session.prepared().cool(item.on(self.mode) for item in likely).program()
+
         if self.checks:
             self._follow_the_ion(session)
         self._force_error = self._relative_force_error(session)
-        if given == MEASURE and count:
+        scan = None
+        uncertainty = self.nbar_uncertainty
+        if self.initial_nbar == MEASURE and cools:
             scan = self._measure_initial_nbar(session, points)
             nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
-            error = scan.fit.errors["nbar"] / (nbar + 0.5)
-            doubt = float(np.fmin(math.hypot(doubt, error), MAX_UNCERTAINTY))
-        known = session.calibration
-        starts = {name: mode.doppler_nbar for name, mode in known.modes.items()} | {self.mode: nbar}
+            relative_error = scan.fit.errors["nbar"] / (nbar + 0.5)
+            uncertainty = float(np.fmin(math.hypot(uncertainty, relative_error), MAX_UNCERTAINTY))
+        schedule, expectation = self._plan_from(session, nbar, uncertainty)
+        self._cooling = PlannedCooling(session, schedule, nbar, scan, expectation)
+        return self._cooling
+
+    def _plan_from(
+        self, session: Session, nbar: float, uncertainty: float
+    ) -> tuple[Schedule, Expectation]:
+        """Plan for the measured mode at `nbar`, and record the schedule with its warnings."""
+        calibration = session.calibration
+        starts = {name: mode.doppler_nbar for name, mode in calibration.modes.items()}
+        starts[self.mode] = nbar
         schedule = plan(
             starts,
             self.rounds,
@@ -132,24 +151,22 @@ class CooledExperiment(IonExperiment):
             duration=None if isinstance(self.duration, str) else self.duration,
             modes=self.cooled_modes,
             objective=self.objective,
-            nbar_uncertainty=doubt,
+            nbar_uncertainty=uncertainty,
             sideband_pulses=self.sideband_pulses,
-            calibration=known,
+            calibration=calibration,
         )
-        session.prepared().cool(schedule.rounds).program()
-        expectation = expect(schedule, starts, known, (self.mode,))
+        session.prepared().cool(schedule.rounds).program()  # This refuses one that cannot play.
+        expectation = expect(schedule, starts, calibration, (self.mode,))
         for warning in expectation.warnings:
             logger.warning("%s", warning)
         session.record.set(schedule.to_arrays(), "schedule")
         session.record.set({"planning_warning": " ".join(expectation.warnings)})
         session.record.set({"initial_nbar": nbar}, "results")
-        self._cooling = Cooling(session, schedule, nbar, scan, expectation)
-        return self._cooling
+        return schedule, expectation
 
     def _follow_the_ion(self, session: Session) -> None:
-        modes = [
-            mode for mode in session.calibration.modes if mode in (self.mode, *self.cooled_modes)
-        ]
+        """Measure the values that drift, now and at intervals until the run ends."""
+        modes = check_modes([self.mode, *self.cooled_modes])
         names = [*self.followed, *(names_of(mode).frequency for mode in modes)]
         for mode in modes:
             check_neighbours(session, mode)
@@ -182,36 +199,37 @@ class CooledExperiment(IonExperiment):
         """If the Doppler-cooled ion seems to have changed, make sure that the force has not."""
         if not scan.fit.ok or session.checks.failures:
             return
-        names, stored = names_of(self.mode), session.mode.doppler_nbar
+        name = names_of(self.mode).doppler_nbar
+        stored = session.mode.doppler_nbar
         fit = self.with_force_error(session, scan.fit)
         nbar = min(fit.values["nbar"], MAX_PLAN_NBAR)
         if self._follower:
-            self._follower.note_temperature(names.doppler_nbar, nbar)
+            self._follower.note_temperature(name, nbar)
         if abs(nbar - stored) < NOTICEABLE_ERRORS * fit.errors["nbar"]:
             return
         if self._follower and not self._follower.check_force(self.mode):
             return
-        if UPKEEP[names.doppler_nbar].distance(stored, nbar) > UPKEEP[names.doppler_nbar].tolerance:
-            text = f"{names.doppler_nbar} is {nbar:.3g}, and not the stored {stored:.3g}"
-            session.checks.warn(
-                names.doppler_nbar, text, {names.doppler_nbar} - self.overrides().keys()
-            )
+        if UPKEEP[name].distance(stored, nbar) > UPKEEP[name].tolerance:
+            warning = f"{name} is {nbar:.3g}, and not the stored {stored:.3g}"
+            session.checks.warn(name, warning, doubted={name} - self.overrides().keys())
 
     def with_force_error(self, session: Session, fit: Fit) -> Fit:
         """Return a thermometry fit whose error includes that of the force, ηΩ."""
-        return thermometry_scans.with_force_error(
-            fit, self._force_error, session.calibration.nonlinear_eta(session.mode)
-        )
+        nonlinear_eta = session.calibration.nonlinear_eta(session.mode)
+        return thermometry_scans.with_force_error(fit, self._force_error, nonlinear_eta)
 
     def _relative_force_error(self, session: Session) -> float:
-        """Without a look at the Rabi frequency, its stored error is all that we know."""
+        """Return the relative error of ηΩ. That of Ω is the last look's, or else the stored one."""
         rabi = error_of(session, "rabi_frequency")
         if self._follower:
             rabi = self._follower.errors.get("rabi_frequency", rabi)
         return math.hypot(error_of(session, names_of(self.mode).eta), rabi)
 
     def _suspects(self, session: Session) -> list[str]:
-        """Return the stored values that may be to blame. With an override, that is likelier."""
+        """Return the stored values that may be to blame for a bad result.
+
+        If the user has given an override, that is the likelier cause, and none is blamed.
+        """
         if self.overrides():
             return []
         confirmed = self._follower.errors if self._follower else ()
@@ -223,14 +241,19 @@ class CooledExperiment(IonExperiment):
         if cooling and cooling.schedule.rounds and not session.checks.failures:
             forecast = ForecastCheck(cooling, self._suspects(session), self.checks)
             self.compare(forecast)
-            others = {item.mode for item in cooling.schedule.rounds} - {self.mode}
-            for mode in sorted(others) if self.checks else ():
-                found = forecast.check_mode(mode).summary()
-                for part in ("", "_err", "_low", "_high"):
-                    session.record.set({f"nbar_{mode}{part}": found[f"nbar{part}"]}, "results")
+            if self.checks:
+                self._measure_other_modes(cooling, forecast)
         if self._follower:
             self._follower.finish()
         session.checks.are_pending = False
+
+    def _measure_other_modes(self, cooling: PlannedCooling, forecast: ForecastCheck) -> None:
+        """Find the n̄ of each further mode that was cooled, and record it."""
+        for mode in sorted({item.mode for item in cooling.schedule.rounds} - {self.mode}):
+            found = forecast.check_mode(mode).summary()
+            for suffix in ("", "_err", "_low", "_high"):
+                result = {f"nbar_{mode}{suffix}": found[f"nbar{suffix}"]}
+                cooling.session.record.set(result, "results")
 
     def compare(self, forecast: ForecastCheck) -> None:
         """Give `forecast` what the run has measured of the cooled ion, if anything."""

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.planning.prediction import predict
 from modcool_artiq.calibration.planning.strategies import TIMED
 from modcool_artiq.experiments import thermometry_scans
 from modcool_artiq.experiments.arguments import MAIN, integer
@@ -15,7 +14,7 @@ from modcool_artiq.experiments.checks.forecast import ForecastCheck, nbar_of
 from modcool_artiq.experiments.cooled import MEASURE, CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.planned import Cooling
+from modcool_artiq.experiments.planned import PlannedCooling
 from modcool_artiq.experiments.tail_scans import TailScans, contradiction, has_bounds
 from modcool_artiq.limits import MAX_ROUNDS, MAX_TOTAL_SHOTS, check_integer
 from modcool_artiq.model.modes import AXIAL
@@ -27,17 +26,31 @@ MAX_MEASURED_ROUNDS = 100
 _MOST_TIMED_SCANS = 12
 # The tail gets the shots of one scan of at most this many points.
 _TAIL_POINTS = 21
+# The endings of a result's datasets: its value, its error, and the ends of its interval.
+_SUFFIXES = ("", "_err", "_low", "_high")
+# The results of the tail's fit that are recorded.
 _BOUNDS = ("p0_low", "p0_high", "tail_low", "tail_high", "mean_low")
 
 
-def _scan(experiment: CooledExperiment, cooling: Cooling, name: str, rounds: int) -> Scan:
+def _thermometry_after(
+    experiment: CooledExperiment, cooling: PlannedCooling, name: str, rounds: int
+) -> Scan:
     """Return the thermometry after `rounds`, on a range that suits the state's cold part."""
-    expected, nbar = cooling.expected(rounds), cooling.nbar
-    # Hot ions raise the mean, but hardly show. P(0) says how wide the peak of the others is.
-    width = min(expected.nbar, nbar_of(expected.ground)) if rounds else nbar
-    size = experiment.points, experiment.shots, nbar if rounds else None
-    lead = partial(cooling.lead, rounds)
-    return thermometry_scans.thermometry_scan(cooling.session, name, lead, max(width, 0.0), *size)
+    expected_nbar, doppler_nbar = cooling.nbar, None
+    if rounds:
+        # Hot ions raise the mean, but hardly show. P(0) says how wide the peak of the others is.
+        expected = cooling.expected(rounds)
+        expected_nbar = max(min(expected.nbar, nbar_of(expected.ground)), 0.0)
+        doppler_nbar = cooling.nbar
+    return thermometry_scans.thermometry_scan(
+        cooling.session,
+        name,
+        partial(cooling.lead, rounds),
+        expected_nbar,
+        experiment.points,
+        experiment.shots,
+        doppler_nbar,
+    )
 
 
 class Thermometry(CooledExperiment):
@@ -47,20 +60,21 @@ class Thermometry(CooledExperiment):
 
     def measure(self, session: Session) -> None:
         cooling = self.plan(session)
-        if (rounds := len(cooling.schedule.rounds)) or self.initial_nbar != MEASURE:
-            scan = _scan(self, cooling, "thermometry", rounds)
-            session.acquire(scan)
-            if not rounds:
-                self.check_doppler_nbar(session, scan)
-        else:
+        rounds = len(cooling.schedule.rounds)
+        if rounds == 0 and self.initial_nbar == MEASURE:
             scan = self.measure_doppler_nbar(session, "thermometry", self.points)
+        else:
+            scan = _thermometry_after(self, cooling, "thermometry", rounds)
+            session.acquire(scan)
+            if rounds == 0:
+                self.check_doppler_nbar(session, scan)
         self._fit = self.with_force_error(session, scan.fit)
-        first_order = thermometry_scans.fit_gaussian(scan)
-        gaussian = self.with_force_error(session, first_order).summary()
-        renamed = {
-            k.replace("nbar", "nbar_gaussian"): v for k, v in gaussian.items() if "nbar" in k
-        }
-        session.record.set({**self._fit.summary(), **renamed}, "results")
+        results = self._fit.summary()
+        gaussian = self.with_force_error(session, thermometry_scans.fit_gaussian(scan)).summary()
+        for suffix in _SUFFIXES:
+            if f"nbar{suffix}" in gaussian:
+                results[f"nbar_gaussian{suffix}"] = gaussian[f"nbar{suffix}"]
+        session.record.set(results, "results")
 
     def compare(self, forecast: ForecastCheck) -> None:
         forecast.compare_fit(self._fit)
@@ -76,38 +90,47 @@ class ModularCooling(CooledExperiment):
     def measure(self, session: Session) -> None:
         self._check_size(self.rounds + self.sideband_pulses, self.measure_every)
         cooling = self.plan(session, self.points)
-        initial, last, every = cooling.scan, len(cooling.schedule.rounds), self.measure_every
-        if self.strategy in TIMED or len(self.cooled_modes) > 1:
-            every = max(every, math.ceil(last / _MOST_TIMED_SCANS))
-            self._check_size(last, every)
-        if not initial and self.initial_nbar == MEASURE:
+        rounds = self._rounds_to_measure(len(cooling.schedule.rounds))
+        # The Doppler-cooled ion may have been measured already, in order to plan.
+        initial = cooling.scan
+        if initial is None and self.initial_nbar == MEASURE:
             initial = self.measure_doppler_nbar(session, "round_0", self.points)
-        rounds = sorted({*range(0, last, every), last})
-        scans = [initial] if initial else []
-        scans += [_scan(self, cooling, f"round_{n}", n) for n in rounds[len(scans) :]]
-        total = min(self.points, _TAIL_POINTS) * self.shots
-        tail = TailScans(session, cooling.lead, cooling.nbar, total) if last else None
-        theory = {"round": np.array(rounds)}
-        theory |= {name: np.array(curve, float)[rounds] for name, curve in _theory(cooling).items()}
+        done = [initial] if initial else []
+        waiting = [_thermometry_after(self, cooling, f"round_{n}", n) for n in rounds[len(done) :]]
+        scans = done + waiting
+        tail = None
+        if cooling.schedule.rounds:
+            tail_shots = min(self.points, _TAIL_POINTS) * self.shots
+            tail = TailScans(session, cooling.lead, cooling.nbar, tail_shots)
+        theory = _theory(cooling, rounds)
 
         def columns(name: str, fits: list[Fit]) -> dict[str, np.ndarray]:
             return _columns(name, [self.with_force_error(session, fit) for fit in fits])
 
         def summary() -> dict[str, np.ndarray]:
-            return {**theory, **columns("nbar_fit", [scan.fit for scan in scans])}
+            return theory | columns("nbar_fit", [scan.fit for scan in scans])
 
         try:
-            if waiting := [scan for scan in scans if scan is not initial]:
+            if waiting:
                 session.acquire(*waiting, on_fit=lambda: session.live.show("cooling", **summary()))
-            if not initial:
+            if initial is None:
                 self.check_doppler_nbar(session, scans[0])
             if tail:
                 session.acquire(*tail.scans, show=False)
         finally:
             gaussian = [thermometry_scans.fit_gaussian(scan) for scan in scans]
-            session.record.set({**summary(), **columns("nbar_gaussian", gaussian)}, "results")
-            self._bounds = tail.fit() if tail else Fit(False)
+            session.record.set(summary() | columns("nbar_gaussian", gaussian), "results")
+            if tail:
+                self._bounds = tail.fit()
             session.record.set(_verdict(scans, self._bounds), "results")
+
+    def _rounds_to_measure(self, last: int) -> list[int]:
+        """Return after how many rounds each thermometry scan comes, from 0 to the `last`."""
+        every = self.measure_every
+        if self.strategy in TIMED or len(self.cooled_modes) > 1:
+            every = max(every, math.ceil(last / _MOST_TIMED_SCANS))
+            self._check_size(last, every)
+        return [*range(0, last, every), last]
 
     def compare(self, forecast: ForecastCheck) -> None:
         if has_bounds(self._bounds):
@@ -120,23 +143,28 @@ class ModularCooling(CooledExperiment):
         check_integer("scans × points × shots", total, 1, MAX_TOTAL_SHOTS)
 
 
-def _theory(cooling: Cooling) -> dict[str, list[float | None]]:
-    """Return the predicted means before the first round and after each."""
-    schedule, nbar = cooling.schedule, cooling.nbar
-    rounds = range(1, len(schedule.rounds) + 1)
-    axial = cooling.session.mode_name == AXIAL
-    ideal = predict(schedule, nbar) if axial else [{} for _ in rounds]
+def _theory(cooling: PlannedCooling, rounds: list[int]) -> dict[str, np.ndarray]:
+    """Return the predicted means after these numbers of `rounds`, with NaN where there is none."""
+    count = len(cooling.schedule.rounds)
+    thermal: list[float | None] = [None] * count
+    ideal: list[float | None] = [None] * count
+    if cooling.session.mode_name == AXIAL:
+        thermal = [row.nbar_thermal for row in cooling.expectation.ideal]
+        ideal = [row.nbar for row in cooling.expectation.ideal]
+    expected = [cooling.expected(number).nbar for number in range(1, count + 1)]
     return {
-        "nbar_thermal": [nbar, *(row.get("nbar_thermal") for row in ideal)],
-        "nbar_ideal": [nbar, *(row.get("nbar") for row in ideal)],
-        "nbar_expected": [nbar, *(cooling.expected(n).nbar for n in rounds)],
+        "round": np.array(rounds),
+        "nbar_thermal": np.array([cooling.nbar, *thermal], float)[rounds],
+        "nbar_ideal": np.array([cooling.nbar, *ideal], float)[rounds],
+        "nbar_expected": np.array([cooling.nbar, *expected], float)[rounds],
     }
 
 
 def _verdict(scans: list[Scan], bounds: Fit) -> dict[str, object]:
     """Return `ok` and its `reason`, with the bounds on the last state."""
     reasons = [f"{scan.fit.reason} (scan {scan.name})" for scan in scans if not scan.fit.ok]
-    if contradicted := contradiction(scans[-1].fit, bounds):
+    contradicted = contradiction(scans[-1].fit, bounds)
+    if contradicted:
         logger.warning("The last fit is too cold: %s", contradicted)
         reasons.append(contradicted)
     if has_bounds(bounds) and not bounds.ok:
@@ -150,5 +178,5 @@ def _columns(name: str, fits: list[Fit]) -> dict[str, np.ndarray]:
     rows = [fit.summary() if fit.ok else {} for fit in fits]
     return {
         name + suffix: np.array([row.get("nbar" + suffix) for row in rows], dtype=float)
-        for suffix in ("", "_err", "_low", "_high")
+        for suffix in _SUFFIXES
     }

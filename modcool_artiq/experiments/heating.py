@@ -11,15 +11,28 @@ from modcool_artiq.experiments.arguments import MAIN, choice, flag, integer, num
 from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.session import Lead, Session
-from modcool_artiq.experiments.sideband_pairs import Waits, fit_line, points_of
+from modcool_artiq.experiments.sideband_pairs import Waits, fit_heating_line, nbars_and_errors
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
 from modcool_artiq.model.calibration import QUANTITIES
 from modcool_artiq.model.flat_names import names_of
 
-# The longest wait should add this many quanta, and lies within these seconds. From 0.8 to 3 quanta
-# the rate is equally precise, and the search may miss by half either way.
-_QUANTA, _WAITS = 1.2, (50e-6, 0.3)
-_SEARCHES, _SEARCH_SHOTS, _STRIDE = 5, 100, 6.0
+# The longest wait should add this many quanta. From 0.8 to 3 quanta the rate is equally precise,
+# and the search for that wait may miss by half either way.
+_QUANTA = 1.2
+# The range of that search, in seconds. A user may ask for a longer wait.
+_SHORTEST_WAIT = 50e-6
+_LONGEST_WAIT = 0.3
+_LONGEST_GIVEN_WAIT = 0.9
+# The search takes at most so many rough measurements, of so many shots each.
+_SEARCHES = 5
+_SEARCH_SHOTS = 100
+# Each changes the wait by at most this factor. A change by less than the second ends the search.
+_STRIDE = 6.0
+_CLOSE_ENOUGH = 2.5
+
+
+def _within_range(wait: float) -> float:
+    return min(max(wait, _SHORTEST_WAIT), _LONGEST_WAIT)
 
 
 class HeatingRate(CooledExperiment):
@@ -28,7 +41,11 @@ class HeatingRate(CooledExperiment):
     rounds: int = integer(12, 1, MAX_ROUNDS, "Cooling rounds before each wait", MAIN)
     strategy: str = choice("auto", STRATEGIES, "How the rounds are planned", MAIN)
     longest_wait: float | str = number_or(
-        "auto", _WAITS[0], 0.9, "Seconds, or 'auto' to find the wait that adds a quantum", MAIN
+        "auto",
+        _SHORTEST_WAIT,
+        _LONGEST_GIVEN_WAIT,
+        "Seconds, or 'auto' to find the wait that adds a quantum",
+        MAIN,
     )
     points: int = integer(6, 3, MAX_POINTS, "Waiting times", MAIN)
     shots: int = integer(400, 1, MAX_SHOTS, "Shots at each wait, for each sideband", MAIN)
@@ -36,22 +53,30 @@ class HeatingRate(CooledExperiment):
     _line = Fit(False)
 
     def measure(self, session: Session) -> None:
-        lead, given = self.plan(session).lead, self.longest_wait
-        longest = self._search(session, lead) if isinstance(given, str) else given
+        lead = self.plan(session).lead
+        longest = self.longest_wait
+        if isinstance(longest, str):
+            longest = self._find_longest_wait(session, lead)
         waits = Waits(session, lead, np.linspace(0, longest, self.points), self.shots)
         try:
             session.acquire(*waits.scans)
         finally:
-            fits = waits.temperatures()
-            self._line = fit_line(waits.waits, fits)
-            if failed := next((fit for fit in fits if not fit.ok), None):
-                # The hottest points are the ones that fail, so the rest would read low.
-                reason = f"a wait has no n̄: {failed.reason}"
-                self._line = replace(self._line, ok=False, reason=reason)
-            found = {k: v for k, v in self._line.summary().items() if not k.startswith("nbar")}
-            nbars, errors = points_of(fits)
-            points = {"wait": waits.waits, "nbar": nbars, "nbar_err": errors}
-            session.record.set({**found, **points}, "results")
+            self._fit_and_record(session, waits)
+
+    def _fit_and_record(self, session: Session, waits: Waits) -> None:
+        fits = waits.temperatures()
+        self._line = fit_heating_line(waits.waits, fits)
+        failed = [fit for fit in fits if not fit.ok]
+        if failed:  # The hottest points are the ones that fail, so the rest would read low.
+            reason = f"a wait has no n̄: {failed[0].reason}"
+            self._line = replace(self._line, ok=False, reason=reason)
+        results: dict[str, object] = dict(self._line.summary())
+        # The line's n̄ at no wait gives way to that of each point.
+        for name in ("nbar_low", "nbar_high"):
+            results.pop(name, None)
+        nbars, errors = nbars_and_errors(fits)
+        results |= {"wait": waits.waits, "nbar": nbars, "nbar_err": errors}
+        session.record.set(results, "results")
 
     def compare(self, forecast: ForecastCheck) -> None:
         if self._line.ok:
@@ -62,24 +87,28 @@ class HeatingRate(CooledExperiment):
         if self.update and self._line.ok and not session.checks.failures:
             self._store(session, self._line)
 
-    def _search(self, session: Session, lead: Lead) -> float:
+    def _find_longest_wait(self, session: Session, lead: Lead) -> float:
         """Return a wait that adds about `_QUANTA`, starting from the calibrated rate."""
-        wait = float(np.clip(_QUANTA / (session.mode.heating_rate or 1e-9), *_WAITS))
+        rate = session.mode.heating_rate
+        wait = _within_range(_QUANTA / rate) if rate else _LONGEST_WAIT
         for _ in range(_SEARCHES):
             waits = Waits(session, lead, [0, wait], _SEARCH_SHOTS)
             session.acquire(*waits.scans)
             before, after = waits.temperatures()
             if not before.ok:
                 break
+            # A fit that fails after the wait means an ion too hot to measure.
             gain = after.values["nbar"] - before.values["nbar"] if after.ok else math.inf
-            factor = float(np.clip(_QUANTA / max(gain, 1e-9), 1 / _STRIDE, _STRIDE))
-            tried, wait = wait, float(np.clip(factor * wait, *_WAITS))
-            if 0.4 < wait / tried < 2.5:
+            factor = _QUANTA / gain if gain > 0 else _STRIDE
+            tried = wait
+            wait = _within_range(wait * min(max(factor, 1 / _STRIDE), _STRIDE))
+            if 1 / _CLOSE_ENOUGH < wait / tried < _CLOSE_ENOUGH:
                 break
         return wait
 
     def _store(self, session: Session, line: Fit) -> None:
-        name, now = names_of(self.mode).heating_rate, session.apparatus.now()
+        name = names_of(self.mode).heating_rate
+        now = session.apparatus.now()
         value = float(np.clip(line.values["heating_rate"], 0, QUANTITIES[name].high))
         session.store.put(name, value, line.errors["heating_rate"], now, session.scheduler.rid)
         session.store.confirm(name, value, now)

@@ -6,7 +6,7 @@ from typing import Any
 from modcool_artiq.calibration.store import OK, STALE, UNCHECKED
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware.rig import Rig
-from modcool_artiq.hardware.urukul import beams_on, switch_bits
+from modcool_artiq.hardware.urukul import EVERY_BEAM, beams_on, switch_bits
 from modcool_artiq.language import EnvExperiment, RTIOUnderflow, int32, kernel, now_mu
 from modcool_artiq.model.timing import TONES
 from modcool_artiq.sinara.sequence import Sequence
@@ -16,6 +16,8 @@ from modcool_artiq.wiring.entry import DEVICE
 
 logger = logging.getLogger(__name__)
 
+# The bits of a card's configuration that close its four RF switches.
+_SWITCH_BITS = 0xF
 _ADVICE = {
     "CPLD": "check its cable, and that proto_rev is the card's own (ARTIQ 9 assumes 9)",
     "AD9910": "check the card's clock cable, refclk, clk_sel, pll_n and sync_delay_seed",
@@ -48,10 +50,13 @@ class CardStarter(Starter):
         self.core.wait_until_mu(now_mu())
 
 
-def _closed(survey: Survey, card: str, unknown: int) -> int:
-    """Return the switch bits that a card should have while the `unknown` beams must stay off."""
-    closed, beams = switch_bits(survey, card, survey.wiring.exclusive_cards)
-    return closed & ~sum(1 << n for n, beam in enumerate(beams) if beam & unknown)
+def _closed_switches(survey: Survey, card: str, beams_off: int) -> int:
+    """Return the switch bits that a card should have while a set of beams must stay off."""
+    closed, beam_of_channel = switch_bits(survey, card, survey.wiring.exclusive_cards)
+    for channel, beam in enumerate(beam_of_channel):
+        if beam & beams_off:
+            closed &= ~(1 << channel)
+    return closed
 
 
 def cards_and_chips(survey: Survey) -> list[Device]:
@@ -82,27 +87,60 @@ class InitialiseCrate(EnvExperiment):
         # Even synchronised chips can start with another phase between them (m-labs/artiq#1692).
         if store.health_of("beat_phase", self.apparatus.now()).state in (OK, STALE):
             store.doubt("beat_phase", UNCHECKED, "the crate has been initialised since")
-        devices, cards, failure = cards_and_chips(survey), [], None
-        for device in devices:
-            if failure := self._start(survey, device):
-                rig.outputs.barred = beams_on(survey, device.name)
-                break
-            if device.kind == "CPLD":
-                cards.append(device.name)
+        started_cards, failure = self._start_all(survey, rig)
         rig.rest(list(idle.words), idle.duration_mu)
-        unknown = int(rig.outputs.unknown)
-        for name in cards:
-            if (closed := _closed(survey, name, unknown)) != _closed(survey, name, -1):
+        beams_off = int(rig.outputs.unknown)
+        for name in started_cards:
+            closed = _closed_switches(survey, name, beams_off)
+            if closed != _closed_switches(survey, name, EVERY_BEAM):
                 CardStarter(self.core, self.get_device(name)).set_switches(closed)
         if failure:
             raise ApparatusError(failure)
-        for device in devices:
-            if device.kind != "CPLD" and beams_on(survey, device.name) & unknown:
+        for device in cards_and_chips(survey):
+            if device.kind != "CPLD" and beams_on(survey, device.name) & beams_off:
                 raise ApparatusError(
                     f"{device.name!r} started, but does not read back what was written to it, so "
                     f"its beam is off: {_ADVICE['CPLD']}"
                 )
-        for channel in (survey.channels[tone] for tone in TONES):
+        self._warn_of_blank_eeproms(survey)
+
+    def _start_all(self, survey: Survey, rig: Rig) -> tuple[list[str], str | None]:
+        """Initialise devices until one fails. Return the cards that started, and the failure."""
+        cards: list[str] = []
+        for device in cards_and_chips(survey):
+            failure = self._start(survey, device)
+            if failure:
+                rig.outputs.barred = beams_on(survey, device.name)
+                return cards, failure
+            if device.kind == "CPLD":
+                cards.append(device.name)
+        return cards, None
+
+    def _start(self, survey: Survey, device: Device) -> str | None:
+        """Initialise a card or chip, and say what went wrong if that fails twice.
+
+        After an aborted kernel, a sound device can fail once.
+        """
+        driver = self.get_device(device.name)
+        is_card = device.kind == "CPLD"
+        if is_card:  # Our switches stay open, even those that rf_sw names, until the chips work.
+            closed = _closed_switches(survey, device.name, EVERY_BEAM)
+            configuration = type(driver.cfg_reg)(int(driver.cfg_reg) & ~_SWITCH_BITS | closed)
+        for may_try_again in (True, False):
+            if is_card:
+                driver.cfg_reg = configuration
+            try:
+                Starter(self.core, driver).start()
+                return None
+            except (ValueError, RTIOUnderflow) as error:
+                cause = str(error)
+                if may_try_again:
+                    logger.warning("%r did not start (%s); trying again", device.name, cause)
+        return f"{device.name!r} did not start ({cause}): {_ADVICE[device.kind]}"
+
+    def _warn_of_blank_eeproms(self, survey: Survey) -> None:
+        for tone in TONES:
+            channel = survey.channels[tone]
             name = channel.beam.device
             if channel.synchronised and self.get_device(name).sync_data.sync_delay_seed < 0:
                 logger.warning(
@@ -110,21 +148,3 @@ class InitialiseCrate(EnvExperiment):
                     "measures and stores the values",
                     name,
                 )
-
-    def _start(self, survey: Survey, device: Device) -> str | None:
-        """Initialise a card or chip; return what went wrong if that fails twice."""
-        driver, is_card = self.get_device(device.name), device.kind == "CPLD"
-        if is_card:  # Our switches stay open, even those that rf_sw names, until the chips work.
-            word = int(driver.cfg_reg) & ~0xF | _closed(survey, device.name, -1)
-            config = type(driver.cfg_reg)(word)
-        for attempt in range(2):  # After an aborted kernel, a sound device can fail once.
-            if is_card:
-                driver.cfg_reg = config
-            try:
-                Starter(self.core, driver).start()
-                return None
-            except (ValueError, RTIOUnderflow) as error:
-                cause = str(error)
-                if not attempt:
-                    logger.warning("%r did not start (%s); trying again", device.name, cause)
-        return f"{device.name!r} did not start ({cause}): {_ADVICE[device.kind]}"

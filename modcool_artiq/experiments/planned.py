@@ -12,8 +12,11 @@ from modcool_artiq.sinara.sequence import Sequence
 
 
 @dataclass(frozen=True)
-class Cooling:
-    """A schedule, the Doppler `nbar` of the measured mode, and the `scan` that found it, if any."""
+class PlannedCooling:
+    """A schedule, and the `expectation` of what it will do.
+
+    `nbar` is the measured mode's Doppler n̄, and `scan` is the one that found it, if any did.
+    """
 
     session: Session
     schedule: Schedule
@@ -25,7 +28,8 @@ class Cooling:
 
     def expected(self, rounds: int | None = None) -> Outcome:
         """Return what the measured mode should be after so many rounds, by default all."""
-        return self.expectation.states[-1 if rounds is None else rounds][self.session.mode_name]
+        outcomes = self.expectation.final if rounds is None else self.expectation.states[rounds]
+        return outcomes[self.session.mode_name]
 
     def lead(self, rounds: int | None = None) -> Sequence:
         """Begin a shot with so many rounds, at the frequencies that the run has last found."""
@@ -35,9 +39,10 @@ class Cooling:
         return self._leads[key]
 
     def _new_lead(self, rounds: int | None) -> Sequence:
-        """The pulses that follow allow for the other modes that these rounds cool."""
-        session, played = self.session, self.schedule.rounds[:rounds]
-        lead, states = session.prepared().cool(played), self.expectation.states
-        for name in sorted({item.mode for item in played} - {session.mode_name}):
-            lead.calibration = lead.calibration.after_cooling(name, states[len(played)][name].nbar)
+        """Build a lead. The pulses after it allow for the other modes that it has cooled."""
+        played = self.schedule.rounds[:rounds]
+        lead = self.session.prepared().cool(played)
+        outcomes = self.expectation.states[len(played)]
+        for name in sorted({item.mode for item in played} - {self.session.mode_name}):
+            lead.calibration = lead.calibration.after_cooling(name, outcomes[name].nbar)
         return lead

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,15 @@ from modcool_artiq.analysis.fits.motion.sideband import (
     SIDEBANDS,
     fit_sideband_flop,
 )
+from modcool_artiq.analysis.scan import Purpose
+from modcool_artiq.coupling import Floats
 from modcool_artiq.experiments.arguments import MAIN, choice, integer, number
 from modcool_artiq.experiments.checks.forecast import ForecastCheck
 from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, check_number
+from modcool_artiq.model.timing import OWN_SIDEBANDS
 from modcool_artiq.sinara.sequence import Sequence
 
 _FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower one.
@@ -33,12 +35,23 @@ def _judged_by_frequency(fit: Fit, calibrated: float) -> Fit:
     found = fit.values.get("rabi_frequency", calibrated)
     if not fit.ok or max(found / calibrated, calibrated / found) < _WORST_FREQUENCY_RATIO:
         return fit
+    found_text = value_text(found, unit="Hz", digits=3)
+    calibrated_text = value_text(calibrated, unit="Hz", digits=3)
     reason = (
-        f"the ion flops at {value_text(found, None, 'Hz', 3)}, and its ground state should at "
-        f"{value_text(calibrated, None, 'Hz', 3)}: either most of it is in a higher level, or the "
-        "calibration no longer holds"
+        f"the ion flops at {found_text}, and its ground state should at {calibrated_text}: either "
+        "most of it is in a higher level, or the calibration no longer holds"
     )
     return dataclasses.replace(fit, ok=False, reason=reason)
+
+
+def _under_other_decay(fit: Fit, decay: str) -> dict[str, float | bool | str | None]:
+    """Return the main results of a fit that assumes another `decay`, with that in their names."""
+    summary = fit.summary()
+    results = {f"goodness_{decay}": summary["goodness"]}
+    for name in ("p0", "tail"):
+        for suffix in ("", "_err", "_low", "_high"):
+            results[f"{name}_{decay}{suffix}"] = summary[name + suffix]
+    return results
 
 
 class SidebandFlop(CooledExperiment):
@@ -55,45 +68,61 @@ class SidebandFlop(CooledExperiment):
         per_period = (self.points - 1) / self.periods
         check_number("(points − 1) / periods", per_period, _FEWEST_PER_PERIOD, math.inf)
         session.mode_name = self.mode
-        mode, blue = session.mode, self.sideband == "blue"
-        frequency = session.prepared().drive((self.sideband,)).sideband_frequency
-        # Whole trap periods return the off-resonant carrier's excitation to zero.
-        cycles = self.periods / frequency * mode.frequency
-        step = math.ceil(cycles / (self.points - 1)) / mode.frequency
-        times = step * np.arange(self.points)
+        times = self._pulse_times(session)
+        order = OWN_SIDEBANDS[self.sideband]
 
         def probe(sequence: Sequence, time: float) -> Sequence:
-            return sequence.tone(1 if blue else -1, time)
+            return sequence.tone(order, time)
 
-        def fit(scan: Scan, **options: Any) -> Fit:
+        probe(session.prepared(), times[-1])  # Too long a pulse is refused before any kernel.
+        eta = session.calibration.nonlinear_eta(session.mode)
+        cooling = self.plan(session)
+        frequency = cooling.lead().drive((self.sideband,)).sideband_frequency
+
+        def fit(scan: Scan, decay: str = DECAYS[0], intervals: bool = True) -> Fit:
             return fit_sideband_flop(
                 scan.x,
                 scan.bright,
                 scan.shots,
                 sideband=self.sideband,
                 detection=session.detection,
-                rabi_frequency=None if blue else frequency,
-                eta=session.calibration.nonlinear_eta(mode),
+                # The ground state does not flop on the red sideband, so that cannot show its rate.
+                rabi_frequency=frequency if self.sideband == "red" else None,
+                eta=eta,
                 levels=self.levels,
-                **options,
+                decay=decay,
+                intervals=intervals,
             )
 
-        probe(session.prepared(), times[-1])  # Too long a pulse is refused before any kernel.
-        cooling = self.plan(session)
-        frequency = cooling.lead().drive((self.sideband,)).sideband_frequency
-        axis, live = ("Pulse length", "s"), partial(fit, intervals=False)
-        name = f"{self.sideband}_sideband"
-        scan = session.scan(name, axis, times, self.shots, lambda _: cooling.lead(), probe, live)
+        scan = session.scan(
+            f"{self.sideband}_sideband",
+            ("Pulse length", "s"),
+            times,
+            self.shots,
+            lambda _: cooling.lead(),
+            probe,
+            partial(fit, intervals=False),  # Intervals take too long for a live plot.
+            Purpose.SIDEBAND_FLOP,
+        )
         try:
             session.acquire(scan)
         finally:
             self._fit = _judged_by_frequency(fit(scan), frequency)
             results = self._fit.summary()
             for decay in DECAYS[1:]:
-                for key, value in fit(scan, decay=decay).summary().items():
-                    if (name := key.partition("_")[0]) in ("p0", "tail", "goodness"):
-                        results[key.replace(name, f"{name}_{decay}")] = value
+                results |= _under_other_decay(fit(scan, decay), decay)
             session.record.set(results, "results")
+
+    def _pulse_times(self, session: Session) -> Floats:
+        """Return the scan's pulse lengths, in seconds.
+
+        They are whole trap periods, which return the off-resonant carrier's excitation to zero.
+        """
+        trap_frequency = session.mode.frequency
+        flop_frequency = session.prepared().drive((self.sideband,)).sideband_frequency
+        longest_in_trap_periods = self.periods / flop_frequency * trap_frequency
+        step = math.ceil(longest_in_trap_periods / (self.points - 1)) / trap_frequency
+        return step * np.arange(self.points, dtype=np.float64)
 
     def compare(self, forecast: ForecastCheck) -> None:
         if self._fit.ok:

@@ -7,27 +7,22 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.corrections import corrected
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.motion.thermometry import Coupling, fit_thermometry, scan_range
+from modcool_artiq.analysis.fits.motion.readout import Coupling
+from modcool_artiq.analysis.fits.motion.thermometry import fit_thermometry, scan_range
+from modcool_artiq.analysis.scan import Purpose
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Lead, Session
-from modcool_artiq.model.calibration import Calibration
-from modcool_artiq.model.modes import Mode
+from modcool_artiq.sinara.sequence import Sequence
 
 # A round leaves position and momentum unequally wide. Halfway between them is their average.
 _DIRECTION = cmath.exp(1j * math.pi / 4)
 # A scan is repeated on a new range if the energy found is this many times off the guess.
 _MISMATCH = 3.0
 _ATTEMPTS = 3
+# A scan with no signal has a peak wider than its range. The next assumes this much less energy.
+_COLDER = 30
 # To first order in η²n̄, the peak's exponent falls short of its first-order value by this factor.
 _SATURATION = 2.5
-
-
-def coupling(known: Calibration, mode: Mode, doppler_nbar: float | None = None) -> Coupling:
-    """Return the calibrated couplings, with the other modes at `doppler_nbar`'s temperature."""
-    others = known.modes.other_than(mode)
-    etas = tuple(other.eta for other in others)
-    ratios = tuple(other.frequency / mode.frequency for other in others)
-    return Coupling(mode.eta, etas, ratios, doppler_nbar)
 
 
 def fit_gaussian(scan: Scan) -> Fit:
@@ -40,6 +35,7 @@ def with_force_error(fit: Fit, force_error: float, nonlinear_eta: float) -> Fit:
 
     The peak's width gives (n̄ + ½) times the square of the force. Beyond the Lamb-Dicke regime a
     hotter ion feels less force, so n̄ must move further to make up for the same error.
+    `nonlinear_eta` is the mode's η, or 0 for an ion whose coupling is of first order.
     """
     energy = fit.values.get("nbar", math.nan) + 0.5
     if math.isnan(energy):
@@ -58,26 +54,30 @@ def thermometry_scan(
     doppler_nbar: float | None = None,
     level: float = 1.0,
 ) -> Scan:
-    """Return the scan that measures n̄ after `lead`. Give `doppler_nbar` if that cools."""
-    known = lead().calibration
-    model = "full" if known.lamb_dicke_orders else "gaussian"
-    modes = coupling(known, session.mode, doppler_nbar)
-    return session.scan(
-        name,
-        ("β", ""),
-        np.linspace(0, scan_range(expected_nbar), points),
-        shots,
-        lambda _: lead(),
-        lambda sequence, beta: sequence.displace(beta / 2 * _DIRECTION, level=level),
-        lambda scan: fit_thermometry(
+    """Return the scan that measures n̄ after `lead`, on a range that suits `expected_nbar`.
+
+    If the lead cools, give the `doppler_nbar` from which it starts. The other modes stay that warm.
+    """
+    calibration = lead().calibration
+    model = "full" if calibration.lamb_dicke_orders else "gaussian"
+    coupling = Coupling.of(calibration, session.mode, doppler_nbar)
+
+    def probe(sequence: Sequence, beta: float) -> Sequence:
+        return sequence.displace(beta / 2 * _DIRECTION, level=level)
+
+    def fit(scan: Scan) -> Fit:
+        return fit_thermometry(
             scan.x,
             scan.bright,
             scan.shots,
             model=model,
             detection=session.detection,
-            coupling=modes,
-        ),
-    )
+            coupling=coupling,
+        )
+
+    purpose = Purpose.DOPPLER_THERMOMETRY if doppler_nbar is None else Purpose.THERMOMETRY
+    betas = np.linspace(0, scan_range(expected_nbar), points)
+    return session.scan(name, ("β", ""), betas, shots, lambda _: lead(), probe, fit, purpose)
 
 
 def measure_doppler_nbar(session: Session, name: str, points: int, shots: int) -> Scan:
@@ -87,8 +87,8 @@ def measure_doppler_nbar(session: Session, name: str, points: int, shots: int) -
         scan = thermometry_scan(session, name, session.prepared, guess, points, shots)
         session.acquire(scan)
         found = scan.fit.values.get("nbar", math.nan)
-        if math.isnan(found):  # No signal: the peak is wider than the scan.
-            found = (guess + 0.5) / 30 - 0.5
+        if math.isnan(found):
+            found = (guess + 0.5) / _COLDER - 0.5
         found = max(found, 0.0)
         if 1 / _MISMATCH < (found + 0.5) / (guess + 0.5) < _MISMATCH:
             break

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from modcool_artiq.model.drive import Drive
 from modcool_artiq.sinara.sequence import Sequence
 
-# With Ω/ω under this, the off-resonant carrier darkens at most 0.5 % of the ground state.
+# With the Rabi frequency under this share of the mode's, the off-resonant carrier darkens at most
+# 0.5 % of the ground state.
 _STRONGEST = 0.07
 
 
@@ -14,7 +15,9 @@ def weak_drive(lead: Sequence, tones: Iterable[str], order: int = 0) -> Drive:
 
     Each of `tones` can reach its level alone, also on the sideband of this `order`.
     """
-    known = lead.calibration
-    ratio = _STRONGEST * lead.mode.frequency / known.rabi_frequency_of(lead.mode)
-    level = min(ratio, 1.0) if known.off_resonant_carrier else 1.0
-    return min((lead.drive((tone,), level, order) for tone in tones), key=lambda drive: drive.level)
+    calibration, mode = lead.calibration, lead.mode
+    level = 1.0
+    if calibration.off_resonant_carrier:
+        level = min(_STRONGEST * mode.frequency / calibration.rabi_frequency_of(mode), 1.0)
+    drives = [lead.drive((tone,), level, order) for tone in tones]
+    return min(drives, key=lambda drive: drive.level)

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-from typing import Any
 
 from ndscan.experiment import FloatParam, Fragment, IntParam, StringParam
 
@@ -10,10 +9,12 @@ from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRA
 from modcool_artiq.hardware.pulse_sequence import STALE, PulseSequence
 from modcool_artiq.language import int32, kernel, portable
 from modcool_artiq.limits import MAX_PLAN_NBAR, MAX_ROUNDS
+from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
+# So many plans are remembered, since a scan comes back to its points.
 _MOST_REMEMBERED = 256
 # Rounds, n̄, strategy, modes, target, duration, sideband pulses, and the scales of α and ε.
 Request = tuple[int32, float, str, str, float, float, int32, float, float]
@@ -27,24 +28,43 @@ class _Replanned(PulseSequence):
         self.load(Schedule(()))
         self._plans = functools.lru_cache(_MOST_REMEMBERED)(self._plan)
         self._lead_for = functools.lru_cache(_MOST_REMEMBERED)(self._build_lead)
-        self.lead_in = STALE
+        self.lead_made_in_setup = STALE
         self._replan(request)
 
-    def _plan(self, rounds: int, nbar: float, strategy: str, *settings: Any) -> Schedule:
-        names = "modes", "target", "duration", "sideband_pulses"
-        options = {name: value for name, value in zip(names, settings, strict=True) if value}
-        return self._planned(self._calibration, rounds, nbar or None, strategy, options)
+    def _plan(
+        self,
+        rounds: int,
+        nbar: float,
+        strategy: str,
+        modes: str,
+        target: float,
+        duration: float,
+        sideband_pulses: int,
+    ) -> Schedule:
+        """Plan a schedule. An ndscan parameter cannot be None, so 0 stands for "not given"."""
+        options = {
+            "modes": modes,
+            "target": target,
+            "duration": duration,
+            "sideband_pulses": sideband_pulses,
+        }
+        given = {name: value for name, value in options.items() if value}
+        return self._planned(self._calibration, rounds, nbar or None, strategy, given)
 
     def _build_lead(self, request: Request) -> Sequence:
-        schedule = self._plans(*request[:-2])
-        if request[-2:] != (1, 1):
-            schedule = schedule.scaled(*request[-2:])
+        """Return the start of a shot, which prepares the ion and cools it as requested."""
+        *plan_settings, alpha_scale, epsilon_scale = request
+        schedule = self._plans(*plan_settings)
+        if (alpha_scale, epsilon_scale) != (1, 1):
+            schedule = schedule.scaled(alpha_scale, epsilon_scale)
         lead = Sequence(self.stage.survey, self._calibration).prepare().cool(schedule.rounds)
-        lead.program()
+        lead.program()  # This refuses a sequence that is too long.
         return lead
 
     def _replan(self, request: Request) -> bool:
-        before, self._leads = self._leads, [self._lead_for(request)]
+        """Take up the schedule that `request` asks for, and tell whether it is a new one."""
+        before = self._leads
+        self._leads = [self._lead_for(request)]
         return self._leads != before
 
     def _get_lead(self) -> tuple[list[int32], int32]:
@@ -56,15 +76,15 @@ class _Replanned(PulseSequence):
         """Let the next `cool` play the schedule that `request` asks for."""
         self._rest()
         if self._replan(request):
-            self.lead_in = self.made_in = STALE
+            self.lead_made_in_setup = self.made_in_setup = STALE
         self.core.break_realtime()
 
     @kernel
     def _make(self) -> None:
-        if self.lead_in != self.stage.setups:
+        if self.lead_made_in_setup != self.stage.setups:
             words, duration_mu = self._get_lead()
             self.rig.record(self.stage.trace(self.number, self.lead_indices[0]), words, duration_mu)
-            self.lead_in = self.stage.setups
+            self.lead_made_in_setup = self.stage.setups
         self._make_pulses()
 
 
@@ -72,9 +92,9 @@ def _sets_nothing_up(fragment: Fragment) -> bool:
     """Tell whether a fragment and all within it, apart from ours, keep ndscan's empty set-up."""
     methods = (inspect.getattr_static(fragment, name) for name in ("host_setup", "device_setup"))
     owners = (Fragment.__module__, f"{__package__}.")
-    return all(method.__module__.startswith(owners) for method in methods) and all(
-        map(_sets_nothing_up, fragment._subfragments)
-    )
+    if not all(method.__module__.startswith(owners) for method in methods):
+        return False
+    return all(_sets_nothing_up(inner) for inner in fragment._subfragments)
 
 
 class CoolingFragment(Fragment):
@@ -85,7 +105,7 @@ class CoolingFragment(Fragment):
 
     kernel_invariants = {"core", "sequence"}
 
-    def __init__(self, parent: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, parent: Fragment, *args: object, **kwargs: object) -> None:
         self._parent = parent
         super().__init__(parent, *args, **kwargs)
 
@@ -96,7 +116,7 @@ class CoolingFragment(Fragment):
         add("rounds", IntParam, "Cooling rounds", 8, max=MAX_ROUNDS)
         add("nbar", FloatParam, "n̄ to plan from (0: calibrated)", 0.0, min=0.0, max=MAX_PLAN_NBAR)
         add("strategy", StringParam, f"Strategy ({', '.join(STRATEGIES)})", repr(DEFAULT_STRATEGY))
-        add("modes", StringParam, "Modes to cool", repr("axial"))
+        add("modes", StringParam, "Modes to cool", repr(AXIAL))
         add("target", FloatParam, "Target n̄ (0: none)", 0.0, min=0.0, step=0.01)
         add("duration", FloatParam, "Time to cool in (0: none)", 0.0, min=0.0, unit="us")
         add("sideband_pulses", IntParam, "Red-sideband pulses after the rounds", 0, max=MAX_ROUNDS)

@@ -7,10 +7,13 @@ from ndscan.experiment import ExpFragment, FloatParam, IntParam, StringParam
 from modcool_artiq.fragments.cooling import CoolingFragment
 from modcool_artiq.fragments.readout import ReadoutFragment
 from modcool_artiq.language import kernel, us
+from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.rounds import MAX_ORDER
 
 
 class _Probe(ExpFragment):
+    """What both examples have: cooling, readout, and the settings of a 729 nm pulse."""
+
     def build_probe(self, order: int) -> None:
         self.core = self.get_device("core")
         self.setattr_fragment("cooling", CoolingFragment)
@@ -25,7 +28,7 @@ class _Probe(ExpFragment):
             min=-MAX_ORDER,
             max=MAX_ORDER,
         )
-        add("mode", StringParam, "Mode of the sideband", repr("axial"))
+        add("mode", StringParam, "Mode of the sideband", repr(AXIAL))
         add("detuning", FloatParam, "Detuning", 0.0, unit="kHz")
         add("level", FloatParam, "729 nm level", 1.0, min=0.0)
 
@@ -61,7 +64,8 @@ class Ramsey(_Probe):
 
     @kernel
     def run_once(self) -> None:
-        ion, order, mode = self.cooling.sequence, self.order.get(), self.mode.get()
+        ion = self.cooling.sequence
+        order, mode = self.order.get(), self.mode.get()
         detuning, level = self.detuning.get(), self.level.get()
         with ion.record():
             ion.rotate(math.pi / 2, 0.0, order, mode, detuning, level)

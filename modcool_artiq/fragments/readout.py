@@ -36,7 +36,8 @@ class ReadoutFragment(Fragment):
 
     def _settings(self, shots: int32, time: float, threshold: float) -> tuple[int32, float]:
         """Return the gate in machine units, and the threshold, which by default follows it."""
-        sequence, limits = self.sequence, QUANTITIES["detection_time"]
+        sequence = self.sequence
+        limits = QUANTITIES["detection_time"]
         check_integer("shots", shots, 1, MAX_SHOTS)
         gate_mu = sequence.detection_mu
         if time:
@@ -82,7 +83,8 @@ class ReadoutFragment(Fragment):
         if self.taken == 0:
             raise InputError("push() needs at least one detect() at each point")
         self.sequence._rest()
-        shots, excitation = float(self.taken), self.dark / self.taken
+        shots = float(self.taken)
+        excitation = self.dark / self.taken
         self.excitation.push(excitation)
         # Half of Wilson's 68% interval, which is not zero when all shots agree.
         spread = (excitation * (1.0 - excitation) * shots + 0.25) ** 0.5

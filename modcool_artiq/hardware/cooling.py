@@ -31,6 +31,7 @@ def _is_several(given: object) -> bool:
 
 
 def _listed(given: Any, what: str) -> list[Any]:
+    """Return one item, or a list or scan of them, as a list."""
     items = list(given) if _is_several(given) else [given]
     if not 1 <= len(items) <= MAX_POINTS:
         raise InputError(f"give 1 to {MAX_POINTS} {what}, not {len(items)}")
@@ -56,7 +57,7 @@ class CoolingSequence(HasEnvironment):
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name):
             if name in _LOADED:  # ARTIQ's compiler lets this through, as it would no other way.
                 raise InputError(
                     f"this {type(self).__name__} has no schedule yet: call its plan() or load() "
@@ -92,13 +93,19 @@ class CoolingSequence(HasEnvironment):
         return schedules if _is_several(rounds) else schedules[0]
 
     def _planned(
-        self, known: Calibration, rounds: Any, nbar: Any, strategy: str, options: Mapping[str, Any]
+        self,
+        calibration: Calibration,
+        rounds: int | None,
+        nbar: float | Mapping[str, float] | None,
+        strategy: str,
+        options: Mapping[str, Any],
     ) -> Schedule:
-        start = known.axial.doppler_nbar if nbar is None else nbar
-        schedule = plan(start, rounds, strategy, calibration=known, **options)
-        warnings = list(expect(schedule, start, known).warnings) if schedule.rounds else []
+        """Plan one schedule, and log each warning about it that has not been logged yet."""
+        start = calibration.axial.doppler_nbar if nbar is None else nbar
+        schedule = plan(start, rounds, strategy, calibration=calibration, **options)
+        warnings = list(expect(schedule, start, calibration).warnings) if schedule.rounds else []
         modes = {item.mode for item in schedule.rounds}
-        names = values_that_matter(known, modes, may_quench=strategy in TIMED)
+        names = values_that_matter(calibration, modes, may_quench=strategy in TIMED)
         if doubts := self._apparatus.doubts(self._apparatus.store(self), names):
             warnings.append(f"Some calibration values are in doubt ({doubts}). Run Autocalibrate")
         for warning in warnings:
@@ -119,6 +126,7 @@ class CoolingSequence(HasEnvironment):
         self._load(schedules, self._apparatus.store(self).current())
 
     def _load(self, schedules: list[Schedule], calibration: Calibration) -> None:
+        """Build the programs. Each schedule gives a lead, which prepares the ion and cools it."""
         stage: Stage = self._apparatus.stage(self)
         survey = stage.survey
         idle = Sequence(survey, calibration).idle().program()
@@ -132,9 +140,12 @@ class CoolingSequence(HasEnvironment):
         self.number = stage.enrol(self, self.mains_trigger)
         stage.hold(self, [idle, *(lead.program() for lead in leads.values())])
         indices = {item: index for index, item in enumerate(leads, IDLE_INDEX + 1)}
-        self.stage, self.rig, self._calibration = stage, stage.rig, calibration
+        self.stage = stage
+        self.rig = stage.rig
+        self._calibration = calibration
         self._leads = [leads[item] for item in schedules]
-        self.lead_indices, self.selected = [indices[item] for item in schedules], 0
+        self.lead_indices = [indices[item] for item in schedules]
+        self.selected = 0
         self.idle, self.idle_mu = list(idle.words), idle.duration_mu
         self.probe, self.probe_mu = list(probe.words), probe.duration_mu
         self.doppler_mu = round(calibration.doppler_time / survey.ref_period)
@@ -176,7 +187,7 @@ class CoolingSequence(HasEnvironment):
 
     @kernel
     def _check_played(self) -> None:
-        pass
+        """Let a subclass refuse to detect before its pulses are over."""
 
     @kernel
     def _detect(self, gate_mu: int64) -> int32:

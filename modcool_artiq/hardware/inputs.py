@@ -16,11 +16,14 @@ from modcool_artiq.language import (
 )
 from modcool_artiq.wiring.channels import Survey
 
+# The seconds for which a shot waits for a mains edge.
 TRIGGER_TIMEOUT = 0.1
 # From the mains edge until the trigger input is closed, and from then until the sequence.
 _TRIGGER_CLOSE_MU = 50_000
 _TRIGGER_SLACK_MU = 150_000
+# A count can surely be read this long after its gate has closed.
 _INPUT_LATENCY_MU = 10_000
+_SHORTEST_GATE_MU = 8
 
 
 class MissingTrigger(Exception):
@@ -35,6 +38,8 @@ class _Input:
 
 
 class _EdgeCounterPmt(_Input):
+    """A PMT whose photons the gateware counts. `pmt` describes the methods."""
+
     @kernel
     def poll(self) -> int64:
         return self.device.fetch_timestamped_count(int64(0))[0]
@@ -42,7 +47,7 @@ class _EdgeCounterPmt(_Input):
     @kernel
     def discard(self) -> None:
         self.core.break_realtime()
-        self.device.gate_rising_mu(int64(8))  # Closes any gate that was left open.
+        self.device.gate_rising_mu(int64(_SHORTEST_GATE_MU))  # Closes any gate that was left open.
         delay_mu(_INPUT_LATENCY_MU)
         while True:
             try:
@@ -66,10 +71,14 @@ class _EdgeCounterPmt(_Input):
 
 
 class _TtlInput(_Input):
+    """A TTLInOut that is used as an input."""
+
     @kernel
     def discard(self) -> None:
         self.core.break_realtime()
-        end_mu = self.device.gate_rising_mu(int64(8))  # Closes any gate that was left open.
+        end_mu = self.device.gate_rising_mu(
+            int64(_SHORTEST_GATE_MU)
+        )  # Closes any gate that was left open.
         while True:
             try:
                 self.device.count(end_mu)
@@ -79,6 +88,8 @@ class _TtlInput(_Input):
 
 
 class _TtlPmt(_TtlInput):
+    """A PMT whose photons the CPU counts one by one. `pmt` describes the methods."""
+
     @kernel
     def poll(self) -> int64:
         return self.device.timestamp_mu(int64(0))
@@ -97,10 +108,12 @@ class _TtlPmt(_TtlInput):
 
 
 def pmt(environment: HasEnvironment, survey: Survey) -> Any:
-    """Return the PMT: `device` opens its gates, `count` reads one, and `count_two` a pair.
+    """Return the PMT, whose `device` opens its gates.
 
-    `poll` takes the oldest unread input without waiting, and returns its timestamp or -1.
-    `discard` drops whatever is unread, on the trigger too.
+    `count` reads the gate that ends at a given time. `count_two` reads a pair of gates, given the
+    end of the second and the time between their ends. `poll` takes the oldest unread input without
+    waiting, and returns its timestamp or -1. `discard` drops whatever is unread, and `configure`
+    makes the line an input.
     """
     entry = survey.inputs["pmt"]
     kind = _EdgeCounterPmt if entry.kind == "EdgeCounter" else _TtlPmt
@@ -108,6 +121,8 @@ def pmt(environment: HasEnvironment, survey: Survey) -> Any:
 
 
 class _NoTrigger:
+    """Stands in for the mains trigger in a run that does not use it."""
+
     kernel_invariants = {"core"}
 
     def __init__(self, core: Any) -> None:
@@ -127,6 +142,8 @@ class _NoTrigger:
 
 
 class _MainsTrigger(_TtlInput):
+    """The input that has an edge in each cycle of the mains."""
+
     @kernel
     def configure(self) -> None:
         self.device.input()

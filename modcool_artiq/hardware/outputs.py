@@ -9,6 +9,7 @@ has its own bank class, and `_Absent` stands in where a crate has no such device
 from typing import Any
 
 from modcool_artiq.hardware.urukul import (
+    EVERY_BEAM,
     AD9910s,
     AD9912s,
     ExclusiveCards,
@@ -25,17 +26,32 @@ from modcool_artiq.language import (
     now_mu,
     portable,
 )
-from modcool_artiq.model.timing import TONES
+from modcool_artiq.model.timing import COARSE_MU, COMMON, TONES
 from modcool_artiq.sinara.program import Encoder, PulseProgram
-from modcool_artiq.sinara.rows import AD9910, OPEN, ROW, TTL_INOUT, TTL_OUT
+from modcool_artiq.sinara.rows import (
+    AD9910,
+    DEVICE_CLASS,
+    DEVICE_INDEX,
+    LOW,
+    OPEN,
+    ROW,
+    STEP,
+    TIME,
+    TTL_INOUT,
+    TTL_OUT,
+)
 from modcool_artiq.sinara.timing import timing_of
 from modcool_artiq.wiring.channels import Survey
 
-_EVERY_BEAM = -1
-_COHERENT = (*TONES, "common")
+# The beams of the 729 nm path.
+_LASER_PATH = (*TONES, COMMON)
+# When all beams are turned off, each has this long for its two switches.
+_SWITCH_PITCH_MU = 2 * COARSE_MU
 
 
 class _Absent:
+    """Stands in for a bank of devices that this crate does not have, and does nothing."""
+
     kernel_invariants = {"core"}
 
     def __init__(self, core: Any) -> None:
@@ -72,12 +88,19 @@ class _Absent:
 
 def _behind(survey: Survey, switch: str) -> int:
     """Return the beams that a switch lets through. The 729 nm AOMs make one path."""
-    ttls = {role: (c.switch, c.held) for role, c in survey.channels.items()}
-    roles = {role for role in ttls if any(ttl and ttl.name == switch for ttl in ttls[role])}
-    return beam_bits(survey, roles.union(_COHERENT) if roles & {*_COHERENT} else roles)
+    roles = {
+        role
+        for role, channel in survey.channels.items()
+        if any(ttl and ttl.name == switch for ttl in (channel.switch, channel.held))
+    }
+    if roles.intersection(_LASER_PATH):
+        roles.update(_LASER_PATH)
+    return beam_bits(survey, roles)
 
 
 class _Switches:
+    """The TTLOuts that gate our beams. None is closed on a beam that must stay off."""
+
     kernel_invariants = {"core", "devices", "beams"}
 
     def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
@@ -89,30 +112,33 @@ class _Switches:
         for ttl in self.devices:
             self.core.break_realtime()
             ttl.output()
-            delay_mu(8)
+            delay_mu(COARSE_MU)
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
-        index, step, level = words[row + 2], words[row + 3], words[row + 5]
+        index, step, level = words[row + DEVICE_INDEX], words[row + STEP], words[row + LOW]
         if step == OPEN or self.beams[index] & unknown == 0:
             self.devices[index].set_o(level != 0)
 
 
 class _InOutSwitches(_Switches):
-    pass
+    """The same for TTLInOuts, which the compiler needs in a class of their own."""
 
 
 def _all_off(survey: Survey) -> PulseProgram:
     """Return the program that opens every beam's switch: 729 nm first, and cooling light last."""
     timing = timing_of(survey)
     encoder = Encoder(survey, timing)
-    roles = sorted(survey.channels, key=lambda r: (r == "doppler", r not in _COHERENT))
-    for step, role in enumerate(roles):
+    roles = sorted(survey.channels, key=lambda role: (role == "doppler", role not in _LASER_PATH))
+    time_mu = 0
+    for role in roles:
         channel = survey.channels[role]
-        for time_mu, switch in ((16 * step, channel.switch), (16 * step + 8, channel.held)):
-            if switch:
-                encoder.switch(switch, time_mu, False)
-    return encoder.program(16 * (len(roles) + 1) + timing.longest_delay_mu)
+        if channel.switch:
+            encoder.switch(channel.switch, time_mu, on=False)
+        if channel.held:
+            encoder.switch(channel.held, time_mu + COARSE_MU, on=False)
+        time_mu += _SWITCH_PITCH_MU
+    return encoder.program(time_mu + _SWITCH_PITCH_MU + timing.longest_delay_mu)
 
 
 class Outputs:
@@ -141,7 +167,7 @@ class Outputs:
         self.cards = ExclusiveCards(environment, survey) if exclusive else _Absent(self.core)
         off = _all_off(survey)
         self.off, self.off_mu = list(off.words), off.duration_mu
-        self.unknown, self.barred = _EVERY_BEAM, 0
+        self.unknown, self.barred = EVERY_BEAM, 0
 
     @kernel
     def darken(self) -> None:
@@ -157,7 +183,7 @@ class Outputs:
         The beams stay off until `configure`: an old amplitude at the new attenuation, or the
         reverse, could exceed the wiring's limits.
         """
-        self.unknown = _EVERY_BEAM
+        self.unknown = EVERY_BEAM
         self.darken()
         unknown = self.barred | self.cards.claim()
         unknown |= self.ad9910s.claim()
@@ -187,10 +213,10 @@ class Outputs:
     @kernel
     def play(self, words: list[int32], duration_mu: int32) -> None:
         """Emit a program's rows from the next coarse cycle on, and advance past them."""
-        start_mu = (now_mu() + 7) & ~7
+        start_mu = (now_mu() + 7) & ~7  # The next coarse cycle, of 8 machine units.
         for i in range(0, len(words), ROW):
-            at_mu(start_mu + int64(words[i]))
-            device_class = words[i + 1]
+            at_mu(start_mu + int64(words[i + TIME]))
+            device_class = words[i + DEVICE_CLASS]
             if device_class == TTL_OUT:
                 self.ttl_outs.apply(words, i, self.unknown)
             elif device_class == TTL_INOUT:

@@ -12,6 +12,7 @@ from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.recording import MAX_GAPS, Recording, UserPulses
 
+# The number of no set-up, which marks traces that must be recorded again.
 STALE = -1
 
 
@@ -30,9 +31,12 @@ class PulseSequence(CoolingSequence):
         self._recording: Recording | None = None
         self._is_open = False
         # The set-up and the schedule for which the traces were made.
-        self.made_in, self.made_for = STALE, 0
-        # Gaps cut a recording into parts, each with its trace and its start within a shot.
-        self.parts, self.played, self.shot_mu = 1, 0, int64(0)
+        self.made_in_setup, self.made_for_schedule = STALE, 0
+        # Gaps cut a recording into parts, of which so many have been played in this shot.
+        self.parts = 1
+        self.played = 0
+        # When this shot began. Each part has its trace, its start within a shot, and its handle.
+        self.shot_mu = int64(0)
         self.pulse_traces = [""]
         self.origins_mu = [int64(0)] * (MAX_GAPS + 1)
         self.handles: list[Handle] = [(0, int64(0), 0, False)] * (MAX_GAPS + 1)
@@ -40,7 +44,7 @@ class PulseSequence(CoolingSequence):
     def _load(self, schedules: list[Schedule], calibration: Calibration) -> None:
         super()._load(schedules, calibration)
         self.pulse_traces = [f"modcool_{self.number}_pulses_{n}" for n in range(MAX_GAPS + 1)]
-        self.made_in = STALE
+        self.made_in_setup = STALE
 
     def rotate(
         self,
@@ -110,17 +114,19 @@ class PulseSequence(CoolingSequence):
         self._recording.add(method, *arguments)
 
     def _blank(self, selected: int) -> Recording:
-        return Recording(self._leads[selected], self.stage.survey.ref_period)
+        return Recording(self._leads[selected])
 
     def _open(self, selected: int32) -> None:
         self._recording, self._is_open = self._blank(selected), True
-        self.made_in = STALE  # On the host too: a kernel that fails writes no attribute back.
+        self.made_in_setup = STALE  # On the host too: a kernel that fails writes no attribute back.
 
     def _close(self) -> bool:
+        """End the recording, and tell whether all its pulses were accepted."""
         self._is_open = False
         return bool(self._recording and self._recording.whole)
 
     def _get_part(self, selected: int32, part: int32) -> tuple[int32, int64, list[int32], int32]:
+        """Return the number of parts, and this one's start, words and length."""
         if self._is_open:
             raise InputError("cool() cannot be called inside 'with sequence.record():'")
         parts = (self._recording or self._blank(selected)).after(self._leads[selected])
@@ -134,7 +140,7 @@ class PulseSequence(CoolingSequence):
 
     @kernel
     def __enter__(self) -> None:
-        self.made_in = STALE
+        self.made_in_setup = STALE
         self._rest()
         self._open(self.selected)
 
@@ -155,24 +161,26 @@ class PulseSequence(CoolingSequence):
 
     @kernel
     def _make(self) -> None:
+        """Record every trace that may have changed. A subclass may have more than the pulses'."""
         self._make_pulses()
 
     @kernel
     def _make_pulses(self) -> None:
-        self.made_in = STALE
+        self.made_in_setup = STALE
         part = 0
         while part == 0 or part < self.parts:
             self.parts, origin_mu, words, duration_mu = self._get_part(self.selected, part)
             self.rig.record(self.pulse_traces[part], words, duration_mu)
             self.origins_mu[part] = origin_mu
             part += 1
-        self.made_in, self.made_for = self.stage.setups, self.selected
+        self.made_in_setup, self.made_for_schedule = self.stage.setups, self.selected
 
     @kernel
     def cool(self) -> None:
         """Cool; after a `select` or a `setup`, first make the pulses' traces anew."""
         stage = self.stage
-        if not (stage.recorded and self.made_in == stage.setups and self.made_for == self.selected):
+        is_current = self.made_in_setup == stage.setups and self.made_for_schedule == self.selected
+        if not (stage.recorded and is_current):
             self._rest()
             self._make()
         stage.begin(self.idle, self.idle_mu)

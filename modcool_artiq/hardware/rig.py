@@ -27,7 +27,11 @@ _CPU_SLACK_MU = 200_000
 
 
 class Rig:
-    """The devices of one wiring. A kernel may hold only one."""
+    """The devices of one wiring. A kernel may hold only one.
+
+    Many methods take the `idle` program, which turns 729 nm off and Doppler cooling on, as its
+    words and its length in machine units.
+    """
 
     kernel_invariants = {"core", "dma", "rtio", "outputs", "pmt", "trigger", "triggered", "grid_mu"}
 
@@ -76,7 +80,7 @@ class Rig:
             at_mu(end_mu)
             self.trigger.wait()
             end_mu = now_mu()
-        at_mu(end_mu + -end_mu % self.grid_mu)
+        at_mu(end_mu + -end_mu % self.grid_mu)  # The next multiple of `grid_mu`.
 
     @kernel
     def rest(self, idle: list[int32], idle_mu: int32) -> None:

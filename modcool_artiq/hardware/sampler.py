@@ -18,7 +18,11 @@ _NOTHING: Packed = ([], 0)
 
 @dataclass(frozen=True)
 class Routine:
-    """What all shots of a scan share."""
+    """What all shots of a scan share.
+
+    `idle` turns Doppler cooling on, and `clear` brings the ion back from D5/2 for the reference
+    count. The times are those of Doppler cooling and of each of the PMT's gates.
+    """
 
     idle: PulseProgram
     clear: PulseProgram
@@ -40,8 +44,8 @@ class Feed(Protocol):
     def next_block(self) -> tuple[Shot, int] | None:
         """Return a shot and how often to play it, or None to end the kernel."""
 
-    def deliver(self, counts: list[int], checks: list[int]) -> None:
-        """Take the finished shots of the last block: detection counts and ion-check counts."""
+    def deliver(self, counts: list[int], references: list[int]) -> None:
+        """Take the finished shots of the last block: their counts and their reference counts."""
 
 
 def _packed(program: PulseProgram) -> Packed:
@@ -52,19 +56,22 @@ def _packed(program: PulseProgram) -> Packed:
 def _held_signals() -> Iterator[list[int]]:
     """Hold back the first Ctrl-C or SIGTERM until the block ends; yield the list that gets it."""
     held: list[int] = []
-    allowed = threading.current_thread() is threading.main_thread()
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    ours = {n: old for n, old in before.items() if allowed and old not in (None, signal.SIG_IGN)}
+    usual_handlers = {}
+    if threading.current_thread() is threading.main_thread():  # No other thread may set handlers.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            handler = signal.getsignal(number)
+            if handler not in (None, signal.SIG_IGN):
+                usual_handlers[number] = handler
 
     def restore() -> None:
-        for number, handler in ours.items():
+        for number, handler in usual_handlers.items():
             signal.signal(number, handler)
 
     def hold(number: int, frame: object) -> None:
         held.append(number)
         restore()
 
-    for number in ours:
+    for number in usual_handlers:
         signal.signal(number, hold)
     try:
         yield held
@@ -92,6 +99,7 @@ class Sampler:
         if self._compiled is None:
             self._compiled = self.core.precompile(self.acquire)
         self._routine, self._feed = routine, feed
+        # The lead whose DMA trace the core device holds, so that it is not sent again.
         self._recorded_lead: PulseProgram | None = None
         self._failures: list[BaseException] = []
         with _held_signals() as self._signals:
@@ -107,6 +115,7 @@ class Sampler:
         return idle, clear, routine.doppler_mu, routine.detection_mu
 
     def _get_block(self) -> tuple[int32, Packed, Packed]:
+        """Return the next block's shots, its lead if that is new, and its probe. 0 shots end it."""
         try:
             block = None if self._failures or self._signals else self._feed.next_block()
         except BaseException as failure:  # SystemExit, too: that is how a master deletes a run.
@@ -120,9 +129,9 @@ class Sampler:
         return repeats, lead, _packed(shot.probe)
 
     @rpc(flags={"async"})
-    def _put_block(self, counts: list[int32], checks: list[int32]) -> None:
+    def _put_block(self, counts: list[int32], references: list[int32]) -> None:
         try:
-            self._feed.deliver(counts, checks)
+            self._feed.deliver(counts, references)
         except BaseException as failure:
             self._failures.append(failure)
 
@@ -143,6 +152,7 @@ class Sampler:
 
     @kernel
     def _play_block(self, clear: Packed, doppler_mu: int32, detection_mu: int64) -> bool:
+        """Play the host's next block, and tell whether there was one."""
         # What an RPC returns stays on the stack until its caller returns, so one call a block.
         repeats, new_lead, probe = self._get_block()
         if repeats == 0:
@@ -153,25 +163,25 @@ class Sampler:
         between_mu = self._record_readout(probe, clear, detection_mu)
         idle, lead = rig.dma.get_handle(IDLE_TRACE), rig.dma.get_handle(LEAD_TRACE)
         readout = rig.dma.get_handle(PROBE_TRACE)
-        counts, checks = [0] * repeats, [0] * repeats
+        counts, references = [0] * repeats, [0] * repeats
         done = 0
         try:
             while done < repeats:
                 rig.doppler_cool(idle, doppler_mu, rig.triggered)
                 rig.dma.playback_handle(lead)
                 rig.dma.playback_handle(readout)
-                counts[done], checks[done] = rig.pmt.count_two(now_mu(), between_mu)
+                counts[done], references[done] = rig.pmt.count_two(now_mu(), between_mu)
                 done += 1
             # The host may take long, or die, and detection light can heat the ion.
             self.core.break_realtime()
             rig.dma.playback_handle(idle)
         finally:
-            self._put_block(counts[:done], checks[:done])
+            self._put_block(counts[:done], references[:done])
         return True
 
     @kernel
     def _record_readout(self, probe: Packed, clear: Packed, gate_mu: int64) -> int64:
-        """Record the probe, detection and ion check; return the time between the gates' ends."""
+        """Record the probe and both counts, and return the time between the gates' ends."""
         rig, between_mu = self.rig, int64(0)
         with rig.dma.record(PROBE_TRACE):
             rig.outputs.play(probe[0], probe[1])

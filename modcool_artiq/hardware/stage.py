@@ -11,14 +11,15 @@ NOBODY = -1
 
 
 class Stage:
-    """A fault in one sequence's shot is mended before another's, and one set-up serves them all.
+    """The devices and DMA traces that all the cooling sequences of one run share.
 
-    `recorded` tells whether the traces are ours, and `setups` how often they have been made so.
-    `intact` tells whether all that we began to play was played whole. `cooled` is the number of
-    the sequence whose cooling or pulses were the last thing played.
+    So one set-up serves them all, and a fault in one sequence's shot is mended before another's.
+    `recorded` tells whether the core device holds our traces, and `setups` counts how often they
+    have been recorded. `intact` tells whether all that we began to play was played whole. `cooled`
+    is the number of the sequence whose cooling or pulses were the last thing played.
     """
 
-    kernel_invariants = {"core", "rig", "eraser", "firsts", "names", "words", "durations_mu"}
+    kernel_invariants = {"core", "rig", "eraser", "first_traces", "names", "words", "durations_mu"}
 
     def __init__(self, environment: HasEnvironment, survey: Survey) -> None:
         self.core = environment.get_device("core")
@@ -44,10 +45,10 @@ class Stage:
     def hold(self, owner: object, programs: list[PulseProgram]) -> None:
         """Take the programs that `setup` is to record for a sequence, in place of its last."""
         self._programs[owner] = programs
-        self.firsts: list[int] = []
+        self.first_traces: list[int] = []
         every: list[PulseProgram] = []
         for held in self._programs.values():
-            self.firsts.append(len(every))
+            self.first_traces.append(len(every))
             every += held
         self.names = [trace_name(number) for number in range(len(every))]
         self.words = [list(program.words) for program in every]
@@ -57,7 +58,7 @@ class Stage:
     @portable
     def trace(self, sequence: int32, index: int32) -> str:
         """Return the name of a trace, by its sequence's number and its place in `hold`."""
-        return self.names[self.firsts[sequence] + index]
+        return self.names[self.first_traces[sequence] + index]
 
     @kernel
     def setup(self, idle: list[int32], idle_mu: int32) -> None:
@@ -93,6 +94,8 @@ class Stage:
     @kernel
     def finish(self, idle: list[int32], idle_mu: int32) -> None:
         """From any state, turn 729 nm off and Doppler cooling on, and wait for the timeline."""
-        intact, self.intact, self.cooled = self.intact, False, NOBODY
+        intact = self.intact
+        self.intact = False
+        self.cooled = NOBODY
         self.rig.rest(idle, idle_mu)
         self.intact = intact and self.rig.outputs.unknown == 0

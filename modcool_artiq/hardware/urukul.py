@@ -19,21 +19,55 @@ from modcool_artiq.language import (
     kernel,
     portable,
 )
-from modcool_artiq.sinara.rows import IO_UPDATE, SELECT_PROFILE, SEND_8, SEND_16, SEND_LAST_32
+from modcool_artiq.sinara.rows import (
+    DEVICE_INDEX,
+    HIGH,
+    IO_UPDATE,
+    LOW,
+    SELECT_PROFILE,
+    SEND_8,
+    SEND_16,
+    SEND_LAST_32,
+    STEP,
+)
 from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import card_revision, pll_bits, pll_mask
 
-_PHASE_CONTINUOUS = 0
-_CFR3, _PROFILE_0, _DEFAULT_PROFILE = 0x02, 0x0E, 7
-_MOST_ATTENUATION = 31.5
-# How ARTIQ's drivers write to a DDS: the bus's flags, that of a last word, and the clock divider.
-_SPI_FLAGS, _SPI_END, _SPI_DIVIDER = 0x08, 0x02, 2
-# The flag and the clock divider with which they read.
-_SPI_INPUT, _SPI_READ_DIVIDER = 0x04, 16
-# The chip select that reaches nothing on a card.
+EVERY_BEAM = -1
+_CHANNELS_PER_CARD = 4
+# The chip select of a card's first channel, and the one that reaches nothing.
+_FIRST_CHIP_SELECT = 4
 _NO_CHIP = 0
+# Where a card's status word has its protocol revision.
+_REVISION_SHIFT = 16
+_REVISION_MASK = 0x7F
+# The attenuator's largest setting, in dB.
+_MOST_ATTENUATION = 31.5
+
+# The AD9910's registers, its profiles, and ARTIQ's number for the continuous phase mode.
+_CFR3 = 0x02
+_PROFILE_0 = 0x0E
+_PROFILES = 8
+_DEFAULT_PROFILE = 7
+_PHASE_CONTINUOUS = 0
+# The wait for new words to reach the chip's output, before they are read back.
+_SETTLING_MU = 1000
+# The lengths of an IO_UPDATE pulse in ARTIQ's drivers: machine units for an AD9910, and seconds.
+_AD9910_UPDATE_MU = 8
+_AD9912_UPDATE = 10e-9
+
+# How ARTIQ's drivers use the SPI bus: its flags, those of a last word and of a reading, and the
+# clock's dividers for writing and for reading.
+_SPI_FLAGS = 0x08
+_SPI_END = 0x02
+_SPI_INPUT = 0x04
+_SPI_DIVIDER = 2
+_SPI_READ_DIVIDER = 16
+
 # The AD9912's instruction to read its part number, which is 0x1902 or 0x1982.
-_READ_PART, _PART, _PART_MASK = 0xA003, 0x1902, 0xFF7F
+_READ_PART = 0xA003
+_PART = 0x1902
+_PART_MASK = 0xFF7F
 
 
 class DdsNotReady(ApparatusError):
@@ -46,22 +80,33 @@ class DdsNotReady(ApparatusError):
 def beam_bits(survey: Survey, roles: Iterable[str]) -> int:
     """Return the set of those of these beams that have a DDS."""
     chosen = set(roles)
-    channels = enumerate(survey.channels.items())
-    return sum(1 << n for n, (role, channel) in channels if role in chosen and channel.dds)
+    bits = 0
+    for place, (role, channel) in enumerate(survey.channels.items()):
+        if role in chosen and channel.dds:
+            bits |= 1 << place
+    return bits
 
 
 def beams_on(survey: Survey, name: str) -> int:
-    """Return the set of the beams that a card or a DDS makes."""
-    devices = {role: (c.card, c.dds) for role, c in survey.channels.items()}
-    return beam_bits(survey, (r for r in devices if any(d and d.name == name for d in devices[r])))
+    """Return the set of the beams that the card or the DDS of this name makes."""
+    roles = [
+        role
+        for role, channel in survey.channels.items()
+        if any(device and device.name == name for device in (channel.card, channel.dds))
+    ]
+    return beam_bits(survey, roles)
 
 
 def switch_bits(survey: Survey, card: str, exclusive: bool) -> tuple[int, list[int]]:
-    """Return the switches that a card's configuration should close, and each one's beam."""
-    closed, beams = 0, [0] * 4
+    """Return the switches that a card's configuration should close, and each channel's beam.
+
+    On an `exclusive` card, that includes the switch of each channel that has no TTL for it.
+    """
+    closed = 0
+    beams = [0] * _CHANNELS_PER_CARD
     for role, channel in survey.channels.items():
         if channel.dds and channel.card and channel.card.name == card:
-            index = channel.dds.arguments["chip_select"] - 4
+            index = channel.dds.arguments["chip_select"] - _FIRST_CHIP_SELECT
             beams[index] = beam_bits(survey, [role])
             closed |= channel.card.arguments.get("rf_sw", 0)
             if exclusive and not channel.dds.arguments.get("sw_device"):
@@ -82,34 +127,38 @@ class ExclusiveCards:
         self.switches = [closed for closed, _ in bits]
         self.beams = [beam for _, beams in bits for beam in beams]
         self.revisions = [card_revision(card.arguments) for card in cards.values()]
+        # The index of a card that reports another revision than its entry's, or else −1.
         self.mismatched = -1
 
     @kernel
     def claim(self) -> int32:
         """Open our switches and end any cut transfer; return the beams on mismatched cards."""
-        self.set_switches(-1)
+        self.set_switches(EVERY_BEAM)
         unknown, self.mismatched = 0, -1
         for i in range(len(self.devices)):
             self.core.break_realtime()
             self.devices[i].io_rst()
-            if self.devices[i].sta_read() >> 16 & 0x7F != self.revisions[i]:
+            revision = (self.devices[i].sta_read() >> _REVISION_SHIFT) & _REVISION_MASK
+            if revision != self.revisions[i]:
                 self.mismatched = i
-                for n in range(4):
-                    unknown |= self.beams[4 * i + n]
+                for n in range(_CHANNELS_PER_CARD):
+                    unknown |= self.beams[_CHANNELS_PER_CARD * i + n]
         return unknown
 
     @kernel
     def set_switches(self, unknown: int32) -> None:
+        """Close the switches that should be closed, but for those of the `unknown` beams."""
         for i in range(len(self.devices)):
             closed = self.switches[i]
-            for n in range(4):
-                if self.beams[4 * i + n] & unknown != 0:
+            for n in range(_CHANNELS_PER_CARD):
+                if self.beams[_CHANNELS_PER_CARD * i + n] & unknown != 0:
                     closed &= ~(1 << n)
             self.core.break_realtime()
             self.devices[i].cfg_switches(closed)
 
     @kernel
     def check(self, unknown: int32) -> None:
+        """Raise DdsNotReady for the first of these devices that has kept a beam off."""
         if self.mismatched >= 0:
             raise DdsNotReady(
                 "the Urukul on SPI channel {0} does not report proto_rev {1}: check its cable, and "
@@ -162,6 +211,7 @@ class _Synthesisers:
 
     @kernel
     def check(self, unknown: int32) -> None:
+        """Raise DdsNotReady for the first of these devices that has kept a beam off."""
         for i in range(len(self.devices)):
             if self.beams[i] & unknown != 0:
                 raise DdsNotReady(
@@ -181,8 +231,10 @@ class _Synthesisers:
             if self.beams[i] & unreadable == 0:
                 self._read_attenuators(i)
                 self.core.break_realtime()
-                known = self.beams[i] & unknown == 0
-                self.devices[i].set_att(self.attenuations[i] if known else _MOST_ATTENUATION)
+                if self.beams[i] & unknown == 0:
+                    self.devices[i].set_att(self.attenuations[i])
+                else:
+                    self.devices[i].set_att(_MOST_ATTENUATION)
 
     @kernel
     def _read_attenuators(self, index: int32) -> None:
@@ -248,11 +300,11 @@ def _realigning_words() -> list[int]:
     The bytes are grouped as the arguments of `write64`, `write32` and `write16`.
     """
     reads = {9: 0x8E, 5: 0x87, 3: 0x88}  # By their length with the instruction.
-    dead_ends = (1, 2, 4, 7)
-    stream = bytes(
-        next((code for n, code in reads.items() if n <= left and left - n not in dead_ends), 0x87)
-        for left in range(17, 0, -1)
-    )
+    dead_ends = (1, 2, 4, 7)  # No run of those reads is this many bytes long.
+    stream = bytearray()
+    for left in range(17, 0, -1):
+        fitting = [length for length in reads if length <= left and left - length not in dead_ends]
+        stream.append(reads[fitting[0]] if fitting else reads[5])
     return list(struct.unpack(">BiiBiBH", stream))
 
 
@@ -277,6 +329,7 @@ class AD9910s(_Synthesisers):
 
     @kernel
     def read_sync_data(self) -> None:
+        """Fetch the synchronisation values of each chip that has them in its card's EEPROM."""
         for i in range(len(self.devices)):
             if self.in_eeprom[i]:
                 self.devices[i].sync_data.init()
@@ -304,7 +357,7 @@ class AD9910s(_Synthesisers):
             dds.write16(words[5], words[6])
             self._set_modes(i)
             if self.unswitched[i]:
-                for profile in range(8):
+                for profile in range(_PROFILES):
                     dds.write64(_PROFILE_0 + profile, 0, 0)
 
     @kernel
@@ -318,11 +371,11 @@ class AD9910s(_Synthesisers):
         # Setting the profile pins would switch the card's other channels too. So find the
         # profile that they select: the one whose frequency word the chip reports as playing.
         dds = self.devices[index]
-        for step in range(8):
-            profile = (_DEFAULT_PROFILE + step) & 7
+        for step in range(_PROFILES):
+            profile = (_DEFAULT_PROFILE + step) % _PROFILES
             self.core.break_realtime()
             dds.set_mu(profile + 1, 0, 0, _PHASE_CONTINUOUS, int64(-1), profile)
-            delay_mu(1000)
+            delay_mu(_SETTLING_MU)
             if dds.get_ftw() == profile + 1:
                 self.profiles[index] = profile
                 return True
@@ -330,17 +383,18 @@ class AD9910s(_Synthesisers):
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
-        index, step = words[row + 2], words[row + 3]
+        """Play the row of a program that begins at `words[row]`, unless its beam must stay off."""
+        index, step = words[row + DEVICE_INDEX], words[row + STEP]
         if self.beams[index] & unknown != 0:
             return
         if step == IO_UPDATE:
             dds = self.devices[index]
             delay_mu(int64(dds.sync_data.io_update_delay))
-            dds.cpld.io_update.pulse_mu(8)
+            dds.cpld.io_update.pulse_mu(_AD9910_UPDATE_MU)
         elif step == SELECT_PROFILE:
             self._send(index, SEND_8, (_PROFILE_0 + self.profiles[index]) << 24)
         else:
-            self._send(index, step, words[row + 4] << 16 | words[row + 5])
+            self._send(index, step, words[row + HIGH] << 16 | words[row + LOW])
 
 
 class AD9912s(_Synthesisers):
@@ -372,10 +426,11 @@ class AD9912s(_Synthesisers):
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
-        index, step = words[row + 2], words[row + 3]
+        """Play the row of a program that begins at `words[row]`, unless its beam must stay off."""
+        index, step = words[row + DEVICE_INDEX], words[row + STEP]
         if self.beams[index] & unknown != 0:
             return
         if step == IO_UPDATE:
-            self.devices[index].cpld.io_update.pulse(10e-9)
+            self.devices[index].cpld.io_update.pulse(_AD9912_UPDATE)
         else:
-            self._send(index, step, words[row + 4] << 16 | words[row + 5])
+            self._send(index, step, words[row + HIGH] << 16 | words[row + LOW])

@@ -14,49 +14,60 @@ from modcool_artiq.sinara.sequence import MAX_PULSE_TIME, Sequence
 
 MAX_STEPS = 5_000
 MAX_GAPS = 15
+# These bounds only catch mistakes, such as a wrong unit. The wiring sets the true limits.
 _MOST_RADIANS = 1e9
+_LEAST_LEVEL = 1e-4
 _MOST_LEVEL = 10.0
 _MOST_DETUNING = 100e6
+# A level may exceed what the wiring allows by this share, which is a rounding error.
+_ROUNDING = 1e-9
 
 
-def _radians(name: str, value: float) -> float:
+def _checked_radians(name: str, value: float) -> float:
     return check_number(f"{name} (rad)", value, -_MOST_RADIANS, _MOST_RADIANS)
 
 
-def _length(duration: float, longest: float = MAX_PULSE_TIME) -> float:
+def _checked_length(duration: float, longest: float = MAX_PULSE_TIME) -> float:
     return check_number("duration (s)", duration, 0, longest)
 
 
-def _detuning(detuning: float, most: float = _MOST_DETUNING) -> float:
+def _checked_detuning(detuning: float, most: float = _MOST_DETUNING) -> float:
     return check_number("detuning (Hz)", detuning, -most, most)
 
 
-def _level(sequence: Sequence, level: float, tones: tuple[str, ...], order: int = 0) -> float:
+def _checked_exact_level(
+    sequence: Sequence, level: float, tones: tuple[str, ...], order: int = 0
+) -> float:
     """Return a level that will be played as given: a lower one would change the pulse's area."""
     level = check_number("level", level, 0, _MOST_LEVEL)
-    if (most := sequence.drive(tones, level, order).level) < level * (1 - 1e-9):
+    most = sequence.drive(tones, level, order).level
+    if most < level * (1 - _ROUNDING):
+        rounded_down = math.floor(most * 1000) / 1000
         raise InputError(
             f"level {level:g} needs more than the 729 nm tones' max_amplitude: "
-            f"the most for this pulse is {math.floor(most * 1e3) / 1e3:g}"
+            f"the most for this pulse is {rounded_down:g}"
         )
     return level
 
 
-def _ceiling(level: float) -> float:
-    return check_number("level", level, 1e-4, _MOST_LEVEL)
+def _checked_highest_level(level: float) -> float:
+    return check_number("level", level, _LEAST_LEVEL, _MOST_LEVEL)
 
 
-def _order(order: int) -> tuple[int, str]:
+def _checked_order(order: int) -> tuple[int, str]:
     """Return a sideband's order, and the tone that drives it."""
     order = check_integer("order", order, -MAX_ORDER, MAX_ORDER)
     return order, tone_for(order)
 
 
 class UserPulses:
-    """Builds the programs that follow `lead` in its phase frames; each gap begins a new one."""
+    """Builds the programs of a user's pulses, which follow the cooling in `lead` coherently.
 
-    def __init__(self, lead: Sequence, ref_period: float) -> None:
-        self.lead, self._ref_period = lead, ref_period
+    Each gap begins a new program. `PulseSequence` documents the arguments of the pulses.
+    """
+
+    def __init__(self, lead: Sequence) -> None:
+        self.lead = lead
         self._parts = [lead.branch()]
 
     def programs(self) -> list[tuple[int, PulseProgram]]:
@@ -68,23 +79,26 @@ class UserPulses:
         sequence = self._parts[-1]
         return sequence.on(sequence.calibration.mode(mode))
 
-    def _gained(self, detuning: float, origin_mu: int) -> float:
+    def _phase_gained(self, detuning: float, origin_mu: int) -> float:
         """Return the radians that a detuning gains from our start until `origin_mu`."""
-        return math.tau * detuning * (origin_mu - self._parts[0].origin_mu) * self._ref_period
+        return math.tau * detuning * (origin_mu - self._parts[0].origin_mu) * self.lead.timing.tick
 
-    def _optical(self, phase: float, order: int, detuning: float) -> float:
+    def _optical_phase(self, phase: float, order: int, detuning: float) -> float:
         """Return the phase of the light that rotates about the axis `phase`."""
         # The ion's kick exp(iη(a + a†)) brings a factor i with each quantum.
-        turned = abs(order) * math.pi / 2 - _radians("phase", phase)
-        return turned + self._gained(detuning, self._parts[-1].origin_mu)
+        turned = abs(order) * math.pi / 2 - _checked_radians("phase", phase)
+        return turned + self._phase_gained(detuning, self._parts[-1].origin_mu)
 
     def rotate(
         self, angle: float, phase: float, order: int, mode: str, detuning: float, level: float
     ) -> None:
         """Append a rotation by `angle`, at no more than `level`."""
-        sequence, (order, tone) = self._on(mode), _order(order)
-        angle, detuning, level = _radians("angle", angle), _detuning(detuning), _ceiling(level)
-        optical = self._optical(phase, order, detuning)
+        sequence = self._on(mode)
+        order, tone = _checked_order(order)
+        angle = _checked_radians("angle", angle)
+        detuning = _checked_detuning(detuning)
+        level = _checked_highest_level(level)
+        optical = self._optical_phase(phase, order, detuning)
         if angle < 0:  # That is the same rotation about the opposite axis.
             optical += math.pi
         if order:
@@ -98,18 +112,22 @@ class UserPulses:
         self, duration: float, phase: float, order: int, mode: str, detuning: float, level: float
     ) -> None:
         """Append one tone of a given length."""
-        sequence, (order, tone) = self._on(mode), _order(order)
-        level, detuning = _level(sequence, level, (tone,), order), _detuning(detuning)
-        optical = self._optical(phase, order, detuning)
-        sequence.tone(order, _length(duration), detuning, level, optical, running=True)
+        sequence = self._on(mode)
+        order, tone = _checked_order(order)
+        level = _checked_exact_level(sequence, level, (tone,), order)
+        detuning = _checked_detuning(detuning)
+        optical = self._optical_phase(phase, order, detuning)
+        sequence.tone(order, _checked_length(duration), detuning, level, optical, running=True)
 
     def displace(
         self, size: float, direction: float, phase: float, mode: str, level: float
     ) -> None:
         """Append a spin-dependent displacement, at no more than `level`."""
         size = check_number("size", size, -MAX_ALPHA, MAX_ALPHA)
-        gamma = cmath.rect(size, _radians("direction", direction))
-        self._on(mode).displace(gamma, _radians("phase", phase), _ceiling(level))
+        gamma = cmath.rect(size, _checked_radians("direction", direction))
+        self._on(mode).displace(
+            gamma, _checked_radians("phase", phase), _checked_highest_level(level)
+        )
 
     def force(
         self,
@@ -121,57 +139,65 @@ class UserPulses:
         level: float,
     ) -> None:
         """Append both tones, each `detuning` further from the carrier than its sideband."""
-        sequence, duration = self._on(mode), _length(duration)
-        detuning = _detuning(detuning, sequence.mode.frequency / 4)
+        sequence = self._on(mode)
+        duration = _checked_length(duration)
+        detuning = _checked_detuning(detuning, sequence.mode.frequency / 4)
         # A sequence counts the motion's phase from the start of the shot.
-        direction = _radians("direction", direction) - self._gained(detuning, 0)
+        direction = _checked_radians("direction", direction) - self._phase_gained(detuning, 0)
         sequence.on(sequence.mode.at_frequency(sequence.mode.frequency + detuning))
         sequence.force(
-            duration, _level(sequence, level, TONES), direction, _radians("phase", phase)
+            duration,
+            _checked_exact_level(sequence, level, TONES),
+            direction,
+            _checked_radians("phase", phase),
         )
 
     def repump(self, duration: float | None) -> None:
         """Append a repump, by default of the calibrated length."""
-        self._parts[-1].repump(None if duration is None else _length(duration, MAX_PROGRAM_TIME))
+        self._parts[-1].repump(
+            None if duration is None else _checked_length(duration, MAX_PROGRAM_TIME)
+        )
 
     def wait(self, duration: float) -> None:
         """Append a time in the dark."""
-        self._parts[-1].wait(_length(duration, MAX_PROGRAM_TIME))
+        self._parts[-1].wait(_checked_length(duration, MAX_PROGRAM_TIME))
 
     def gap(self, duration: float) -> None:
         """End this program, and begin the next `duration` seconds later."""
         if len(self._parts) > MAX_GAPS:
             raise InputError(f"a recording holds at most {MAX_GAPS} gaps")
-        between = self._parts[-1].branch().wait(_length(duration, MAX_PROGRAM_TIME))
+        between = self._parts[-1].branch().wait(_checked_length(duration, MAX_PROGRAM_TIME))
         self._parts.append(between.branch())
 
 
 class Recording:
-    """Steps in time order. Each is tried at once after `lead`, so that it fails where it is given.
+    """A user's calls in time order, kept so that they can be built again after another cooling.
 
-    A recording with a failed step is not `whole`, and cannot be played.
+    Each is tried at once after `lead`, so that it fails where it is given. A recording with a
+    failed call is not `whole`, and cannot be played.
     """
 
-    def __init__(self, lead: Sequence, ref_period: float) -> None:
-        self._pulses, self._ref_period = UserPulses(lead, ref_period), ref_period
+    def __init__(self, lead: Sequence) -> None:
+        self._pulses = UserPulses(lead)
         self._steps: list[tuple[Callable[..., None], tuple[object, ...]]] = []
         self.whole = True
 
     def add(self, method: Callable[..., None], *arguments: object) -> None:
         """Append a call of a method of UserPulses."""
-        whole, self.whole = self.whole, False
+        was_whole = self.whole
+        self.whole = False  # It stays so if this step is refused.
         if len(self._steps) >= MAX_STEPS:
             raise InputError(f"a recording holds at most {MAX_STEPS} pulses and waits")
         method(self._pulses, *arguments)
         self._steps.append((method, arguments))
-        self.whole = whole
+        self.whole = was_whole
 
     def after(self, lead: Sequence) -> list[tuple[int, PulseProgram]]:
         """Return the programs that follow `lead`, each with its start."""
         if not self.whole:
             raise InputError("one of the recorded pulses was refused: record them again")
         if lead is not self._pulses.lead:
-            pulses = UserPulses(lead, self._ref_period)
+            pulses = UserPulses(lead)
             for method, arguments in self._steps:
                 method(pulses, *arguments)
             self._pulses = pulses

@@ -9,6 +9,8 @@ write, which make the same events as `set_mu`, and edges take their place betwee
 from collections import Counter
 from typing import NamedTuple
 
+from modcool_artiq.model.timing import COARSE_MU
+
 # The class of a row's device.
 TTL_OUT, TTL_INOUT, AD9910, AD9912 = range(4)
 # What a row does to a switch. Closing it lets its beam through.
@@ -42,16 +44,22 @@ class Row(NamedTuple):
         """The number of RTIO events. A DDS step has two, in consecutive coarse cycles."""
         return 1 if self.is_switch else 2
 
+    @property
+    def cycle(self) -> int:
+        """The coarse cycle in which the row begins."""
+        return self.time_mu // COARSE_MU
+
     def order(self) -> tuple[int, bool, int]:
         """Return the key by which sorted rows never make an event go back a coarse cycle.
 
         Within a cycle the switches come first, since a DDS step ends in the next cycle.
         """
-        return self.time_mu >> 3, not self.is_switch, self.time_mu
+        return self.cycle, not self.is_switch, self.time_mu
 
 
-# The number of integers in a row.
+# A kernel gets all rows as one flat list. These are the integers in a row, and the place of each.
 ROW = len(Row._fields)
+TIME, DEVICE_CLASS, DEVICE_INDEX, STEP, HIGH, LOW = range(ROW)
 
 # Each event of one coarse cycle needs a lane of its own, and a crate may have as few as this.
 FEWEST_LANES = 4
@@ -62,14 +70,14 @@ def in_order(rows: list[Row]) -> list[Row]:
     events: Counter[int] = Counter()
     for row in rows:
         if not row.is_switch:
-            events[row.time_mu >> 3] += 1
-            events[(row.time_mu >> 3) + 1] += 1
+            events[row.cycle] += 1
+            events[row.cycle + 1] += 1
     placed = []
     for row in sorted(rows, key=Row.order):
         if row.is_switch:
-            while events[row.time_mu >> 3] >= FEWEST_LANES:
-                row = row._replace(time_mu=row.time_mu + 8)
-            events[row.time_mu >> 3] += 1
+            while events[row.cycle] >= FEWEST_LANES:
+                row = row._replace(time_mu=row.time_mu + COARSE_MU)
+            events[row.cycle] += 1
         placed.append(row)
     return sorted(placed, key=Row.order)
 
@@ -80,13 +88,15 @@ _IO_UPDATE_MU = {AD9910: 8, AD9912: 16}
 
 # The AD9910's control register 1, with the bits for a three-wire port and for clearing the
 # phase accumulator at each IO_UPDATE.
-_CFR1, _THREE_WIRE, _AUTOCLEAR = 0x0000, 1 << 1, 1 << 13
+_CFR1 = 0x0000
+_THREE_WIRE = 1 << 1
+_AUTOCLEAR = 1 << 13
 # The AD9912's instruction that streams its phase word and then its frequency word.
 _AD9912_TUNING = 0x61AD
 
 
 class Write(NamedTuple):
-    """A DDS write, as its steps in order. Each is what it does, and the halves of its word."""
+    """A DDS write as its steps in order. Each has a `Row`'s `step`, `high` and `low`."""
 
     device_class: int
     steps: tuple[tuple[int, int, int], ...]
@@ -116,12 +126,14 @@ def _set_cfr1(bits: int) -> tuple[tuple[int, int, int], ...]:
     return (SEND_8, _CFR1, 0), (SEND_LAST_32, 0, _THREE_WIRE | bits)
 
 
-def ad9910_write(ftw: int = 0, pow_: int = 0, asf: int = 0, restart: bool = False) -> Write:
+def ad9910_write(
+    frequency_word: int = 0, phase_word: int = 0, amplitude_word: int = 0, restart: bool = False
+) -> Write:
     """Set an AD9910's frequency, phase and amplitude words; `restart` also clears its phase."""
     steps = (
         (SELECT_PROFILE, 0, 0),
-        (SEND_32, asf, pow_),
-        (SEND_LAST_32, ftw >> 16, ftw & 0xFFFF),
+        (SEND_32, amplitude_word, phase_word),
+        (SEND_LAST_32, frequency_word >> 16, frequency_word & 0xFFFF),
         (IO_UPDATE, 0, 0),
     )
     if restart:
@@ -129,12 +141,12 @@ def ad9910_write(ftw: int = 0, pow_: int = 0, asf: int = 0, restart: bool = Fals
     return Write(AD9910, steps)
 
 
-def ad9912_write(ftw: int = 0) -> Write:
+def ad9912_write(frequency_word: int = 0) -> Write:
     """Set an AD9912's frequency word of 48 bits, with a phase of zero."""
     steps = (
         (SEND_16, _AD9912_TUNING, 0),
-        (SEND_32, 0, ftw >> 32),
-        (SEND_LAST_32, ftw >> 16 & 0xFFFF, ftw & 0xFFFF),
+        (SEND_32, 0, frequency_word >> 32),
+        (SEND_LAST_32, frequency_word >> 16 & 0xFFFF, frequency_word & 0xFFFF),
         (IO_UPDATE, 0, 0),
     )
     return Write(AD9912, steps)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from modcool_artiq.errors import InputError
+from modcool_artiq.model.timing import COARSE_MU
 from modcool_artiq.wiring.devices import (
     Device,
 )
@@ -15,7 +16,10 @@ _LONGEST_RECURRENCE = 12_500
 
 @dataclass(frozen=True)
 class Channel:
-    """The devices behind one beam. `switch` gates it; `held` is a second switch, kept closed."""
+    """The devices behind one beam. `switch` gates it; `held` is a second switch, kept closed.
+
+    `sysclk` is the DDS's clock in Hz. A `synchronised` DDS has the same phase at every restart.
+    """
 
     beam: Beam
     dds: Device | None = None
@@ -36,7 +40,11 @@ class Channel:
 
 @dataclass
 class Survey:
-    """What a device database offers. It is usable when `errors` is empty."""
+    """The devices that a database offers for a wiring. It is usable when `errors` is empty.
+
+    `ref_period` is the machine unit in seconds. `channels` go by the beams' roles, and `inputs`
+    are the "pmt" and any "trigger".
+    """
 
     wiring: Wiring
     ref_period: float = 1e-9
@@ -54,17 +62,24 @@ class Survey:
     def recurrence_mu(self) -> int:
         """The least whole coarse cycles, in machine units, after which the tones' beat recurs."""
         period = Fraction(self.ref_period).limit_denominator(10**13)
-        return 8 * (8 * period * Fraction(self.wiring.tone_gap)).denominator
+        turns_per_cycle = COARSE_MU * period * Fraction(self.wiring.tone_gap)
+        return COARSE_MU * turns_per_cycle.denominator
 
     @property
     def grid_mu(self) -> int:
         """A shot's pulses begin at a multiple of this, so that all shots have one beat phase."""
-        return self.recurrence_mu if self.recurrence_mu <= 8 * _LONGEST_RECURRENCE else 8
+        if self.recurrence_mu > COARSE_MU * _LONGEST_RECURRENCE:
+            return COARSE_MU
+        return self.recurrence_mu
 
     def outputs(self, kind: str) -> list[str]:
         """Return the names of our output devices of one class, in the order that programs index."""
-        devices = (d for c in self.channels.values() for d in (c.dds, c.switch, c.held) if d)
-        return sorted({device.name for device in devices if device.kind == kind})
+        names = set()
+        for channel in self.channels.values():
+            for device in (channel.dds, channel.switch, channel.held):
+                if device and device.kind == kind:
+                    names.add(device.name)
+        return sorted(names)
 
     def usable(self) -> "Survey":
         """Return this survey, or raise InputError with everything that is wrong."""

@@ -25,6 +25,7 @@ DRIVERS = {
     "AD9912": ("ad9912", ("chip_select", "cpld_device")),
     "KasliEEPROM": ("kasli_i2c", ("port",)),
 }
+# The lowest and the highest value of each argument that is a whole number.
 _WHOLE_NUMBERS = {
     "channel": (0, 2**24 - 1),
     "chip_select": (3, 7),
@@ -34,9 +35,22 @@ _WHOLE_NUMBERS = {
     "proto_rev": (8, 9),
     "rf_sw": (0, 15),
 }
+# An error lists at most this many devices that would do.
 _MOST_SUGGESTED = 8
+# An Urukul's reference clock in Hz: the default of ARTIQ's driver, and a plausible range.
+_DEFAULT_REFCLK = 125e6
+_REFCLK_RANGE = (1e6, 4e9)
+# What each clk_div divides that clock by, and each chip's default multiplier.
+_DIVIDERS = {"AD9910": (4, 1, 2, 4), "AD9912": (1, 1, 2, 4)}
+_DEFAULT_PLL_N = {"AD9910": 40, "AD9912": 10}
+# ARTIQ's AD9912 driver doubles a reference that is below this many Hz.
+_DOUBLED_BELOW = 11e6
+# The machine units that an Urukul can work with, in seconds.
+_REF_PERIOD_RANGE = (0.5e-9, 2e-9)
 # Bits of the AD9910's register CFR3.
-_PLL_SETTING, _PLL_ENABLED, PLL_DETECTOR_RESET = 0x1FF, 1 << 8, 1 << 10
+_PLL_SETTING = 0x1FF
+_PLL_ENABLED = 1 << 8
+PLL_DETECTOR_RESET = 1 << 10
 
 
 @dataclass(frozen=True)
@@ -67,10 +81,13 @@ def driver_class(entry: object) -> str | None:
 
 
 def _remedy(device_db: Mapping[str, Any], kinds: tuple[str, ...]) -> str:
+    """Return advice on which devices of these classes the database offers."""
     names = [repr(name) for name, entry in device_db.items() if driver_class(entry) in kinds]
     if not names:
         return f"add a local entry of artiq.coredevice.{DRIVERS[kinds[0]][0]}.{kinds[0]}"
-    listed = ", ".join(names[:_MOST_SUGGESTED]) + (", …" if names[_MOST_SUGGESTED:] else "")
+    listed = ", ".join(names[:_MOST_SUGGESTED])
+    if len(names) > _MOST_SUGGESTED:
+        listed += ", …"
     return f"name ARTIQ's {' or '.join(kinds)} ({listed})"
 
 
@@ -91,7 +108,9 @@ def find(device_db: Mapping[str, Any], name: object, *kinds: str) -> Device:
             raise InputError(f"{final!r} lacks the argument {key!r}")
     for key in _WHOLE_NUMBERS.keys() & arguments:
         check_integer(f"{key} of {final!r}", arguments[key], *_WHOLE_NUMBERS[key])
-    check_number(f"refclk (Hz) of {final!r}", arguments.get("refclk", 125e6), 1e6, 4e9)
+    check_number(
+        f"refclk (Hz) of {final!r}", arguments.get("refclk", _DEFAULT_REFCLK), *_REFCLK_RANGE
+    )
     return Device(final, kind, arguments)
 
 
@@ -99,7 +118,7 @@ def rtio_period(core: Mapping[str, Any]) -> float:
     """Return the machine unit in seconds, from the core's arguments."""
     if (multiplier := core.get("ref_multiplier", 8)) != 8:
         raise InputError(f"ref_multiplier must be 8, as Urukul's drivers assume, not {multiplier}")
-    return check_number("ref_period (s)", core["ref_period"], 0.5e-9, 2e-9)
+    return check_number("ref_period (s)", core["ref_period"], *_REF_PERIOD_RANGE)
 
 
 def card_revision(card: Mapping[str, Any]) -> int:
@@ -109,19 +128,19 @@ def card_revision(card: Mapping[str, Any]) -> int:
 
 def dds_clock(kind: str, dds: Mapping[str, Any], card: Mapping[str, Any]) -> float:
     """Return a DDS chip's system clock in Hz, from its and its card's arguments."""
-    reference, divider = float(card.get("refclk", 125e6)), card.get("clk_div", 0)
-    pll = dds.get("pll_en", 1)
-    if kind == "AD9910":
-        return reference / (4, 1, 2, 4)[divider] * (dds.get("pll_n", 40) if pll else 1)
-    if not pll:
-        return reference
-    doubler = 2 if reference < 11e6 else 1
-    return doubler * reference / (1, 1, 2, 4)[divider] * dds.get("pll_n", 10)
+    reference = float(card.get("refclk", _DEFAULT_REFCLK))
+    divided = reference / _DIVIDERS[kind][card.get("clk_div", 0)]
+    if not dds.get("pll_en", 1):
+        return divided if kind == "AD9910" else reference
+    multiplier = dds.get("pll_n", _DEFAULT_PLL_N[kind])
+    if kind == "AD9912" and reference < _DOUBLED_BELOW:
+        multiplier *= 2
+    return divided * multiplier
 
 
 def pll_bits(ad9910: Mapping[str, Any]) -> int:
     """Return the low 9 bits that initialisation leaves in an AD9910's register CFR3."""
-    return ad9910.get("pll_en", 1) << 8 | ad9910.get("pll_n", 40) << 1
+    return ad9910.get("pll_en", 1) << 8 | ad9910.get("pll_n", _DEFAULT_PLL_N["AD9910"]) << 1
 
 
 def pll_mask(bits: int) -> int:

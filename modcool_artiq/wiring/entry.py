@@ -24,6 +24,17 @@ BEAMS = {
 }
 OPTIONAL_BEAMS = ("common", "detection", "repump_866")
 MAX_DELAY = 20e-6
+# What an Urukul can give: its frequencies in Hz, its least useful amplitude, and its attenuator.
+_FREQUENCIES = (1e6, 450e6)
+_HIGHEST_RANGE_END = 600e6
+_LEAST_AMPLITUDE = 1e-3
+_MOST_ATTENUATION = 31.5
+_ATTENUATION_STEP = 0.5
+_MOST_PASSES = 4
+# Unless a frequency_range is given, an AOM may be tuned by this share of its frequency.
+_USUAL_TUNING = 0.2
+# Tones that are closer than this many axial frequencies were probably given as their sidebands.
+_SUSPICIOUS_GAP = 3
 _ONE_CHANNEL = (
     "the force needs the red and the blue sideband at once, and one DDS channel makes one tone. "
     "Combine a second AD9910 channel with it"
@@ -49,7 +60,7 @@ class Beam:
     switch: str | None = None
     frequency: float = 0.0
     amplitude: float = 0.0
-    attenuation: float = 31.5
+    attenuation: float = _MOST_ATTENUATION
     order: int = 1
     passes: int = 1
     max_amplitude: float = 0.0
@@ -81,7 +92,10 @@ class Wiring:
         return blue.multiplier * blue.frequency - red.multiplier * red.frequency
 
 
-def _known_keys(what: str, given: object, kind: type, required: tuple[str, ...]) -> dict[str, Any]:
+def _checked_keys(
+    what: str, given: object, kind: type, required: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return a dict whose keys are all fields of the dataclass `kind`, or raise InputError."""
     if not isinstance(given, Mapping):
         raise InputError(f"{what} must be a dict, not {given!r}")
     allowed = [entry.name for entry in dataclasses.fields(kind)]
@@ -95,45 +109,49 @@ def _known_keys(what: str, given: object, kind: type, required: tuple[str, ...])
 
 
 def _beam(role: str, entry: object) -> Beam:
+    """Return the beam that an entry describes: a device's name, or a dict of `Beam`'s fields."""
     what = f"beam {role!r}"
     if isinstance(entry, str):
         return Beam(entry)
-    given = _known_keys(what, entry, Beam, ("device",))
+    given = _checked_keys(what, entry, Beam, ("device",))
     if not isinstance(given.get("invert", False), bool):
         raise InputError(f"{what}: invert must be True or False, not {given['invert']!r}")
     check_number(f"{what}: delay (s)", given.get("delay", 0.0), 0.0, MAX_DELAY)
     if given.keys() <= _TTL_KEYS:
         return Beam(**given)
-    beam = Beam(**_known_keys(what, given, Beam, ("frequency", "amplitude", "attenuation")))
-    frequency = check_number(f"{what}: frequency (Hz)", beam.frequency, 1e6, 450e6)
+    beam = Beam(**_checked_keys(what, given, Beam, ("frequency", "amplitude", "attenuation")))
+    frequency = check_number(f"{what}: frequency (Hz)", beam.frequency, *_FREQUENCIES)
     limit = given.get("max_amplitude", beam.amplitude)
-    check_number(f"{what}: amplitude", beam.amplitude, 1e-3, 1.0)
+    check_number(f"{what}: amplitude", beam.amplitude, _LEAST_AMPLITUDE, 1.0)
     check_number(f"{what}: max_amplitude", limit, beam.amplitude, 1.0)
-    if check_number(f"{what}: attenuation (dB)", beam.attenuation, 0.0, 31.5) % 0.5:
+    attenuation = check_number(f"{what}: attenuation (dB)", beam.attenuation, 0, _MOST_ATTENUATION)
+    if attenuation % _ATTENUATION_STEP != 0:
         raise InputError(
             f"{what}: attenuation must be a multiple of the attenuator's 0.5 dB step, not "
             f"{beam.attenuation}"
         )
-    check_integer(f"{what}: passes", beam.passes, 1, 4)
+    check_integer(f"{what}: passes", beam.passes, 1, _MOST_PASSES)
     if beam.order not in (1, -1):
         raise InputError(f"{what}: order must be 1 or -1, not {beam.order!r}")
-    span = given.get("frequency_range", (0.8 * frequency, 1.2 * frequency))
+    usual_span = (1 - _USUAL_TUNING) * frequency, (1 + _USUAL_TUNING) * frequency
+    span = given.get("frequency_range", usual_span)
     if not isinstance(span, tuple | list) or len(span) != 2:
         raise InputError(f"{what}: frequency_range must be (lowest, highest), not {span!r}")
     low = check_number(f"{what}: lowest frequency (Hz)", span[0], 0.0, frequency)
-    high = check_number(f"{what}: highest frequency (Hz)", span[1], frequency, 600e6)
+    high = check_number(f"{what}: highest frequency (Hz)", span[1], frequency, _HIGHEST_RANGE_END)
     return dataclasses.replace(beam, max_amplitude=limit, frequency_range=(low, high))
 
 
 def parse_wiring(arguments: object) -> Wiring:
     """Return the wiring that the `modcool` device's arguments describe, or raise InputError."""
-    given = _known_keys(f"the arguments of {DEVICE!r}", arguments, Wiring, ("beams", "pmt"))
+    given = _checked_keys(f"the arguments of {DEVICE!r}", arguments, Wiring, ("beams", "pmt"))
     for key in ("beams", "calibration"):
         if not isinstance(given.get(key, {}), Mapping):
             raise InputError(f"{key!r} of {DEVICE!r} must be a dict, not {given[key]!r}")
     if not isinstance(exclusive := given.get("exclusive_cards", False), bool):
         raise InputError(f"exclusive_cards must be True or False, not {exclusive!r}")
-    known = Calibration().replace(**{str(k): v for k, v in given.get("calibration", {}).items()})
+    rough_values = {str(name): value for name, value in given.get("calibration", {}).items()}
+    calibration = Calibration().replace(**rough_values)
     if isinstance(given["pmt"], list | tuple | set | Mapping):
         raise InputError(
             f"'pmt' must name one input, not {given['pmt']!r}: the counts of several PMTs are not "
@@ -150,7 +168,7 @@ def parse_wiring(arguments: object) -> Wiring:
     red, blue = (given["beams"][tone] for tone in TONES)
     if red.device == blue.device:
         raise InputError(f"'red' and 'blue' are both {red.device!r}: {_ONE_CHANNEL}")
-    aoms = _tone_aoms(red, blue, given.get("tone_aoms"), known.axial.frequency)
+    aoms = _tone_aoms(red, blue, given.get("tone_aoms"), calibration.axial.frequency)
     return Wiring(**{**given, "tone_aoms": aoms})
 
 
@@ -163,7 +181,7 @@ def _tone_aoms(red: Beam, blue: Beam, stated: object, axial_frequency: float) ->
     if stated is not None:
         raise InputError("tone_aoms is 1, so 'red' and 'blue' need one frequency, order and passes")
     gap = abs(blue.multiplier * blue.frequency - red.multiplier * red.frequency)
-    if red.multiplier == blue.multiplier and gap < 3 * axial_frequency:
+    if red.multiplier == blue.multiplier and gap < _SUSPICIOUS_GAP * axial_frequency:
         raise InputError(
             "'red' and 'blue' are only a few trap frequencies apart: give both the RF frequency "
             "that would hit the carrier, not that of their sideband. If each has an AOM of its "
@@ -184,7 +202,8 @@ def resolve(device_db: Mapping[str, Any], name: object) -> tuple[str, dict[str, 
             return name, entry
         if entry in chain:
             raise InputError(f"the aliases {' → '.join(map(repr, [*chain, entry]))} form a loop")
-        chain.append(name := entry)
+        name = entry
+        chain.append(name)
 
 
 def read_wiring(device_db: Mapping[str, Any]) -> Wiring:

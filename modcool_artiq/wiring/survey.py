@@ -1,5 +1,6 @@
 """Match a wiring with the devices that a database holds, and say what is unsuitable."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -21,43 +22,58 @@ from modcool_artiq.wiring.weaknesses import beam_warnings
 DDS_LATENCY_CYCLES = 79
 # The AD9910's oscillator ranges in MHz, by pll_vco.
 _VCO_RANGES = ((370, 510), (420, 590), (500, 700), (600, 880), (700, 950), (820, 1150))
+_DEFAULT_VCO = 5
+_FASTEST_CLOCK = 1e9
+# A DDS's clock must be over twice its output, with room for the filter after it.
+_CLOCK_OVER_OUTPUT = 2.2
+# The AD9910 samples IO_UPDATE every 4 cycles, and its driver's pulse lasts 8 machine units. So its
+# clock must tick more than half a time in each machine unit.
+_LEAST_CYCLES_PER_MU = 0.55
+# The chip selects of a card's four channels, and the IO_UPDATE delays that ARTIQ allows.
+_CHIP_SELECTS = (4, 5, 6, 7)
+_IO_UPDATE_DELAYS = range(8)
+# The sync_delay_seed of a chip that is not synchronised.
+_NO_SEED = -1
 
 
 def _clock(dds: Device, card: Device, beam: Beam, ref_period: float) -> float:
     """Return a DDS's system clock, if it suits the beam and ARTIQ's driver."""
     sysclk = dds_clock(dds.kind, dds.arguments, card.arguments)
-    # The AD9910 samples IO_UPDATE every 4 cycles, and its driver's pulse lasts 8 machine units.
-    lowest = max(2.2 * beam.frequency, 0.55 / ref_period if dds.kind == "AD9910" else 0)
+    lowest = _CLOCK_OVER_OUTPUT * beam.frequency
+    if dds.kind == "AD9910":
+        lowest = max(lowest, _LEAST_CYCLES_PER_MU / ref_period)
     stated = f"{dds.name!r} has a {sysclk / 1e6:g} MHz clock"
-    if not lowest <= sysclk <= 1e9:
+    if not lowest <= sysclk <= _FASTEST_CLOCK:
         raise InputError(
             f"{stated}, and needs {lowest / 1e6:g} to 1000 MHz: check refclk, clk_div and pll_n"
         )
     if dds.kind == "AD9910" and dds.arguments.get("pll_en", 1):
         fitting = [n for n, (low, high) in enumerate(_VCO_RANGES) if low <= sysclk / 1e6 <= high]
-        if dds.arguments.get("pll_vco", 5) not in fitting:
+        if dds.arguments.get("pll_vco", _DEFAULT_VCO) not in fitting:
             raise InputError(f"{stated}, outside the range of its pll_vco: use one of {fitting}")
     return sysclk
 
 
 def _is_seeded(device_db: Mapping[str, Any], dds: Device) -> bool:
     """Tell whether a DDS has synchronisation values, and refuse any that cannot work."""
-    seed, delay = dds.arguments.get("sync_delay_seed", -1), dds.arguments.get("io_update_delay", 0)
-    if isinstance(seed, str) and seed == delay:
+    seed = dds.arguments.get("sync_delay_seed", _NO_SEED)
+    delay = dds.arguments.get("io_update_delay", 0)
+    if isinstance(seed, str) and seed == delay:  # Both are in an EEPROM, at "device:address".
         find(device_db, seed.partition(":")[0], "KasliEEPROM")
-    elif isinstance(seed, str) or not isinstance(delay, int) or delay not in range(8):
+    elif isinstance(seed, str) or not isinstance(delay, int) or delay not in _IO_UPDATE_DELAYS:
         raise InputError(
             f"{dds.name!r} has io_update_delay {delay!r}: give a whole number from 0 to 7, or "
             "the same EEPROM address as in sync_delay_seed"
         )
-    return seed != -1
+    return seed != _NO_SEED
 
 
 def _own_switch(
     device_db: Mapping[str, Any], dds: Device, card: Device, exclusive: bool, gates: bool
 ) -> Device | None:
     """Return the TTL on the card's RF switch, which a bit of the card's rf_sw can also close."""
-    name, bit = dds.arguments.get("sw_device"), 1 << (dds.arguments["chip_select"] - 4)
+    name = dds.arguments.get("sw_device")
+    bit = 1 << _CHIP_SELECTS.index(dds.arguments["chip_select"])
     held_closed = card.arguments.get("rf_sw", 0) & bit
     if not (name or exclusive or held_closed):
         raise InputError(
@@ -73,13 +89,16 @@ def _own_switch(
 
 
 def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
+    """Return the devices behind one beam, or raise InputError if they cannot serve it."""
     beam = found.wiring.beams[role]
     try:
         kinds = ("AD9910",) if role in TONES else ("AD9910", "AD9912", *TTL_CLASSES)
         dds = find(device_db, beam.device, *kinds)
     except InputError as error:
-        reason = ". A tone needs an amplitude word and a phase that can be restarted"
-        raise InputError(f"{error}{reason if role in TONES else ''}") from None
+        if role not in TONES:
+            raise
+        reason = "A tone needs an amplitude word and a phase that can be restarted"
+        raise InputError(f"{error}. {reason}") from None
     external = find(device_db, beam.switch, *TTL_CLASSES) if beam.switch else None
     if dds.kind in TTL_CLASSES:
         if external or beam.frequency:
@@ -92,7 +111,7 @@ def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
     if not card.arguments.get("io_update_device"):
         raise InputError(f"{card.name!r} has no io_update_device: name the card's IO_UPDATE TTL")
     io_update = find(device_db, card.arguments["io_update_device"], "TTLOut")
-    if dds.arguments["chip_select"] not in (4, 5, 6, 7):
+    if dds.arguments["chip_select"] not in _CHIP_SELECTS:
         raise InputError(f"{dds.name!r} must have a chip_select from 4 to 7")
     sysclk = _clock(dds, card, beam, found.ref_period)
     own = _own_switch(device_db, dds, card, found.wiring.exclusive_cards, gates=not external)
@@ -114,8 +133,8 @@ def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
     return Channel(beam, dds, card, bus, io_update, switch, held, sysclk, synchronised)
 
 
-def _conflicts(found: Survey) -> Iterator[str]:
-    """Yield the errors that concern several channels."""
+def _double_uses(found: Survey) -> Iterator[str]:
+    """Yield an error for each TTL or DDS that serves two purposes."""
     channels = found.channels
     # Two entries can describe one piece of hardware, so places are compared, and not names.
     uses = [(role, d, d.arguments["channel"]) for role, d in found.inputs.items()]
@@ -130,6 +149,11 @@ def _conflicts(found: Survey) -> Iterator[str]:
     for user, device, place in uses:
         if users.setdefault(place, user) != user:
             yield f"{device.name!r} serves both {users[place]} and {user}: give each its own"
+
+
+def _conflicts(found: Survey) -> Iterator[str]:
+    """Yield the other errors that concern several channels."""
+    channels = found.channels
     tones = [channels[tone] for tone in TONES if tone in channels and channels[tone].switch]
     if len(tones) == 2 and tones[0].switch == tones[1].switch:
         for key in ("invert", "delay"):
@@ -150,24 +174,32 @@ def _conflicts(found: Survey) -> Iterator[str]:
         )
 
 
+@contextlib.contextmanager
+def _noting_errors(found: Survey, role: str) -> Iterator[None]:
+    """Add an InputError to the survey's errors and go on, so that a user sees them all at once."""
+    try:
+        yield
+    except InputError as error:
+        found.errors.append(f"{role}: {error}")
+
+
 def survey(device_db: Mapping[str, Any], wiring: Wiring | None = None) -> Survey:
     """Examine a device database without touching hardware. A malformed wiring raises."""
     found = Survey(wiring or read_wiring(device_db))
     wiring = found.wiring
-    for role in ("core", "core_dma", *wiring.beams, "pmt", "trigger"):
-        try:
-            if role == "core":
-                found.ref_period = rtio_period(find(device_db, role, "Core").arguments)
-            elif role == "core_dma":
-                find(device_db, role, "CoreDMA")
-            elif role == "pmt":
-                found.inputs[role] = find(device_db, wiring.pmt, "EdgeCounter", "TTLInOut")
-            elif role != "trigger":
-                found.channels[role] = _channel(device_db, found, role)
-            elif wiring.trigger:
-                found.inputs[role] = find(device_db, wiring.trigger, "TTLInOut")
-        except InputError as error:
-            found.errors.append(f"{role}: {error}")
+    with _noting_errors(found, "core"):
+        found.ref_period = rtio_period(find(device_db, "core", "Core").arguments)
+    with _noting_errors(found, "core_dma"):
+        find(device_db, "core_dma", "CoreDMA")
+    for role in wiring.beams:
+        with _noting_errors(found, role):
+            found.channels[role] = _channel(device_db, found, role)
+    with _noting_errors(found, "pmt"):
+        found.inputs["pmt"] = find(device_db, wiring.pmt, "EdgeCounter", "TTLInOut")
+    if wiring.trigger:
+        with _noting_errors(found, "trigger"):
+            found.inputs["trigger"] = find(device_db, wiring.trigger, "TTLInOut")
+    found.errors += _double_uses(found)
     found.errors += _conflicts(found)
     found.warnings += beam_warnings(found)
     if not found.errors and found.grid_mu != found.recurrence_mu:

@@ -15,7 +15,7 @@ from scan_experiments import Flop, Meddler
 from modcool_artiq import ApparatusError, Lab, hardware, read_results
 from modcool_artiq.calibration.store import Store
 from modcool_artiq.emulator import drivers
-from modcool_artiq.experiments.loop import session
+from modcool_artiq.experiments.loop import playing, session
 from modcool_artiq.experiments.loop.feed import BLOCK_SHOTS, Block, ScanFeed
 from modcool_artiq.hardware.outputs import Outputs
 from modcool_artiq.lab.repository import TEMPLATE
@@ -211,12 +211,12 @@ def test_a_lost_ion_stops_the_run_with_its_good_shots(lab, monkeypatch):
 
 @pytest.mark.parametrize(("steady_shots", "survives"), [(5000, False), (5, True)])
 def test_only_losses_in_a_row_end_a_run(lab, monkeypatch, steady_shots, survives):
-    monkeypatch.setattr(session, "STEADY_SHOTS", steady_shots)
+    monkeypatch.setattr(playing, "STEADY_SHOTS", steady_shots)
     deliver = ScanFeed.deliver
 
     def losing(feed, counts, checks):
         deliver(feed, counts, checks)
-        if not feed.dark_checks:
+        if not feed.dark_references_in_a_row:
             lab.ion.lose(recoverable=True)
 
     monkeypatch.setattr(ScanFeed, "deliver", losing)

@@ -207,8 +207,8 @@ def test_rf_limits_bound_every_program(device_db):
         "blue tone needs 82.1000 MHz, outside": lambda s: s.tone(1, 1e-6, 0.4e6, level=1e-3),
         "must be 0 or more, not -1": lambda s: s.tone(0, 1e-6, level=-1),
         "needs nan MHz": lambda s: s.tone(0, 1e-6, level=math.nan),
-        "needs amplitude 0.6, above its max_amplitude 0.5": lambda s: s.branch(
-            detection_level=1.44
+        "needs amplitude 0.6, above its max_amplitude 0.5": lambda s: Sequence(
+            found, known, detection_level=1.44
         ).detect(),
     }.items():
         with pytest.raises(InputError, match=message):

@@ -8,27 +8,33 @@ import numpy as np
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.planning.prediction import Outcome
 from modcool_artiq.experiments.checks.following import advice
-from modcool_artiq.experiments.planned import Cooling
-from modcool_artiq.experiments.sideband_pairs import ORDERS, PulseLengths, Waits
-from modcool_artiq.experiments.weak_probe import weak_drive
+from modcool_artiq.experiments.planned import PlannedCooling
+from modcool_artiq.experiments.sideband_pairs import PulseLengths, Waits, probe_pi_time
 
 # The forecast is a model, and the calibration has its errors. So the ion may be this many times
 # warmer than forecast, and these many quanta beyond that.
-_ALLOWED_FACTOR, _ALLOWED_QUANTA = 1.5, 0.03
+_ALLOWED_FACTOR = 1.5
+_ALLOWED_QUANTA = 0.03
 # A hot tail makes a thermal fit at most this many times warmer than P(0) alone would suggest.
 _MOST_FROM_TAIL = 2.0
 # The sidebands' ratio can tell no n̄ much above this with the few shots of a check.
 _WARMEST = 1.0
-_POINTS, _SHOTS, _HEATING_SHOTS = 2, 150, 250
+# The size of the scans that measure another mode, and the shots at each wait of the heating check.
+_POINTS = 2
+_SHOTS = 150
+_HEATING_SHOTS = 250
 # The waits of the heating check, in π pulses of the probe, and the longest in seconds.
-_WAITS, _LONGEST_WAIT = np.array([0, 1, 3, 10]), 20e-3
+_WAITS = np.array([0, 1, 3, 10])
+_LONGEST_WAIT = 20e-3
+# A P(0) of zero is taken to be this, which keeps its n̄ finite.
+_LEAST_GROUND = 1e-9
 # A rate counts as changed if even its lower limit is this many times the stored one.
 _MORE_HEATING = 1.3
 
 
 def nbar_of(ground: float) -> float:
     """Return the n̄ of the thermal state with this P(0). Unlike the mean, a hot tail leaves it."""
-    return 1 / max(ground, 1e-9) - 1
+    return 1 / max(ground, _LEAST_GROUND) - 1
 
 
 def thermal_forecast(expected: Outcome) -> float:
@@ -41,9 +47,13 @@ def thermal_forecast(expected: Outcome) -> float:
 
 
 class ForecastCheck:
-    """A contradiction casts doubt on the `suspects`. Only if it `may_measure` is a cause sought."""
+    """Holds what a run has measured against what was forecast for its `cooling`.
 
-    def __init__(self, cooling: Cooling, suspects: Iterable[str], may_measure: bool) -> None:
+    A contradiction casts doubt on the calibration values named in `suspects`. If the check
+    `may_measure`, it takes scans of its own to see whether more heating is the cause.
+    """
+
+    def __init__(self, cooling: PlannedCooling, suspects: Iterable[str], may_measure: bool) -> None:
         self._cooling, self._suspects, self._may_measure = cooling, list(suspects), may_measure
 
     def compare_ground(self, highest: float) -> None:
@@ -61,9 +71,10 @@ class ForecastCheck:
 
         The forecast rests on the stored heating rate, and its floor goes as the true one.
         """
-        stored, rate = self._cooling.session.mode.heating_rate, line.values["heating_rate"]
+        stored = self._cooling.session.mode.heating_rate
+        rate = line.values["heating_rate"]
         if rate < _MORE_HEATING * stored:
-            pi_time = 0.5 / weak_drive(self._cooling.lead(), ORDERS).sideband_frequency
+            pi_time = probe_pi_time(self._cooling.lead())
             forecast = thermal_forecast(self._cooling.expected()) + max(rate, 0) * pi_time / 2
             self._judge(self._cooling, line.intervals["nbar"][0], forecast)
 
@@ -83,15 +94,17 @@ class ForecastCheck:
             session.checks.fail(f"{cause}. {advice(mode)}", self._suspects)
         return fit
 
-    def _explain(self, cooling: Cooling, lowest: float, forecast: float) -> None:
+    def _explain(self, cooling: PlannedCooling, lowest: float, forecast: float) -> None:
         """Blame the heating for a warm ion if a measurement bears that out, or else judge it."""
-        is_suspect = self._may_measure and forecast < lowest < _WARMEST
-        if is_suspect and (cause := _more_heating(cooling)):
+        cause = ""
+        if self._may_measure and forecast < lowest < _WARMEST:
+            cause = _more_heating(cooling)
+        if cause:
             cooling.session.checks.fail(cause)
         else:
             self._judge(cooling, lowest, forecast)
 
-    def _judge(self, cooling: Cooling, lowest: float, forecast: float) -> None:
+    def _judge(self, cooling: PlannedCooling, lowest: float, forecast: float) -> None:
         """Object if even the `lowest` n̄ that the counts allow is far above the forecast."""
         if not lowest > _ALLOWED_FACTOR * forecast + _ALLOWED_QUANTA:
             return
@@ -105,13 +118,13 @@ class ForecastCheck:
             checks.fail(f"{text}. {remedy}", self._suspects)
 
 
-def _more_heating(cooling: Cooling) -> str:
+def _more_heating(cooling: PlannedCooling) -> str:
     """Measure the heating roughly, and describe it if there is more than we thought.
 
     Heating warms the ion during the probe too, which no fit can then allow for.
     """
     session = cooling.session.aside()
-    pi_time = 0.5 / weak_drive(cooling.lead(), ORDERS).sideband_frequency
+    pi_time = probe_pi_time(cooling.lead())
     times = _WAITS * min(pi_time, _LONGEST_WAIT / _WAITS[-1])
     waits = Waits(session, cooling.lead, times, _HEATING_SHOTS)
     for scan in waits.scans:

@@ -1,4 +1,6 @@
-"""The one scan loop: taking, recording and showing scans, through pauses and faults.
+"""The scan loop that every experiment shares.
 
-It uses `hardware` and `analysis`, and no experiment.
+A shot has three parts. Its *lead* prepares the ion and may cool it, and is the same for many shots.
+Its *probe* is what the experiment scans, and ends in detection. A second count follows after 854 nm
+light has brought the ion back from D5/2. This *reference count* shows that the ion is still there.
 """

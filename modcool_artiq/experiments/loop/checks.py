@@ -10,10 +10,11 @@ logger = logging.getLogger(__name__)
 
 
 class Checks:
-    """A result stands in spite of a warning. After one of the `failures`, it is not `ok`.
+    """Collects the warnings and the failures of one run's checks.
 
-    Both name the calibration values that they cast doubt on. Those are marked in the store, so
-    that the next Autocalibrate checks them however fresh they are.
+    A result stands in spite of a warning, but after a failure it is not `ok`. Each may name
+    calibration values that are `doubted`. Those are marked in the store, so that the next
+    Autocalibrate checks them however fresh they are.
     """
 
     def __init__(self, record: Record, store: Store, now: Callable[[], float]) -> None:

@@ -4,7 +4,6 @@ import copy
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.readers.results import plain
@@ -21,13 +20,18 @@ APPLETS = {
     "health": "Calibration health",
     "history": "Calibration history",
 }
-_PROGRESS_INTERVAL, _FIT_INTERVAL = 0.25, 1.5
+# The seconds between two updates of the progress bar, and at least between two live fits.
+_PROGRESS_INTERVAL = 0.25
+_FIT_INTERVAL = 1.5
 # The crate waits while the host fits, so live fits get at most this share of the time.
 _FIT_SHARE = 0.1
 
 
 class Live:
-    """Each dataset is one dict, so that an applet never sees half an update. None is archived."""
+    """Broadcasts a run's state. None of these datasets goes into the results file.
+
+    Each dataset is one dict, so that an applet never sees half an update.
+    """
 
     def __init__(self, environment: HasEnvironment, title: str) -> None:
         self._environment, self._title = environment, title
@@ -48,7 +52,7 @@ class Live:
             ccb = self._environment.get_device("ccb")
             ccb.issue("create_applet", APPLETS[name], command, group="modcool")
 
-    def show(self, name: str, **values: Any) -> None:
+    def show(self, name: str, **values: object) -> None:
         """Broadcast `modcool.live.<name>`, and offer the applet of that name if there is one."""
         if isinstance(sys.exception(), SystemExit):
             return  # A master that has deleted the run answers no more, and soon kills it.
@@ -70,14 +74,17 @@ class Live:
 
 
 class Monitor:
-    """Fits and shows scans as their counts come in."""
+    """Fits scans as their counts come in, and shows them if they are to be `shown`."""
 
     def __init__(
         self, scans: Sequence[Scan], live: Live, on_fit: Callable[[], None], shown: bool
     ) -> None:
         self._live, self._on_fit, self._shown = live, on_fit, shown
-        self._task = scans[0].name + (f" to {scans[-1].name}" if len(scans) > 1 else "")
-        self._done, self._total = 0, sum(scan.counts.size for scan in scans)
+        self._task = scans[0].name
+        if len(scans) > 1:
+            self._task += f" to {scans[-1].name}"
+        self._done = 0
+        self._total = sum(scan.counts.size for scan in scans)
         self._progress_due = time.monotonic()
         self._fit_due = self._progress_due + _FIT_INTERVAL
 
@@ -91,7 +98,8 @@ class Monitor:
         if now >= self._fit_due and self._done < self._total:
             scan.refit()
             self.show(scan)
-            self._fit_due = now + max(_FIT_INTERVAL, (time.monotonic() - now) / _FIT_SHARE)
+            fitting_time = time.monotonic() - now
+            self._fit_due = now + max(_FIT_INTERVAL, fitting_time / _FIT_SHARE)
 
     def show(self, scan: Scan) -> None:
         """Show a scan, and whatever the experiment makes of the fits."""

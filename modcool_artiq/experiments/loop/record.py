@@ -6,12 +6,10 @@ ARTIQ writes its HDF5 file only when a run ends, so a killed worker would lose e
 import atexit
 import contextlib
 import copy
-import itertools
 import json
 import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,19 +19,25 @@ from modcool_artiq.analysis.scan import ScanData
 from modcool_artiq.language import HasEnvironment
 
 logger = logging.getLogger(__name__)
+# A fitted curve is stored at this many points, or at so many for each of a longer scan's.
 _CURVE_POINTS = 200
+_CURVE_POINTS_PER_POINT = 8
 
 
 def fit_curve(scan: ScanData, fit: Fit | None) -> dict[str, np.ndarray]:
     """Return "fit_x" and "fit_y" across a scan, or nothing if there is no fitted curve."""
     if fit is None or fit.curve is None:
         return {}
-    x = np.linspace(scan.x.min(), scan.x.max(), max(_CURVE_POINTS, 8 * len(scan.x)))
+    points = max(_CURVE_POINTS, _CURVE_POINTS_PER_POINT * len(scan.x))
+    x = np.linspace(scan.x.min(), scan.x.max(), points)
     return {"fit_x": x, "fit_y": fit.curve(x)}
 
 
-def _storable(value: Any) -> Any:
-    """Return what HDF5 can hold: under ARTIQ, one dataset that it cannot costs all later ones."""
+def _storable(value: object) -> object:
+    """Return a value in a form that HDF5 can hold.
+
+    ARTIQ gives up at the first dataset that it cannot write, which would cost all the later ones.
+    """
     if value is None:
         return np.nan
     if isinstance(value, str):
@@ -47,17 +51,26 @@ def _storable(value: Any) -> Any:
     return json.dumps(plain(value), default=repr)
 
 
+def _unused_checkpoint(stem: Path) -> Path:
+    """Return the checkpoint's path, with a number added if an earlier run has left one there."""
+    path, number = Path(f"{stem}{CHECKPOINT_SUFFIX}"), 0
+    while path.exists():
+        number += 1
+        path = Path(f"{stem}-{number}{CHECKPOINT_SUFFIX}")
+    return path
+
+
 class Record:
     """Writes the archived datasets of one run. `stem` is its HDF5 file's path without suffix."""
 
     def __init__(self, environment: HasEnvironment, stem: Path) -> None:
         self._environment = environment
+        # What the names of this record's datasets begin with, and the scans' names in each group.
         self._group = ""
         self._scans: dict[str, set[str]] = {}
         self._texts: dict[str, str] = {}
         stem = stem.absolute()
-        names = (f"{stem}{f'-{n}' if n else ''}{CHECKPOINT_SUFFIX}" for n in itertools.count())
-        self._path: Path | None = next(Path(name) for name in names if not Path(name).exists())
+        self._path: Path | None = _unused_checkpoint(stem)
         self._results_file = Path(f"{stem}.h5")
         self._tidy_later = not self._results_file.exists()
 
@@ -71,7 +84,7 @@ class Record:
         """Return the text that was last stored under a name, if any."""
         return self._texts.get(self._group + key, "")
 
-    def set(self, values: Mapping[str, Any], prefix: str = "") -> None:
+    def set(self, values: Mapping[str, object], prefix: str = "") -> None:
         """Store numbers, texts and arrays. None becomes NaN, and anything else JSON text."""
         start = self._group + (f"{prefix}." if prefix else "")
         named = {start + key: _storable(value) for key, value in values.items()}
@@ -83,14 +96,15 @@ class Record:
 
     def begin_scan(self, scan: ScanData) -> None:
         """Store an empty scan, renamed if its name is taken. The dataset shares its counts."""
-        names = (scan.name + (f"_{n}" if n > 1 else "") for n in itertools.count(1))
         taken = self._scans.setdefault(self._group, set())
-        scan.name = next(name for name in names if name not in taken)
+        wanted, number = scan.name, 1
+        while scan.name in taken:
+            number += 1
+            scan.name = f"{wanted}_{number}"
         key = f"{self._group}scan.{scan.name}.counts"
         self._environment.set_dataset(key, scan.counts)
         self._append({"key": key, "shape": scan.counts.shape})
-        description = {part: getattr(scan, part) for part in ("label", "unit", "x", "threshold")}
-        self.set({**description, "index": len(taken)}, f"scan.{scan.name}")
+        self.set({**scan.description(), "index": len(taken)}, f"scan.{scan.name}")
         taken.add(scan.name)
 
     def add_counts(self, scan: ScanData, point: int, first: int, counts: list[int]) -> None:
@@ -99,7 +113,7 @@ class Record:
         key = f"{self._group}scan.{scan.name}.counts"
         self._append({"key": key, "point": point, "first": first, "counts": counts})
 
-    def _append(self, entry: Mapping[str, Any]) -> None:
+    def _append(self, entry: Mapping[str, object]) -> None:
         if self._path is None:
             return
         try:

@@ -19,6 +19,7 @@ from modcool_artiq.model.upkeep import UPKEEP
 # A calibrated error is kept unless it lies this many standard deviations from the measured one.
 _SIGMAS = 3.5
 _CONFIDENCE = math.erf(_SIGMAS / math.sqrt(2))
+# With fewer shots than this, the calibrated errors stand.
 _FEWEST_SHOTS = 100
 # The dark counts show the background, but not the errors that have rarer causes.
 _OTHER_DARK_ERRORS = 0.002
@@ -26,10 +27,12 @@ _OTHER_DARK_ERRORS = 0.002
 _WORST_ERROR = 0.25
 # The share of shelved ions that may stay dark for the reference count. Their shots are discarded.
 _MOST_LEFT_DARK = 0.02
+# Errors that add up to 1 would leave nothing to fit, and the run fails well before this.
+_LARGEST_USABLE_ERROR = 0.45
 _DETECTION_VALUES = ("threshold", "bright_error", "dark_error")
 
 
-class _Estimate(NamedTuple):
+class _Share(NamedTuple):
     """A measured share of shots, and the lowest and highest that the counts allow."""
 
     value: float
@@ -37,11 +40,12 @@ class _Estimate(NamedTuple):
     high: float
 
 
-def _read_dark(counts: Counter[int], threshold: float) -> _Estimate:
+def _read_dark(counts: Counter[int], threshold: float) -> _Share:
     """Return the share of the counts that lie below the threshold."""
-    below, shots = sum(n for count, n in counts.items() if count < threshold), counts.total()
+    below = sum(n for count, n in counts.items() if count < threshold)
+    shots = counts.total()
     low, high = binomial_interval(below, shots, _CONFIDENCE)
-    return _Estimate(below / max(shots, 1), float(low), float(high))
+    return _Share(below / max(shots, 1), float(low), float(high))
 
 
 def _background(mean_below: float, threshold: int) -> float:
@@ -51,6 +55,7 @@ def _background(mean_below: float, threshold: int) -> float:
         kept = scipy.special.pdtr(threshold - 1, mean)
         return float(mean * scipy.special.pdtr(threshold - 2, mean) / kept - mean_below)
 
+    # Three standard deviations above the threshold, hardly a count is left below it.
     highest = threshold + 3 * math.sqrt(threshold)
     if mean_below <= 0:
         return 0.0
@@ -64,6 +69,7 @@ class ReferenceCounts:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
+        # The shots' own counts, and the reference counts after those that read bright or dark.
         self._outcomes: Counter[int] = Counter()
         self._after_bright: Counter[int] = Counter()
         self._after_dark: Counter[int] = Counter()
@@ -85,8 +91,10 @@ class ReferenceCounts:
     @property
     def detection(self) -> Detection:
         """The calibrated errors, or the measured ones where the counts rule those out."""
-        # Errors that add up to 1 would leave nothing to fit, and the run fails well before that.
-        return Detection(min(self._bright_error(), 0.45), min(self._dark_error(), 0.45))
+        return Detection(
+            bright_error=min(self._bright_error(), _LARGEST_USABLE_ERROR),
+            dark_error=min(self._dark_error(), _LARGEST_USABLE_ERROR),
+        )
 
     def _bright_error(self) -> float:
         calibrated = self.calibration.bright_error
@@ -97,14 +105,15 @@ class ReferenceCounts:
 
     def _dark_error(self) -> float:
         """A dark ion reads bright if the background reaches the threshold, or if D5/2 decays."""
-        known, background = self.calibration, self._background_misreads()
+        calibration = self.calibration
+        background = self._background_misreads()
         if background is None:
-            return known.dark_error
-        decayed = known.detection_time / known.shelf_lifetime
+            return calibration.dark_error
+        decayed = calibration.detection_time / calibration.shelf_lifetime
         lowest = background.low - _OTHER_DARK_ERRORS
         highest = background.high + decayed + _OTHER_DARK_ERRORS
-        if lowest <= known.dark_error <= highest:
-            return known.dark_error
+        if lowest <= calibration.dark_error <= highest:
+            return calibration.dark_error
         return background.value + decayed / 2  # About half of the decays come in time to show.
 
     def _dark_counts(self, threshold: int) -> dict[int, float]:
@@ -122,7 +131,7 @@ class ReferenceCounts:
             if count < threshold
         }
 
-    def _background_misreads(self) -> _Estimate | None:
+    def _background_misreads(self) -> _Share | None:
         """Return how often the background reaches the threshold, if the dark counts can tell."""
         threshold = math.ceil(self.calibration.threshold)
         dark = self._dark_counts(threshold)
@@ -135,17 +144,18 @@ class ReferenceCounts:
         spread = sum((count - mean) ** 2 * variance for count, variance in variances.items())
         margin = _SIGMAS * math.sqrt(spread + 1) / shots
         backgrounds = (_background(mean + shift, threshold) for shift in (0, -margin, margin))
-        return _Estimate(*(float(scipy.special.pdtrc(threshold - 1, b)) for b in backgrounds))
+        return _Share(*(float(scipy.special.pdtrc(threshold - 1, b)) for b in backgrounds))
 
     def report(self, checks: Checks) -> None:
         """Say so if the detection has changed by more than its tolerance, or cannot be trusted."""
-        known, found = self.calibration, self.detection
+        calibration = self.calibration
+        found = self.detection
         misreads = {
             "bright_error": ("the bright ion reads dark", found.bright_error),
             "dark_error": ("the dark ion reads bright", found.dark_error),
         }
         for name, (misread, measured) in misreads.items():
-            calibrated = getattr(known, name)
+            calibrated = calibration.value(name)
             if abs(measured - calibrated) <= UPKEEP[name].tolerance:
                 continue
             change = f"the detection has changed: {misread} in"
@@ -156,8 +166,8 @@ class ReferenceCounts:
             else:
                 size = f"{measured:.1%} of its shots, and not {calibrated:.1%}"
                 checks.warn(name, f"{change} {size}, which the fits allow for", _DETECTION_VALUES)
-        after_dark = _read_dark(self._after_dark, known.threshold)
-        after_bright = _read_dark(self._after_bright, known.threshold)
+        after_dark = _read_dark(self._after_dark, calibration.threshold)
+        after_bright = _read_dark(self._after_bright, calibration.threshold)
         if after_dark.low - after_bright.high > _MOST_LEFT_DARK:
             checks.fail(
                 "854 nm light does not always bring the ion back from D5/2, so dark shots are "

@@ -14,7 +14,11 @@ logger = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class Scan(ScanData):
-    """One shot a point, as `build` makes them. `fit` is the latest result of `fitter`."""
+    """A scan with one of `programs` for each point.
+
+    `build` makes those again, which is needed when the calibration is no longer `built_with`.
+    `fit` is the latest result of `fitter`, and `discarded` counts the shots taken without an ion.
+    """
 
     programs: list[Shot]
     build: Callable[[], list[Shot]]

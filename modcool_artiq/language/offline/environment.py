@@ -80,7 +80,7 @@ class NumberValue(StringValue):
         precision: int = 2,
         type: str = "auto",
     ) -> None:
-        self.scale = scale if scale is not None else vars(units)[unit] if unit else 1.0
+        self.scale = units.scale_of(unit) if scale is None else scale
         self.step = self.scale / 10 if step is None else step
         self.unit, self.min, self.max, self.precision, self.type = unit, min, max, precision, type
         whole = precision == 0 and self.scale == 1 and self.step % 1 == 0
@@ -94,12 +94,16 @@ class NumberValue(StringValue):
 
 
 class HasEnvironment:
-    """An object with access to devices, datasets and arguments."""
+    """An object with access to devices, datasets and arguments. Its methods are ARTIQ's own.
+
+    It is given the managers of those three and its scheduling defaults, or a parent that has them.
+    """
 
     def __init__(self, managers_or_parent: Any, *args: Any, **kwargs: Any) -> None:
         self.children: list[HasEnvironment] = []
         if isinstance(managers_or_parent, HasEnvironment):
             managers_or_parent.children.append(self)
+            # A child has scheduling defaults of its own.
             managers_or_parent = (*managers_or_parent.__managers[:3], {})
         self.__managers: tuple[Any, ...] = managers_or_parent
         self.__devices, self.__datasets, self.__arguments, self.__scheduling = self.__managers
@@ -110,6 +114,7 @@ class HasEnvironment:
     def _build_nothing(self) -> None:
         pass
 
+    # A subclass's `build` may take any arguments.
     build: Any = _build_nothing
 
     def __set_invariant(self, key: str, value: Any) -> None:

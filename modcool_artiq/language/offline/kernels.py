@@ -89,6 +89,8 @@ def kernel_from_string(
 
 
 class _NoTimeline:
+    """Stands in for the time manager until a kernel runs."""
+
     def __getattr__(self, name: str) -> Any:
         raise NotImplementedError("the timeline exists only while a kernel runs")
 
@@ -123,7 +125,9 @@ def delay(duration: float) -> None:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _TimingBlock:
+    """A `with` block that calls the time manager's method `opener`, and `exit` at its end."""
+
     opener: str
 
     def __enter__(self) -> None:
@@ -133,5 +137,5 @@ class _Block:
         _timeline.exit()
 
 
-parallel = _Block("enter_parallel")
-sequential = _Block("enter_sequential")
+parallel = _TimingBlock("enter_parallel")
+sequential = _TimingBlock("enter_sequential")

@@ -41,7 +41,8 @@ class NoScan(ScanObject):
     _settings = "value", "repetitions"
 
     def __init__(self, value: float, repetitions: int = 1) -> None:
-        self.value, self.repetitions, self.sequence = value, repetitions, [value] * repetitions
+        self.value, self.repetitions = value, repetitions
+        self.sequence = [value] * repetitions
 
 
 class RangeScan(ScanObject):
@@ -75,8 +76,10 @@ class CenterScan(ScanObject):
         seed: int | None = None,
     ) -> None:
         self.center, self.span, self.step = center, span, step
-        reach = int(span / 2 / step) if step else -1
-        steps = sorted(range(-reach, reach + 1), key=abs)
+        steps: list[int] = []  # As in ARTIQ, a step of 0 gives no points at all.
+        if step:
+            reach = int(span / 2 / step)
+            steps = sorted(range(-reach, reach + 1), key=abs)
         self._lay_out([center + n * step for n in steps], randomize, seed)
 
 
@@ -107,7 +110,7 @@ class Scannable:
         precision: int = 2,
     ) -> None:
         self._default = default[0] if isinstance(default, list) else default
-        self.scale = scale if scale is not None else vars(units)[unit] if unit else 1.0
+        self.scale = units.scale_of(unit) if scale is None else scale
         self.global_step = self.scale / 10 if global_step is None else global_step
         self.global_min, self.global_max = global_min, global_max
         self.unit, self.precision = unit, precision
@@ -126,7 +129,8 @@ class MultiScanManager:
     """Every combination of some (name, scan) pairs; the last scan changes fastest."""
 
     def __init__(self, *args: tuple[str, ScanObject]) -> None:
-        self.names, self.scan_objects = [name for name, _ in args], [scan for _, scan in args]
+        self.names = [name for name, _ in args]
+        self.scan_objects = [scan for _, scan in args]
 
     def __iter__(self) -> Iterator[SimpleNamespace]:
         for point in itertools.product(*self.scan_objects):
