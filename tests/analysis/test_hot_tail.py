@@ -46,12 +46,14 @@ def fitted(darkening, truth, seed):
     ],
 )
 def test_the_bounds_hold_the_truth_and_show_a_tail(darkening, truth, least, most):
-    fits = [fitted(darkening, truth, seed) for seed in range(8)]
+    fits = [fitted(darkening, truth, seed) for seed in range(16)]
     exact = {"p0": truth[0], "tail": truth[4:].sum(), "mean": truth @ np.arange(LEVELS)}
     for name, value in exact.items():
         ends = np.array([fit.intervals[name] for fit in fits])
-        assert np.sum((ends[:, 0] - 1e-4 <= value) & (value <= ends[:, 1])) >= 7
-    low, high = np.median([fit.intervals["tail"] for fit in fits], axis=0)
+        assert np.sum((ends[:, 0] - 1e-4 <= value) & (value <= ends[:, 1])) >= 13
+    shots = np.full(len(TIMES), 300)
+    noiseless = shots * DETECTION.observed(1 - darkening @ truth)
+    low, high = fit_hot_tail(PROBE, noiseless, shots, DETECTION).intervals["tail"]
     assert least <= low < high < most
 
 

@@ -64,7 +64,7 @@ def test_heating_with_equal_errors_is_the_textbook_line():
 
 def test_errors_that_grow_with_nbar_do_not_bias_the_rate():
     rng, wait = np.random.default_rng(0), np.linspace(0, 0.2, 8)
-    draws = rng.normal(0.1 + 10 * wait, 0.15 * (0.6 + 10 * wait), (200, 8))
+    draws = rng.normal(0.1 + 10 * wait, 0.15 * (0.6 + 10 * wait), (700, 8))
     rates = [fit_heating_rate(wait, y, 0.15 * (y + 0.5)).values["heating_rate"] for y in draws]
     assert np.mean(rates) == pytest.approx(10, abs=0.2)  # Weights taken as given yield 9.5.
 

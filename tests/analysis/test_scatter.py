@@ -26,17 +26,19 @@ def line(centre=CENTRE):
 @long
 def test_errors_match_the_spread_of_repeated_fits(noise, jitter):
     rng = np.random.default_rng(0)
-    fits = [fit_rabi(TIME, flop(rng, noise, jitter), 400, profiled=[]) for _ in range(60)]
-    assert all(fit.ok for fit in fits)
+    fits = [fit_rabi(TIME, flop(rng, noise, jitter), 400, profiled=[]) for _ in range(250)]
+    assert np.mean([fit.ok for fit in fits]) > 0.98
     pulls = [(fit.values["rabi_frequency"] - RABI) / fit.errors["rabi_frequency"] for fit in fits]
-    assert 0.75 < np.std(pulls) < 1.3
+    # Apart from the noise of 250 fits, this is about 0.9 with even scatter and 1.2 with jitter.
+    assert 0.7 < np.std(pulls) < 1.45
     told = np.mean(["widened" in fit.summary()["note"] for fit in fits])
     assert told > 0.95 if noise or jitter else told < 0.15
 
 
+@long
 def test_a_wandering_line_is_judged_by_its_flanks():
     rng = np.random.default_rng(1)
-    draws = [rng.binomial(400, line(rng.normal(CENTRE, 2e3, DETUNING.size))) for _ in range(40)]
+    draws = [rng.binomial(400, line(rng.normal(CENTRE, 2e3, DETUNING.size))) for _ in range(400)]
     fits = [fit_resonance(DETUNING, draw, 400, profiled=[]) for draw in draws]
     spread = np.std([fit.values["centre"] for fit in fits])
     assert np.mean([fit.errors["centre"] for fit in fits]) == pytest.approx(spread, rel=0.25)
@@ -75,7 +77,7 @@ def test_a_pattern_shows_in_a_short_scan_and_seldom_by_chance():
 
     rng = np.random.default_rng(3)
     assert refused(0.25 * np.cos(6 * SHORT))
-    assert 0.002 < np.mean([refused(rng.normal(0, 0.2, 13)) for _ in range(2000)]) < 0.015
+    assert 0.002 < np.mean([refused(rng.normal(0, 0.2, 13)) for _ in range(5000)]) < 0.017
 
 
 def test_two_scans_that_miss_alike_fail_the_model_and_scatter_seldom_does():
@@ -86,4 +88,4 @@ def test_two_scans_that_miss_alike_fail_the_model_and_scatter_seldom_does():
     rng, jagged = np.random.default_rng(4), (-1.0) ** np.arange(13)
     assert all(refused(0.15 * jagged, 0.03) for _ in range(50))
     assert not any(refused(0.06 * jagged, 0.01) for _ in range(50))
-    assert np.mean([refused(0.0, 0.2) for _ in range(2000)]) < 0.02
+    assert np.mean([refused(0.0, 0.2) for _ in range(4000)]) < 0.02

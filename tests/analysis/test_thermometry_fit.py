@@ -85,7 +85,7 @@ def test_fit_finds_its_own_start(model, nbar):
 def test_intervals_and_errors_match_the_scatter():
     rng = np.random.default_rng(1)
     p = readout_probability(scan(34), 34, Coupling())
-    fits = [fit_thermometry(scan(34), rng.binomial(400, p), 400, model="full") for _ in range(200)]
+    fits = [fit_thermometry(scan(34), rng.binomial(400, p), 400, model="full") for _ in range(500)]
     low, high = np.array([fit.intervals["nbar"] for fit in fits]).T
     assert 0.90 <= np.mean((low < 34) & (high > 34)) <= 0.99
     pulls = [(fit.values["nbar"] - 34) / fit.errors["nbar"] for fit in fits]

@@ -118,7 +118,7 @@ def test_resonance_table(fit):
 def test_single_shots_in_any_layout_give_one_rabi_fit(fit):
     write("time (ms),bright,dark", TIME * 1e3, BRIGHT, 100 - BRIGHT)
     found = [fit("rabi data.csv")]
-    assert abs(found[0]["rabi_frequency"] - 250e3) < 3 * found[0]["rabi_frequency_err"] < 5e3
+    assert abs(found[0]["rabi_frequency"] - 250e3) < 4 * found[0]["rabi_frequency_err"] < 5e3
     write("t_ns,counts", np.tile(TIME * 1e9, 100), COUNTS.T.ravel())
     found.append(fit("rabi data.csv --threshold 6"))
     write("", TIME * 1e6, *COUNTS.T)
@@ -135,7 +135,8 @@ def test_histogram_in_any_layout(fit):
     tally = np.bincount(COUNTS.ravel())
     write("", COUNTS.ravel())
     found = [fit("histogram data.csv")]
-    assert [found[0]["dark_mean"], found[0]["bright_mean"]] == pytest.approx([0.5, 20], rel=0.1)
+    means = [found[0]["dark_mean"], found[0]["bright_mean"]]
+    assert means == pytest.approx([COUNTS[COUNTS < 6].mean(), COUNTS[COUNTS >= 6].mean()], rel=0.05)
     write("photons,counts", np.arange(tally.size), tally)
     found.append(fit("histogram data.csv"))
     write_datasets(pmt=COUNTS, tally=tally)

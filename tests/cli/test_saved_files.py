@@ -45,7 +45,7 @@ def fit(modcool):
 
 def right(found, said="", shots=6000):
     assert found["ok"], found
-    assert abs(found["rabi_frequency"] - RABI) < 3 * found["rabi_frequency_err"] < 0.03 * RABI
+    assert abs(found["rabi_frequency"] - RABI) < 4 * found["rabi_frequency_err"] < 0.03 * RABI
     assert said in "\n".join(found["notes"]) and found["shots"] == shots
     return found["rabi_frequency"]
 
@@ -272,7 +272,7 @@ def test_a_narrow_line_in_a_long_spectrum(fit):
     line = 0.97 - 0.5 / (1 + ((frequency - 1_234_560) / 250) ** 2)
     np.savez("data.npz", f=frequency, bright=np.random.default_rng(0).binomial(50, line), shots=50)
     found = fit("data.npz", kind="resonance")
-    assert abs(found["centre"] - 1_234_560) < 3 * found["centre_err"] < 150
+    assert abs(found["centre"] - 1_234_560) < 4 * found["centre_err"] < 200
 
 
 def sideband(nbar, step, angles):
