@@ -196,7 +196,15 @@ def test_a_stated_delay_is_allowed_for_and_an_unstated_one_is_seen(emulated_lab,
 
 
 @pytest.mark.parametrize("late", ["tone_delay", "common_delay"])
-def test_thermometry_is_not_biased_by_a_delay(emulated_lab, late):
+def test_thermometry_is_not_biased_by_a_delay(emulated_lab, monkeypatch, late):
+    from modcool_artiq.experiments.loop import session
+
+    # The first point has no push, so it must not be shuffled to the end.
+    shuffled = session.interleave
+    monkeypatch.setattr(
+        session, "interleave", lambda *given: iter(sorted(shuffled(*given), key=lambda b: b.point))
+    )
+
     def signal(**delays):
         lab = emulated_lab(IonParameters(doppler_nbar=15, rise_time=100e-9, **delays))
         lab.run("Thermometry", initial_nbar=15, points=3, shots=1, checks=False)

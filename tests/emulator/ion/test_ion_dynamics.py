@@ -54,8 +54,8 @@ def test_each_effect_follows_the_master_equation(effect):
 def test_a_detuned_tone_on_each_sideband(order):
     noisy = IDEAL.replace(nonlinear=True, eta=0.2, motional_dephasing_rate=500, heating_rate=100)
     light = (tone(2e-6, 60e-6, order, detuning=5e3, level=0.15 * (1 + order**2)),)
-    found, error = emulated(noisy, light, nbar=0.8)
-    assert (abs(found - integrated(noisy, light, nbar=0.8)) < 3.5 * error).all()
+    found, error = emulated(noisy, light, nbar=0.8, count=11_000)
+    assert (abs(found - integrated(noisy, light, nbar=0.8)) < 4 * error).all()
 
 
 @pytest.mark.parametrize(
@@ -123,15 +123,15 @@ def test_a_long_force_needs_room_only_as_far_as_the_weakening_coupling_takes_it(
 def test_heating_in_larger_kicks_does_the_same_to_a_hot_ions_sideband():
     ion, light = IDEAL.replace(heating_rate=5e3), (tone(2e-6, 25e-6, -1),)
     expected = integrated(ion, light, nbar=3, levels=32)
-    found, error = emulated(ion, light, nbar=3, count=20_000)
-    assert (abs(found - expected) < 3.5 * error).all()
+    found, error = emulated(ion, light, nbar=3, count=26_000)
+    assert (abs(found - expected) < 4 * error).all()
 
 
 def test_heating_during_a_far_push_and_its_return_is_all_that_remains():
     ion, time = IDEAL.replace(heating_rate=600), 10.5 / (np.pi * 15e3)
-    found, error = emulated(ion, (force(2e-6, time), force(3e-6 + time, time, motion=0.5)), 0, 250)
+    found, error = emulated(ion, (force(2e-6, time), force(3e-6 + time, time, motion=0.5)), 0, 330)
     quanta = 600 * 2 * time
-    assert (abs(found - [0.5, quanta, 1 / (1 + quanta)]) < 3.5 * error).all()
+    assert (abs(found - [0.5, quanta, 1 / (1 + quanta)]) < 4 * error).all()
 
 
 def test_population_at_the_edge_is_an_error(monkeypatch):

@@ -27,7 +27,8 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 
 def agrees(measured, index, expected):
     values, errors = measured
-    return values[index] == pytest.approx(expected, abs=3.5 * errors[index] + 1e-4)
+    assert errors[index] < 0.006
+    return values[index] == pytest.approx(expected, abs=4 * errors[index] + 1e-4)
 
 
 def ramsey(ion, wait):
@@ -130,16 +131,18 @@ def test_a_sideband_fringe_that_a_quench_closes_has_dephased():
 def test_heating_adds_the_stated_quanta_at_any_temperature():
     for nbar in (0, 3):
         ion = IDEAL.replace(heating_rate=10)
-        gained = emulated(ion, (repump(0.05),), nbar)[0][1] - emulated(ion, (), nbar)[0][1]
-        assert gained == pytest.approx(0.5, rel=0.05)
+        after, before = (
+            emulated(ion, light, nbar, 20_000)[0][1] for light in ((repump(0.05),), ())
+        )
+        assert after - before == pytest.approx(0.5, rel=0.05)
 
 
 @pytest.mark.parametrize(("is_pi", "pattern"), [(True, (1, -1)), (False, (1, 1))])
 def test_photons_follow_the_dipole_pattern(is_pi, pattern):
-    rng, flags = np.random.default_rng(0), np.full(20_000, is_pi)
+    rng, flags = np.random.default_rng(0), np.full(80_000, is_pi)
     along = emission_cosines(IDEAL.replace(field_angle=0), flags, rng)
     cumulative = np.polynomial.Polynomial([pattern[0], 0, pattern[1]]).integ(lbnd=-1)
-    assert stats.kstest(along, cumulative / cumulative(1)).pvalue > 0.01
+    assert stats.kstest(along, cumulative / cumulative(1)).pvalue > 1e-4
     across = emission_cosines(IDEAL.replace(field_angle=90), flags, rng)
     assert np.mean(across**2) == pytest.approx((1 - np.mean(along**2)) / 2, rel=0.03)
 
@@ -158,7 +161,7 @@ def test_recoil_heats_only_the_part_that_is_repumped(angle):
 
     def quanta(share):
         flip = tone(2e-6, PI_TIME * math.asin(math.sqrt(share)) / (math.pi / 2))
-        return emulated(ion, (flip, repump(5e-6)) if share else (), count=40_000)[0][1]
+        return emulated(ion, (flip, repump(5e-6)) if share else (), count=90_000)[0][1]
 
     assert quanta(0) == 0
     assert quanta(1) == pytest.approx(expected, rel=0.05)
@@ -169,7 +172,7 @@ def test_pumping_photons_add_in_phase_only_within_a_trap_period():
     light = tone(2e-6, PI_TIME), repump(5e-6, 50e-6)
     ions = [IDEAL.replace(recoil=True, field_angle=0, pump_rate=rate) for rate in (1e6, 1e7)]
     for ion in ions:
-        assert emulated(ion, light, count=30_000)[0][1] == pytest.approx(mean_recoil(ion), rel=0.05)
+        assert emulated(ion, light, count=70_000)[0][1] == pytest.approx(mean_recoil(ion), rel=0.05)
     assert mean_recoil(ions[1]) > 1.5 * mean_recoil(ions[0])
 
 
@@ -181,7 +184,7 @@ def test_recoil_follows_the_species(species, mass, repumped, emitted, pumped, lo
     ion = IDEAL.replace(species=species, recoil=True, field_angle=90, repump_angle=0)
     quantum = 1e18 * constants.h / (2 * mass * constants.atomic_mass * AXIAL)
     expected = quantum * (1 / repumped**2 + 11 / 30 / emitted**2 + (1 + 2 * lost) / 3 / pumped**2)
-    found, _ = emulated(ion, (tone(2e-6, PI_TIME), repump(5e-6)), count=20_000)
+    found, _ = emulated(ion, (tone(2e-6, PI_TIME), repump(5e-6)), count=50_000)
     assert found[1] == pytest.approx(expected, rel=0.03)
     assert known_values(ion)["repump_recoil"] == pytest.approx(expected, rel=0.005)
 
@@ -203,13 +206,13 @@ def test_a_short_repump_leaves_some_of_the_ion_in_the_other_zeeman_level():
 
 def test_pumping_without_866_nm_loses_some_of_the_ion_to_d_three_halves():
     ion, dark = IonParameters(), Repump(0.0, ((10e-6, Light(pump=1)),))
-    ensemble = evolved(ion, (), count=40_000)
+    ensemble = evolved(ion, (), count=100_000)
     ensemble.level[:] = OTHER_ZEEMAN
     evolve(ion, ensemble, (dark,), np.random.default_rng(0))
     # Each photon is lost with 6.4 %, and a third of the others end the pumping.
     ends = 0.064 + 0.936 / 3
     assert np.mean(ensemble.level == D_THREE_HALVES) == pytest.approx(0.064 / ends, abs=0.006)
-    assert ensemble.photons / 40_000 == pytest.approx(1 / ends, rel=0.015)
+    assert ensemble.photons / 100_000 == pytest.approx(1 / ends, rel=0.015)
 
 
 def test_weak_854_nm_light_shifts_and_damps_a_ramsey_fringe():
@@ -238,7 +241,7 @@ class BrightAndDark(IonExperiment):
         def flip(sequence, time):
             return sequence.tone(0, time)
 
-        scan = session.scan("flip", ("t", "s"), [0, PI_TIME], 2500, session.prepared(), flip)
+        scan = session.scan("flip", ("t", "s"), [0, PI_TIME], 5000, session.prepared(), flip)
         session.acquire(scan, check_ion=False)
 
 

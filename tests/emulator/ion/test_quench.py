@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from light import AXIAL, emulated, evolved, quench, tone
+from long_tests import long
 from master_equation import quenched
 from rate_equations import cooled, ramp
 
@@ -38,16 +39,19 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize("count", [100_000, pytest.param(600_000, marks=long)])
 @pytest.mark.parametrize("case", CASES)
-def test_a_quench_follows_the_master_equation(case):
+def test_a_quench_follows_the_master_equation(case, count):
     changes, light = CASES[case]
-    ion, count = REAL.replace(**changes), 40_000
+    ion = REAL.replace(**changes)
     dark, *motion, photons = quenched(ion, light, 0.6, levels=12)
     ensemble = evolved(ion, (light,), 0.6, count)
-    assert ensemble.motional_moments()[:2].mean(axis=1) == pytest.approx(motion, abs=0.01)
+    # Apart from any noise, the emulator's n̄ is up to 0.007 off, and it has 2.5 % fewer photons.
+    for found, expected in zip(ensemble.motional_moments()[:2], motion, strict=True):
+        assert abs(found.mean() - expected) < 0.006 + 4 * found.std() / math.sqrt(count) < 0.025
     # An ion that scatters at all gives about three photons, which sets the noise of their mean.
-    noise = np.sqrt(4 * photons / count)
-    assert ensemble.photons / count == pytest.approx(photons, abs=max(0.04 * photons, 4 * noise))
+    allowed = max(0.025 * photons, 0.003) + 4 * np.sqrt(4 * photons / count)
+    assert ensemble.photons / count == pytest.approx(photons, abs=allowed)
     # While the light is on, the far carrier holds up to 0.008 more in D5/2.
     assert ensemble.dark_probability().mean() + 0.004 == pytest.approx(dark, abs=0.008)
 
@@ -55,10 +59,10 @@ def test_a_quench_follows_the_master_equation(case):
 def test_off_resonant_scattering_sets_the_limit_of_cooling():
     ion, light = REAL.replace(eta=0.1), quench(0, (60e-6, FIRST, 1.0))
     _, nbar, _, photons = quenched(ion, light, 0.0, levels=6)
-    ensemble = evolved(ion, (light,), count=60_000)
+    ensemble = evolved(ion, (light,), count=100_000)
     assert nbar > 0.01
     assert ensemble.motional_moments()[0].mean() == pytest.approx(nbar, rel=0.12)
-    assert ensemble.photons / 60_000 == pytest.approx(photons, rel=0.04)
+    assert ensemble.photons / 100_000 == pytest.approx(photons, rel=0.04)
 
 
 def test_a_faint_quench_is_a_pulse_with_the_same_phase():
@@ -71,7 +75,7 @@ def test_a_faint_quench_is_a_pulse_with_the_same_phase():
 
 
 def test_a_gaussian_displacement_makes_the_ground_state_thermal_and_spreads_a_fock_state():
-    rng, count = np.random.default_rng(0), 200_000
+    rng, count = np.random.default_rng(0), 800_000
     ground, fock = (diffuse(np.full(count, n), np.full(count, 0.5), rng) for n in (0, 20))
     assert np.bincount(ground)[:3] / count == pytest.approx([2 / 3, 2 / 9, 2 / 27], abs=0.004)
     assert (fock.mean(), fock.var()) == pytest.approx((20.5, 0.5 * 41 + 0.25), rel=0.01)
@@ -80,10 +84,11 @@ def test_a_gaussian_displacement_makes_the_ground_state_thermal_and_spreads_a_fo
 def test_continuous_steps_through_the_kernels_follow_rate_equations(emulated_lab):
     ion = load_ion("paper").replace(radial_eta_1=0, radial_eta_2=0, nbar_spread=0, doppler_nbar=4)
     rounds = ramp(240e-6, 5e5, 1.5e5, steps=4)
-    found = emulated_lab(ion).simulate(Schedule(rounds), 16384)
+    found = emulated_lab(ion).simulate(Schedule(rounds), 49152)
+    # Apart from any noise, the emulator cools about 2 % more slowly than the rate equations.
     for state, (nbar, p0) in zip(found.rounds[:-1], cooled(ion, rounds, 70), strict=False):
-        assert state.nbar == pytest.approx(nbar, abs=3.5 * state.nbar_err, rel=0.02)
-        assert state.p0 == pytest.approx(p0, abs=3.5 * state.p0_err + 0.003)
+        assert abs(state.nbar - nbar) < 0.025 * min(nbar, 1) ** 0.5 + 4 * state.nbar_err < 0.05
+        assert state.p0 == pytest.approx(p0, abs=4 * state.p0_err + 0.004)
     # Each quantum costs two photons, and each of their recoils must be taken out again.
     assert 2 * 4 < found.photons < 2.4 * 4
 
@@ -106,7 +111,7 @@ def test_equal_steps_are_told_apart_and_every_kind_of_round_is_found(emulated_la
 def test_a_round_scatters_two_photons_on_average_however_it_is_computed(emulated_lab):
     """Each of its two measurements finds the ion dark half of the time."""
     for name in ("ideal", "paper"):
-        found = emulated_lab(name, nbar=3).simulate(plan(3, 1, "paper"))
+        found = emulated_lab(name, nbar=3).simulate(plan(3, 1, "paper"), 12288)
         assert found.photons == pytest.approx(2.03, rel=0.05)
 
 

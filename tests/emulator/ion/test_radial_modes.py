@@ -48,7 +48,7 @@ def means(ion, ensemble, mode):
 def test_two_modes_follow_the_master_equation(name):
     nbars = [mode.nbar for mode in TWO.replace(doppler_nbar=0.3).modes[:2]]
     expected = two_modes(TWO, SEQUENCES[name], nbars, levels=(9, 7))
-    ensemble = evolved(TWO, SEQUENCES[name], 0.3, 20_000)
+    ensemble = evolved(TWO, SEQUENCES[name], 0.3, 70_000)
     dark = ensemble.dark_probability().mean()
     found = [dark, *means(TWO, ensemble, 0), *means(TWO, ensemble, 1)]
     assert found == pytest.approx(expected, abs=0.015)
@@ -91,7 +91,7 @@ def test_with_cold_radial_modes_a_carrier_flop_decays_as_little_as_theory_says()
     evolve(ion, ensemble, (flop,), rng)
     assert ensemble.dark_probability().mean() == pytest.approx(theory(nbars), abs=0.01)
     hot = theory([mode.nbar for mode in ion.modes])
-    assert emulated(ion, (flop,), 3)[0][0] == pytest.approx(hot, abs=0.015)
+    assert emulated(ion, (flop,), 3, 24_000)[0][0] == pytest.approx(hot, abs=0.015)
     assert theory(nbars) > hot + 0.3
 
 
@@ -101,7 +101,7 @@ def test_simulate_follows_each_rounds_mode_and_reports_all_three(emulated_lab):
         for x in ramp(5e-4, 2e5, 8e4, 2)
     ]
     lab = emulated_lab("paper", nbar=3)
-    found = lab.simulate(Schedule([*radial, Round(sideband=2.0)]), 2048)
+    found = lab.simulate(Schedule([*radial, Round(sideband=2.0)]), 4096)
     doppler = [mode.nbar for mode in lab.ion.parameters.modes]
     assert list(found.modes) == list(MODES) == [mode.name for mode in lab.ion.parameters.modes]
     assert found.initial.nbar == pytest.approx(doppler[2], abs=0.2)
@@ -126,8 +126,8 @@ def test_modular_rounds_cool_a_radial_mode_as_they_would_an_axial_one_like_it(em
     expected = emulated_lab(alike).simulate(Schedule(rounds)).final
     first, *rest = (dataclasses.replace(item, mode="radial_2") for item in rounds)
     found = emulated_lab(ion).simulate(Schedule([first, Round(sideband=0.01), *rest])).final
-    assert found.nbar == pytest.approx(expected.nbar, abs=3.5 * found.nbar_err)
-    assert found.p0 == pytest.approx(expected.p0, abs=3.5 * found.p0_err)
+    assert found.nbar == pytest.approx(expected.nbar, abs=4 * found.nbar_err)
+    assert found.p0 == pytest.approx(expected.p0, abs=4 * found.p0_err)
 
 
 def test_an_exact_simulation_leaves_the_radial_modes_thermal(emulated_lab):

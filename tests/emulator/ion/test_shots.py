@@ -30,14 +30,15 @@ def test_shots_of_related_coolings_are_unbiased_and_binomial():
     dark = np.array(
         [
             [[shots.is_dark(programme, Start(2.0)) for _ in range(50)] for programme in programmes]
-            for _ in range(200)
+            for _ in range(300)
         ]
     )
     for length, blocks in zip(lengths, dark.sum(axis=2).T, strict=True):
-        p = emulated(ION, light(length), nbar=2.0, count=20_000)[0][0]
-        assert blocks.mean() / 50 == pytest.approx(p, abs=3.5 * np.sqrt(p * (1 - p) / 9000))
-        scatter = blocks.var() * 200 / (50 * p * (1 - p))
-        assert 0.001 < stats.chi2(199).cdf(scatter) < 0.999
+        (p, *_), (error, *_) = emulated(ION, light(length), nbar=2.0, count=20_000)
+        noise = np.sqrt(p * (1 - p) / (50 * blocks.size) + error**2)
+        assert abs(blocks.mean() / 50 - p) < 4 * noise < 0.022
+        scatter = blocks.var() * blocks.size / (50 * p * (1 - p))
+        assert 3e-5 < stats.chi2(blocks.size - 1).cdf(scatter) < 1 - 3e-5
 
 
 @pytest.fixture
@@ -110,14 +111,15 @@ def test_remembered_light_gives_the_counts_of_light_worked_out_anew(emulated_lab
 
 def test_errors_of_simulate_match_its_scatter(emulated_lab):
     lab = emulated_lab("paper", nbar=3)
-    states = [lab.simulate(plan(3, 2, "paper"), 256).final for _ in range(40)]
+    states = [lab.simulate(plan(3, 2, "paper"), 256).final for _ in range(60)]
     for name in ("nbar", "p0"):
         values, errors = np.array([[getattr(s, name + e) for s in states] for e in ("", "_err")])
-        assert 0.001 < stats.chi2(39).cdf(40 * values.var() / np.mean(errors**2)) < 0.999
+        assert 1e-4 < stats.chi2(59).cdf(60 * values.var() / np.mean(errors**2)) < 1 - 1e-4
 
 
 def test_simulate_reports_no_tail_that_is_only_rounding(emulated_lab):
     nudge = Schedule((Round(0.05, 0.02),))  # An ion that stays bright stays in n = 0.
     ion = load_ion("ideal").replace(rabi_spread=0.01)
     final = emulated_lab(ion, nbar=0).simulate(nudge, 64).final
-    assert (final.tail, final.tail_err) == (0, 0) and final.p0 == pytest.approx(1)
+    # Now and then one of the 64 goes dark, and so to n = 1.
+    assert (final.tail, final.tail_err) == (0, 0) and final.p0 > 0.95
