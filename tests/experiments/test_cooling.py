@@ -124,6 +124,8 @@ def test_a_given_nbar_is_planned_from_without_measuring_first(emulated_lab):
 class RedSidebandProbe(EnvExperiment):
     """A lab's own experiment, with its own pulse after our cooling."""
 
+    shots = 450
+
     def build(self):
         self.setattr_device("core")
         self.cooling = CoolingSequence(self)
@@ -139,7 +141,7 @@ class RedSidebandProbe(EnvExperiment):
         self.cooling.setup()
         dark = 0
         try:
-            for _ in range(200):
+            for _ in range(self.shots):
                 self.cooling.cool()
                 self.tone.set(78.3e6, amplitude=0.35)
                 self.common.sw.on()
@@ -150,10 +152,12 @@ class RedSidebandProbe(EnvExperiment):
                     dark += 1
         finally:
             self.cooling.finish()
-        self.set_dataset("excitation", dark / 200)
+        self.set_dataset("excitation", dark / self.shots)
 
 
 class CooledProbe(RedSidebandProbe):
+    shots = 200
+
     def prepare(self):
         self.cooling.plan(10, strategy="paper")
 

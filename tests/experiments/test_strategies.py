@@ -146,7 +146,7 @@ def test_auto_cools_where_the_force_vanishes_and_composite_says_that_it_cannot(e
 
 
 def test_all_three_modes_end_cold(modcool_json):
-    options = "--nbar", 6, "--modes", "axial,radial_1,radial_2", "--trajectories", 1024
+    options = "--nbar", 6, "--modes", "axial,radial_1,radial_2", "--trajectories", 4096
     found = modcool_json("simulate", *options, "--target", 0.05)
     assert list(found["modes"]) == ["axial", "radial_1", "radial_2"]
     for end in found["modes"].values():

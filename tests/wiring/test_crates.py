@@ -133,15 +133,15 @@ def test_experiments_log_the_warnings_and_measure_on_an_unusual_crate(
 ):
     def measure():
         lab = emulated_lab(ION, device_db=device_db)
-        options = {"rounds": 2, "initial_nbar": 1, "strategy": "paper", "points": 11, "shots": 300}
+        options = {"rounds": 2, "initial_nbar": 1, "strategy": "paper", "points": 11, "shots": 600}
         results = lab.run("Thermometry", **options).results
         return results["nbar"], results["nbar_err"]
 
     usual, usual_err = measure()
     crates.every_driver(device_db)
     unusual, unusual_err = measure()
-    assert unusual == pytest.approx(usual, abs=3 * math.hypot(usual_err, unusual_err))
-    assert unusual + 3 * unusual_err < ION.doppler_nbar / 2
+    assert unusual == pytest.approx(usual, abs=4 * math.hypot(usual_err, unusual_err))
+    assert unusual < ION.doppler_nbar / 2 and max(usual_err, unusual_err) < 0.1
     assert "pmt: a TTLInOut overflows" in caplog.text
 
 

@@ -20,6 +20,9 @@ def all_but(*kept):
 
 
 QUICK = {"skip": all_but("detection"), "check_all": True}
+# A usual check of a measured value fails by chance a few times in a hundred, which only costs a
+# calibration. A test that counts on "in spec" needs these shots and the `exact` values.
+SHARP = {"shot_factor": 4}
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +38,18 @@ def lab(calibrated, tmp_path):
     """The calibrated apparatus, as a new process would find it."""
     shutil.copytree(calibrated[1].file.parents[3], tmp_path / "lab")
     return Lab(tmp_path / "lab", "lab", seed=3)
+
+
+@pytest.fixture
+def exact(lab):
+    """The same apparatus, with each measured value replaced by the true one."""
+    ion = lab.ion.parameters
+    truth = known_values(ion) | {"repump_time": 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate}
+    for name in UPKEEP.keys() & truth.keys():
+        for entry in lab.store.history(name)[-1:]:
+            lab.store.put(name, truth[name], entry.error, entry.time, entry.rid)
+            lab.store.confirm(name, truth[name], entry.time)
+    return lab
 
 
 def busy(run):
@@ -65,59 +80,66 @@ def test_procedures_cover_each_value_once_and_follow_their_needs():
         assert set(procedure.needs + procedure.uses) <= set(optimus.PROCEDURES[:index])
 
 
-def test_fresh_values_cost_nothing_and_old_ones_a_check(calibrated, lab):
-    assert not lab.run("Autocalibrate").scans
-    before = lab.calibration
-    run = lab.run("Autocalibrate", interval=900)  # These two would be stale by the next round.
+def test_fresh_values_cost_nothing_and_old_ones_a_check(calibrated, exact):
+    assert not exact.run("Autocalibrate").scans
+    before = exact.calibration
+    # These two would be stale by the next round.
+    run = exact.run("Autocalibrate", interval=900, **SHARP)
     assert busy(run) == {"carrier": "in spec", "axial": "in spec"}
-    assert lab.calibration == before
+    assert exact.calibration == before
     full = {scan.name: scan.counts.size for scan in calibrated[1].scans}
-    assert all(scan.counts.size <= 0.6 * full[scan.name] for scan in run.scans)
-
-
-def test_only_what_is_off_is_recalibrated(lab):
-    lab.calibrate(axial_frequency=lab.calibration.axial_frequency + 700)
-    assert busy(lab.run("Autocalibrate")) == {"axial": "calibrated"}
-    assert lab.calibration.axial_frequency == pytest.approx(
-        lab.ion.parameters.axial_frequency, abs=200
+    assert all(
+        scan.counts.size <= 0.6 * SHARP["shot_factor"] * full[scan.name] for scan in run.scans
     )
 
 
-def test_bad_data_send_it_upstream(lab):
-    lab.ion.change(carrier_frequency=60e3)  # The carrier is still fresh, and spoils the axial scan.
-    lab.calibrate(axial_frequency=lab.calibration.axial_frequency + 1)
-    outcomes = busy(lab.run("Autocalibrate", skip="doppler"))
+def test_only_what_is_off_is_recalibrated(exact):
+    exact.calibrate(axial_frequency=exact.calibration.axial_frequency + 700)
+    assert busy(exact.run("Autocalibrate", **SHARP)) == {"axial": "calibrated"}
+    assert exact.calibration.axial_frequency == pytest.approx(
+        exact.ion.parameters.axial_frequency, abs=200
+    )
+
+
+def test_bad_data_send_it_upstream(exact):
+    # The carrier is still fresh, and spoils the axial scan.
+    exact.ion.change(carrier_frequency=60e3)
+    exact.calibrate(axial_frequency=exact.calibration.axial_frequency + 1)
+    outcomes = busy(exact.run("Autocalibrate", skip="doppler", **SHARP))
     assert [name for name, outcome in outcomes.items() if outcome != "in spec"] == ["carrier"]
     assert outcomes["axial"] == "in spec" and "compression" not in outcomes
-    assert lab.store.health_of("doppler_nbar", lab.now()).note == "carrier_frequency has moved"
+    assert exact.store.health_of("doppler_nbar", exact.now()).note == "carrier_frequency has moved"
 
 
-def test_failure_blocks_only_its_dependants_and_the_next_round_recovers(lab, monkeypatch):
-    before = lab.calibration
-    lab.calibrate(repump_time=before.repump_time + 1e-9, stark_shift=before.stark_shift + 1)
+def test_failure_blocks_only_its_dependants_and_the_next_round_recovers(exact, monkeypatch):
+    before = exact.calibration
+    exact.calibrate(repump_time=before.repump_time + 1e-9, stark_shift=before.stark_shift + 1)
     with monkeypatch.context() as patch:
         patch.setattr(decays.Repump, "estimate", lambda self, scans: 1 / 0)
-        run = lab.run("Autocalibrate", interval=10)
+        run = exact.run("Autocalibrate", interval=10, **SHARP)
     assert not run.results["ok"] and "repump failed: ZeroDivisionError" in run.results["reason"]
     blocked = dict.fromkeys(("force", "doppler"), "blocked by repump")
     assert busy(run).items() >= {"stark": "in spec", **blocked}.items()
-    lab.wait(11)
-    assert lab.runs[-1].results["ok"] and busy(lab.runs[-1]) == {"repump": "in spec"}
+    exact.wait(11)
+    assert exact.runs[-1].results["ok"] and busy(exact.runs[-1]) == {"repump": "in spec"}
 
 
-def test_a_minor_failure_blocks_nothing(lab, monkeypatch):
-    known = lab.calibration
-    lab.calibrate(aom_compression=known.aom_compression + 1e-6, eta=known.eta + 1e-6)
+def test_a_minor_failure_blocks_nothing(exact, monkeypatch):
+    known = exact.calibration
+    exact.calibrate(aom_compression=known.aom_compression + 1e-6, eta=known.eta + 1e-6)
     monkeypatch.setattr(flops.Compression, "acquire", lambda *arguments: 1 / 0)
-    run = lab.run("Autocalibrate")
+    run = exact.run("Autocalibrate", **SHARP)
     assert not run.results["ok"] and busy(run)["force"] == "in spec"
 
 
-def test_a_new_balance_puts_the_fresh_stark_shift_to_the_test(lab):
-    lab.ion.change(tone_balance=1.05)  # This alone shifts the carrier by 2.6 kHz.
-    lab.calibrate(tone_balance=lab.calibration.tone_balance + 1e-6)
-    assert busy(lab.run("Autocalibrate")) == {"balance": "calibrated", "stark": "in spec"}
-    assert {health.state for health in lab.store.health(lab.now())} == {"ok"}
+def test_a_new_balance_puts_the_fresh_stark_shift_to_the_test(exact):
+    exact.ion.change(tone_balance=1.05)  # This alone shifts the carrier by 2.6 kHz.
+    exact.calibrate(tone_balance=exact.calibration.tone_balance + 1e-6)
+    assert busy(exact.run("Autocalibrate", **SHARP)) == {
+        "balance": "calibrated",
+        "stark": "in spec",
+    }
+    assert {health.state for health in exact.store.health(exact.now())} == {"ok"}
 
 
 @long

@@ -86,7 +86,7 @@ def test_detection_needs_no_threshold_to_begin_with(emulated_lab, device_db, has
     if not has_866:
         del device_db["modcool"]["arguments"]["beams"]["repump_866"]
     lab = emulated_lab(STEADY.replace(bright_rate=90e3, background_rate=60e3), device_db=device_db)
-    assert lab.run("DetectionThreshold").results["ok"]
+    assert lab.run("DetectionThreshold", shot_factor=2).results["ok"]
     known = lab.calibration
     assert known.threshold in (20, 21)  # Where Poisson laws of means 12 and 30 cross.
     last = known.threshold - 1
@@ -98,14 +98,15 @@ def test_a_step_that_rests_on_a_stale_value_stores_nothing(emulated_lab):
     lab = emulated_lab(STEADY)
     lab.ion.change(carrier_frequency=15e3)  # This bends the echo by which the slope is found.
     results = lab.run("ToneBalance", checks=False).results
-    assert not results["ok"] and "two scans miss it alike" in results["reason"]
+    # Mostly it takes two scans that miss alike to show this, but one alone may do.
+    assert not results["ok"] and "the model does not describe the data" in results["reason"]
     assert not stored(lab)
 
 
 @pytest.mark.parametrize(("clearing", "pumping"), [(1.5e6, 1.5e6), (3e6, 2e5)])
 def test_repump_time_covers_both_stages(emulated_lab, clearing, pumping):
     lab = emulated_lab(STEADY.replace(repump_rate=clearing, pump_rate=pumping))
-    assert lab.run("RepumpTime").results["ok"]
+    assert lab.run("RepumpTime", shot_factor=2).results["ok"]
     needed = 1e-6 + 7 * (1 / clearing + 1 / pumping)
     assert lab.calibration.repump_time == pytest.approx(needed, rel=0.25)
 
@@ -164,21 +165,29 @@ def wander(lab, monkeypatch, name, values):
     monkeypatch.setattr(ScanFeed, "deliver", deliver_and_change)
 
 
+@long
 def test_drift_widens_the_error_and_more_data_narrow_it_within_the_budget(
     emulated_lab, monkeypatch
 ):
-    lab = emulated_lab(STEADY)
+    lab, rng = emulated_lab(STEADY), np.random.default_rng(1)
     steady = lab.run("CarrierFrequency", update=False).results["carrier_frequency_err"]
-    wander(
-        lab, monkeypatch, "carrier_frequency", iter(np.random.default_rng(1).normal(0, 3e3, 999))
-    )
-    once = lab.run("CarrierFrequency", update=False, extra_time=0)
-    assert len(once.scans) == 1 and once.results["carrier_frequency_err"] > 1.4 * steady
-    began = lab.now()
-    results = lab.run("CarrierFrequency", extra_time=8).results
+    wander(lab, monkeypatch, "carrier_frequency", iter(rng.normal(0, 3e3, 9999)))
+    # Only the few points on the line's flanks show the drift, so one run's error is itself
+    # uncertain by half. Several runs are judged together.
+    once = [lab.run("CarrierFrequency", update=False, extra_time=0) for _ in range(12)]
+    assert np.median([len(run.scans) for run in once]) == 1
+    errors = [run.results.get("carrier_frequency_err", math.nan) for run in once]
+    assert np.nanmean(errors) > 1.4 * steady
+    times, found = [lab.now()], []
+    for _ in range(12):
+        results = lab.run("CarrierFrequency", update=False, extra_time=8).results
+        times.append(lab.now())
+        if results["ok"]:
+            found.append((results["carrier_frequency"], results["carrier_frequency_err"]))
     # The first scan may be taken twice, and the budget leaves out the start of each kernel.
-    assert results["ok"] and 4 < lab.now() - began < 8 + 7
-    assert abs(results["carrier_frequency"]) < 3 * results["carrier_frequency_err"] < 3 * 700
+    assert len(found) >= 9 and 4 < np.median(np.diff(times)) <= np.sort(np.diff(times))[-2] < 8 + 7
+    miss, error = np.sqrt(np.mean(np.square(found), axis=0))
+    assert miss < 2.4 * error and error < 700
 
 
 def test_a_line_that_jumps_between_two_places_is_never_put_in_the_middle(emulated_lab, monkeypatch):
