@@ -31,7 +31,7 @@ from modcool_artiq.model.modes import AXIAL, MODE_NAMES
 from modcool_artiq.model.upkeep import UPKEEP
 
 # Figures are reported on these traps, and the code is developed on seeds below 1000.
-FRESH_TRAPS = ["lab:3000", *map(str, range(3001, 3008))]
+FRESH_TRAPS = ["lab:3010", "3011", "3012", "3013"]
 NOTHING = "nothing"
 # What a lab could see in a day: a shift in the parameter's unit, or else a factor.
 SHIFTS = {

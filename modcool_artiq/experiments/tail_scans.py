@@ -107,7 +107,12 @@ def contradiction(thermal: Fit, bounds: Fit) -> str:
     """Say how the bounds rule out the state that a thermal fit has found, if they do."""
     if not (thermal.ok and has_bounds(bounds)):
         return ""
+    # A tail also blurs the thermal fit, whose wide interval could then excuse it. But a thermal
+    # state has P(0) = 1/(n̄ + 1), so the least P(0) limits its n̄ as well.
     warmest = thermal.intervals["nbar"][1]
+    least_ground = bounds.intervals["p0"][0]
+    if least_ground > 0:
+        warmest = min(warmest, 1 / least_ground - 1)
     tail, mean = bounds.intervals["tail"][0], bounds.intervals["mean"][0]
     thermal_tail = (warmest / (warmest + 1)) ** TAIL_LEVEL
     tail_is_too_large = tail > thermal_tail + _MARGIN
