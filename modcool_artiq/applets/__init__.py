@@ -1,4 +1,4 @@
-"""The dashboard's applets, each a module to run.
+"""The dashboard's applets. Each is a module to run, with a function `draw` that makes its picture.
 
-It uses `analysis` and the names of the live datasets.
+This package uses `analysis`, and the names of the datasets that runs broadcast.
 """

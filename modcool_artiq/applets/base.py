@@ -4,70 +4,40 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from modcool_artiq.analysis.plots import new_figure
 from modcool_artiq.applets.dock import enlarge_floating_dock
 
-# Draws on an empty matplotlib figure, given the datasets by their full names.
-Draw = Callable[[Any, Mapping[str, Any]], None]
-_UPDATE_DELAY, _EMBEDDING_TIME = 0.3, 1.0
+# The master's datasets by their full names. They may hold anything.
+LiveDatasets = Mapping[str, Any]
+# A function that draws the datasets on an empty figure.
+Draw = Callable[[Figure, LiveDatasets], None]
+
+# The seconds for which changes are gathered before the figure is drawn again.
+_UPDATE_DELAY = 0.3
+# The milliseconds that the dashboard is given to put a new window into its dock.
+_EMBEDDING_TIME_MS = 1000
+_MILLISECONDS_PER_SECOND = 1000
+# A dock is less high than this many lines of text, until the user resizes it.
+_DEFAULT_DOCK_LINES = 11
+
 _DPI = 90
-_SMALLEST = 0.6  # of an applet's size; in a smaller window the drawing shrinks as a whole
-_DEFAULT_LINES = 11  # A dock is less high than this until the user resizes it.
+# In a window below this share of the applet's size, the drawing shrinks as a whole, text and all.
+_SHRINK_BELOW = 0.6
+# It never shrinks to less than this share, where no text could be read any more.
+_SMALLEST_SCALE = 0.3
 
 
 def run(
     draw: Draw, *prefixes: str, period: float | None = None, size: tuple[int, int] = (640, 460)
 ) -> None:
-    """Show `draw` whenever a dataset under `prefixes` changes, and also every `period` seconds.
+    """Run an applet until it is closed.
 
-    The window opens at `size`, in pixels.
+    It calls `draw` whenever a dataset that starts with one of the `prefixes` changes, and also
+    every `period` seconds. `size` is the window's width and height in pixels.
     """
-    # ARTIQ chooses PyQt5 or PyQt6 here, and matplotlib then takes the one that is loaded.
-    from artiq.applets.simple import QtCore, QtWidgets, SimpleApplet
-    from matplotlib.backends.backend_qt import NavigationToolbar2QT
-    from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-
-    class Window(QtWidgets.QWidget):
-        def __init__(self, args: Any, requests: Any) -> None:
-            super().__init__()
-            self._datasets: Mapping[str, Any] = {}
-            self._canvas = FigureCanvasQTAgg(new_figure(5, 3.5))
-            self._canvas.mpl_connect("resize_event", self._scale)
-            self._toolbar = NavigationToolbar2QT(self._canvas, self)
-            self._toolbar.setIconSize(QtCore.QSize(16, 16))
-            layout = QtWidgets.QVBoxLayout(self)
-            layout.setContentsMargins(0, 0, 0, 0)
-            layout.setSpacing(0)
-            layout.addWidget(self._canvas, 1)
-            layout.addWidget(self._toolbar)
-            self.resize(*size)
-            if period:
-                QtCore.QTimer(self, timeout=self._redraw).start(round(period * 1e3))
-
-        def showEvent(self, event: Any) -> None:
-            QtCore.QTimer.singleShot(round(_EMBEDDING_TIME * 1e3), self._enlarge)
-
-        def _enlarge(self) -> None:
-            is_untouched = self.height() < _DEFAULT_LINES * self.fontMetrics().lineSpacing()
-            if is_untouched and QtWidgets.QApplication.platformName() == "xcb":
-                width, height = (round(side * self.devicePixelRatioF()) for side in size)
-                enlarge_floating_dock(int(self.winId()), width, height)
-
-        def _scale(self, event: Any) -> None:
-            figure = self._canvas.figure
-            share = min(self.width() / size[0], self.height() / size[1]) / _SMALLEST
-            pixels = figure.get_size_inches() * figure.dpi
-            figure.set_dpi(_DPI * min(max(share, 0.3), 1) * self._canvas.device_pixel_ratio)
-            figure.set_size_inches(pixels / figure.dpi, forward=False)
-
-        def data_changed(self, values: Mapping[str, Any], *metadata_and_changes: Any) -> None:
-            self._datasets = values
-            self._redraw()
-
-        def _redraw(self) -> None:
-            redraw(self._canvas.figure, draw, self._datasets)
-            self._toolbar.update()  # Forgets the zoom history of the axes that have gone.
-            self._canvas.draw_idle()
+    from artiq.applets.simple import SimpleApplet
 
     class Applet(SimpleApplet):
         def args_init(self) -> None:
@@ -76,10 +46,11 @@ def run(
 
     # A dock is tiny while it opens, and each warning would go to the dashboard's log.
     warnings.filterwarnings("ignore", "constrained_layout not applied")
-    Applet(Window, f"Follows {', '.join(prefixes)}.", _UPDATE_DELAY).run()
+    window_class = _window_class(draw, period, *size)
+    Applet(window_class, f"Follows {', '.join(prefixes)}.", _UPDATE_DELAY).run()
 
 
-def redraw(figure: Any, draw: Draw, datasets: Mapping[str, Any]) -> None:
+def redraw(figure: Figure, draw: Draw, datasets: LiveDatasets) -> None:
     """Draw afresh. Datasets that are missing or unfit give a note, and the applet lives on."""
     figure.clear()
     try:
@@ -88,3 +59,63 @@ def redraw(figure: Any, draw: Draw, datasets: Mapping[str, Any]) -> None:
         figure.clear()
         note = f"Cannot draw the datasets: {error!r}" if datasets else "Waiting for a run"
         figure.text(0.5, 0.5, note, ha="center", va="center", wrap=True, parse_math=False)
+
+
+def _window_class(draw: Draw, period: float | None, width: int, height: int) -> type:
+    """Return the class of the applet's window. It is defined here since only ARTIQ brings Qt."""
+    # ARTIQ chooses PyQt5 or PyQt6 here, and matplotlib then takes the one that is loaded.
+    from artiq.applets.simple import QtCore, QtWidgets
+    from matplotlib.backends.backend_qt import NavigationToolbar2QT
+    from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+
+    class AppletWindow(QtWidgets.QWidget):
+        def __init__(self, args: object, requests: object) -> None:
+            super().__init__()
+            self._datasets: LiveDatasets = {}
+            self._canvas = FigureCanvasQTAgg(new_figure(5, 3.5))
+            self._canvas.mpl_connect("resize_event", self._scale_drawing)
+            self._toolbar = NavigationToolbar2QT(self._canvas, self)
+            self._toolbar.setIconSize(QtCore.QSize(16, 16))
+            layout = QtWidgets.QVBoxLayout(self)
+            layout.setContentsMargins(0, 0, 0, 0)
+            layout.setSpacing(0)
+            layout.addWidget(self._canvas, stretch=1)
+            layout.addWidget(self._toolbar)
+            self.resize(width, height)
+            if period:
+                timer = QtCore.QTimer(self, timeout=self._redraw)
+                timer.start(round(period * _MILLISECONDS_PER_SECOND))
+
+        def showEvent(self, event: object) -> None:
+            """Qt calls this when the window appears."""
+            QtCore.QTimer.singleShot(_EMBEDDING_TIME_MS, self._enlarge_dock)
+
+        def data_changed(self, values: LiveDatasets, *metadata_and_changes: object) -> None:
+            """ARTIQ calls this when a dataset has changed."""
+            self._datasets = values
+            self._redraw()
+
+        def _enlarge_dock(self) -> None:
+            """Give the dock the applet's size, unless the user has chosen another."""
+            is_untouched = self.height() < _DEFAULT_DOCK_LINES * self.fontMetrics().lineSpacing()
+            is_x11 = QtWidgets.QApplication.platformName() == "xcb"
+            if is_untouched and is_x11:
+                ratio = self.devicePixelRatioF()
+                window_id = int(self.winId())
+                enlarge_floating_dock(window_id, round(width * ratio), round(height * ratio))
+
+        def _scale_drawing(self, event: object) -> None:
+            """Lower the figure's resolution in a small window, so that all of it still fits."""
+            figure = self._canvas.figure
+            share = min(self.width() / width, self.height() / height)
+            scale = min(max(share / _SHRINK_BELOW, _SMALLEST_SCALE), 1)
+            pixels = figure.get_size_inches() * figure.dpi
+            figure.set_dpi(_DPI * scale * self._canvas.device_pixel_ratio)
+            figure.set_size_inches(pixels / figure.dpi, forward=False)
+
+        def _redraw(self) -> None:
+            redraw(self._canvas.figure, draw, self._datasets)
+            self._toolbar.update()  # This forgets the zoom history of the axes that have gone.
+            self._canvas.draw_idle()
+
+    return AppletWindow

@@ -1,24 +1,24 @@
 """The applet that shows n̄ after each round, with its intervals, beside the theory."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
 
 from modcool_artiq.analysis.plots import draw_cooling
-from modcool_artiq.applets.base import run
+from modcool_artiq.applets.base import LiveDatasets, run
 from modcool_artiq.experiments.loop.live import PREFIX
 
 DATASET = f"{PREFIX}.cooling"
 
 
-def draw(figure: Any, datasets: Mapping[str, Any]) -> None:
+def draw(figure: Figure, datasets: LiveDatasets) -> None:
     """Draw the rounds measured so far."""
-    live, axes = datasets[DATASET], figure.add_subplot()
-    draw_cooling(
-        axes, {k: np.array(v, float) if isinstance(v, list) else v for k, v in live.items()}
-    )
-    axes.set_title(live["title"], fontsize="medium")
+    results = dict(datasets[DATASET])
+    for name, value in results.items():
+        if isinstance(value, list):
+            results[name] = np.array(value, float)  # A round still to come is None, and gets NaN.
+    axes = figure.add_subplot()
+    draw_cooling(axes, results)
+    axes.set_title(results["title"], fontsize="medium")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,10 @@ which embedding on Linux needs anyway, an applet can ask the window system inste
 import ctypes
 import ctypes.util
 
-_TITLE = b"Applet: "  # A docked applet has no window of this name above it.
-_Window = ctypes.c_ulong
+# The title of a floating dock starts with this. A docked applet has no such window above it.
+_DOCK_TITLE = b"Applet: "
+# Xlib's type for the id of a window.
+_WindowId = ctypes.c_ulong
 
 
 def enlarge_floating_dock(window_id: int, width: int, height: int) -> None:
@@ -18,19 +20,31 @@ def enlarge_floating_dock(window_id: int, width: int, height: int) -> None:
     except OSError:
         return
     xlib.XOpenDisplay.restype = ctypes.c_void_p
-    if not (display := ctypes.c_void_p(xlib.XOpenDisplay(None))):
+    display = ctypes.c_void_p(xlib.XOpenDisplay(None))
+    if not display:
         return
-    window = _Window(window_id)
-    while window:
-        name, children = ctypes.c_char_p(), ctypes.c_void_p()
-        xlib.XFetchName(display, window, ctypes.byref(name))
-        is_dock = (name.value or b"").startswith(_TITLE)
-        xlib.XFree(name)
-        if is_dock:
+    window = _WindowId(window_id)
+    while window:  # The root window has the parent 0.
+        if _title_of(xlib, display, window).startswith(_DOCK_TITLE):
             xlib.XResizeWindow(display, window, width, height)
             break
-        root, parent, count = _Window(), _Window(), ctypes.c_uint()
-        xlib.XQueryTree(display, window, *map(ctypes.byref, (root, parent, children, count)))
-        xlib.XFree(children)
-        window = parent
+        window = _parent_of(xlib, display, window)
     xlib.XCloseDisplay(display)
+
+
+def _title_of(xlib: ctypes.CDLL, display: ctypes.c_void_p, window: _WindowId) -> bytes:
+    name = ctypes.c_char_p()
+    xlib.XFetchName(display, window, ctypes.byref(name))
+    title = name.value or b""
+    xlib.XFree(name)
+    return title
+
+
+def _parent_of(xlib: ctypes.CDLL, display: ctypes.c_void_p, window: _WindowId) -> _WindowId:
+    root = _WindowId()
+    parent = _WindowId()
+    children = ctypes.c_void_p()
+    child_count = ctypes.c_uint()
+    xlib.XQueryTree(display, window, *map(ctypes.byref, (root, parent, children, child_count)))
+    xlib.XFree(children)
+    return parent

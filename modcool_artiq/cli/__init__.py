@@ -1,8 +1,11 @@
-"""The `modcool` command. Each subcommand is a module with `add_arguments` and `execute`.
+"""The `modcool` command.
 
-It may use everything, and nothing uses it.
+Each subcommand is a module of this package. Its `add_arguments` declares the options, and its
+`execute` returns a `Report`. It may also have `explain`, which returns help that depends on the
+other words given. This package may use every other, and no other uses it.
 """
 
+import contextlib
 import importlib
 import json
 import logging
@@ -10,8 +13,9 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 
-from modcool_artiq.cli.common import Parser
+from modcool_artiq.cli.common import BAD_INPUT, FAILURE, INTERRUPTED, Parser
 from modcool_artiq.errors import InputError, ModcoolError
 from modcool_artiq.files.python import import_file
 from modcool_artiq.version import __version__
@@ -22,12 +26,13 @@ COMMANDS = {
     "run": "run an experiment on the emulator",
     "show": "summarise and plot a results file or checkpoint",
     "fit": "fit a results file or a table",
-    "status": "show each calibration value's age and health",
+    "status": "list the calibration values in force, with their sources and health",
     "reproduce": "draw the paper's figures and compare its numbers with ours",
     "init": "start a lab folder",
     "check": "judge a device database without touching hardware",
     "timing": "draw one shot's timing diagram, or export it as VCD",
 }
+_HELP_OPTIONS = ("-h", "--help")
 
 
 def _add_extension_option(parser: Parser) -> None:
@@ -44,39 +49,53 @@ def _load_extensions(words: list[str]) -> None:
     """Run the lab's files first, since what they add changes the options that a command has."""
     parser = Parser(add_help=False, allow_abbrev=False)
     _add_extension_option(parser)
-    for file in parser.parse_known_args(words)[0].extension or ():
+    args, _other_words = parser.parse_known_args(words)
+    for file in args.extension or ():
         import_file(file)
 
 
-def _execute(argv: list[str]) -> int:
+def _command_name(argv: list[str]) -> str:
+    """Return the subcommand that the first word names. `--help` and `--version` exit here."""
     parser = Parser(prog="modcool", description="Modular-variable cooling of a trapped ion.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
-    name = parser.parse_args(argv[:1]).command
-    _load_extensions(argv[1:])
-    # Only the command in use is imported, which keeps the others' libraries out of its start-up.
-    module = importlib.import_module(f"modcool_artiq.cli.{name}")
+    return parser.parse_args(argv[:1]).command
+
+
+def _parser_for(name: str, command: ModuleType, words: list[str]) -> Parser:
+    """Return a subcommand's parser. If the `words` ask for help, it is fitted to them."""
     parser = Parser(prog=f"modcool {name}", description=COMMANDS[name].capitalize() + ".")
-    module.add_arguments(parser)
+    command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
     _add_extension_option(parser)
-    words = [word for word in argv[1:] if word not in ("-h", "--help")]
-    if hasattr(module, "explain") and len(words) < len(argv[1:]):
+
+    wants_help = any(word in _HELP_OPTIONS for word in words)
+    if wants_help and hasattr(command, "explain"):
         try:
-            asked = parser.parse_intermixed_args(words)
+            args = parser.parse_intermixed_args([w for w in words if w not in _HELP_OPTIONS])
         except InputError:
-            pass  # The general help will do.
-        else:
-            parser.epilog = module.explain(asked).replace("%(", "%%(")
-    args = parser.parse_intermixed_args(argv[1:])
-    stdout, sys.stdout = sys.stdout, sys.stderr  # What experiments print must not spoil the JSON.
-    try:
-        report = module.execute(args)
-    finally:
-        sys.stdout = stdout
-    print(json.dumps(report.json_data(), indent=2) if args.json else report.text, flush=True)
+            return parser  # The general help will do.
+        # argparse would take "%(" for the start of a format.
+        parser.epilog = command.explain(args).replace("%(", "%%(")
+    return parser
+
+
+def _execute(argv: list[str]) -> int:
+    """Run one subcommand, print its report, and return its exit status."""
+    name = _command_name(argv)
+    words = argv[1:]
+    _load_extensions(words)
+    # Only the command in use is imported, which keeps the others' libraries out of its start-up.
+    command = importlib.import_module(f"modcool_artiq.cli.{name}")
+    args = _parser_for(name, command, words).parse_intermixed_args(words)
+    with contextlib.redirect_stdout(sys.stderr):  # What experiments print must not spoil the JSON.
+        report = command.execute(args)
+    if args.json:
+        print(json.dumps(report.json_data(), indent=2), flush=True)
+    else:
+        print(report.text, flush=True)
     return report.status
 
 
@@ -85,17 +104,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The emulator's matrices are too small to gain from threads, which stall on a busy machine.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
+        if hasattr(stream, "reconfigure"):  # Some terminals cannot show signs such as n̄.
             stream.reconfigure(errors="replace")
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
         return _execute(list(sys.argv[1:] if argv is None else argv))
     except BrokenPipeError:
+        # The reader, such as `head`, has gone. Python would complain when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        return FAILURE
     except (ModcoolError, OSError) as error:
         print(f"modcool: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return BAD_INPUT if isinstance(error, InputError) else FAILURE
     except KeyboardInterrupt:
         print("modcool: interrupted", file=sys.stderr)
-        return 130
+        return INTERRUPTED

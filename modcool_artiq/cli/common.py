@@ -1,4 +1,4 @@
-"""What the subcommands share: parsing, reports and tables. It imports no numpy."""
+"""What the subcommands share: parsing, reports and tables. It loads quickly, with no numpy."""
 
 import argparse
 import contextlib
@@ -12,6 +12,13 @@ from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
 
 if TYPE_CHECKING:
     from modcool_artiq.lab.laboratory import Lab
+    from modcool_artiq.lab.values_in_force import ValuesInForce
+
+# The exit statuses.
+SUCCESS = 0
+FAILURE = 1
+BAD_INPUT = 2
+INTERRUPTED = 130  # What a shell reports after Ctrl-C.
 
 
 class Parser(argparse.ArgumentParser):
@@ -19,52 +26,87 @@ class Parser(argparse.ArgumentParser):
 
     def format_help(self) -> str:
         for action in self._actions:
-            is_option = action.option_strings and action.default is not argparse.SUPPRESS
-            if is_option and not action.required and "default" not in (action.help or ""):
-                unset = "none" if action.default is None else "%(default)s"
-                default = f"default: {'off' if action.nargs == 0 else unset}"
-                action.help = f"{action.help}; {default}" if action.help else default
+            _add_default_to_help(action)
         return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+def _add_default_to_help(action: argparse.Action) -> None:
+    """End the help of an optional option with its default, unless it speaks of that already."""
+    is_option = action.option_strings and action.default is not argparse.SUPPRESS
+    if not is_option or action.required or "default" in (action.help or ""):
+        return
+    if action.nargs == 0:
+        default = "default: off"
+    elif action.default is None:
+        default = "default: none"
+    else:
+        default = "default: %(default)s"
+    action.help = f"{action.help}; {default}" if action.help else default
+
+
 @dataclass(frozen=True)
 class Report:
-    """A command's outcome, for `--json` and for reading, and its exit status."""
+    """A command's outcome: the `data` for `--json`, the `text` for reading, and its exit status."""
 
     data: Mapping[str, Any]
     text: str
-    status: int = 0
+    status: int = SUCCESS
 
-    def json_data(self) -> Any:
+    def json_data(self) -> object:
+        """Return the data with only the types that JSON has."""
         from modcool_artiq.analysis.readers.results import plain
 
         return plain(self.data)
 
 
-def cell(value: Any) -> str:
-    """Format one value of a table."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+def with_source(report: Report, values: "ValuesInForce") -> Report:
+    """Return a report that begins by saying where its calibration values came from.
+
+    Their warnings go only into the data, since a `Lab` has logged them when it was opened.
+    """
+    data = {
+        **report.data,
+        "calibration_source": values.source,
+        "calibration_warnings": list(values.warnings),
+    }
+    return Report(data, f"{source_line(values)}\n{report.text}", report.status)
+
+
+def source_line(values: "ValuesInForce") -> str:
+    """Return the line that tells where the calibration values came from."""
+    return f"Calibration values: {values.source}."
+
+
+def cell(value: object) -> str:
+    """Format one value of a table. A missing value is a dash."""
+    if value is None:
         return "-"
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    return "-" if math.isnan(value) else f"{value:.5g}"
 
 
-def table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Format rows, with their keys as the heading; texts align left and numbers right."""
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    columns = []
-    for key in keys:
-        cells = [key, *(cell(row.get(key)) for row in rows)]
-        align = str.ljust if any(isinstance(row.get(key), str) for row in rows) else str.rjust
-        columns.append([align(text, max(map(len, cells))) for text in cells])
+def table(rows: Sequence[Mapping[str, object]]) -> str:
+    """Format rows, with their keys as the heading. Texts align left, and numbers right."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    columns = [_column(key, [row.get(key) for row in rows]) for key in keys]
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+
+
+def _column(heading: str, values: list[object]) -> list[str]:
+    cells = [heading, *map(cell, values)]
+    width = max(map(len, cells))
+    if any(isinstance(value, str) for value in values):
+        return [text.ljust(width) for text in cells]
+    return [text.rjust(width) for text in cells]
 
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """Yield a function of a task's name and its finished fraction, which draws on a terminal."""
+    """Show a progress bar on a terminal. Yield a function `show(task, fraction)` that moves it."""
     from tqdm import tqdm
 
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
@@ -94,16 +136,10 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dir", default=".", help="the lab folder: stored values and results/")
 
 
-def open_lab(args: argparse.Namespace) -> "Lab":
-    """Return the lab that those options describe."""
+def open_lab(args: argparse.Namespace, compiled: bool | None = None) -> "Lab":
+    """Return the lab that the options of `add_lab_arguments` describe."""
     if args.nbar is not None:
         check_number("--nbar", args.nbar, 0, MAX_EMULATED_NBAR)
     from modcool_artiq.lab.laboratory import Lab
 
-    return Lab(
-        args.dir,
-        args.ion,
-        nbar=args.nbar,
-        seed=args.seed,
-        compiled=getattr(args, "compiled", False) or None,
-    )
+    return Lab(args.dir, args.ion, nbar=args.nbar, seed=args.seed, compiled=compiled)

@@ -1,65 +1,97 @@
-"""An experiment's arguments, listed for `modcool run NAME --help`."""
+"""List an experiment's arguments, for `modcool run NAME --help`."""
 
 import inspect
 import textwrap
-from typing import Any
 
 from modcool_artiq.errors import InputError
+from modcool_artiq.lab.managers import ArgumentProcessor
 
-WIDTH, _INDENT = 78, " " * 24
+# The width of the help and the column of its explanations are those of argparse.
+WIDTH = 78
+_INDENT = " " * 24
+_NO_GROUP = ""
 
 
-class _Examiner:
-    """Stands in for ARTIQ's managers while `build` runs, as a master's repository scan does."""
+class _AbsentManager:
+    """Stands in for the device and dataset managers, as in a master's scan of its repository."""
 
-    def __init__(self) -> None:
-        self.groups: dict[str, list[str]] = {"": []}
+    def get(self, key: str, *args: object, **kwargs: object) -> None:
+        return None
 
-    def get(self, key: str, *details: Any, **_: Any) -> Any:
-        if len(details) < 3:  # A device or a dataset is wanted.
-            return None
-        processor, group, tooltip = details
-        try:
-            default = processor.default()
-        except Exception:
-            default = None
-        self.groups.setdefault(group or "", []).extend(_lines(key, default, processor, tooltip))
-        return default
-
-    def get_device_db(self) -> dict[str, Any]:
+    def get_device_db(self) -> dict[str, object]:
         return {}
 
 
-def _lines(name: str, default: Any, processor: Any, tooltip: str | None) -> list[str]:
-    allowed = ""
-    low, high = (getattr(processor, end, None) for end in ("min", "max"))
-    if choices := getattr(processor, "choices", None):
-        allowed = "one of " + ", ".join(map(str, choices))
-    elif low is not None and high is not None:
-        allowed = f"{low:g} to {high:g}"
-    if hasattr(default, "describe"):  # A scan.
-        default = "{ty}".format_map(default.describe())
-    shown = "(no default)" if default is None else default if default != "" else "''"
-    start = f"  {name}={shown:g}" if isinstance(shown, float) else f"  {name}={shown}"
-    words = "; ".join(filter(None, [tooltip, allowed]))
-    lines = textwrap.wrap(words, WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT)
-    if lines and len(start) < len(_INDENT) - 1:
-        start += lines.pop(0)[len(start) :]
-    return [start, *lines]
+class _ArgumentRecorder:
+    """Stands in for the argument manager, and writes the help of each argument that is declared."""
+
+    def __init__(self) -> None:
+        self.lines_by_group: dict[str, list[str]] = {_NO_GROUP: []}
+
+    def get(
+        self, key: str, processor: ArgumentProcessor, group: str | None, tooltip: str | None
+    ) -> object:
+        try:
+            default = processor.default()
+        except Exception:  # The argument has no default.
+            default = None
+        lines = self.lines_by_group.setdefault(group or _NO_GROUP, [])
+        lines += _help_lines(key, default, processor, tooltip)
+        return default
 
 
 def describe(experiment: type) -> str:
     """Return what an experiment does, and each of its arguments with its default."""
-    examiner = _Examiner()
+    recorder = _ArgumentRecorder()
     try:
-        experiment((examiner, examiner, examiner, {}))
+        experiment((_AbsentManager(), _AbsentManager(), recorder, {}))
     except Exception as error:
-        if not any(examiner.groups.values()):
+        # `build` may trip over an absent device. The arguments declared by then are still of use.
+        if not any(recorder.lines_by_group.values()):
             name = experiment.__name__
             raise InputError(f"{name} cannot be built without its devices: {error!r}") from None
-    summary = (inspect.getdoc(experiment) or "").partition("\n")[0]
-    parts = [textwrap.fill(f"{experiment.__name__}: {summary}", WIDTH)]
-    for group, lines in examiner.groups.items():
+
+    summary = (inspect.getdoc(experiment) or "").split("\n")[0]
+    title = textwrap.fill(f"{experiment.__name__}: {summary}", WIDTH)
+    sections = []
+    for group, lines in recorder.lines_by_group.items():
         heading = f"{group} arguments:" if group else "Arguments, with their defaults in SI units:"
-        parts += ["\n".join([heading, *lines])] if lines else []
-    return "\n\n".join(parts if len(parts) > 1 else [*parts, "It has no arguments."])
+        if lines:
+            sections.append("\n".join([heading, *lines]))
+    if not sections:
+        sections.append("It has no arguments.")
+    return "\n\n".join([title, *sections])
+
+
+def _help_lines(
+    name: str, default: object, processor: ArgumentProcessor, tooltip: str | None
+) -> list[str]:
+    """Return `name=default`, with the explanation beside it if there is room, or else below."""
+    start = f"  {name}={_default_text(default)}"
+    explanation = "; ".join(text for text in (tooltip, _allowed_text(processor)) if text)
+    lines = textwrap.wrap(explanation, WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT)
+    if lines and len(start) < len(_INDENT) - 1:
+        return [start.ljust(len(_INDENT)) + lines[0].removeprefix(_INDENT), *lines[1:]]
+    return [start, *lines]
+
+
+def _default_text(default: object) -> str:
+    if default is None:
+        return "(no default)"
+    if hasattr(default, "describe"):  # It is a scan, of which only the type is shown.
+        return default.describe()["ty"]
+    if isinstance(default, float):
+        return f"{default:g}"
+    return str(default) or "''"
+
+
+def _allowed_text(processor: ArgumentProcessor) -> str:
+    """Return the choices or the range of an argument, if it has either."""
+    choices = getattr(processor, "choices", None)
+    if choices:
+        return "one of " + ", ".join(map(str, choices))
+    low = getattr(processor, "min", None)
+    high = getattr(processor, "max", None)
+    if low is not None and high is not None:
+        return f"{low:g} to {high:g}"
+    return ""

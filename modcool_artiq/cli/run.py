@@ -1,4 +1,4 @@
-"""`modcool run`."""
+"""`modcool run` runs an experiment on the emulator, and reports its results."""
 
 import argparse
 import ast
@@ -6,20 +6,30 @@ import dataclasses
 import sys
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from modcool_artiq import experiments
-from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, progress_bar
+from modcool_artiq.cli.common import (
+    FAILURE,
+    Report,
+    add_lab_arguments,
+    open_lab,
+    progress_bar,
+    with_source,
+)
 from modcool_artiq.cli.experiment_help import WIDTH, describe
 from modcool_artiq.cli.show import report
 from modcool_artiq.errors import InputError
-from modcool_artiq.experiments.loop.live import PREFIX
+from modcool_artiq.lab.laboratory import Lab, Run
 from modcool_artiq.lab.repository import find_experiment
+from modcool_artiq.wiring.entry import DEVICE
+
+_TRUTH_VALUES = {"true": True, "false": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
     parser.add_argument("experiment", help="a class name, FILE.py or FILE.py:Class")
     parser.add_argument("arguments", nargs="*", metavar="name=value", help="in SI units")
     add_lab_arguments(parser)
@@ -39,35 +49,44 @@ def explain(args: argparse.Namespace) -> str:
     return describe(find_experiment(args.experiment, Path(args.dir)))
 
 
-def _parse(assignment: str) -> tuple[str, Any]:
-    name, equals, text = assignment.partition("=")
-    if not equals or not name:
-        raise InputError(f"an experiment's argument is written name=value, not {assignment!r}")
-    try:
-        return name, ast.literal_eval({"true": "True", "false": "False"}.get(text.lower(), text))
-    except (ValueError, SyntaxError, MemoryError, RecursionError):
-        return name, text
-
-
 def execute(args: argparse.Namespace) -> Report:
-    arguments = dict(map(_parse, args.arguments))
-    lab = open_lab(args)
-    try:
-        with progress_bar() as show:
+    """Run the experiment. The command fails if the run was stopped or its result is not ok."""
+    arguments = dict(map(_parse_assignment, args.arguments))
+    lab = open_lab(args, compiled=True if args.compiled else None)
+    # These are taken first, since the run may store others. A bare crate has no values.
+    values = lab.values_in_force if DEVICE in lab.device_db else None
+    run = _run_with_progress_bar(lab, args.experiment, arguments)
 
-            def watch(key: str, value: Any) -> None:
-                if key == f"{PREFIX}.progress":
-                    show(value["task"], value["done"] / value["total"])
-
-            lab.broadcasts.watcher = watch
-            run = lab.run(args.experiment, **arguments)
-    except BaseException:
-        if lab.runs and lab.runs[-1].scans:
-            print(f"The data so far are in {lab.runs[-1].file}", file=sys.stderr)
-        raise
     summary = report(run, run.file, run.file.with_suffix(".png"))
+    if values is not None:
+        summary = with_source(summary, values)
     if np.all(run.results.get("ok", True)) and run.datasets.get("status") != "stopped":
         return summary
     reason = run.results.get("reason") or "see its results"
     print(f"modcool: the run's result is not ok: {reason}", file=sys.stderr)
-    return dataclasses.replace(summary, status=1)
+    return dataclasses.replace(summary, status=FAILURE)
+
+
+def _parse_assignment(assignment: str) -> tuple[str, object]:
+    """Split `name=value`. A value that is no Python literal is taken as text."""
+    name, equals, text = assignment.partition("=")
+    if not equals or not name:
+        raise InputError(f"an experiment's argument is written name=value, not {assignment!r}")
+    if text.lower() in _TRUTH_VALUES:
+        return name, _TRUTH_VALUES[text.lower()]
+    try:
+        return name, ast.literal_eval(text)
+    except (ValueError, SyntaxError, MemoryError, RecursionError):
+        return name, text
+
+
+def _run_with_progress_bar(lab: Lab, experiment: str, arguments: dict[str, object]) -> Run:
+    """Run an experiment. If it fails or is interrupted, tell where its data are."""
+    try:
+        with progress_bar() as show:
+            lab.broadcasts.follow_progress(show)
+            return lab.run(experiment, **arguments)
+    except BaseException:
+        if lab.runs and lab.runs[-1].scans:
+            print(f"The data so far are in {lab.runs[-1].file}", file=sys.stderr)
+        raise

@@ -1,20 +1,29 @@
-"""`modcool timing`."""
+"""`modcool timing` draws the signals of one shot, and can export them for a waveform viewer."""
 
 import argparse
 
 from modcool_artiq.analysis.plots import check_plot_file, save_figure
 from modcool_artiq.calibration.schedule_file import read_schedule
-from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab
+from modcool_artiq.cli.common import Report, add_lab_arguments, open_lab, with_source
 from modcool_artiq.cli.plan import add_options, given_options
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.text import check_text_name, write_whole
-from modcool_artiq.lab.oscilloscope import time_shot
 from modcool_artiq.lab.timing_diagram import draw_timing
 
+# Few enough rounds for each pulse to show in the diagram.
 _DEFAULT_ROUNDS = 3
+_MICROSECONDS_PER_SECOND = 1e6
+# The label of each time in the report, by its key in the JSON.
+_LABELS = {
+    "duration": "duration",
+    "dead_time": "longest dead time",
+    "shot_slack": "least slack in the shot",
+    "setup_slack": "least slack in set-up",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
     add_lab_arguments(parser)
     add_options(parser)
     parser.epilog = (
@@ -26,32 +35,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Report:
+    """Play one shot on the emulated crate, and write its diagram."""
     options = given_options(args)
     if args.schedule and options:
         raise InputError("give either --schedule, or --rounds and --strategy with their options")
     check_plot_file(args.png)
     if args.vcd:
         check_text_name(args.vcd, "the signals", (".vcd",))
+
     lab = open_lab(args)
     if args.schedule:
         schedule = read_schedule(args.schedule)
     else:
-        usual = None if options.keys() & {"target", "duration"} else _DEFAULT_ROUNDS
-        schedule = lab.plan(options.pop("rounds", usual), **options)
+        if "target" not in options and "duration" not in options:
+            options.setdefault("rounds", _DEFAULT_ROUNDS)
+        schedule = lab.plan(**options)
     lab.ion.lose()  # The light does not depend on the ion, whose motion is slow to compute.
-    timing = time_shot(lab._environment(), lab.crate, schedule)
+    signals = lab.record_shot(schedule)
+
     title = f"One shot with {len(schedule.rounds)} {schedule.strategy} round(s), emulated"
-    save_figure(draw_timing(timing, lab.crate.topology, title), args.png)
+    save_figure(draw_timing(signals, lab.crate.topology, title), args.png)
     if args.vcd:
-        write_whole(args.vcd, timing.vcd())
-    data = {
-        "duration": timing.duration_mu * timing.ref_period,
-        "dead_time": max(timing.dead_times, default=None),
-        "shot_slack": timing.shot_slack,
-        "setup_slack": timing.setup_slack,
+        write_whole(args.vcd, signals.vcd())
+
+    times = {
+        "duration": signals.duration_mu * signals.ref_period,
+        "dead_time": max(signals.dead_times, default=None),
+        "shot_slack": signals.shot_slack,
+        "setup_slack": signals.setup_slack,
     }
-    labels = "duration", "longest dead time", "least slack in the shot", "least slack in set-up"
-    figures = zip(labels, data.values(), strict=True)
-    lines = [title, *(f"{label:<24}{value * 1e6:9.2f} µs" for label, value in figures if value)]
+    lines = [title]
+    for key, seconds in times.items():
+        if seconds:
+            lines.append(f"{_LABELS[key]:<24}{seconds * _MICROSECONDS_PER_SECOND:9.2f} µs")
     lines += [f"wrote {file}" for file in (args.png, args.vcd) if file]
-    return Report({**data, "plot": args.png, "vcd": args.vcd}, "\n".join(lines))
+    report = Report({**times, "plot": args.png, "vcd": args.vcd}, "\n".join(lines))
+    return with_source(report, lab.values_in_force)

@@ -12,8 +12,8 @@ from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.wiring.entry import DEVICE, resolve
 
 
-class _Database:
-    """The interface that ARTIQ's device manager expects, and an empty dataset manager."""
+class _DeviceDatabase:
+    """A device database with the methods that ARTIQ's device manager calls."""
 
     def __init__(self, entries: dict[str, Any]) -> None:
         self._entries = entries
@@ -24,14 +24,25 @@ class _Database:
     def get(self, key: str, resolve_alias: bool = False) -> Any:
         if key not in self._entries:
             raise KeyError(key)
-        return resolve(self._entries, key)[1]
+        _, entry = resolve(self._entries, key)
+        return entry
+
+
+class _NoDatasets:
+    """A dataset manager that has no datasets, so that the device database's values are used."""
+
+    def get(self, key: str, archive: bool = False) -> object:
+        raise KeyError(key)
 
     def set(self, *dataset: object) -> None:
         """Keep nothing, since nothing is run."""
 
 
 class _EveryShotKernel(CoolingSequence):
-    """The scan loop and the building block share most of their code, so they compile as one."""
+    """One kernel that calls all that plays shots, in our scans and in a lab's own experiments.
+
+    The two share most of their code, so compiling them together saves time.
+    """
 
     sampler: Sampler
 
@@ -47,6 +58,8 @@ class _EveryShotKernel(CoolingSequence):
 
 
 class _EveryCardKernel(CardStarter):
+    """One kernel that calls all that initialises an Urukul card."""
+
     @kernel
     def play(self) -> None:
         self.start()
@@ -56,23 +69,29 @@ class _EveryCardKernel(CardStarter):
 def unconnected_environment(
     device_db: Mapping[str, Any], target: str | None = None
 ) -> HasEnvironment:
-    """Return an environment with ARTIQ's real drivers, no controllers, and no core address."""
+    """Return an environment with ARTIQ's real drivers that cannot reach any hardware.
+
+    It has no controllers and no core address. `target` replaces the database's CPU.
+    """
     from artiq.master.worker_db import DeviceManager
 
-    entries = {
-        name: entry
-        for name, entry in hardware_of(device_db).items()
-        if not isinstance(entry, dict) or entry.get("type") == "local"
-    }
-    core = resolve(entries, "core")[1]["arguments"]
-    core.update({"host": None, "target": target} if target else {"host": None})
-    return HasEnvironment((DeviceManager(_Database(entries)), _Database({}), None, {}))
+    entries = {}
+    for name, entry in hardware_of(device_db).items():
+        is_alias = not isinstance(entry, dict)
+        if is_alias or entry.get("type") == "local":
+            entries[name] = entry
+    _, core = resolve(entries, "core")
+    core["arguments"]["host"] = None
+    if target:
+        core["arguments"]["target"] = target
+    return HasEnvironment((DeviceManager(_DeviceDatabase(entries)), _NoDatasets(), None, {}))
 
 
 def compile_kernels(device_db: Mapping[str, Any], target: str | None = None) -> dict[str, int]:
-    """Compile the shots' kernels, and one of each kind that initialises; return their bytes.
+    """Compile the shots' kernel, and one kernel that initialises each kind of card or chip.
 
-    `target` replaces the database's CPU. A failure raises ARTIQ's CompileError or DeviceError.
+    Return each kernel's size in bytes. `target` replaces the database's CPU. A failure raises
+    ARTIQ's CompileError or DeviceError.
     """
     environment = unconnected_environment(device_db, target)
     survey = environment.get_device(DEVICE).survey()
@@ -82,8 +101,13 @@ def compile_kernels(device_db: Mapping[str, Any], target: str | None = None) -> 
     kernels = {"shots": shots.play}
     for device in cards_and_chips(survey):
         driver = environment.get_device(device.name)
-        method = Starter(shots.core, driver).start
         if device.kind == "CPLD":
             method = _EveryCardKernel(shots.core, driver).play
+        else:
+            method = Starter(shots.core, driver).start
         kernels.setdefault(f"{device.kind} initialisation", method)
-    return {name: len(shots.core.compile(method, (), {})[1]) for name, method in kernels.items()}
+    sizes = {}
+    for name, method in kernels.items():
+        _, machine_code, *_ = shots.core.compile(method, (), {})
+        sizes[name] = len(machine_code)
+    return sizes

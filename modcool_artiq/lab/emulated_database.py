@@ -1,4 +1,4 @@
-"""Choose a lab folder's device database and its emulated ion."""
+"""Find a lab folder's device database, and emulate it with the right ion for offline runs."""
 
 import dataclasses
 import os
@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from modcool_artiq.calibration.store import ReadOnlyDatasets, Store
 from modcool_artiq.emulator.assembly import emulation_of
 from modcool_artiq.emulator.database import emulate, hardware_of
 from modcool_artiq.emulator.ion.files import locate_ion
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IONS, IonParameters
 from modcool_artiq.emulator.stand_ins import StandIns
 from modcool_artiq.emulator.trap import in_trap
+from modcool_artiq.hardware import Apparatus
 from modcool_artiq.lab.repository import TEMPLATE
 from modcool_artiq.wiring.database_file import load_database_file
-from modcool_artiq.wiring.entry import DEVICE, read_wiring
+from modcool_artiq.wiring.entry import DEVICE, read_wiring, resolve
 
 # ARTIQ's device database. Its entries hold whatever their drivers take.
 DeviceEntries = Mapping[str, Any]
@@ -112,3 +114,24 @@ def emulate_database(
         ion_warning = ""  # Our entry describes no trap of this lab's.
     emulation_of(device_db).update(name=ion_name, ion_warning=ion_warning)
     return device_db
+
+
+class _NoDevices:
+    """A device manager that has a database, but builds no drivers."""
+
+    def __init__(self, device_db: DeviceEntries) -> None:
+        self._device_db = device_db
+
+    def get_device_db(self) -> DeviceEntries:
+        return self._device_db
+
+
+def read_only_store(
+    datasets: Mapping[str, object], namespace: str, device_db: DeviceEntries
+) -> Store:
+    """Return a store with the defaults and the timing that a run with `device_db` would have."""
+    read_wiring(device_db)  # This explains a missing or wrong entry.
+    _, entry = resolve(device_db, DEVICE)
+    apparatus = Apparatus(_NoDevices(device_db), **entry["arguments"])
+    apparatus.namespace = namespace
+    return apparatus.store(ReadOnlyDatasets(datasets))

@@ -1,5 +1,6 @@
 """An emulated laboratory: a crate, an ion, stored datasets and a scheduler, with no master."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -9,23 +10,43 @@ from typing import Any
 
 from modcool_artiq.analysis.readers.results import CHECKPOINT_SUFFIX, Results
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
-from modcool_artiq.calibration.store import Store
-from modcool_artiq.emulator.assembly import assemble, emulation_of
-from modcool_artiq.emulator.database import emulate
-from modcool_artiq.emulator.ion.files import locate_ion
-from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IonParameters
+from modcool_artiq.calibration.store import BY_HAND, Store
+from modcool_artiq.emulator.assembly import assemble
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.emulator.stand_ins import StandIns
 from modcool_artiq.experiments.loop.record import drop_checkpoint
-from modcool_artiq.lab import archive, managers, scheduler
+from modcool_artiq.files.text import make_folder
+from modcool_artiq.lab.archive import write_results
+from modcool_artiq.lab.emulated_database import (
+    DeviceEntries,
+    IonChoice,
+    emulate_database,
+    find_database,
+)
 from modcool_artiq.lab.folder import Folder
-from modcool_artiq.lab.repository import TEMPLATE, find_experiment
+from modcool_artiq.lab.managers import (
+    ArgumentManager,
+    Broadcasts,
+    DatasetManager,
+    DeviceManager,
+    Managers,
+)
+from modcool_artiq.lab.oscilloscope import ShotSignals, time_shot
+from modcool_artiq.lab.rehearsal_warnings import rehearsal_warnings
+from modcool_artiq.lab.repository import find_experiment
+from modcool_artiq.lab.scheduler import Dashboard, RunQueue, Scheduler, Submission
 from modcool_artiq.lab.simulation import Simulation, simulate
+from modcool_artiq.lab.stored_values import StoredValues
+from modcool_artiq.lab.values_in_force import ValuesInForce, values_of_emulator
 from modcool_artiq.language import HasEnvironment
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.schedule import Schedule
-from modcool_artiq.wiring.database_file import load_database_file
 from modcool_artiq.wiring.entry import DEVICE
+
+logger = logging.getLogger(__name__)
+
+# A wait lasts this many seconds longer than asked, so that rounding cannot leave it just short.
+_WAIT_OVERSHOOT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,59 +65,55 @@ class Run(Results):
 class Lab:
     """Runs experiments on the emulator. The crate, the ion and the clock go on from run to run.
 
-    `directory` holds stored datasets and `results/`. `device_db` is a dict or a file, by default
-    the directory's own or else ours; it is always emulated. `nbar` is the ion's Doppler n̄.
-    Without `ion`, the ion and its seed are those that the file names, or else `paper` and 0.
-    A built-in ion takes the trap that the database's `modcool` entry describes.
-    `compiled` and `stand_ins` are those of `emulate`, and by default as the database has them.
+    `directory` is the lab folder, which holds stored datasets and `results/`. If a master has
+    calibrated there, its values are used too, as they are now. Its files are never changed.
+
+    `device_db` is a dict or a file, and is always emulated. The default is the folder's own
+    `device_db.py`, or else the one that we ship.
+
+    `ion` is a built-in ion's name, an ion file or parameters. The default is the ion that the
+    database's file names, with its seed, or else `paper` with the seed 0. A built-in ion takes the
+    trap that the `modcool` entry describes, or that the real apparatus has measured. `nbar`
+    replaces the ion's Doppler n̄.
+
+    `compiled` and `stand_ins` are the options of `emulate`, by default as the database has them.
     """
 
     def __init__(
         self,
         directory: str | os.PathLike[str] = ".",
-        ion: str | os.PathLike[str] | IonParameters | None = None,
+        ion: IonChoice | None = None,
         *,
         nbar: float | None = None,
         seed: int | None = None,
-        device_db: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+        device_db: DeviceEntries | str | os.PathLike[str] | None = None,
         compiled: bool | None = None,
         stand_ins: StandIns | None = None,
     ) -> None:
         self._folder = Folder(Path(directory))
-        named: Mapping[str, Any] = {}
-        own = self._folder.path / "device_db.py"
-        uses_template = device_db is None and not own.exists()
-        if not isinstance(device_db, Mapping):
-            default = TEMPLATE / "device_db.py" if uses_template else own
-            file = Path(device_db or default)
-            device_db, setting = load_database_file(file)
-            if ion is None and (named := emulation_of(device_db)):
-                ion = IonParameters().replace(**named["ion"])
-            elif ion is None and setting is not None:  # The file describes real hardware by now.
-                ion = locate_ion(setting, file.parent)
-        seed = named.get("seed", 0) if seed is None else seed
-        before = emulation_of(device_db)
-        self.device_db = emulate(
-            device_db,
-            DEFAULT_ION if ion is None else ion,
-            seed=seed,
+        self._stored = StoredValues(self._folder)
+        self._database = find_database(self._folder.path, device_db)
+        self.device_db = emulate_database(
+            self._database,
+            self._stored.real_values_for_emulator(),
+            ion,
             nbar=nbar,
-            compiled=before.get("compiled", False) if compiled is None else compiled,
-            stand_ins=before.get("stand_ins", ()) if stand_ins is None else stand_ins,
+            seed=seed,
+            compiled=compiled,
+            stand_ins=stand_ins,
         )
-        if named:
-            emulation_of(self.device_db)["name"] = named["name"]
-        if uses_template:  # Its entry describes no trap of this lab's.
-            emulation_of(self.device_db)["ion_warning"] = ""
+        for warning in rehearsal_warnings(self._stored, self.device_db):
+            logger.warning("%s", warning)
         self.crate = assemble(self.device_db, self._folder.age)
-        self.ion, self.calls = self.crate.ion, self.crate.calls
-        self.broadcasts = managers.Broadcasts()
-        self.dashboard = scheduler.Dashboard()
-        self.schedule = scheduler.Schedule(self.now, self._folder.new_rid, self._execute)
+        self.ion = self.crate.ion
+        self.calls = self.crate.calls
+        self.broadcasts = Broadcasts()
+        self.dashboard = Dashboard()
+        self.schedule = RunQueue(self.now, self._folder.new_rid, self._execute)
         self.runs: list[Run] = []
 
     def now(self) -> float:
-        """Return the lab's Unix time, which passes only with the timeline."""
+        """Return the lab's Unix time, which passes only with the crate's timeline."""
         return self._folder.birth + self.crate.age
 
     @property
@@ -110,20 +127,29 @@ class Lab:
         """The values that an experiment would use now."""
         return self.store.current()
 
-    def calibrate(self, **values: float) -> None:
-        """Store calibration values by hand."""
-        Calibration().replace(**values)
-        for name, value in values.items():
-            self.store.put(name, value, 0.0, self.now(), -1)
+    @property
+    def values_in_force(self) -> ValuesInForce:
+        """Those same values, with the place that each came from."""
+        return values_of_emulator(self._stored, self._database, self.device_db, self.now())
 
-    def run(self, experiment: type | str, /, **arguments: Any) -> Run:
+    def calibrate(self, **values: float) -> None:
+        """Store calibration values by hand, in SI units."""
+        Calibration().replace(**values)  # If one is out of bounds, none is stored.
+        for name, value in values.items():
+            self.store.put(name, value, error=0.0, time=self.now(), rid=BY_HAND)
+
+    def run(self, experiment: type | str, /, **arguments: object) -> Run:
         """Run an experiment now, as `artiq_run` would. Its file is written even if it fails."""
-        return self.schedule.run(self.schedule.entries[self.submit(experiment, arguments)])
+        rid = self.submit(experiment, arguments)
+        return self.schedule.run(self.schedule.entries[rid])
 
     def submit(
-        self, experiment: type | str, arguments: Mapping[str, Any] | None = None, priority: int = 0
+        self,
+        experiment: type | str,
+        arguments: Mapping[str, object] | None = None,
+        priority: int = 0,
     ) -> int:
-        """Queue an experiment and return its run id; a running one of lower priority yields."""
+        """Queue an experiment, and return its run id. A run of lower priority yields to it."""
         if isinstance(experiment, str):
             experiment = find_experiment(experiment, self._folder.path)
         return self.schedule.submit(experiment, dict(arguments or {}), priority).rid
@@ -132,15 +158,16 @@ class Lab:
         """Let time pass, and carry out the queued runs that fall due. A run's error is raised."""
         end = self.now() + seconds
         while True:
-            if entry := self.schedule.next_due():
-                self.schedule.run(entry)
-                if self.now() < end:
-                    continue
-            due_dates = (entry.due_date or 0 for entry in self.schedule.entries.values())
-            if (pause := min([end, *due_dates]) - self.now()) > 0:
-                self.crate.spend(pause + 1e-6)
+            if submission := self.schedule.next_due():
+                self.schedule.run(submission)
+            else:
+                due_dates = [each.earliest_start for each in self.schedule.entries.values()]
+                pause = min([end, *due_dates]) - self.now()
+                if pause > 0:
+                    self.crate.spend(pause + _WAIT_OVERSHOOT)
             if self.now() >= end:
-                return self._folder.store_age(self.crate.age)
+                break
+        self._folder.store_age(self.crate.age)
 
     def plan(
         self,
@@ -149,7 +176,10 @@ class Lab:
         nbar: float | None = None,
         **options: Any,
     ) -> Schedule:
-        """Plan with the current calibration, by default from the ion's true Doppler n̄."""
+        """Plan with the current calibration, by default from the ion's true Doppler n̄.
+
+        The options are those of `modcool_artiq.plan`, such as `target`, `duration` and `modes`.
+        """
         start = self.ion.parameters.doppler_nbar if nbar is None else nbar
         return plan(start, rounds, strategy, calibration=self.calibration, **options)
 
@@ -159,39 +189,53 @@ class Lab:
         trajectories: int = DEFAULT_TRAJECTORIES,
         progress: Callable[[float], None] = lambda fraction: None,
     ) -> Simulation:
-        """Run the cooling kernel, and return the ion's true state after each round."""
+        """Run the cooling kernel, and return the ion's true state after each round.
+
+        A noisy ion is averaged over `trajectories`. `progress` is told the fraction that is done.
+        """
         return simulate(self._environment(), self.ion, schedule, trajectories, progress)
 
-    def _managers(self, arguments: Mapping[str, Any], **virtual: Any) -> tuple[Any, ...]:
-        devices = managers.Devices(
-            self.device_db, self.crate, self.now, ccb=self.dashboard, **virtual
+    def record_shot(self, schedule: Schedule) -> ShotSignals:
+        """Play one shot with this schedule, and return what an oscilloscope would show."""
+        return time_shot(self._environment(), self.crate, schedule)
+
+    def _managers(self, arguments: Mapping[str, object], **virtual_devices: object) -> Managers:
+        """Return fresh managers, as each run gets them."""
+        virtual_devices = {"ccb": self.dashboard, **virtual_devices}
+        return Managers(
+            DeviceManager(self.device_db, self.crate, self.now, virtual_devices),
+            DatasetManager(self._stored, self.broadcasts),
+            ArgumentManager(arguments),
+            scheduler_defaults={},
         )
-        datasets = managers.Datasets(self._folder, self.broadcasts)
-        return devices, datasets, managers.Arguments(arguments), {}
 
     def _environment(self) -> HasEnvironment:
+        """Return an environment that reaches the devices and datasets, outside any run."""
         return HasEnvironment(self._managers({}))
 
-    def _execute(self, entry: scheduler.Entry) -> Run:
+    def _execute(self, submission: Submission) -> Run:
+        """Take an experiment through ARTIQ's stages, and write its results file."""
         start_time = time.time()
-        folder = self._folder.path / time.strftime(
-            "results/%Y-%m-%d/%H", time.localtime(start_time)
-        )
-        file = folder / f"{entry.rid:09}-{entry.experiment.__name__}.h5"
-        device = scheduler.Scheduler(self.schedule, entry, folder)
-        _, datasets, arguments, _ = environment = self._managers(entry.arguments, scheduler=device)
-        experiment = entry.experiment(environment)
-        arguments.check_all_used()
+        subfolder = time.strftime("results/%Y-%m-%d/%H", time.localtime(start_time))
+        folder = self._folder.path / subfolder
+        file = folder / f"{submission.rid:09}-{submission.experiment.__name__}.h5"
+        scheduler = Scheduler(self.schedule, submission, folder)
+        managers = self._managers(submission.arguments, scheduler=scheduler)
+
+        experiment = submission.experiment(managers)
+        managers.arguments.check_all_used()
         experiment.prepare()
-        archive.make_results_folder(folder)
+        make_folder(folder, "results")  # A folder that cannot take the data refuses the run now.
         run_time = time.time()
         try:
             experiment.run()
             experiment.analyze()
             self.crate.drain()
         finally:
-            archive.write_results(file, datasets, entry.expid, entry.rid, start_time, run_time)
+            datasets = managers.datasets
+            write_results(file, datasets, submission.expid, submission.rid, start_time, run_time)
             drop_checkpoint(file.with_suffix(CHECKPOINT_SUFFIX), file)
-            self.runs.append(run := Run(datasets.local, file, experiment))
+            run = Run(datasets.local, file, experiment)
+            self.runs.append(run)
             self._folder.store_age(self.crate.age)
         return run

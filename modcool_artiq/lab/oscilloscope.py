@@ -1,11 +1,14 @@
-"""One shot on the emulated crate, as an oscilloscope on every line would show it."""
+"""One shot on the emulated crate, as an oscilloscope on every line would show it.
 
-import itertools
+Names that end in `_mu` are times in ARTIQ's machine units.
+"""
+
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.events import Event
@@ -19,17 +22,33 @@ from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.model.timing import TONES
 from modcool_artiq.version import __version__
 
-# A signal's changes in order: machine units from the shot's start, and the new value.
+# A signal's changes in time order. Each is the time from the shot's start, and the new value.
 Trace = list[tuple[int, float]]
-_STEADY_BEAMS = ("doppler", "pump", "repump_866", "repump_854")
+
+_BEAMS_OTHER_THAN_729 = ("doppler", "pump", "repump_866", "repump_854")
+# The target of an RTIO event is its channel times this, plus an address within the channel.
+_ADDRESSES_PER_CHANNEL = 256
+_PICOSECONDS_PER_SECOND = 1e12
+
+
+class _Change(NamedTuple):
+    """A signal takes a value, at a time on the crate's clock."""
+
+    signal: str
+    time_mu: int
+    value: float
 
 
 @dataclass(frozen=True)
-class Timing:
-    """A shot's signals, and in seconds its dead times and the least slack of any event.
+class ShotSignals:
+    """The signals of one shot, and how near the crate came to an underflow.
 
     `light` holds each beam's level, and each tone's offset (Hz) and its phase (turns) as a pulse
     starts. `lines` holds TTL levels, input gates and SPI transfers, by device name.
+
+    The other times are in seconds. `ref_period` is one machine unit. `dead_times` are the dark
+    gaps between 729 nm pulses. A slack is the least time by which any event was submitted early,
+    within the shot and within the set-up before it.
     """
 
     ref_period: float
@@ -41,78 +60,34 @@ class Timing:
     setup_slack: float
 
     def vcd(self) -> str:
-        """Return the signals as a value change dump."""
-        text = [f"$version modcool-artiq {__version__} $end", "$timescale 1 ps $end"]
+        """Return the signals as a value change dump (VCD), which waveform viewers open."""
+        # The format declares a short code for each signal, and then lists changes by that code.
         changes: dict[int, list[str]] = defaultdict(list)
-        codes = (f"s{number}" for number in itertools.count())
-        scopes = (
-            ("light", self.light, "real 64", "r{:.12g} {}"),
-            ("rtio", self.lines, "wire 1", "{:d}{}"),
-        )
-        for scope, traces, kind, form in scopes:
-            text.append(f"$scope module {scope} $end")
-            for (name, trace), code in zip(traces.items(), codes, strict=False):
-                text.append(f"$var {kind} {code} {re.sub(r'[^A-Za-z0-9_]', '_', name)} $end")
-                for time_mu, value in trace:
-                    changes[time_mu].append(form.format(value, code))
-            text.append("$upscope $end")
+        text = [f"$version modcool-artiq {__version__} $end", "$timescale 1 ps $end"]
+
+        text.append("$scope module light $end")
+        for number, (name, trace) in enumerate(self.light.items()):
+            text.append(f"$var real 64 s{number} {_vcd_name(name)} $end")
+            for time_mu, value in trace:
+                changes[time_mu].append(f"r{value:.12g} s{number}")
+        text.append("$upscope $end")
+
+        text.append("$scope module rtio $end")
+        for number, (name, trace) in enumerate(self.lines.items(), start=len(self.light)):
+            text.append(f"$var wire 1 s{number} {_vcd_name(name)} $end")
+            for time_mu, value in trace:
+                changes[time_mu].append(f"{value:d}s{number}")
+        text.append("$upscope $end")
+
         text.append("$enddefinitions $end")
         for time_mu in sorted({*changes, self.duration_mu}):
-            text += [f"#{round(time_mu * self.ref_period * 1e12)}", *changes[time_mu]]
+            text.append(f"#{round(time_mu * self.ref_period * _PICOSECONDS_PER_SECOND)}")
+            text += changes[time_mu]
         return "\n".join(text) + "\n"
 
 
-def dead_times_mu(segments: Iterable[Segment]) -> list[int]:
-    """Return the dark gaps between 729 nm pulses that have no repump or cooling light between."""
-    gaps, ended_mu = [], None
-    for start_mu, end_mu, light in segments:
-        if light.tones:
-            if ended_mu is not None and start_mu > ended_mu:
-                gaps.append(start_mu - ended_mu)
-            ended_mu = end_mu
-        elif light.doppler or light.pump or light.repump_854:
-            ended_mu = None
-    return gaps
-
-
-def _light_changes(segments: Iterable[Segment]) -> Iterable[tuple[str, int, float]]:
-    for start_mu, _, light in segments:
-        for role in _STEADY_BEAMS:
-            yield role, start_mu, getattr(light, role)
-        yield from ((role, start_mu, 0.0) for role in TONES)
-        for role, frequency, level, phase, *_ in light.tones:
-            yield role, start_mu, level
-            yield f"{role}_offset", start_mu, frequency
-            yield f"{role}_phase", start_mu, phase % 1
-
-
-def _line_changes(events: Iterable[Event], topology: Topology) -> Iterable[tuple[str, int, float]]:
-    transfers_mu: dict[int, int] = {}
-    for time_mu, target, data in events:
-        channel, address = target >> 8, target & 0xFF
-        name = topology.names[channel]
-        if channel in topology.cards and address == protocol.SPI_CONFIG:
-            transfers_mu[channel] = protocol.transfer_mu(*protocol.spi_setting(data)[:2])
-            yield name, time_mu, 1
-        elif channel in topology.cards:
-            yield name, time_mu + transfers_mu[channel], 0
-        elif channel in topology.counters or address >= SENSITIVITY:
-            yield name, time_mu, data & COUNT_RISING
-        else:
-            yield name, time_mu, data & 1
-
-
-def _traces(
-    changes: Iterable[tuple[str, int, float]], origin_mu: int, initial: dict[str, int]
-) -> dict[str, Trace]:
-    """Keep each signal's last value at each time, and only where it differs from the one before."""
-    values: dict[str, dict[int, float]] = {}
-    for name, time_mu, value in changes:
-        values.setdefault(name, {0: initial.get(name, 0)})[max(time_mu - origin_mu, 0)] = value
-    return {
-        name: [next(run) for _, run in itertools.groupby(sorted(by_time.items()), lambda c: c[1])]
-        for name, by_time in values.items()
-    }
+def _vcd_name(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]", "_", name)
 
 
 class _CoolAndDetect(CoolingSequence):
@@ -122,26 +97,104 @@ class _CoolAndDetect(CoolingSequence):
         self.detect()
 
 
-def time_shot(environment: HasEnvironment, crate: Crate, schedule: Schedule) -> Timing:
-    """Play one shot of Doppler cooling, `schedule` and detection, and return what it did."""
-    shot, topology, period = _CoolAndDetect(environment), crate.topology, crate.ref_period
+def time_shot(environment: HasEnvironment, crate: Crate, schedule: Schedule) -> ShotSignals:
+    """Play one shot of Doppler cooling, `schedule` and detection, and return its signals."""
+    topology = crate.topology
+    shot = _CoolAndDetect(environment)
     shot.load(schedule)
+
     crate.min_slack_mu = math.inf
     shot.setup()
-    setup_slack_mu, crate.min_slack_mu = crate.min_slack_mu, math.inf
+    setup_slack_mu = crate.min_slack_mu
+
+    crate.min_slack_mu = math.inf
     recording = crate.record()
-    initial = {name: crate.bench.registers["ttl", n] for n, name in topology.names.items()}
+    initial_levels = {
+        name: crate.bench.registers["ttl", channel] for channel, name in topology.names.items()
+    }
     shot.play()
     crate.bench.recording = None
     shot_slack_mu = crate.min_slack_mu
     shot.finish()
-    start_mu, end_mu = recording.events[0][0], recording.events[-1][0]
-    return Timing(
-        period,
-        end_mu - start_mu,
-        _traces(_light_changes(recording.segments), start_mu, {}),
-        _traces(_line_changes(recording.events, topology), start_mu, initial),
-        [gap_mu * period for gap_mu in dead_times_mu(recording.segments)],
-        shot_slack_mu * period,
-        setup_slack_mu * period,
+
+    event_times_mu = [time_mu for time_mu, _, _ in recording.events]
+    start_mu = event_times_mu[0]
+    return ShotSignals(
+        ref_period=crate.ref_period,
+        duration_mu=event_times_mu[-1] - start_mu,
+        light=_traces(_light_changes(recording.segments), start_mu, {}),
+        lines=_traces(_line_changes(recording.events, topology), start_mu, initial_levels),
+        dead_times=[gap_mu * crate.ref_period for gap_mu in dead_times_mu(recording.segments)],
+        shot_slack=shot_slack_mu * crate.ref_period,
+        setup_slack=setup_slack_mu * crate.ref_period,
     )
+
+
+def dead_times_mu(segments: Iterable[Segment]) -> list[int]:
+    """Return the dark gaps between 729 nm pulses that have no repump or cooling light between."""
+    gaps_mu = []
+    last_pulse_end_mu = None
+    for start_mu, end_mu, light in segments:
+        if light.tones:
+            if last_pulse_end_mu is not None and start_mu > last_pulse_end_mu:
+                gaps_mu.append(start_mu - last_pulse_end_mu)
+            last_pulse_end_mu = end_mu
+        elif light.doppler or light.pump or light.repump_854:
+            last_pulse_end_mu = None
+    return gaps_mu
+
+
+def _light_changes(segments: Iterable[Segment]) -> Iterator[_Change]:
+    """Yield the state of every beam at the start of each stretch of constant light."""
+    for start_mu, _, light in segments:
+        for beam in _BEAMS_OTHER_THAN_729:
+            yield _Change(beam, start_mu, getattr(light, beam))
+        for beam in TONES:  # A tone is off, unless the loop below says otherwise.
+            yield _Change(beam, start_mu, 0.0)
+        for tone in light.tones:
+            yield _Change(tone.channel, start_mu, tone.level)
+            yield _Change(f"{tone.channel}_offset", start_mu, tone.frequency)
+            yield _Change(f"{tone.channel}_phase", start_mu, tone.phase % 1)
+
+
+def _line_changes(events: Iterable[Event], topology: Topology) -> Iterator[_Change]:
+    """Yield what each RTIO event does to its line.
+
+    An SPI bus is shown as high from the event that configures a transfer to that transfer's end.
+    An input is shown as high while its gate is open.
+    """
+    transfer_lengths_mu: dict[int, int] = {}
+    for time_mu, target, data in events:
+        channel, address = divmod(target, _ADDRESSES_PER_CHANNEL)
+        name = topology.names[channel]
+        is_spi_bus = channel in topology.cards
+        if is_spi_bus and address == protocol.SPI_CONFIG:
+            length, divider, *_ = protocol.spi_setting(data)
+            transfer_lengths_mu[channel] = protocol.transfer_mu(length, divider)
+            yield _Change(name, time_mu, 1)
+        elif is_spi_bus:
+            yield _Change(name, time_mu + transfer_lengths_mu[channel], 0)
+        elif channel in topology.counters or address >= SENSITIVITY:
+            yield _Change(name, time_mu, data & COUNT_RISING)
+        else:  # It is a TTL output, whose level is the lowest bit.
+            yield _Change(name, time_mu, data & 1)
+
+
+def _traces(
+    changes: Iterable[_Change], start_mu: int, initial_values: Mapping[str, int]
+) -> dict[str, Trace]:
+    """Sort changes into a trace for each signal. Of several at one time, the last counts."""
+    values_by_time: dict[str, dict[int, float]] = {}
+    for signal, time_mu, value in changes:
+        if signal not in values_by_time:
+            values_by_time[signal] = {0: initial_values.get(signal, 0)}
+        values_by_time[signal][max(time_mu - start_mu, 0)] = value
+    return {signal: _without_repeats(values) for signal, values in values_by_time.items()}
+
+
+def _without_repeats(values_by_time: Mapping[int, float]) -> Trace:
+    trace: Trace = []
+    for time_mu, value in sorted(values_by_time.items()):
+        if not trace or value != trace[-1][1]:
+            trace.append((time_mu, value))
+    return trace

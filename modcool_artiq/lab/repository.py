@@ -1,4 +1,4 @@
-"""A lab folder's repository of experiments, and the files that we ship for a new one."""
+"""Find an experiment in a lab folder's repository, and the files that we ship for a new folder."""
 
 import inspect
 import re
@@ -10,37 +10,57 @@ from modcool_artiq.files.python import import_file
 from modcool_artiq.language import EnvExperiment
 
 _PACKAGE = Path(__file__).parents[1]
-# A wheel carries copies of the checkout's device_db.py and repository/; see setup.py.
-TEMPLATE = _PACKAGE / "lab_template" if (_PACKAGE / "lab_template").is_dir() else _PACKAGE.parent
+# The folder with our `device_db.py` and `repository/`. An installed package has copies of them,
+# which setup.py makes. In a checkout they lie beside the package.
+TEMPLATE = _PACKAGE / "lab_template"
+if not TEMPLATE.is_dir():
+    TEMPLATE = _PACKAGE.parent
 
-
-def _experiments_in(path: Path) -> dict[str, type]:
-    module = import_file(path)
-    return {
-        name: item
-        for name, item in inspect.getmembers(module, inspect.isclass)
-        if issubclass(item, EnvExperiment) and item.__module__ == module.__name__ and name[0] != "_"
-    }
+_FILE_AND_CLASS = re.compile(r"(?P<file>.*\.py)(:(?P<class_name>\w+))?")
 
 
 def find_experiment(name: str, folder: Path) -> type:
     """Return the experiment `Class`, `FILE.py` or `FILE.py:Class`.
 
-    A class is looked for in the folder's repository/, then among ours.
+    A bare class name is looked for in the lab folder's `repository/`, and then among ours.
     """
-    if match := re.fullmatch(r"(.*\.py)(?::(\w+))?", name):
-        found = _experiments_in(Path(match[1]))
-        name = match[2] or (next(iter(found)) if len(found) == 1 else "")
-    else:
-        found = {}
-        definition = re.compile(rf"^class {re.escape(name)}\b".encode(), re.MULTILINE)
-        for path in sorted(folder.glob("repository/**/*.py")):
-            if definition.search(path.read_bytes()):
-                found.update(_experiments_in(path))
-        if name not in found:
-            if name not in experiments.__all__:
-                raise unknown("experiment", name, experiments.__all__)
-            return getattr(experiments, name)
-    if name not in found:
-        raise unknown("experiment", name, found)
-    return found[name]
+    if match := _FILE_AND_CLASS.fullmatch(name):
+        return _find_in_file(Path(match["file"]), match["class_name"] or "")
+    in_repository = _experiments_near(name, folder)
+    if name in in_repository:
+        return in_repository[name]
+    if name not in experiments.__all__:
+        raise unknown("experiment", name, experiments.__all__)
+    return getattr(experiments, name)
+
+
+def _find_in_file(file: Path, class_name: str) -> type:
+    """Return a file's experiment of this name. Without a name, the file must have only one."""
+    in_file = _experiments_in(file)
+    if not class_name and len(in_file) == 1:
+        [class_name] = in_file
+    if class_name not in in_file:
+        raise unknown("experiment", class_name, in_file)
+    return in_file[class_name]
+
+
+def _experiments_near(class_name: str, folder: Path) -> dict[str, type]:
+    """Return the experiments of the repository's files that define this class. No other is run."""
+    definition = re.compile(rf"^class {re.escape(class_name)}\b".encode(), re.MULTILINE)
+    found = {}
+    for file in sorted(folder.glob("repository/**/*.py")):
+        if definition.search(file.read_bytes()):
+            found.update(_experiments_in(file))
+    return found
+
+
+def _experiments_in(file: Path) -> dict[str, type]:
+    """Run a file, and return the public experiments that it defines and does not merely import."""
+    module = import_file(file)
+    return {
+        name: item
+        for name, item in inspect.getmembers(module, inspect.isclass)
+        if issubclass(item, EnvExperiment)
+        and item.__module__ == module.__name__
+        and not name.startswith("_")
+    }

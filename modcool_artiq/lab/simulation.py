@@ -1,16 +1,15 @@
 """Play a schedule through the cooling kernel, and look at what it does to the emulated ion."""
 
-import bisect
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from modcool_artiq.emulator.ion.ion import Ion
-from modcool_artiq.emulator.ion.light import Operations, Pulse, Quench, Repump, end_of
+from modcool_artiq.emulator.ion.light import Operations, Quench, Repump
 from modcool_artiq.emulator.ion.shots import Start
 from modcool_artiq.emulator.ion.truth import Look, MotionalState, motional_states
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware import CoolingSequence
+from modcool_artiq.lab.round_ends import ends_within_quench, find_round_ends
 from modcool_artiq.language import HasEnvironment, kernel
 from modcool_artiq.limits import MAX_TRAJECTORIES, check_integer
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES
@@ -18,13 +17,19 @@ from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
+# The errors come from the scatter of the trajectories, and would be too rough with fewer.
+_FEWEST_TRAJECTORIES = 64
+
 
 @dataclass(frozen=True)
 class Simulation:
-    """The true state before cooling and after each round, and the rounds' duration in seconds.
+    """The ion's true state before cooling and after each round.
 
-    A round's state is that of its own mode, and `initial` that of the first round's. `times` holds
-    when each round was over, from the end of the preparation. `modes` has every mode's final state.
+    Each of the `rounds` is the state of the mode that this round cools, and `initial` is that of
+    the first round's mode. `modes` has the final state of every mode.
+
+    `duration` is the seconds that the schedule adds to a shot, in which it plays `repumps` repumps.
+    `times` has the seconds from the end of the state preparation to the end of each round.
     """
 
     initial: MotionalState
@@ -54,62 +59,6 @@ class _OneShot(CoolingSequence):
         self.finish()
 
 
-def _watch(shot: _OneShot, ion: Ion) -> tuple[Operations, Start] | None:
-    """Play a shot, and return the light that the ion saw and the state in which that found it."""
-    ion.last_shot, ion.draws_outcomes = None, False
-    try:
-        shot.play()
-    finally:
-        ion.draws_outcomes = True
-    return ion.last_shot
-
-
-def _cut(quench: Quench, times: list[float]) -> list[Quench]:
-    """Cut a quench into pieces at those of the times that fall within it."""
-    pieces, now = [Quench(quench.start, ())], quench.start
-    for duration, light in quench.stages:
-        began, end = now, now + duration
-        for stop in (*(time for time in times if began < time < end), end):
-            tones = tuple(
-                t._replace(phase=t.phase + t.frequency * (now - began)) for t in light.tones
-            )
-            start, stages = pieces[-1]
-            pieces[-1] = Quench(start, (*stages, (stop - now, light._replace(tones=tones))))
-            if (now := stop) in times:
-                pieces.append(Quench(now, ()))
-    return [piece for piece in pieces if piece.stages]
-
-
-def _nearest(operations: Operations, kind: type[Repump | Quench], times: list[float]) -> list[int]:
-    """Return how many operations are done when the one of `kind` ends nearest to each time."""
-    ends = [(end_of(x), done) for done, x in enumerate(operations, 1) if isinstance(x, kind)]
-    found = []
-    for time in times:
-        after = bisect.bisect(ends, (time,))
-        beside = ends[max(after - 1, 0) : after + 1]
-        found.append(min((abs(end - time), done) for end, done in beside)[1])
-    return found
-
-
-def _find_rounds(
-    operations: Operations, ends: list[float], unbroken: list[bool], pump_time: float
-) -> tuple[Operations, list[int]]:
-    """Return the operations, cut where rounds end, and how many are done at each round's end.
-
-    `ends` are on the sequence's clock. An `unbroken` round ends within a quench, and the others
-    with a repump. The first and the last repump tell how that clock lies against the ion's.
-    """
-    repumps = [end_of(step) for step in operations if isinstance(step, Repump)]
-    within = [end - pump_time + repumps[0] for end in itertools.compress(ends, unbroken)]
-    after = [end - ends[-1] + repumps[-1] for end, x in zip(ends, unbroken, strict=True) if not x]
-    pieces: list[Pulse | Repump | Quench] = []
-    for step in operations:
-        pieces += _cut(step, within) if isinstance(step, Quench) else [step]
-    operations = tuple(pieces)
-    found = [iter(_nearest(operations, *wanted)) for wanted in ((Repump, after), (Quench, within))]
-    return operations, [next(found[x]) for x in unbroken]
-
-
 def simulate(
     environment: HasEnvironment,
     ion: Ion,
@@ -117,45 +66,90 @@ def simulate(
     trajectories: int,
     progress: Callable[[float], None],
 ) -> Simulation:
-    """Play one shot, then average the light that the ion saw over `trajectories` trajectories."""
-    trajectories = check_integer("trajectories", trajectories, 64, MAX_TRAJECTORIES)
+    """Play one shot, and then follow the ion through the light that it saw.
+
+    A noisy ion is averaged over `trajectories`. `progress` is told the fraction that is done.
+    """
+    trajectories = check_integer(
+        "trajectories", trajectories, _FEWEST_TRAJECTORIES, MAX_TRAJECTORIES
+    )
     shot = _OneShot(environment)
     shot.load(Schedule(()))
     preparation_mu = shot.lead_mu
     shot.load(schedule)
-    operations, start = _watch(shot, ion) or ((), None)
-    rounds = schedule.rounds
-    unbroken = [
-        bool(item.duration and after and after.duration and item.mode == after.mode)
-        for item, after in itertools.zip_longest(rounds, rounds[1:])
-    ]
-    repumps = sum(len(item.pulse_groups()) for item in rounds) - sum(unbroken)
-    seen = [done for done, step in enumerate(operations, 1) if isinstance(step, Repump)]
-    if start is None or len(seen) <= repumps:
-        raise ApparatusError(
-            f"the ion saw {len(seen)} separate repumps of the {repumps + 1} that were played: "
-            "it is lost, or the 854 and 397 nm light does not reach it"
-        )
-    if any(unbroken) and not any(isinstance(step, Quench) for step in operations):
-        raise ApparatusError("the ion saw no 729 nm light during continuous cooling")
-    apparatus = environment.get_device(DEVICE)
-    known = apparatus.store(environment).current()
-    ends = Sequence(apparatus.survey(), known).prepare().cool(rounds).round_ends
-    operations, done = _find_rounds(operations, ends, unbroken, known.pump_time)
-    names = list(MODE_NAMES)
-    modes = [names.index(item.mode) for item in rounds] or [names.index(AXIAL)]
-    looks = [*map(Look, [seen[0], *done], [modes[0], *modes])]
-    others = [Look(looks[-1].done, mode) for mode in range(len(names)) if mode != modes[-1]]
-    states = motional_states(
-        ion.parameters, operations, start, looks + others, ion.rng, trajectories, progress
-    )
-    final = {look.mode: state for look, state in zip(looks + others, states, strict=True)}
     duration = shot.core.mu_to_seconds(shot.lead_mu - preparation_mu)
-    return Simulation(
-        states[0],
-        states[1 : len(looks)],
-        duration,
-        repumps,
-        [duration - ends[-1] + end for end in ends],
-        {name: final[mode] for mode, name in enumerate(names)},
+    operations, start = _play_and_watch(shot, ion, schedule)
+
+    apparatus = environment.get_device(DEVICE)
+    calibration = apparatus.store(environment).current()
+    sequence = Sequence(apparatus.survey(), calibration).prepare()
+    round_ends = sequence.cool(schedule.rounds).round_ends
+    times = [duration - round_ends[-1] + end for end in round_ends]
+
+    # A look reads one mode's state, after a given count of operations.
+    count_when_prepared = _counts_at_repumps(operations)[0]
+    operations, counts = find_round_ends(
+        operations, schedule.rounds, round_ends, calibration.pump_time
     )
+    cooled_modes = [item.mode for item in schedule.rounds]
+    first_mode = cooled_modes[0] if cooled_modes else AXIAL
+    looks = [_look(count_when_prepared, first_mode), *map(_look, counts, cooled_modes)]
+    final_looks = {mode: _look(looks[-1].done, mode) for mode in MODE_NAMES}
+    all_looks = looks + [look for look in final_looks.values() if look != looks[-1]]
+    states = motional_states(
+        ion.parameters, operations, start, all_looks, ion.rng, trajectories, progress
+    )
+    state_at = dict(zip(all_looks, states, strict=True))
+    return Simulation(
+        initial=states[0],
+        rounds=states[1 : len(looks)],
+        duration=duration,
+        repumps=_repumps_in(schedule),
+        times=times,
+        modes={mode: state_at[look] for mode, look in final_looks.items()},
+    )
+
+
+def _look(count: int, mode: str) -> Look:
+    return Look(count, MODE_NAMES.index(mode))
+
+
+def _repumps_in(schedule: Schedule) -> int:
+    """Return how many repumps the rounds have. One follows each group of pulses."""
+    groups = sum(len(item.pulse_groups()) for item in schedule.rounds)
+    return groups - ends_within_quench(schedule.rounds).count(True)
+
+
+def _counts_at_repumps(operations: Operations) -> list[int]:
+    """Return how many operations are over at the end of each repump."""
+    return [
+        count
+        for count, operation in enumerate(operations, start=1)
+        if isinstance(operation, Repump)
+    ]
+
+
+def _play_and_watch(shot: _OneShot, ion: Ion, schedule: Schedule) -> tuple[Operations, Start]:
+    """Play a shot, and return the light that the ion saw and the state in which that found it.
+
+    Raise ApparatusError if light that was played did not reach the ion.
+    """
+    ion.last_shot = None
+    ion.draws_outcomes = False
+    try:
+        shot.play()
+    finally:
+        ion.draws_outcomes = True
+    operations, start = ion.last_shot or ((), None)
+
+    repumps_played = _repumps_in(schedule) + 1  # The state preparation is a repump too.
+    repumps_seen = len(_counts_at_repumps(operations))
+    if start is None or repumps_seen < repumps_played:
+        raise ApparatusError(
+            f"the ion saw {repumps_seen} separate repumps of the {repumps_played} that were "
+            "played: it is lost, or the 854 and 397 nm light does not reach it"
+        )
+    saw_quench = any(isinstance(operation, Quench) for operation in operations)
+    if any(ends_within_quench(schedule.rounds)) and not saw_quench:
+        raise ApparatusError("the ion saw no 729 nm light during continuous cooling")
+    return operations, start

@@ -1,13 +1,19 @@
-"""The timing diagram of a shot."""
+"""Draw the timing diagram of a shot. Names that end in `_mu` are in ARTIQ's machine units."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from modcool_artiq.analysis.plots import new_figure
 from modcool_artiq.emulator.cards.topology import Topology
-from modcool_artiq.lab.oscilloscope import Timing, Trace
+from modcool_artiq.lab.oscilloscope import ShotSignals, Trace
+from modcool_artiq.model.timing import TONES
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Each beam's label and colour.
 _BEAMS = {
     "doppler": ("397 nm cooling", "C4"),
     "pump": ("397 nm σ+", "C4"),
@@ -16,49 +22,117 @@ _BEAMS = {
     "red": ("729 nm red", "C3"),
     "blue": ("729 nm blue", "C0"),
 }
+# The beams that change within a round of cooling.
+_BEAMS_OF_A_ROUND = ("pump", "repump_854", *TONES)
 _LINE_COLOUR = "0.35"
-_MARGIN = 6e-6
-Row = tuple[str, str, Trace]
+_SHADE_COLOUR = "0.93"
+# A trace fills this share of its row, which leaves a gap to the next.
+_TRACE_HEIGHT = 0.7
+
+# The seconds of Doppler cooling that the upper panel shows.
+_SHOWN_OF_DOPPLER = 30e-6
+# The seconds that the close-up shows before its first pulse, where the DDS writes for that lie.
+_SHOWN_BEFORE_PULSE = 9e-6
+# The seconds that it shows after its repump.
+_SHOWN_AFTER_REPUMP = 6e-6
+_MICROSECONDS_PER_SECOND = 1e6
 
 
-def _draw(axes: Any, rows: list[Row], timing: Timing, span_mu: tuple[float, float]) -> None:
-    microseconds = timing.ref_period * 1e6
-    for place, (_, colour, trace) in enumerate(reversed(rows)):
-        times, values = np.array([*trace, (timing.duration_mu, trace[-1][1])]).T
-        heights = place + 0.7 * values / (values.max() or 1)
-        axes.fill_between(
-            times * microseconds, place, heights, step="post", color=colour, alpha=0.3, lw=0
-        )
-        axes.step(times * microseconds, heights, where="post", color=colour, linewidth=0.9)
-    axes.set_yticks(np.arange(len(rows)) + 0.35, [row[0] for row in reversed(rows)])
-    axes.tick_params(axis="y", length=0)
-    axes.set_xlim(span_mu[0] * microseconds, span_mu[1] * microseconds)
-    axes.set_ylim(-0.2, len(rows))
-    axes.ticklabel_format(axis="x", useOffset=False)
+class _Row(NamedTuple):
+    label: str
+    colour: str
+    trace: Trace
 
 
-def draw_timing(timing: Timing, topology: Topology, title: str) -> Any:
-    """Return a figure of the shot from the end of Doppler cooling, and of its first pulses."""
-    light, lines = timing.light, timing.lines
-    beams = [(label, colour, light[role]) for role, (label, colour) in _BEAMS.items()]
-    gate = "PMT gate", _LINE_COLOUR, lines[topology.names[topology.inputs["pmt"]]]
-    margin_mu = _MARGIN / timing.ref_period
-    pulses = [time_mu for time_mu, level in light["red"] if level]
-    figure = new_figure(9, 6.5 if pulses else 3.2)
-    whole, *zoom = figure.subplots(1 + bool(pulses), squeeze=False)[:, 0]
-    dark_mu = next(time_mu for time_mu, level in light["doppler"] if not level)
-    _draw(whole, [*beams, gate], timing, (dark_mu - 5 * margin_mu, timing.duration_mu))
+def draw_timing(signals: ShotSignals, topology: Topology, title: str) -> "Figure":
+    """Return a figure of the shot from the end of Doppler cooling.
+
+    If the shot has 729 nm pulses, a second panel shows them up to the first repump.
+    """
+    pulse_starts_mu = [time_mu for time_mu, level in signals.light["red"] if level]
+    if pulse_starts_mu:
+        figure = new_figure(9, 6.5)
+        whole, close_up = figure.subplots(2)
+        span = _draw_close_up(close_up, signals, topology, pulse_starts_mu[0])
+        _draw_whole_shot(whole, signals, topology)
+        whole.axvspan(*span, color=_SHADE_COLOUR, zorder=0)
+    else:
+        figure = new_figure(9, 3.2)
+        whole = figure.subplots()
+        _draw_whole_shot(whole, signals, topology)
     whole.set_title(title)
-    for axes in zoom:
-        chips = (topology.sources[tone].chip for tone in ("red", "blue"))
-        cards = [topology.cards[bus] for bus in sorted({chip[0] for chip in chips if chip})]
-        names = [topology.names[n] for c in cards for n in (c.bus, c.io_update) if n is not None]
-        repumped_mu = next(t for t, level in light["repump_854"] if t > pulses[0] and not level)
-        span_mu = pulses[0] - 1.5 * margin_mu, repumped_mu + margin_mu
-        rows = [beams[1], *beams[3:], *((name, _LINE_COLOUR, lines[name]) for name in names)]
-        _draw(axes, rows, timing, span_mu)
-        whole.axvspan(*(t * timing.ref_period * 1e6 for t in span_mu), color="0.93", zorder=0)
-        dead = f"; dead time {timing.dead_times[0] * 1e6:.2f} µs" if timing.dead_times else ""
-        axes.set_title(f"The shaded part, with its DDS writes{dead}")
     figure.axes[-1].set_xlabel("time from the start of Doppler cooling (µs)")
     return figure
+
+
+def _draw_whole_shot(axes: "Axes", signals: ShotSignals, topology: Topology) -> None:
+    rows = [_beam_row(signals, beam) for beam in _BEAMS]
+    pmt = topology.names[topology.inputs["pmt"]]
+    rows.append(_Row("PMT gate", _LINE_COLOUR, signals.lines[pmt]))
+    doppler_end_mu = next(time_mu for time_mu, level in signals.light["doppler"] if not level)
+    start_mu = doppler_end_mu - _SHOWN_OF_DOPPLER / signals.ref_period
+    _draw_rows(axes, rows, signals, start_mu, signals.duration_mu)
+
+
+def _draw_close_up(
+    axes: "Axes", signals: ShotSignals, topology: Topology, first_pulse_mu: int
+) -> tuple[float, float]:
+    """Draw the first pulses with their DDS writes. Return the span that is shown, in µs."""
+    rows = [_beam_row(signals, beam) for beam in _BEAMS_OF_A_ROUND]
+    rows += [_Row(name, _LINE_COLOUR, signals.lines[name]) for name in _tone_card_lines(topology)]
+    repump_end_mu = next(
+        time_mu
+        for time_mu, level in signals.light["repump_854"]
+        if time_mu > first_pulse_mu and not level
+    )
+    start_mu = first_pulse_mu - _SHOWN_BEFORE_PULSE / signals.ref_period
+    end_mu = repump_end_mu + _SHOWN_AFTER_REPUMP / signals.ref_period
+    _draw_rows(axes, rows, signals, start_mu, end_mu)
+
+    title = "The shaded part, with its DDS writes"
+    if signals.dead_times:
+        title += f"; dead time {signals.dead_times[0] * _MICROSECONDS_PER_SECOND:.2f} µs"
+    axes.set_title(title)
+    return axes.get_xlim()
+
+
+def _beam_row(signals: ShotSignals, beam: str) -> _Row:
+    label, colour = _BEAMS[beam]
+    return _Row(label, colour, signals.light[beam])
+
+
+def _tone_card_lines(topology: Topology) -> list[str]:
+    """Return the names of the SPI bus and the IO update line of each card that makes a tone."""
+    buses = set()
+    for tone in TONES:
+        if chip := topology.sources[tone].chip:
+            bus, _chip_select = chip
+            buses.add(bus)
+    names = []
+    for bus in sorted(buses):
+        card = topology.cards[bus]
+        names.append(topology.names[card.bus])
+        if card.io_update is not None:
+            names.append(topology.names[card.io_update])
+    return names
+
+
+def _draw_rows(
+    axes: "Axes", rows: list[_Row], signals: ShotSignals, start_mu: float, end_mu: float
+) -> None:
+    """Draw traces one below the other, each scaled to its own highest value."""
+    microseconds_per_mu = signals.ref_period * _MICROSECONDS_PER_SECOND
+    from_the_bottom = rows[::-1]
+    for baseline, (_, colour, trace) in enumerate(from_the_bottom):
+        _, last_value = trace[-1]
+        times_mu, values = np.array([*trace, (signals.duration_mu, last_value)]).T
+        times = times_mu * microseconds_per_mu
+        heights = baseline + _TRACE_HEIGHT * values / (values.max() or 1)
+        axes.fill_between(times, baseline, heights, step="post", color=colour, alpha=0.3, lw=0)
+        axes.step(times, heights, where="post", color=colour, linewidth=0.9)
+    labels = [row.label for row in from_the_bottom]
+    axes.set_yticks(np.arange(len(rows)) + _TRACE_HEIGHT / 2, labels)
+    axes.tick_params(axis="y", length=0)
+    axes.set_xlim(start_mu * microseconds_per_mu, end_mu * microseconds_per_mu)
+    axes.set_ylim(-0.2, len(rows))
+    axes.ticklabel_format(axis="x", useOffset=False)

@@ -6,39 +6,37 @@ the emulated ion's data sheet, else from the device database, else from this pac
 
 import collections
 import functools
-import math
 import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from modcool_artiq.analysis.digits import value_text
-from modcool_artiq.calibration.store import EMULATED_NAMESPACE, NAMESPACE, ReadOnlyDatasets, Store
+from modcool_artiq.calibration.store import EMULATED_NAMESPACE, NAMESPACE, Store
 from modcool_artiq.emulator.assembly import emulation_of
-from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.database import hardware_of
-from modcool_artiq.emulator.ion.hidden import hides_anything
-from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.errors import InputError
-from modcool_artiq.hardware import Apparatus
 from modcool_artiq.lab.emulated_database import (
     DeviceEntries,
     LabDatabase,
     emulate_database,
     find_database,
+    read_only_store,
 )
 from modcool_artiq.lab.folder import FILE_NAME, Folder
 from modcool_artiq.lab.master_file import read_master_file
+from modcool_artiq.lab.rehearsal_warnings import rehearsal_warnings
 from modcool_artiq.lab.stored_values import Source, StoredValues
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
-from modcool_artiq.model.flat_names import names_of
-from modcool_artiq.model.upkeep import UPKEEP
-from modcool_artiq.wiring.entry import DEVICE, read_wiring, resolve
 
-# A value that has no tolerance of its own, such as a heating rate, agrees with the emulated ion's
-# within this share. A smaller share would warn of differences that no forecast can resolve.
-_ROUGH_AGREEMENT = 0.05
+
+class UndeclaredValue(NamedTuple):
+    """A stored value of a lab's own step, whose declaration has not been loaded."""
+
+    name: str
+    value: object
+    source: Source
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class ValuesInForce:
 
     `store` holds them, for reading only. `sources` tells where each came from, and `labels` puts
     each source into words. `file` is the store that was chiefly read, and `now` is the Unix time
-    by which its values age. `warnings` are sentences on what could mislead the user.
+    by which the values age. `warnings` are sentences on what could mislead the user.
     """
 
     store: Store
@@ -55,6 +53,7 @@ class ValuesInForce:
     labels: Mapping[Source, str]
     file: Path
     now: float
+    undeclared: list[UndeclaredValue]
     warnings: tuple[str, ...] = ()
 
     @functools.cached_property
@@ -89,56 +88,33 @@ def values_in_force(
         raise InputError(f"--dir must be a lab folder, and {path} is no folder")
     stored = StoredValues(Folder(path))
     database = database or find_database(path)
-    is_real = not emulated and (stored.has_real_values or database.describes_hardware)
-    if stored.master_unread and (is_real or not stored.folder.file.exists()):
-        raise stored.master_unread  # The master has all the stored values that could count.
-    if is_real:
-        return _values_of_apparatus(stored, database)
+    if not emulated and (stored.has_real_values or database.describes_hardware):
+        return values_of_apparatus(stored, database)
+    if stored.master_unread and not stored.folder.file.exists():
+        raise stored.master_unread  # The master has all the values that were ever stored here.
     device_db = emulate_database(database, stored.real_values_for_emulator())
     return values_of_emulator(stored, database, device_db, stored.folder.birth + stored.folder.age)
 
 
-def values_in_master_file(file: Path, emulated: bool, database: LabDatabase) -> ValuesInForce:
-    """Return the values that a master with this file would use, whatever offline runs have stored.
-
-    They are the real apparatus's, unless `emulated` is true or the file has no real ones.
-    """
-    datasets = read_master_file(file)
-    if Store.reading(datasets, emulated).namespace == NAMESPACE:
-        device_db, source = hardware_of(database.entries), Source.APPARATUS
-        store = _read_only_store(datasets, NAMESPACE, device_db)
-    else:
-        device_db, source = emulate_database(database, {}), Source.MASTER_REHEARSAL
-        store = _read_only_store(datasets, EMULATED_NAMESPACE, device_db)
-    sources = _sources(store, dict.fromkeys(QUANTITIES, source), database)
-    return ValuesInForce(store, sources, _labels(file, database, device_db), file, time.time())
-
-
-def _values_of_apparatus(stored: StoredValues, database: LabDatabase) -> ValuesInForce:
-    device_db = hardware_of(database.entries)
-    store = _read_only_store(stored.master, NAMESPACE, device_db)
+def values_of_apparatus(stored: StoredValues, database: LabDatabase) -> ValuesInForce:
+    """Return the values that a master would use on the real apparatus."""
+    if stored.master_unread:
+        raise stored.master_unread
     warnings = []
     rehearsals = (Source.MASTER_REHEARSAL, Source.OFFLINE_REHEARSAL)
     if rehearsed := [name for name in QUANTITIES if stored.source_of(name) in rehearsals]:
         warnings.append(
-            f"These are the real apparatus's values. Rehearsals have their own for "
+            "These are the real apparatus's values. Rehearsals have their own for "
             f"{', '.join(rehearsed)}, which `modcool status --emulated` shows."
         )
-    return ValuesInForce(
-        store,
-        _sources(store, dict.fromkeys(QUANTITIES, Source.APPARATUS), database),
-        _labels(stored.master_file, database, device_db),
-        stored.master_file,
-        time.time(),
-        tuple(warnings),
-    )
+    return _values_of_master(stored.master_file, stored.master, NAMESPACE, database, warnings)
 
 
 def values_of_emulator(
     stored: StoredValues, database: LabDatabase, device_db: DeviceEntries, now: float
 ) -> ValuesInForce:
     """Return the values of offline runs on `device_db`, which is `database` as it is emulated."""
-    store = _read_only_store(stored, EMULATED_NAMESPACE, device_db)
+    store = read_only_store(stored, EMULATED_NAMESPACE, device_db)
     stored_sources = {}
     for name in QUANTITIES:
         if source := stored.source_of(name):
@@ -147,113 +123,61 @@ def values_of_emulator(
     if stored_sources and Source.OFFLINE_REHEARSAL not in stored_sources.values():
         file = stored.master_file
     return ValuesInForce(
-        store,
-        _sources(store, stored_sources, database),
-        _labels(stored.master_file, database, device_db),
-        file,
-        now,
-        tuple(rehearsal_warnings(stored, device_db)),
+        store=store,
+        sources=_sources(store, stored_sources, database),
+        labels=_labels(stored.master_file, database, device_db),
+        file=file,
+        now=now,
+        undeclared=[
+            *_undeclared(stored.master, NAMESPACE, Source.APPARATUS),
+            *_undeclared(stored.master, EMULATED_NAMESPACE, Source.MASTER_REHEARSAL),
+            *_undeclared(stored.folder.datasets, EMULATED_NAMESPACE, Source.OFFLINE_REHEARSAL),
+        ],
+        warnings=tuple(rehearsal_warnings(stored, device_db)),
     )
 
 
-def rehearsal_warnings(stored: StoredValues, device_db: DeviceEntries) -> list[str]:
-    """Return a sentence on each way in which the master's values could mislead an offline run."""
-    if stored.master_unread:
-        return [f"The master's calibration is not used, because {stored.master_unread}."]
-    if not stored.master or DEVICE not in device_db:
-        return []
-    warnings = []
-    replaced = [
-        name
-        for name in QUANTITIES
-        if stored.is_stored_offline(name) and stored.source_of(name) is not Source.OFFLINE_REHEARSAL
-    ]
-    if replaced:
-        warnings.append(
-            f"The master has stored {', '.join(replaced)} since an offline run did, so the "
-            "master's values are used."
-        )
-    return warnings + _unlike_the_ion(stored, device_db)
+def values_in_master_file(file: Path, emulated: bool, database: LabDatabase) -> ValuesInForce:
+    """Return the values that a master with this file would use, whatever offline runs have stored.
+
+    They are the real apparatus's, unless `emulated` is true or the file has no real ones.
+    """
+    datasets = read_master_file(file)
+    namespace = Store.reading(datasets, emulated).namespace
+    return _values_of_master(file, datasets, namespace, database, warnings=[])
 
 
-def _unlike_the_ion(stored: StoredValues, device_db: DeviceEntries) -> list[str]:
-    """Warn of real values that are in force on an emulated ion which they do not describe."""
-    store = _read_only_store(stored, EMULATED_NAMESPACE, device_db)
-    in_force = store.in_force()
-    real_values = {
-        name: value
-        for name, value in stored.real_values_for_emulator().items()
-        if in_force.get(name) == value
-    }
-    if not real_values:
-        return []
-
-    emulation = emulation_of(device_db)
-    ion = IonParameters().replace(**emulation["ion"])
-    ion_properties = known_values(ion, wiring=read_wiring(device_db))
-    of_the_ion = _numbers(Calibration().replace(**{**store.defaults, **ion_properties}))
-    of_the_lab = _numbers(store.current(ignore_refused=True))
-    differences = []
-    for name in real_values:
-        if name in UPKEEP:
-            upkeep = UPKEEP[name]
-            differs = upkeep.distance(of_the_ion[name], of_the_lab[name]) > upkeep.tolerance
-        elif name in ion_properties:
-            differs = not math.isclose(of_the_ion[name], of_the_lab[name], rel_tol=_ROUGH_AGREEMENT)
-        else:
-            differs = False  # It is a setting, such as a pulse's length, and suits any ion.
-        if differs:
-            unit = QUANTITIES[name].unit
-            differences.append(
-                f"{name} is {value_text(of_the_ion[name], None, unit, 7)}, "
-                f"not {value_text(of_the_lab[name], None, unit, 7)}"
-            )
-    if hides_anything(ion):
-        differences.append("hidden offsets are not those of your apparatus")
-    if not differences:
-        return []
-    return [
-        f"Values of the real apparatus are in force, but the emulated {emulation['name']} ion is "
-        f"not like it: its {'; its '.join(differences)}. Results may be worse than in your lab. "
-        "Describe your ion in an ion file, or use `modcool run Autocalibrate`, which changes only "
-        "the emulator's values."
-    ]
-
-
-def _numbers(calibration: Calibration) -> dict[str, float]:
-    """Return every value by its name, with a true n̄ for modes at the axial temperature too."""
-    values = calibration.flat_values()
-    for mode in calibration.modes.values():
-        values[names_of(mode.name).doppler_nbar] = mode.doppler_nbar
-    return values
-
-
-class _NoDevices:
-    """A device manager that has a database, but builds no drivers."""
-
-    def __init__(self, device_db: DeviceEntries) -> None:
-        self._device_db = device_db
-
-    def get_device_db(self) -> DeviceEntries:
-        return self._device_db
-
-
-def _read_only_store(
-    datasets: Mapping[str, object], namespace: str, device_db: DeviceEntries
-) -> Store:
-    """Return a store with the defaults and the timing that a run with `device_db` would have."""
-    read_wiring(device_db)  # This explains a missing or wrong entry.
-    _, entry = resolve(device_db, DEVICE)
-    apparatus = Apparatus(_NoDevices(device_db), **entry["arguments"])
-    apparatus.namespace = namespace
-    return apparatus.store(ReadOnlyDatasets(datasets))
+def _values_of_master(
+    file: Path,
+    datasets: Mapping[str, object],
+    namespace: str,
+    database: LabDatabase,
+    warnings: list[str],
+) -> ValuesInForce:
+    """Return the values in one namespace of a master's `datasets`, which were read from `file`."""
+    if namespace == NAMESPACE:
+        source = Source.APPARATUS
+        device_db = hardware_of(database.entries)
+    else:
+        source = Source.MASTER_REHEARSAL
+        device_db = emulate_database(database, real_values={})
+    store = read_only_store(datasets, namespace, device_db)
+    return ValuesInForce(
+        store=store,
+        sources=_sources(store, dict.fromkeys(QUANTITIES, source), database),
+        labels=_labels(file, database, device_db),
+        file=file,
+        now=time.time(),
+        undeclared=_undeclared(datasets, namespace, source),
+        warnings=tuple(warnings),
+    )
 
 
 def _sources(
     store: Store, stored_sources: Mapping[str, Source], database: LabDatabase
 ) -> dict[str, Source]:
     """Return the source of every value. `stored_sources` has it for those that are stored."""
-    in_database = _read_only_store({}, NAMESPACE, hardware_of(database.entries)).defaults
+    in_database = read_only_store({}, NAMESPACE, hardware_of(database.entries)).defaults
     sources = {}
     for name in QUANTITIES:
         if name in stored_sources and store.is_stored(name):
@@ -265,6 +189,19 @@ def _sources(
         else:
             sources[name] = Source.DATA_SHEET
     return sources
+
+
+def _undeclared(
+    datasets: Mapping[str, object], namespace: str, source: Source
+) -> list[UndeclaredValue]:
+    """Return the values of a namespace that neither we nor a loaded extension have declared."""
+    prefix = f"{namespace}.calibration."
+    found = []
+    for key in datasets:
+        name = key.removeprefix(prefix)
+        if key.startswith(prefix) and name not in QUANTITIES and datasets[key] is not None:
+            found.append(UndeclaredValue(name, datasets[key], source))
+    return found
 
 
 def _labels(

@@ -1,4 +1,5 @@
-"""The paper's figures and numbers, beside ours.
+"""The figures and numbers of the paper by de Neeve et al., beside ours from the emulator.
 
-It uses `lab` and all that lies below.
+`measurements` takes the data, `figures` draws them, and `comparison` tabulates them. This package
+uses `lab` and all that lies below.
 """

@@ -1,8 +1,10 @@
-"""The paper's numbers beside ours."""
+"""Put the paper's numbers beside ours. Energies are n̄ + ½, in quanta, and equations the paper's."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
+from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.calibration.theory.doppler import DopplerCooling
 from modcool_artiq.calibration.theory.energy import (
     classical_energy,
@@ -11,78 +13,132 @@ from modcool_artiq.calibration.theory.energy import (
 )
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.limits import MAX_PLAN_NBAR
-from modcool_artiq.reproduce.measurements import Measurements
+from modcool_artiq.reproduce.measurements import EmulatedSeries, Measurements
 
-_FACTOR, _EXCESS, _AFTER_THREE = 0.632, 2.53, 8.5
-_Z_95 = 1.96
+# The factor by which one round lowers a hot ion's energy.
+_PAPERS_ENERGY_FACTOR = 0.632
+# The factor by which the energy after a round exceeds the bound that entropy sets.
+_PAPERS_EXCESS_OVER_BOUND = 2.53
+# The n̄ that the paper measured after three rounds from the middle start.
+_PAPERS_NBAR_AFTER_THREE_ROUNDS = 8.5
 
-Estimate = tuple[float, float, float]  # with the ends of its 95 % interval
-
-
-def _exact(value: float) -> Estimate:
-    return value, math.nan, math.nan
-
-
-def _normal(value: float, error: float) -> Estimate:
-    return value, value - _Z_95 * error, value + _Z_95 * error
-
-
-def _fitted(results: dict[str, Any], name: str, index: int | None = None) -> Estimate:
-    found = (results[name + end] for end in ("", "_low", "_high"))
-    value, low, high = (float(x if index is None else x[index]) for x in found)
-    return value, low, high
+# A 95 % interval reaches this many standard errors to either side.
+_SIGMAS_OF_95_PERCENT = 1.96
+# The Lamb-Dicke parameter of the 397 nm beam, over that of a 729 nm beam in the same direction.
+_DOPPLER_ETA_RATIO = 729 / 397
 
 
-def _doppler_limits() -> tuple[float, float]:
-    """Return Γ/4ω for the paper's ion, and the energy at which Eq. 4 stops cooling it."""
+class Comparison(NamedTuple):
+    """One number of the paper, and ours by one `method`.
+
+    `low` and `high` bound our 95 % interval. They are NaN if our number is exact.
+    """
+
+    quantity: str
+    method: str
+    paper: float
+    ours: float
+    low: float
+    high: float
+
+
+class _OurNumber(NamedTuple):
+    value: float
+    low: float = math.nan
+    high: float = math.nan
+
+
+def compare(data: Measurements) -> list[Comparison]:
+    """Return every comparison, in the order of the report."""
+    rows = _energy_factor(data)
+    rows += _rows(
+        "factor above the entropy bound",
+        _PAPERS_EXCESS_OVER_BOUND,
+        {"Eq. 5, hot limit": _OurNumber(excess_over_bound(MAX_PLAN_NBAR))},
+    )
+    rows += _doppler_limit()
+    for series in data.series:
+        ours = {"full-model fit": _fitted(series.cooling, "nbar_fit", after_rounds=0)}
+        rows += _rows("nbar before cooling", series.paper.nbar, ours)
+    rows += _nbar_after_three_rounds(data.middle)
+    for series in data.series:
+        rows += _final_tail(series)
+    return rows
+
+
+def _energy_factor(data: Measurements) -> list[Comparison]:
+    """Compare the factor by which the first round lowers the energy."""
+    nbar = data.middle.paper.nbar
+    energy = nbar + 0.5
+    in_theory = classical_energy(nbar, *classical_optimum(nbar)) / energy
+    truth = data.middle.truth.rounds[0]
+
+    fits = data.middle.cooling.group("results")
+    before, after = fits["nbar_fit"][:2] + 0.5
+    error_before, error_after = fits["nbar_fit_err"][:2]
+    measured = float(after / before)
+    measured_error = measured * math.hypot(error_before / before, error_after / after)
+    ours = {
+        "Eq. 4": _OurNumber(in_theory),
+        "true mean, ideal ion": _OurNumber((data.ideal.final.nbar + 0.5) / energy),
+        "true mean": _with_error((truth.nbar + 0.5) / energy, truth.nbar_err / energy),
+        "full-model fit": _with_error(measured, measured_error),
+    }
+    return _rows(f"energy factor of a round from {nbar:.0f}", _PAPERS_ENERGY_FACTOR, ours)
+
+
+def _doppler_limit() -> list[Comparison]:
+    """Compare the Doppler limit Γ/4ω with the energy at which Eq. 4 stops cooling the ion."""
     from scipy.optimize import brentq
 
     ion = IONS["paper"]
     linewidth = ion.atom.linewidth
-    beam = DopplerCooling(ion.eta * 729 / 397, ion.axial_frequency, linewidth, -linewidth / 2)
-    nbar = brentq(lambda nbar: beam.energy_after_round(nbar) - nbar - 0.5, 0, 2 * beam.limit)
-    return beam.limit, nbar + 0.5
+    beam = DopplerCooling(
+        ion.eta * _DOPPLER_ETA_RATIO, ion.axial_frequency, linewidth, detuning=-linewidth / 2
+    )
+
+    def energy_gain(nbar: float) -> float:
+        return beam.energy_after_round(nbar) - nbar - 0.5
+
+    steady_nbar = brentq(energy_gain, 0, 2 * beam.limit)
+    return _rows("Doppler limit of nbar + ½", beam.limit, {"Eq. 4": _OurNumber(steady_nbar + 0.5)})
 
 
-def compare(data: Measurements) -> list[dict[str, Any]]:
-    """Return rows of "quantity", "method", "paper", "ours", and our "low" and "high"."""
-    rows: list[dict[str, Any]] = []
-
-    def add(quantity: str, paper: float, methods: dict[str, Estimate]) -> None:
-        for method, (ours, low, high) in methods.items():
-            numbers = {"paper": paper, "ours": ours, "low": low, "high": high}
-            rows.append({"quantity": quantity, "method": method, **numbers})
-
-    middle = data.series[1]
-    nbar, fits, truth = middle.start.nbar, middle.cooling.group("results"), middle.truth
-    energies, errors = fits["nbar_fit"][:2] + 0.5, fits["nbar_fit_err"][:2]
-    ratio, energy = float(energies[1] / energies[0]), nbar + 0.5
-    first, third = truth.rounds[0], truth.rounds[2]
-    factors = {
-        "Eq. 4": _exact(classical_energy(nbar, *classical_optimum(nbar)) / energy),
-        "true mean, ideal ion": _exact((data.ideal.final.nbar + 0.5) / energy),
-        "true mean": _normal((first.nbar + 0.5) / energy, first.nbar_err / energy),
-        "full-model fit": _normal(ratio, ratio * math.hypot(*(errors / energies))),
+def _nbar_after_three_rounds(series: EmulatedSeries) -> list[Comparison]:
+    truth = series.truth.rounds[2]
+    ours = {
+        "full-model fit": _fitted(series.cooling, "nbar_fit", after_rounds=3),
+        "Gaussian fit": _fitted(series.cooling, "nbar_gaussian", after_rounds=3),
+        "true mean": _with_error(truth.nbar, truth.nbar_err),
     }
-    add(f"energy factor of a round from {nbar:.0f}", _FACTOR, factors)
-    excess = excess_over_bound(MAX_PLAN_NBAR)
-    add("factor above the entropy bound", _EXCESS, {"Eq. 5, hot limit": _exact(excess)})
-    standard, ours = _doppler_limits()
-    add("Doppler limit of nbar + ½", standard, {"Eq. 4": _exact(ours)})
-    for series in data.series:
-        measured = {"full-model fit": _fitted(series.cooling.group("results"), "nbar_fit", 0)}
-        add("nbar before cooling", series.start.nbar, measured)
-    after_three = {
-        "full-model fit": _fitted(fits, "nbar_fit", 3),
-        "Gaussian fit": _fitted(fits, "nbar_gaussian", 3),
-        "true mean": _normal(third.nbar, third.nbar_err),
+    quantity = f"nbar after 3 rounds from {series.paper.nbar:.0f}"
+    return _rows(quantity, _PAPERS_NBAR_AFTER_THREE_ROUNDS, ours)
+
+
+def _final_tail(series: EmulatedSeries) -> list[Comparison]:
+    """Compare the population that is left in high levels after the last round."""
+    paper, truth = series.paper, series.truth.final
+    ours = {
+        f"sideband fit, n ≥ {paper.flop_levels}": _fitted(series.flop, "tail"),
+        "true, n ≥ 4": _with_error(truth.tail, truth.tail_err),
     }
-    add(f"nbar after 3 rounds from {nbar:.0f}", _AFTER_THREE, after_three)
-    for series in data.series:
-        start, final = series.start, series.truth.final
-        tails = {
-            f"sideband fit, n ≥ {start.flop_levels}": _fitted(series.flop.group("results"), "tail"),
-            "true, n ≥ 4": _normal(final.tail, final.tail_err),
-        }
-        add(f"tail after {start.flop_rounds} rounds from {start.nbar:.0f}", start.tail, tails)
-    return rows
+    return _rows(f"tail after {paper.flop_rounds} rounds from {paper.nbar:.0f}", paper.tail, ours)
+
+
+def _rows(quantity: str, paper: float, ours: Mapping[str, _OurNumber]) -> list[Comparison]:
+    """Return a row for each method by which we have found the quantity."""
+    return [Comparison(quantity, method, paper, *number) for method, number in ours.items()]
+
+
+def _with_error(value: float, error: float) -> _OurNumber:
+    half_width = _SIGMAS_OF_95_PERCENT * error
+    return _OurNumber(value, value - half_width, value + half_width)
+
+
+def _fitted(run: Results, name: str, after_rounds: int | None = None) -> _OurNumber:
+    """Return a run's result with its interval. `after_rounds` picks one out of a list."""
+    results = run.group("results")
+    numbers = [results[name], results[f"{name}_low"], results[f"{name}_high"]]
+    if after_rounds is not None:
+        numbers = [by_round[after_rounds] for by_round in numbers]
+    return _OurNumber(*map(float, numbers))

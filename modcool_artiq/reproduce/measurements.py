@@ -1,26 +1,33 @@
-"""Take the paper's data sets with the real experiments, on emulated labs that are thrown away."""
+"""Take the paper's data sets with our experiments, on emulated labs that are then thrown away."""
 
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
-from modcool_artiq.experiments.cooling import ModularCooling, Thermometry
-from modcool_artiq.experiments.loop.live import PREFIX
-from modcool_artiq.experiments.sideband import SidebandFlop
+from modcool_artiq.experiments import ModularCooling, SidebandFlop, Thermometry
 from modcool_artiq.files.text import make_folder, write_whole
 from modcool_artiq.lab.laboratory import Lab
 from modcool_artiq.lab.simulation import Simulation
 
 STRATEGY = "paper"
+# Each series has a cooling run, a sideband flop and a simulation of the truth.
+_TASKS_PER_SERIES = 3
+# A scan's range goes as 1/√n̄. Expecting a quarter of the true n̄ doubles the range, which brings
+# the wings of the readout into view.
+_WIDE_SCAN_NBAR_SHARE = 1 / 4
 
 
 @dataclass(frozen=True)
-class Start:
-    """One of the paper's initial temperatures: how it was measured, and the tail found."""
+class PaperSeries:
+    """One of the paper's series, which each start from another Doppler-cooled `nbar`.
+
+    The paper measured n̄ after each round, with `thermometry_shots` at each point. After
+    `flop_rounds` rounds it took a blue-sideband flop, with `flop_shots` at each point. A fit of the
+    lowest `flop_levels` levels to that left the population `tail` in all higher ones.
+    """
 
     nbar: float
     thermometry_shots: int
@@ -32,29 +39,38 @@ class Start:
 
 # The paper gives no number of thermometry shots for the coldest start.
 STARTS = (
-    Start(14.7, 200, 16, 400, 2, 0.026),
-    Start(34.0, 400, 17, 600, 2, 0.07),
-    Start(51.1, 200, 16, 300, 4, 0.13),
+    PaperSeries(14.7, 200, flop_rounds=16, flop_shots=400, flop_levels=2, tail=0.026),
+    PaperSeries(34.0, 400, flop_rounds=17, flop_shots=600, flop_levels=2, tail=0.07),
+    PaperSeries(51.1, 200, flop_rounds=16, flop_shots=300, flop_levels=4, tail=0.13),
 )
 
 
 @dataclass(frozen=True)
 class Effort:
-    """Rounds with thermometry, the points of a scan, and the share of the paper's shots."""
+    """How much to measure: the `rounds` with thermometry, and the `points` of each such scan.
+
+    `share` multiplies the paper's numbers of shots, and the trajectories of a simulation.
+    """
 
     rounds: int
     points: int
     share: float
 
+    @property
+    def long_scan_points(self) -> int:
+        """The points of a scan with twice as many steps."""
+        return 2 * self.points - 1
 
-FULL, QUICK = Effort(10, 21, 1.0), Effort(3, 9, 0.1)
+
+FULL = Effort(rounds=10, points=21, share=1.0)
+QUICK = Effort(rounds=3, points=9, share=0.1)
 
 
 @dataclass(frozen=True)
-class Series:
-    """What was measured from one start, and the ion's `truth` under the same schedule."""
+class EmulatedSeries:
+    """Our runs that repeat the `paper`'s series, and the ion's `truth` under the same schedule."""
 
-    start: Start
+    paper: PaperSeries
     cooling: Results
     flop: Results
     truth: Simulation
@@ -62,56 +78,113 @@ class Series:
 
 @dataclass(frozen=True)
 class Measurements:
-    """A series for each start, a wide `readout` of the hottest, and an `ideal` ion's one round."""
+    """All our data: a `series` for each of the paper's, from the coldest start to the hottest.
 
-    series: tuple[Series, ...]
-    readout: Results
+    `wide_readout` is a thermometry scan of the hottest start over twice the usual range. `ideal`
+    is one round on an ideal ion, from the middle start.
+    """
+
+    series: tuple[EmulatedSeries, ...]
+    wide_readout: Results
     ideal: Simulation
+
+    @property
+    def middle(self) -> EmulatedSeries:
+        """The series from the middle start, which the paper shows in most detail."""
+        return self.series[1]
+
+    @property
+    def apparatus(self) -> str:
+        """The description of the emulated ion."""
+        return self.wide_readout.datasets["apparatus"]
 
 
 def measure(
     folder: Path, ion: str, seed: int, effort: Effort, progress: Callable[[str, float], None]
 ) -> Measurements:
-    """Take every data set, and keep its results file in `folder`."""
-    steps = iter(range(total := 3 * len(STARTS) + 1))
-    long_scan = 2 * effort.points - 1
+    """Take every data set, and keep its results file in `folder`.
 
-    def step(task: str) -> Callable[[float], None]:
-        done = next(steps)
-        return lambda fraction: progress(task, (done + fraction) / total)
-
-    def run(lab: Lab, name: str, experiment: type, shots: int, **arguments: Any) -> Results:
-        show = step(name)
-
-        def watch(key: str, value: Any) -> None:
-            if key == f"{PREFIX}.progress":
-                show(value["done"] / value["total"])
-
-        lab.broadcasts.watcher = watch
-        found = lab.run(experiment, strategy=STRATEGY, shots=int(shots * effort.share), **arguments)
-        write_whole(folder / f"{name}.h5", found.file.read_bytes())
-        return found
-
-    def follow(lab: Lab, start: Start) -> Series:
-        name = f"{start.nbar:.0f}"
-        size: dict[str, Any] = {"rounds": effort.rounds, "points": effort.points}
-        cooling = run(lab, f"cooling_{name}", ModularCooling, start.thermometry_shots, **size)
-        nbar = cooling.datasets["results.initial_nbar"]
-        size = {"rounds": start.flop_rounds, "points": long_scan, "levels": start.flop_levels}
-        flop = run(lab, f"flop_{name}", SidebandFlop, start.flop_shots, initial_nbar=nbar, **size)
-        schedule = lab.plan(start.flop_rounds, STRATEGY, nbar)
-        trajectories = int(DEFAULT_TRAJECTORIES * effort.share)
-        truth = lab.simulate(schedule, trajectories, step(f"truth_{name}"))
-        return Series(start, cooling, flop, truth)
-
+    `progress` is told the name of the current task, and the fraction of all the work that is done.
+    """
+    _, middle, hottest = STARTS
+    campaign = _Campaign(folder, effort, progress)
     with tempfile.TemporaryDirectory() as scratch:
-        labs = [Lab(Path(scratch, str(s.nbar)), ion, nbar=s.nbar, seed=seed) for s in STARTS]
+        labs = {
+            paper: Lab(Path(scratch, str(paper.nbar)), ion, nbar=paper.nbar, seed=seed)
+            for paper in STARTS
+        }
         make_folder(folder, "the figures' data")
-        series = tuple(map(follow, labs, STARTS))
-        # Expecting a quarter of the n̄ doubles the scan's range, which brings the wings into view.
-        hottest = STARTS[-1]
-        wide: dict[str, Any] = {"initial_nbar": hottest.nbar / 4, "points": long_scan}
-        name = f"readout_{hottest.nbar:.0f}"
-        readout = run(labs[-1], name, Thermometry, hottest.thermometry_shots, **wide)
-        ideal = Lab(Path(scratch, "ideal"), "ideal", nbar=STARTS[1].nbar)
-        return Measurements(series, readout, ideal.simulate(ideal.plan(1, STRATEGY)))
+        series = tuple(campaign.take_series(lab, paper) for paper, lab in labs.items())
+        wide_readout = campaign.take_wide_readout(labs[hottest], hottest)
+        ideal = Lab(Path(scratch, "ideal"), "ideal", nbar=middle.nbar)
+        return Measurements(series, wide_readout, ideal.simulate(ideal.plan(1, STRATEGY)))
+
+
+class _Campaign:
+    """Takes one data set after another, keeps their files, and reports the progress of all."""
+
+    def __init__(
+        self, folder: Path, effort: Effort, progress: Callable[[str, float], None]
+    ) -> None:
+        self._folder = folder
+        self._effort = effort
+        self._progress = progress
+        self._tasks_begun = 0
+
+    def take_series(self, lab: Lab, paper: PaperSeries) -> EmulatedSeries:
+        """Measure n̄ round by round, take the final flop, and simulate that flop's schedule."""
+        effort = self._effort
+        cooling = self._run(
+            lab,
+            f"cooling_{paper.nbar:.0f}",
+            ModularCooling,
+            paper.thermometry_shots,
+            rounds=effort.rounds,
+            points=effort.points,
+        )
+        measured_nbar = cooling.datasets["results.initial_nbar"]
+        flop = self._run(
+            lab,
+            f"flop_{paper.nbar:.0f}",
+            SidebandFlop,
+            paper.flop_shots,
+            initial_nbar=measured_nbar,
+            rounds=paper.flop_rounds,
+            points=effort.long_scan_points,
+            levels=paper.flop_levels,
+        )
+        truth = lab.simulate(
+            lab.plan(paper.flop_rounds, STRATEGY, measured_nbar),
+            int(DEFAULT_TRAJECTORIES * effort.share),
+            self._begin_task(f"truth_{paper.nbar:.0f}"),
+        )
+        return EmulatedSeries(paper, cooling, flop, truth)
+
+    def take_wide_readout(self, lab: Lab, paper: PaperSeries) -> Results:
+        """Take a thermometry scan before any cooling, over twice the usual range."""
+        return self._run(
+            lab,
+            f"readout_{paper.nbar:.0f}",
+            Thermometry,
+            paper.thermometry_shots,
+            initial_nbar=paper.nbar * _WIDE_SCAN_NBAR_SHARE,
+            points=self._effort.long_scan_points,
+        )
+
+    def _run(
+        self, lab: Lab, name: str, experiment: type, paper_shots: int, **arguments: object
+    ) -> Results:
+        """Run an experiment, and keep a copy of its results file under `name`."""
+        show = self._begin_task(name)
+        lab.broadcasts.follow_progress(lambda _scan, fraction: show(fraction))
+        shots = int(paper_shots * self._effort.share)
+        run = lab.run(experiment, strategy=STRATEGY, shots=shots, **arguments)
+        write_whole(self._folder / f"{name}.h5", run.file.read_bytes())
+        return run
+
+    def _begin_task(self, name: str) -> Callable[[float], None]:
+        """Return a function that reports the finished fraction of the next task."""
+        finished = self._tasks_begun
+        self._tasks_begun += 1
+        total = _TASKS_PER_SERIES * len(STARTS) + 1  # The last is the wide readout.
+        return lambda fraction: self._progress(name, (finished + fraction) / total)
