@@ -16,6 +16,7 @@ import pytest
 from modcool_artiq import InputError, language
 from modcool_artiq.lab import managers
 from modcool_artiq.lab.folder import Folder
+from modcool_artiq.lab.stored_values import StoredValues
 
 _MODULES = {
     "offline": [
@@ -46,10 +47,10 @@ def lab(kind, lang, tmp_path):
     if kind == "offline":
         broadcasts = managers.Broadcasts()
         new_datasets, restart = (
-            lambda: managers.Datasets(Folder(tmp_path), broadcasts),
+            lambda: managers.DatasetManager(StoredValues(Folder(tmp_path)), broadcasts),
             broadcasts.clear,
         )
-        new_arguments = managers.Arguments
+        new_arguments = managers.ArgumentManager
     else:
         from artiq.master.databases import DatasetDB
         from artiq.master.worker_db import DatasetManager
