@@ -83,8 +83,12 @@ def simulate(
     apparatus = environment.get_device(DEVICE)
     calibration = apparatus.store(environment).current()
     sequence = Sequence(apparatus.survey(), calibration).prepare()
+    prepared_mu = sequence.now_mu
     round_ends = sequence.cool(schedule.rounds).round_ends
-    times = [duration - round_ends[-1] + end for end in round_ends]
+    last_end = shot.core.mu_to_seconds(sequence.now_mu - prepared_mu)
+    times = [last_end - (round_ends[-1] - end) for end in round_ends]
+    if times:
+        times[-1] = duration  # Only after the last round are the 729 nm AOMs parked.
 
     # A look reads one mode's state, after a given count of operations.
     count_when_prepared = _counts_at_repumps(operations)[0]
