@@ -16,7 +16,7 @@ from modcool_artiq.cli.common import (
     add_lab_arguments,
     open_lab,
     progress_bar,
-    with_source,
+    source_line,
 )
 from modcool_artiq.cli.experiment_help import WIDTH, describe
 from modcool_artiq.cli.show import report
@@ -58,8 +58,11 @@ def execute(args: argparse.Namespace) -> Report:
     run = _run_with_progress_bar(lab, args.experiment, arguments)
 
     summary = report(run, run.file, run.file.with_suffix(".png"))
-    if values is not None:
-        summary = with_source(summary, values)
+    if values is not None and args.json:
+        # The JSON stays just what `modcool show` gives for the run's file.
+        print(source_line(values), file=sys.stderr)
+    elif values is not None:
+        summary = dataclasses.replace(summary, text=f"{source_line(values)}\n{summary.text}")
     if np.all(run.results.get("ok", True)) and run.datasets.get("status") != "stopped":
         return summary
     reason = run.results.get("reason") or "see its results"

@@ -13,6 +13,7 @@ from modcool_artiq.lab.round_ends import ends_within_quench, find_round_ends
 from modcool_artiq.language import HasEnvironment, kernel
 from modcool_artiq.limits import MAX_TRAJECTORIES, check_integer
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES
+from modcool_artiq.model.rounds import ModularRound
 from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
@@ -119,9 +120,14 @@ def _look(count: int, mode: str) -> Look:
 
 
 def _repumps_in(schedule: Schedule) -> int:
-    """Return how many repumps the rounds have. One follows each group of pulses."""
-    groups = sum(len(item.pulse_groups()) for item in schedule.rounds)
-    return groups - ends_within_quench(schedule.rounds).count(True)
+    """Return how many repumps the rounds have."""
+    repumps = 0
+    for item, runs_on in zip(schedule.rounds, ends_within_quench(schedule.rounds), strict=True):
+        if isinstance(item, ModularRound):
+            repumps += len(item.pulse_groups())  # One follows each contraction.
+        elif not runs_on:
+            repumps += 1
+    return repumps
 
 
 def _counts_at_repumps(operations: Operations) -> list[int]:

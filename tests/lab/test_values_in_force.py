@@ -84,8 +84,9 @@ def test_every_command_uses_and_names_a_masters_rehearsal(master, modcool, modco
     master.measure(EMULATED_NAMESPACE, repump_time=30e-6)
     simulated = modcool_json(*SIMULATE)
     assert simulated["duration"] == pytest.approx(before + 2 * 20e-6, abs=1e-6)
-    run = modcool_json("run", "InitialiseCrate")
-    for report in (simulated, run, modcool_json("timing"), modcool_json("status")):
+    assert "1 from dataset_db.mdb (rehearsal)" in modcool("run", "InitialiseCrate")[1]
+    assert "1 from dataset_db.mdb (rehearsal)" in modcool("run", "InitialiseCrate", "--json")[2]
+    for report in (simulated, modcool_json("timing"), modcool_json("status")):
         assert report["calibration_source"].startswith("1 from dataset_db.mdb (rehearsal), ")
     assert "Calibration values: 1 from dataset_db.mdb (rehearsal)" in modcool(*SIMULATE)[1]
     assert values_in_force(".").calibration.repump_time == 30e-6
