@@ -64,7 +64,7 @@ def misses(lab: Lab) -> dict[str, float]:
             ion = actual(lab.ion.nominal, lab.ion.seed, entry.time - birth - 1)
             truth = known_values(ion)
             truth["repump_time"] = 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate
-            truth |= {names_of(mode.name).doppler_nbar: mode.nbar for mode in ion.modes}
+            truth |= {names_of(mode.name).doppler_nbar: mode.doppler_nbar for mode in ion.modes}
             if name in truth:
                 found[name] = round((entry.value - truth[name]) / entry.error, 2)
     return dict(sorted(found.items()))

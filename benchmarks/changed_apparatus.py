@@ -116,7 +116,7 @@ class Truth:
         """
         ends = [known_values(ion) for ion in (self.before, self._after)]
         for values, ion in zip(ends, (self.before, self._after), strict=True):
-            values |= {names_of(mode.name).doppler_nbar: mode.nbar for mode in ion.modes}
+            values |= {names_of(mode.name).doppler_nbar: mode.doppler_nbar for mode in ion.modes}
         misses = {}
         for name in UPKEEP.keys() & self.results.keys() & ends[0].keys():
             low, high = sorted(values[name] for values in ends)
@@ -125,7 +125,7 @@ class Truth:
 
 
 def thermometry(truth: Truth) -> dict[str, float]:
-    return {"nbar": truth.miss("nbar", truth.mode.nbar)}
+    return {"nbar": truth.miss("nbar", truth.mode.doppler_nbar)}
 
 
 def modular_cooling(truth: Truth) -> dict[str, float]:
@@ -134,7 +134,7 @@ def modular_cooling(truth: Truth) -> dict[str, float]:
     ends = sorted([1 / state.p0 - 1, state.nbar])
     nearest = float(np.clip(truth.results["nbar_fit"][-1], *ends))
     return {
-        "initial_nbar": truth.miss("nbar_fit", truth.mode.nbar, index=0),
+        "initial_nbar": truth.miss("nbar_fit", truth.mode.doppler_nbar, index=0),
         "final_nbar": truth.miss("nbar_fit", nearest, state.p0_err / state.p0**2, index=-1),
         "p0": truth.beyond("p0", state.p0, state.p0_err),
         "tail": truth.beyond("tail", state.tail, state.tail_err),

@@ -1,51 +1,105 @@
-"""The calibration that an emulated lab starts from."""
+"""The calibration that an emulated lab starts from, worked out from the ion's parameters."""
 
 import math
 
-from modcool_artiq.emulator.ion.dynamics.noise import dephasing_rate, mean_radial_factor
-from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
+from modcool_artiq.emulator.ion.dynamics.noise import dephasing_rate
+from modcool_artiq.emulator.ion.dynamics.recoil import mean_recoil
+from modcool_artiq.emulator.ion.dynamics.spectators import mean_transverse_factor
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.model.calibration import QUANTITIES
-from modcool_artiq.model.timing import TONES
+from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.wiring.entry import Wiring
 
-_LONGEST_MEMORY = QUANTITIES["dephasing_memory"].high
-_SAME_NAME = (
-    *("carrier_frequency", "axial_frequency", "eta", "tone_balance", "beat_phase", "doppler_nbar"),
-    *("radial_frequency_1", "radial_frequency_2", "radial_eta_1", "radial_eta_2", "heating_rate"),
-    *("radial_heating_rate_1", "radial_heating_rate_2", "motional_dephasing_rate"),
-)
+# However steep the AOM's slope, a tone is taken to keep this share of its field.
+_LEAST_SLOPE_GAIN = 0.2
 
 
 def known_values(
     ion: IonParameters, whole_truth: bool = True, wiring: Wiring | None = None
 ) -> dict[str, float]:
-    """Return the calibration that describes an ion.
+    """Return the calibration values that describe an ion, by their flat names.
 
-    A lab that has not calibrated yet lacks the `whole_truth`: light shifts and the AOM's curves.
+    A lab that has not calibrated yet lacks the `whole_truth`: it does not know the light shifts or
+    the AOM's curves. `wiring` tells how many times each tone passes its AOM.
     """
-    values = {name: getattr(ion, name) for name in _SAME_NAME}
-    values["rabi_frequency"] = max(ion.rabi_frequency * mean_radial_factor(ion), 1e3)
-    values["repump_recoil"] = mean_recoil(ion)
-    values["dephasing_rate"] = min(dephasing_rate(ion), 1e6)
-    slow = bool(ion.slow_dephasing_strength)
-    values["dephasing_memory"] = slow * min(1 / ion.slow_dephasing_bandwidth, _LONGEST_MEMORY)
-    values["shelf_lifetime"] = min(max(1 / (ion.decay_rate or 1e-3), 1e-3), 1e3)
-    values["quench_rate"] = max(ion.repump_rate, 1e3)
-    values["pump_rate"] = max(ion.pump_rate, 1e3)
-    values["lamb_dicke_orders"] = float(ion.nonlinear)
-    values["off_resonant_carrier"] = float(ion.off_resonant_carrier)
-    # The parabola that meets the AOM's true gain at one and at two tones of level 1.
-    drop = math.sin(math.sqrt(2) * ion.aom_saturation) / math.sqrt(2)
-    drop = 1 - drop / math.sin(ion.aom_saturation) if ion.aom_saturation else 0.0
-    values["aom_compression"] = whole_truth * drop / (1 + drop)
-    values["stark_shift"] = whole_truth * ion.stark_shift
-    values["quench_shift"] = whole_truth * ion.quench_shift
-    gains = []
-    for tone, side in zip(TONES, (-1, 1), strict=True):
-        values[f"{tone}_slope"] = slope = whole_truth * ion.aom_slope
-        multiplier = wiring.beams[tone].multiplier if wiring else 1
-        gains.append(max(1 + slope * side * ion.axial_frequency / multiplier, 0.2))
-    values["tone_balance"] = min(max(ion.tone_balance * gains[1] / gains[0], 0.5), 2.0)
-    values["rabi_frequency"] *= math.sqrt(gains[0] * gains[1])
+    if not whole_truth:
+        ion = ion.replace(stark_shift=0, quench_shift=0, aom_saturation=0, aom_slope=0)
+    return {
+        **_mode_values(ion),
+        **_tone_values(ion, wiring),
+        "carrier_frequency": ion.carrier_frequency,
+        "stark_shift": ion.stark_shift,
+        "lamb_dicke_orders": float(ion.nonlinear),
+        "off_resonant_carrier": float(ion.off_resonant_carrier),
+        "motional_dephasing_rate": ion.motional_dephasing_rate,
+        "dephasing_rate": _within_bounds("dephasing_rate", dephasing_rate(ion)),
+        "dephasing_memory": _dephasing_memory(ion),
+        "shelf_lifetime": _shelf_lifetime(ion),
+        "repump_recoil": mean_recoil(ion, ion.axial_mode),
+        "pump_rate": _within_bounds("pump_rate", ion.pump_rate),
+        "quench_rate": _within_bounds("quench_rate", ion.repump_rate),
+        "quench_shift": ion.quench_shift,
+    }
+
+
+def _within_bounds(name: str, value: float) -> float:
+    """Return the nearest value that a calibration accepts under this name."""
+    quantity = QUANTITIES[name]
+    return float(min(max(value, quantity.low), quantity.high))
+
+
+def _mode_values(ion: IonParameters) -> dict[str, float]:
+    """Return the values of each mode. An n̄ that follows from the axial one is left out."""
+    values = {}
+    for mode in ion.modes:
+        names = names_of(mode.name)
+        values[names.frequency] = mode.frequency
+        values[names.eta] = mode.eta
+        values[names.heating_rate] = mode.heating_rate
+        if not mode.at_axial_temperature:
+            values[names.doppler_nbar] = mode.doppler_nbar
     return values
+
+
+def _tone_values(ion: IonParameters, wiring: Wiring | None) -> dict[str, float]:
+    """Return the values of the two 729 nm tones, as a lab finds them on the axial sidebands."""
+    red_gain = _slope_gain(ion, wiring, "red", -ion.axial_mode.frequency)
+    blue_gain = _slope_gain(ion, wiring, "blue", ion.axial_mode.frequency)
+    rabi_frequency = ion.rabi_frequency * mean_transverse_factor(ion)
+    rabi_frequency = _within_bounds("rabi_frequency", rabi_frequency)
+    return {
+        "rabi_frequency": rabi_frequency * math.sqrt(red_gain * blue_gain),
+        "tone_balance": _within_bounds("tone_balance", ion.tone_balance * blue_gain / red_gain),
+        "beat_phase": ion.beat_phase,
+        "aom_compression": _aom_compression(ion),
+        "red_slope": ion.aom_slope,
+        "blue_slope": ion.aom_slope,
+    }
+
+
+def _slope_gain(ion: IonParameters, wiring: Wiring | None, tone: str, offset: float) -> float:
+    """Return a tone's field `offset` Hz from the carrier, over its field on the carrier."""
+    multiplier = wiring.beams[tone].multiplier if wiring else 1
+    return max(1 + ion.aom_slope * offset / multiplier, _LEAST_SLOPE_GAIN)
+
+
+def _aom_compression(ion: IonParameters) -> float:
+    """Return the compression whose parabola meets the AOM's gain at one and two full tones."""
+    if not ion.aom_saturation:
+        return 0.0
+    field_with_two_tones = math.sin(math.sqrt(2) * ion.aom_saturation) / math.sqrt(2)
+    drop = 1 - field_with_two_tones / math.sin(ion.aom_saturation)
+    return drop / (1 + drop)
+
+
+def _dephasing_memory(ion: IonParameters) -> float:
+    """Return the correlation time of the spin's slow noise in seconds, or 0 if there is none."""
+    if not ion.slow_dephasing_strength:
+        return 0.0
+    return _within_bounds("dephasing_memory", 1 / ion.slow_dephasing_bandwidth)
+
+
+def _shelf_lifetime(ion: IonParameters) -> float:
+    """Return the lifetime of D5/2 in seconds."""
+    lifetime = 1 / ion.decay_rate if ion.decay_rate else math.inf
+    return _within_bounds("shelf_lifetime", lifetime)

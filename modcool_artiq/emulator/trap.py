@@ -1,4 +1,7 @@
-"""The lab's own trap, as `calibration` in the `modcool` entry describes it, on the emulated ion."""
+"""Put the emulated ion in the lab's own trap.
+
+A device database describes that trap under `calibration` in its `modcool` entry.
+"""
 
 import contextlib
 import math
@@ -9,22 +12,27 @@ from modcool_artiq.emulator.ion import hidden
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.errors import InputError
 from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL, MODE_NAMES
 from modcool_artiq.wiring.entry import DEVICE, Wiring
 
-# The calibration values that describe the trap and its 729 nm beam. Each is also an ion parameter.
-_OF_EVERY_ION = (
-    *("axial_frequency", "radial_frequency_1", "radial_frequency_2", "doppler_nbar"),
-    *("carrier_frequency", "rabi_frequency", "eta"),
-)
+# These calibration values describe the trap and its 729 nm beam. Each is also an ion parameter.
+_OF_EVERY_ION = {
+    "carrier_frequency",
+    "rabi_frequency",
+    names_of(AXIAL).eta,
+    names_of(AXIAL).doppler_nbar,
+    *(names_of(mode).frequency for mode in MODE_NAMES),
+}
 # An ion in which one of these is 0, such as `ideal`, was chosen for lacking that effect.
-_OPTIONAL_EFFECTS = (
-    *("radial_eta_1", "radial_eta_2", "motional_dephasing_rate"),
-    *("heating_rate", "radial_heating_rate_1", "radial_heating_rate_2"),
-)
-_TRAP = _OF_EVERY_ION + _OPTIONAL_EFFECTS
+_OPTIONAL_EFFECTS = {
+    "motional_dephasing_rate",
+    *(names_of(mode).eta for mode in MODE_NAMES if mode != AXIAL),
+    *(names_of(mode).heating_rate for mode in MODE_NAMES),
+}
+_TRAP_PARAMETERS = _OF_EVERY_ION | _OPTIONAL_EFFECTS
 # The entry's values are rough. Those that the ion only implies, such as its coherence time, count
 # as the same within this share.
-_ROUGHLY = 0.05
+_IMPLIED_TOLERANCE = 0.05
 
 
 def in_trap(ion: IonParameters, wiring: Wiring, seed: int) -> IonParameters:
@@ -43,35 +51,38 @@ def in_trap(ion: IonParameters, wiring: Wiring, seed: int) -> IonParameters:
 def differences(ion: IonParameters, wiring: Wiring, seed: int) -> str:
     """Return a sentence that says where the ion is not as the entry describes, or else nothing."""
     implied = _implied_values(ion, wiring)
-    found = []
+    mismatches = []
     for name, value in wiring.calibration.items():
-        if name in _TRAP and value != getattr(ion, name):
+        if name in _TRAP_PARAMETERS and value != getattr(ion, name):
             text = f"{name} is {getattr(ion, name):.9g}, not {value:.9g}"
             try:
                 _changed(ion, name, value, seed)
             except InputError:
                 text += ", which is beyond the emulator's range"
-            found.append(text)
-        elif name in implied and not math.isclose(value, implied[name], rel_tol=_ROUGHLY):
-            found.append(f"{name} is {implied[name]:.3g}, not {value:.3g}")
-    if not found:
+            mismatches.append(text)
+        elif name in implied and not math.isclose(value, implied[name], rel_tol=_IMPLIED_TOLERANCE):
+            mismatches.append(f"{name} is {implied[name]:.3g}, not {value:.3g}")
+    if not mismatches:
         return ""
-    listed = "; ".join(found)
+    listed = "; ".join(mismatches)
     return f"The emulated ion differs from `calibration` in the {DEVICE} entry: its {listed}"
 
 
 def _changed(ion: IonParameters, name: str, value: float, seed: int) -> IonParameters:
-    """Return the ion with one new value, which must stay in bounds with its hidden offset too."""
+    """Return the ion with one new value.
+
+    Raise InputError if that is out of bounds, by itself or with the hidden offset of `seed`.
+    """
     changed = ion.replace(**{name: value})
     hidden.actual(changed, seed, age=0.0)
     return changed
 
 
 def _implied_values(ion: IonParameters, wiring: Wiring) -> Mapping[str, float]:
-    """Return the ion's calibration values other than those of the trap."""
+    """Return the calibration values that follow from the ion, but that the entry cannot set."""
     values = known_values(ion, wiring=wiring)
-    for mode in ion.modes[1:]:
+    for mode in ion.transverse_modes:
         name = names_of(mode.name).doppler_nbar
         if wiring.calibration.get(name):  # 0 means the axial temperature, which is the ion's.
-            values[name] = mode.nbar
-    return {name: value for name, value in values.items() if name not in _TRAP}
+            values[name] = mode.doppler_nbar
+    return {name: value for name, value in values.items() if name not in _TRAP_PARAMETERS}

@@ -18,7 +18,7 @@ from modcool_artiq.emulator import LoggedRTIOError, NotEmulated, drivers
 from modcool_artiq.emulator.cards.events import burst
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.crate.inputs import Gates, Photons, windows
-from modcool_artiq.emulator.ion.shots import Shots
+from modcool_artiq.emulator.ion.shots import ShotCache
 from modcool_artiq.emulator.optics.bench import Bench
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.language import RTIOOverflow, RTIOUnderflow, at_mu, delay_mu, now_mu
@@ -117,11 +117,11 @@ def note_shots(monkeypatch):
     """Return a list that fills with the light and the starting state of each shot."""
     outcomes, shots = random.Random(0), []
 
-    def is_dark(self, programme, start):
-        shots.append(leaves((programme.operations, start)))
+    def is_dark(self, shot, start):
+        shots.append(leaves((shot.operations, start)))
         return outcomes.random() < 0.4
 
-    monkeypatch.setattr(Shots, "is_dark", is_dark)
+    monkeypatch.setattr(ShotCache, "is_dark", is_dark)
     return shots
 
 
@@ -136,13 +136,13 @@ def assert_same_shots(shots, plain_shots):
 @pytest.fixture
 def plain_stretches(monkeypatch):
     """Counts, for each bench, the stretches that it has played event by event."""
-    work_out, played = Bench._work_out, collections.Counter()
+    play_events, played = Bench._play_events, collections.Counter()
 
     def counted(bench, *arguments):
         played[bench] += 1
-        work_out(bench, *arguments)
+        play_events(bench, *arguments)
 
-    monkeypatch.setattr(Bench, "_work_out", counted)
+    monkeypatch.setattr(Bench, "_play_events", counted)
     return played
 
 

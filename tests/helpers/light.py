@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from modcool_artiq.emulator.ion.dynamics.ensemble import QUBIT
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
 from modcool_artiq.emulator.ion.light import Light, Pulse, Quench, Repump, Tone
-from modcool_artiq.emulator.ion.shots import Start, start_ensemble
+from modcool_artiq.emulator.ion.shots import InitialState, start_ensemble
 
 AXIAL = 1.7e6
 
@@ -44,7 +44,7 @@ def evolved(ion, operations, nbar=0.0, count=8000, mains_phase=None):
     """Return trajectories that have been prepared without recoil, and then been in the light."""
     rng = np.random.default_rng(1)
     uniform = (np.arange(count) + rng.random(count)) / count
-    ensemble = start_ensemble(ion, Start(nbar, False, mains_phase), uniform, rng)
+    ensemble = start_ensemble(ion, InitialState(nbar, False, mains_phase), uniform, rng)
     ensemble.level[:] = QUBIT
     evolve(ion, ensemble, operations, rng)
     return ensemble

@@ -74,7 +74,7 @@ def ramp(duration, first, last, steps=10):
 
 def main():
     paper, rounds = load_ion("paper").replace(doppler_nbar=34), ramp(1.2e-3, 1.2e6, 4e5)
-    radial = sum(mode.eta**2 * (mode.nbar + 0.5) for mode in paper.modes[1:])
+    radial = sum(mode.eta**2 * (mode.doppler_nbar + 0.5) for mode in paper.transverse_modes)
     options = {"pumping": False, "coherent": False, "carrier": False}
     for change in ({}, *({name: True} for name in options), {"rabi_scale": math.exp(-radial)}):
         options |= change

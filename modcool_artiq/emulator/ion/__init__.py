@@ -1,4 +1,6 @@
-"""The emulated ion: light in, photons out.
+"""The emulated ion: light goes in, and photons come out.
 
-It uses only `files` and the loose modules, so it cannot see a calibration.
+`parameters` describes an ion, and `ion` follows one from shot to shot. `light_reader` turns the
+light of a shot into operations, `dynamics` evolves the ion through them, and `shots` draws the
+outcome. Nothing here may import a calibration or a round, so the ion cannot see either.
 """

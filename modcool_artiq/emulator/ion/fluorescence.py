@@ -6,13 +6,20 @@ from dataclasses import dataclass
 from modcool_artiq.emulator.ion.light import Light
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
+# We assume that light this many linewidths below the line recaptures an ion too hot to glow.
+_RECAPTURE_LINEWIDTHS = 1.5
+
 
 @dataclass(frozen=True, slots=True)
-class Response:
-    """Its counts per second, the rates (1/s) of leaving D5/2 and of cooling, and the final n̄.
+class DopplerResponse:
+    """What constant cooling light does to the ion.
 
-    That n̄ is infinite in blue-detuned light. `recaptures` tells that the light is detuned
-    enough to cool an ion that a collision has made too hot to glow.
+    Attributes:
+        bright_rate: The counts a second that a bright ion gives above the background.
+        return_rate: The rate at which a dark ion leaves D5/2, in 1/s.
+        cooling_rate: The rate at which n̄ approaches its final value, or else grows, in 1/s.
+        nbar: The final axial n̄. It is infinite in blue-detuned light.
+        recaptures: Whether the light cools an ion that a collision has made too hot to glow.
     """
 
     bright_rate: float
@@ -23,6 +30,7 @@ class Response:
 
 
 def _excitation(ion: IonParameters, saturation: float, detuning: float) -> float:
+    """Return twice the excited population of a two-level atom, at a `detuning` in Hz."""
     return saturation / (1 + saturation + (2 * detuning / ion.atom.linewidth) ** 2)
 
 
@@ -32,21 +40,26 @@ def scattering_rate(ion: IonParameters, level: float) -> float:
     return math.pi * ion.atom.linewidth * _excitation(ion, saturation, ion.doppler_detuning)
 
 
-def response(ion: IonParameters, light: Light) -> Response:
+def response(ion: IonParameters, light: Light) -> DopplerResponse:
     """Return a two-level atom's response, scaled to the ion's figures at the normal setting."""
     saturation = ion.doppler_saturation * light.doppler**2
     detuning = ion.doppler_detuning + light.doppler_offset
-    normal = _excitation(ion, ion.doppler_saturation, ion.doppler_detuning)
-    # Without 866 nm the ion falls into D3/2 after some sixteen photons.
-    glow = _excitation(ion, saturation, detuning) / normal if light.repump_866 else 0.0
+    # Both `scattering` and `friction` are 1 at the normal setting.
+    if light.repump_866:
+        normal = _excitation(ion, ion.doppler_saturation, ion.doppler_detuning)
+        scattering = _excitation(ion, saturation, detuning) / normal
+    else:  # The ion falls into D3/2 after some sixteen photons.
+        scattering = 0.0
     # Scattering heats in proportion to itself, and its slope against detuning cools.
-    friction = glow**2 * detuning / ion.doppler_detuning / light.doppler**2
-    energy = (ion.doppler_nbar + 0.5) * glow / friction if friction > 0 else math.inf
-    repump = light.repump_854 + light.leak.repump_854
-    return Response(
-        bright_rate=ion.bright_rate * glow,
-        return_rate=ion.decay_rate + ion.repump_rate * repump**2,
-        cooling_rate=ion.doppler_rate * (abs(friction) or glow),
-        nbar=max(energy - 0.5, 0.0),
-        recaptures=glow > 0 and detuning < -1.5 * ion.atom.linewidth,
+    friction = scattering**2 * detuning / ion.doppler_detuning / light.doppler**2
+    quanta = (ion.doppler_nbar + 0.5) * scattering / friction if friction > 0 else math.inf
+    # Exactly on resonance there is no friction, and recoil alone heats the ion.
+    relative_rate = abs(friction) if friction else scattering
+    level_854 = light.repump_854 + light.leak.repump_854
+    return DopplerResponse(
+        bright_rate=ion.bright_rate * scattering,
+        return_rate=ion.decay_rate + ion.repump_rate * level_854**2,
+        cooling_rate=ion.doppler_rate * relative_rate,
+        nbar=max(quanta - 0.5, 0.0),
+        recaptures=scattering > 0 and detuning < -_RECAPTURE_LINEWIDTHS * ion.atom.linewidth,
     )

@@ -1,4 +1,4 @@
-"""The emulated ion from shot to shot: it takes steps of light, and gives a count rate."""
+"""The emulated ion from shot to shot: it is given light, and tells when it glowed."""
 
 import math
 from collections import deque
@@ -7,140 +7,193 @@ from collections.abc import Iterable
 import numpy as np
 
 from modcool_artiq.emulator.ion import fluorescence, hidden
+from modcool_artiq.emulator.ion.fluorescence import DopplerResponse
 from modcool_artiq.emulator.ion.light import Operations
+from modcool_artiq.emulator.ion.light_reader import DopplerInterval, LightReader, SharedLight
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.emulator.ion.script import Repertoire, Script, Step
-from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
+from modcool_artiq.emulator.ion.shots import InitialState, ShotCache, ShotLight
 from modcool_artiq.limits import MAX_EMULATED_NBAR
 
 # Far-detuned light brings back an ion that a collision has heated after this many seconds.
 RECAPTURE_TIME = 0.2
-# Random waits are drawn this many at a time.
-_STOCK = 128
-# Start and end in machine units, and counts per second above the background.
+# Above this n̄ the ion counts as too hot to glow.
+_TOO_HOT_NBAR = 2 * MAX_EMULATED_NBAR
+# Heating by e to this power loses any ion, and a far greater power would overflow.
+_LARGEST_EXPONENT = 50
+# Each distinct n̄ needs shots of its own to be computed. So an n̄ within these tolerances of its
+# final value is set to that, and any other is rounded to a few digits.
+_NBAR_RELATIVE_TOLERANCE = 2e-3
+_NBAR_ABSOLUTE_TOLERANCE = 1e-4
+_NBAR_DIGITS = 3
+# Shots count as locked to the mains if their phases, in turns, agree to this many decimals.
+_MAINS_DECIMALS = 5
+_MAINS_TOLERANCE = 10.0**-_MAINS_DECIMALS
+# Random waits are drawn this many at a time, which is quicker than one by one.
+_WAITS_AT_ONCE = 128
+# This bounds the memory when nothing counts the photons.
+_MOST_SPELLS = 100_000
+# This tells the shots' random numbers from the others that are made from the same seed.
+_RANDOM_STREAM = 2
+
+# A time for which the ion glowed: its start and end in machine units, and the counts a second
+# above the background. It is a plain tuple, because several are made in every shot.
 Spell = tuple[float, float, float]
 
 
 class Ion:
-    """One ion. `nominal` is its data sheet, and `parameters` the truth with offsets and drift.
+    """One ion in the apparatus `seed`, which is `age` seconds old. Each `run` has other shots.
 
-    Cooling light measures the spin and returns the motion to a thermal state, so it separates
-    the shots. `bright_spells` tells when it glowed.
+    Attributes:
+        nominal: Its data sheet, which states the ranges of its hidden offsets and drift.
+        parameters: The truth now, with those offsets and that drift applied.
+        present: Whether it is in the trap, and cold enough to glow.
+        bright_spells: When it has glowed, in time order. The photon counter uses them up.
+        last_shot: The operations of its last shot, and the state in which they found it.
+        draws_outcomes: While this is off, a shot is only noted, and leaves the ion bright.
     """
 
     def __init__(
         self, nominal: IonParameters, seed: int, ref_period: float, age: float = 0, run: int = 0
     ) -> None:
-        self.nominal, self.seed, self._ref_period = nominal, seed, ref_period
+        self.nominal = nominal
+        self.seed = seed
+        self._ref_period = ref_period
+        self._age = age
         # An apparatus with a history must not repeat its shots when a new process takes it up.
-        self.rng = np.random.default_rng(
-            [seed, 2, run, round(age * 1e3) * hidden.hides_anything(nominal)]
-        )
-        self.bright_spells: deque[Spell] = deque(maxlen=100_000)
-        self.last_shot: tuple[Operations, Start] | None = None
-        # While this is off, a shot's light is only noted in `last_shot`, and leaves the ion bright.
-        self.draws_outcomes = True
+        age_ms = round(age * 1e3) if hidden.hides_anything(nominal) else 0
+        self.rng = np.random.default_rng([seed, _RANDOM_STREAM, run, age_ms])
+        self.parameters = hidden.actual(nominal, seed, age)
+        self._shot_cache = ShotCache(self.parameters, self.rng)
+        self.shared_light = SharedLight()
+
         self.present = True
-        self._recapture_left = math.inf
+        self.bright_spells: deque[Spell] = deque(maxlen=_MOST_SPELLS)
+        self.last_shot: tuple[Operations, InitialState] | None = None
+        self.draws_outcomes = True
         self._dark = False
         self._nbar = nominal.doppler_nbar
-        self._mains_phase = math.nan
-        self._start = Start(self._nbar)
-        self._waits: list[float] = []
-        self.repertoire = Repertoire()
-        self._age = age
-        self._become(hidden.actual(nominal, seed, age))
-
-    def _become(self, parameters: IonParameters) -> None:
-        self.parameters = parameters
-        self._shots = Shots(parameters, self.rng)
-
-    def _refresh(self) -> None:
-        parameters = hidden.actual(self.nominal, self.seed, self._age)
-        if parameters != self.parameters:
-            self._become(parameters)
+        self._recapture_time_left = math.inf
+        self._last_mains_phase = math.nan
+        self._initial = InitialState(self._nbar)
+        self._random_waits: list[float] = []
 
     def change(self, **changes: object) -> None:
-        """Change parameters from now on; hidden offsets and drift still add to them."""
+        """Change parameters from now on. Hidden offsets and drift still add to them."""
         self.nominal = self.nominal.replace(**changes)
-        self._refresh()
+        self._update_parameters()
 
     def grow_to(self, age: float) -> None:
         """Let the apparatus drift until it is `age` seconds old."""
-        stepped = age // hidden.DRIFT_STEP != self._age // hidden.DRIFT_STEP
+        has_drifted = age // hidden.DRIFT_STEP != self._age // hidden.DRIFT_STEP
         self._age = age
-        if stepped:
-            self._refresh()
+        if has_drifted:
+            self._update_parameters()
+
+    def _update_parameters(self) -> None:
+        """Work out the truth anew. If it has changed, drop the shots that were computed ahead."""
+        parameters = hidden.actual(self.nominal, self.seed, self._age)
+        if parameters != self.parameters:
+            self.parameters = parameters
+            self._shot_cache = ShotCache(parameters, self.rng)
 
     def lose(self, recoverable: bool = False) -> None:
         """Lose the ion for good, or heat it so that only far-detuned light brings it back."""
         self.present = False
-        self._recapture_left = RECAPTURE_TIME if recoverable else math.inf
+        self._recapture_time_left = RECAPTURE_TIME if recoverable else math.inf
 
     def load(self) -> None:
         """Put a Doppler-cooled ion in the trap."""
-        self.present, self._dark, self._nbar = True, False, self.parameters.doppler_nbar
+        self.present = True
+        self._dark = False
+        self._nbar = self.parameters.doppler_nbar
 
-    def new_script(self) -> Script:
+    def new_reader(self) -> LightReader:
         """Return a reader of the light that follows some cooling light."""
-        return Script(self.repertoire, self._ref_period)
+        return LightReader(self.shared_light, self._ref_period)
 
-    def take(self, steps: Iterable[Step], origin_mu: int, since_mu: int, until_mu: int) -> None:
-        """Live through the steps of a stretch from `since_mu` to `until_mu`."""
-        for step in steps:
-            if step.programme is not None and self.present:
-                self._measure(step.programme, origin_mu + step.programme_start_mu)
-            start_mu = since_mu if step.start_mu is None else origin_mu + step.start_mu
-            end_mu = until_mu if step.end_mu is None else origin_mu + step.end_mu
-            cooling = step.cooling
-            if cooling.ion is not self.parameters:
-                cooling.response = fluorescence.response(self.parameters, cooling.light)
-                cooling.ion = self.parameters
-            response = cooling.response
+    def illuminate(
+        self, intervals: Iterable[DopplerInterval], origin_mu: int, since_mu: int, until_mu: int
+    ) -> None:
+        """Apply the intervals of cooling light from `since_mu` to `until_mu`, and their shots.
+
+        The intervals' own times count from `origin_mu`.
+        """
+        for interval in intervals:
+            if interval.shot is not None and self.present:
+                self._take_shot(interval.shot, origin_mu + interval.shot_start_mu)
+            start_mu = since_mu if interval.start_mu is None else origin_mu + interval.start_mu
+            end_mu = until_mu if interval.end_mu is None else origin_mu + interval.end_mu
+            doppler = interval.doppler
+            if doppler.ion is not self.parameters:
+                doppler.response = fluorescence.response(self.parameters, doppler.light)
+                doppler.ion = self.parameters
+            response = doppler.response
             if self.present and not self._dark and self._nbar == response.nbar:
+                # This is the usual case, in which the light changes nothing.
                 self.bright_spells.append((start_mu, end_mu, response.bright_rate))
-            elif start_mu < end_mu:
-                self._glow(start_mu, end_mu, response)
+            elif start_mu >= end_mu:
+                continue
+            elif self.present:
+                self._fluoresce(start_mu, end_mu, response)
+            elif response.recaptures:
+                self._recapture((end_mu - start_mu) * self._ref_period)
 
-    def _measure(self, programme: Programme, start_mu: int) -> None:
-        start, locked = self._start, None
+    def _take_shot(self, shot: ShotLight, start_mu: int) -> None:
+        """Apply a shot that began at `start_mu`, and draw whether it leaves the ion dark."""
+        mains_phase = None
         if self.parameters.mains_amplitudes:
-            phase = start_mu * self._ref_period * self.parameters.mains_frequency % 1
-            if -1e-5 < phase - self._mains_phase < 1e-5:
-                locked = round(self._mains_phase, 5)
-            else:
-                self._mains_phase = phase
-        if start != (self._nbar, self._dark, locked):
-            start = self._start = Start(self._nbar, self._dark, locked)
-        self.last_shot = programme.operations, start
-        self._dark = self.draws_outcomes and self._shots.is_dark(programme, start)
+            mains_phase = self._locked_mains_phase(start_mu)
+        # Comparing is quicker than making a new object for every shot.
+        if self._initial != (self._nbar, self._dark, mains_phase):
+            self._initial = InitialState(self._nbar, self._dark, mains_phase)
+        self.last_shot = shot.operations, self._initial
+        self._dark = self.draws_outcomes and self._shot_cache.is_dark(shot, self._initial)
 
-    def _glow(self, start_mu: int, end_mu: int, response: fluorescence.Response) -> None:
-        """Live through constant cooling light that may change the ion."""
-        lit_mu: float = start_mu
-        if not self.present:
-            self._recapture_left -= (end_mu - start_mu) * self._ref_period * response.recaptures
-            if self._recapture_left < 0:
-                self.load()
-            return
+    def _locked_mains_phase(self, start_mu: int) -> float | None:
+        """Return the mains' phase in turns, if the last shot began at the same one, or None."""
+        phase = start_mu * self._ref_period * self.parameters.mains_frequency % 1
+        if abs(phase - self._last_mains_phase) < _MAINS_TOLERANCE:
+            return round(self._last_mains_phase, _MAINS_DECIMALS)
+        self._last_mains_phase = phase
+        return None
+
+    def _recapture(self, duration: float) -> None:
+        """Cool an ion that is too hot to glow with far-detuned light, for `duration` seconds."""
+        self._recapture_time_left -= duration
+        if self._recapture_time_left < 0:
+            self.load()
+
+    def _fluoresce(self, start_mu: int, end_mu: int, response: DopplerResponse) -> None:
+        """Apply constant cooling light to an ion that is dark, or not yet at its final n̄."""
+        bright_from_mu: float = start_mu
         if self._dark:
-            self._waits = self._waits or self.rng.standard_exponential(_STOCK).tolist()
-            lit_mu += self._waits.pop() / (response.return_rate or 1e-300) / self._ref_period
-            if lit_mu >= end_mu:
+            bright_from_mu += self._draw_wait(response.return_rate) / self._ref_period
+            if bright_from_mu >= end_mu:
                 return
             self._dark = False
-        self.bright_spells.append((lit_mu, end_mu, response.bright_rate))
+        self.bright_spells.append((bright_from_mu, end_mu, response.bright_rate))
         if self._nbar != response.nbar:
-            self._cool(response, response.cooling_rate * (end_mu - lit_mu) * self._ref_period)
+            time_constants = response.cooling_rate * (end_mu - bright_from_mu) * self._ref_period
+            self._relax_towards(response.nbar, time_constants)
 
-    def _cool(self, response: fluorescence.Response, exponent: float) -> None:
-        if response.nbar == math.inf:
-            nbar = (self._nbar + 0.5) * math.exp(min(exponent, 50)) - 0.5
+    def _draw_wait(self, rate: float) -> float:
+        """Draw the seconds until an event that comes at `rate` a second."""
+        if not self._random_waits:
+            self._random_waits = self.rng.standard_exponential(_WAITS_AT_ONCE).tolist()
+        wait = self._random_waits.pop()
+        return wait / rate if rate else math.inf
+
+    def _relax_towards(self, final_nbar: float, time_constants: float) -> None:
+        """Let n̄ approach `final_nbar`. If that is infinite, the energy grows exponentially."""
+        if final_nbar == math.inf:
+            nbar = (self._nbar + 0.5) * math.exp(min(time_constants, _LARGEST_EXPONENT)) - 0.5
         else:
-            nbar = response.nbar + (self._nbar - response.nbar) * math.exp(-exponent)
-        if nbar > 2 * MAX_EMULATED_NBAR:
+            nbar = final_nbar + (self._nbar - final_nbar) * math.exp(-time_constants)
+        if nbar > _TOO_HOT_NBAR:
             self.lose(recoverable=True)
-        elif math.isclose(nbar, response.nbar, rel_tol=2e-3, abs_tol=1e-4):
-            self._nbar = response.nbar
-        else:  # Few distinct values keep the stocks of shots few.
-            self._nbar = float(f"{nbar:.3g}")
+        elif math.isclose(
+            nbar, final_nbar, rel_tol=_NBAR_RELATIVE_TOLERANCE, abs_tol=_NBAR_ABSOLUTE_TOLERANCE
+        ):
+            self._nbar = final_nbar
+        else:
+            self._nbar = float(f"{nbar:.{_NBAR_DIGITS}g}")

@@ -1,13 +1,17 @@
-"""All that the ion is told: the light on it, and the operations that a shot's light amounts to."""
+"""All that the ion is told: the light on it, and the operations that a shot's light amounts to.
+
+A beam's *level* is its field amplitude, where 1 is the setting in the device database.
+"""
 
 from typing import NamedTuple
 
 
 class Tone(NamedTuple):
-    """One 729 nm tone. Frequency (Hz) and phase (turns) are relative to the normal setting.
+    """One 729 nm tone, from the `channel` "red" or "blue".
 
-    `level` is its drive. Its AOM gives `efficiency` times the field that this drive gives at the
-    normal frequency, and with `alone` it carries no other tone.
+    Its `frequency` in Hz and its `phase` in turns are relative to the normal setting. `level` is
+    its RF drive. Its AOM gives `efficiency` times the field that this drive would give at the
+    normal frequency. `alone` says that the AOM carries no other tone.
     """
 
     channel: str
@@ -30,7 +34,11 @@ NO_LEAK = Leak()
 
 
 class Light(NamedTuple):
-    """The beams' levels (field amplitudes; 1 is normal), and the 397 nm cooling offset in Hz."""
+    """The 729 nm tones and the levels of the other beams, at one moment.
+
+    `doppler` is the 397 nm light that cools and detects, and `doppler_offset` is how many Hz it
+    lies above its normal frequency. `pump` is the 397 nm σ+ light.
+    """
 
     tones: tuple[Tone, ...] = ()
     doppler: float = 0.0
@@ -40,15 +48,20 @@ class Light(NamedTuple):
     repump_854: float = 0.0
     leak: Leak = NO_LEAK
 
+    @property
+    def has_729(self) -> bool:
+        """Whether any 729 nm light reaches the ion, if only through an open switch."""
+        return bool(self.tones or self.leak.tones)
+
     def without_tones(self) -> "Light":
         """Return this light less all 729 nm light."""
-        if not (self.tones or self.leak.tones):
+        if not self.has_729:
             return self
         return self._replace(tones=(), leak=self.leak._replace(tones=()))
 
 
 class Segment(NamedTuple):
-    """Constant light between two times in machine units; phases hold at the start."""
+    """Constant light between two times in machine units. Its phases are those at the start."""
 
     start_mu: int
     end_mu: int
@@ -56,7 +69,7 @@ class Segment(NamedTuple):
 
 
 class Pulse(NamedTuple):
-    """729 nm light. Times are in seconds from the programme's first operation."""
+    """729 nm light alone. Times are in seconds, and count from the shot's first operation."""
 
     start: float
     duration: float
@@ -65,22 +78,23 @@ class Pulse(NamedTuple):
 
 
 class Repump(NamedTuple):
-    """Unbroken 854 nm or 397 nm σ+ light, as stages of (duration, light)."""
+    """Unbroken 854 nm or 397 nm σ+ light, as stages of (duration, light). Times are in seconds."""
 
     start: float
     stages: tuple[tuple[float, Light], ...]
 
 
 class Quench(NamedTuple):
-    """One unbroken 729 nm tone with 854 nm or σ+ light, as stages of (duration, light)."""
+    """One unbroken 729 nm tone with 854 nm or σ+ light. Its stages are like a `Repump`'s."""
 
     start: float
     stages: tuple[tuple[float, Light], ...]
 
 
-Operations = tuple[Pulse | Repump | Quench, ...]
+Operation = Pulse | Repump | Quench
+Operations = tuple[Operation, ...]
 
 
 def end_of(operation: Repump | Quench) -> float:
-    """Return the time at which an operation's last stage ends."""
+    """Return the time in seconds at which an operation's last stage ends."""
     return operation.start + sum(duration for duration, _ in operation.stages)

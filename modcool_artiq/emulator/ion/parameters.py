@@ -1,42 +1,96 @@
-"""The emulated ion's true parameters, and the four built-in ions."""
+"""The emulated ion's true parameters, and the four built-in ions.
+
+Users give each number a flat name, such as `radial_eta_1`, in ion files and in `IonParameters`.
+`IonParameters.modes` translates those names, and the rest of the emulator works on its result.
+"""
 
 import dataclasses
 import functools
+import inspect
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TypeVar
 
 from modcool_artiq.coupling import mode_nbar
+from modcool_artiq.emulator.ion.modes import IonMode
 from modcool_artiq.emulator.ion.species import DEFAULT_SPECIES, SPECIES, Species, species_name
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import AXIAL, DEFAULT_MODES, MODE_NAMES
 
+# `mains_amplitudes` may list this many harmonics.
 MAX_HARMONICS = 20
+# Pumping at this rate, in 1/s, is over within a few nanoseconds. It is the highest one allowed.
+INSTANT_RATE = 1e10
+# The least and greatest frequency in Hz, and η, of any mode but the axial one.
+_MODE_FREQUENCY_BOUNDS = (1e5, 2e7)
+_MODE_ETA_BOUNDS = (0, 0.2)
+# The least and greatest heating rate of any mode, in quanta a second.
+_HEATING_RATE_BOUNDS = (0, 1e4)
+
+_Class = TypeVar("_Class", bound=type)
 
 
-def _number(default: Any, low: float, high: float) -> Any:
+def _number(default: float, low: float, high: float) -> float:
+    """Declare a parameter that is a number from `low` to `high`."""
     return dataclasses.field(default=default, metadata={"bounds": (low, high)})
 
 
-class Mode(NamedTuple):
-    """A mode of motion, with its Doppler n̄, and the cosines of its angles to 854 nm and field."""
+def _numbers(low: float, high: float) -> tuple[float, ...]:
+    """Declare a parameter that lists numbers from `low` to `high`, and is empty by default."""
+    return dataclasses.field(default=(), metadata={"bounds": (low, high)})
 
-    name: str
-    frequency: float
-    eta: float
-    nbar: float
-    heating_rate: float
-    repump_cosine: float
-    field_cosine: float
+
+def _with_parameters_of_every_mode(cls: _Class) -> _Class:
+    """Declare a frequency, an η and a heating rate for each mode that the class does not list.
+
+    A mode that is added to `DEFAULT_MODES` thereby gets parameters of its own.
+    """
+    annotations = inspect.get_annotations(cls)
+    for mode in DEFAULT_MODES.values():
+        names = names_of(mode.name)
+        if names.frequency in annotations:
+            continue
+        declarations = {
+            names.frequency: _number(mode.frequency, *_MODE_FREQUENCY_BOUNDS),
+            names.eta: _number(0.0, *_MODE_ETA_BOUNDS),
+            names.heating_rate: _number(0.0, *_HEATING_RATE_BOUNDS),
+        }
+        for name, declaration in declarations.items():
+            annotations[name] = float
+            setattr(cls, name, declaration)
+    cls.__annotations__ = annotations
+    return cls
+
+
+def _checked(declaration: dataclasses.Field[object], value: object) -> object:
+    """Return a parameter's value in its usual form, or raise InputError if it is not allowed."""
+    name = declaration.name
+    if name == "species":
+        return species_name(value)
+    if isinstance(declaration.default, bool):
+        if not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false, not {value!r}")
+        return value
+    low, high = declaration.metadata["bounds"]
+    if isinstance(declaration.default, tuple):
+        if not isinstance(value, tuple | list) or len(value) > MAX_HARMONICS:
+            raise InputError(f"{name} must list at most {MAX_HARMONICS} numbers, not {value!r}")
+        return tuple(check_number(name, item, low, high) for item in value)
+    return check_number(name, value, low, high)
 
 
 @dataclass(frozen=True)
+@_with_parameters_of_every_mode
 class IonParameters:
-    """An ion with its beams, in SI units; docs/emulator.md explains each. Zero turns an effect off.
+    """An ion with its beams. docs/emulator.md explains each parameter.
 
-    The defaults are the `ideal` ion.
+    Values are in SI units, with frequencies in Hz and angles in degrees. Zero turns an effect off.
+    The defaults are the `ideal` ion. Each number is declared as its default, then its two bounds.
     """
 
+    # The axial mode and the 729 nm beam.
     axial_frequency: float = _number(1.7e6, 1e5, 1e7)
     eta: float = _number(0.05, 0.005, 0.3)
     rabi_frequency: float = _number(300e3, 0, 2e6)
@@ -48,6 +102,7 @@ class IonParameters:
     stark_shift: float = _number(0.0, -1e5, 1e5)
     aom_saturation: float = _number(0.0, 0, 0.9)
 
+    # The AOMs and switches.
     aom_slope: float = _number(0.0, -1e-7, 1e-7)
     tone_delay: float = _number(0.0, 0, 20e-6)
     common_delay: float = _number(0.0, 0, 20e-6)
@@ -57,38 +112,44 @@ class IonParameters:
     rise_time: float = _number(0.0, 0, 1e-6)
     leakage: float = _number(0.0, 0, 1e-2)
 
-    radial_frequency_1: float = _number(2.4e6, 1e5, 2e7)
-    radial_frequency_2: float = _number(3.2e6, 1e5, 2e7)
-    radial_eta_1: float = _number(0.0, 0, 0.2)
-    radial_eta_2: float = _number(0.0, 0, 0.2)
+    # The other modes. Read these through `modes`.
+    radial_frequency_1: float = _number(2.4e6, *_MODE_FREQUENCY_BOUNDS)
+    radial_frequency_2: float = _number(3.2e6, *_MODE_FREQUENCY_BOUNDS)
+    radial_eta_1: float = _number(0.0, *_MODE_ETA_BOUNDS)
+    radial_eta_2: float = _number(0.0, *_MODE_ETA_BOUNDS)
 
+    # Doppler cooling.
     doppler_nbar: float = _number(14.7, 0, MAX_EMULATED_NBAR)
     doppler_detuning: float = _number(-15e6, -2e8, -1e6)
     doppler_saturation: float = _number(0.5, 1e-3, 100)
     doppler_rate: float = _number(1e4, 10, 1e7)
 
+    # Noise within a shot, and from one shot to the next.
     spin_dephasing_rate: float = _number(0.0, 0, 1e5)
     slow_dephasing_strength: float = _number(0.0, 0, 1e4)
     slow_dephasing_bandwidth: float = _number(200.0, 1e-3, 1e5)
     motional_dephasing_rate: float = _number(0.0, 0, 1e4)
-    heating_rate: float = _number(0.0, 0, 1e4)
+    heating_rate: float = _number(0.0, *_HEATING_RATE_BOUNDS)
     mains_frequency: float = _number(50.0, 10, 1000)
-    mains_amplitudes: tuple[float, ...] = _number((), -1e4, 1e4)
+    mains_amplitudes: tuple[float, ...] = _numbers(-1e4, 1e4)
     axial_jitter: float = _number(0.0, 0, 1e4)
     nbar_spread: float = _number(0.0, 0, 20)
     rabi_spread: float = _number(0.0, 0, 0.2)
     detuning_spread: float = _number(0.0, 0, 1e5)
 
-    repump_rate: float = _number(1e10, 0, 1e10)
-    pump_rate: float = _number(1e10, 0, 1e10)
+    # Repumping.
+    repump_rate: float = _number(INSTANT_RATE, 0, INSTANT_RATE)
+    pump_rate: float = _number(INSTANT_RATE, 0, INSTANT_RATE)
     recoil: bool = False
     repump_angle: float = _number(45.0, 0, 90)
     field_angle: float = _number(45.0, 0, 90)
 
+    # Detection.
     bright_rate: float = _number(100e3, 0, 1e8)
     background_rate: float = _number(0.0, 0, 1e8)
     decay_rate: float = _number(0.0, 0, 1e4)
 
+    # Hidden offsets and drift.
     carrier_offset_range: float = _number(0.0, 0, 5e5)
     axial_offset_range: float = _number(0.0, 0, 5e4)
     rabi_offset_range: float = _number(0.0, 0, 0.5)
@@ -99,34 +160,21 @@ class IonParameters:
     rabi_drift: float = _number(0.0, 0, 0.1)
     drift_time: float = _number(4 * 3600.0, 60, 1e7)
 
+    # Further parameters go last, so that the others keep their places as positional arguments.
     quench_shift: float = _number(0.0, -1e7, 1e7)
     quench_offset_range: float = _number(0.0, 0, 0.9)
-    radial_heating_rate_1: float = _number(0.0, 0, 1e4)
-    radial_heating_rate_2: float = _number(0.0, 0, 1e4)
+    radial_heating_rate_1: float = _number(0.0, *_HEATING_RATE_BOUNDS)
+    radial_heating_rate_2: float = _number(0.0, *_HEATING_RATE_BOUNDS)
     radial_offset_range: float = _number(0.0, 0, 5e5)
     radial_drift: float = _number(0.0, 0, 1e5)
     species: str = DEFAULT_SPECIES
 
     def __post_init__(self) -> None:
-        for entry in dataclasses.fields(self):
-            name, value = entry.name, getattr(self, entry.name)
-            if name == "species":
-                object.__setattr__(self, name, species_name(value))
-                continue
-            if not entry.metadata:
-                if not isinstance(value, bool):
-                    raise InputError(f"{name} must be true or false, not {value!r}")
-                continue
-            low, high = entry.metadata["bounds"]
-            if not isinstance(entry.default, tuple):
-                value = check_number(name, value, low, high)
-            elif isinstance(value, tuple | list) and len(value) <= MAX_HARMONICS:
-                value = tuple(check_number(name, item, low, high) for item in value)
-            else:
-                raise InputError(f"{name} must list at most {MAX_HARMONICS} numbers, not {value!r}")
-            object.__setattr__(self, name, value)
+        for declaration in dataclasses.fields(self):
+            value = _checked(declaration, getattr(self, declaration.name))
+            object.__setattr__(self, declaration.name, value)
 
-    def replace(self, **changes: Any) -> "IonParameters":
+    def replace(self, **changes: object) -> "IonParameters":
         """Return a copy with some parameters changed.
 
         A `decay_rate` that is the natural one follows a change of `species`.
@@ -137,54 +185,115 @@ class IonParameters:
         if "species" in changes and self.decay_rate == 1 / self.atom.d52_lifetime:
             lifetime = SPECIES[species_name(changes["species"])].d52_lifetime
             changes = {"decay_rate": 1 / lifetime, **changes}
-        return dataclasses.replace(self, **changes)
+        # The new object checks the values' types for itself.
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @property
     def atom(self) -> Species:
-        """The atomic data."""
+        """The atomic data of the ion's species."""
         return SPECIES[self.species]
 
     @functools.cached_property
-    def modes(self) -> tuple[Mode, ...]:
-        """The axial mode and the radial ones, which each beam and the field meet alike."""
-        angles = [math.radians(angle) for angle in (self.repump_angle, self.field_angle)]
-        axial = self.axial_frequency, self.eta, self.doppler_nbar, self.heating_rate
-        modes = [Mode("axial", *axial, *map(math.cos, angles))]
-        for n in (1, 2):
-            frequency, eta, heating_rate = (
-                getattr(self, f"radial_{name}_{n}") for name in ("frequency", "eta", "heating_rate")
-            )
-            nbar = mode_nbar(self.doppler_nbar, frequency / self.axial_frequency)
-            cosines = (math.sin(angle) / math.sqrt(2) for angle in angles)
-            modes.append(Mode(f"radial_{n}", frequency, eta, nbar, heating_rate, *cosines))
-        return tuple(modes)
+    def modes(self) -> tuple[IonMode, ...]:
+        """The ion's modes, in the order of `MODE_NAMES`."""
+        return tuple(self._mode(index, name) for index, name in enumerate(MODE_NAMES))
+
+    @property
+    def axial_mode(self) -> IonMode:
+        """The mode along the trap's axis."""
+        return self.modes[MODE_NAMES.index(AXIAL)]
+
+    @functools.cached_property
+    def transverse_modes(self) -> tuple[IonMode, ...]:
+        """All the modes but the axial one."""
+        return tuple(mode for mode in self.modes if not mode.is_axial)
+
+    def _mode(self, index: int, name: str) -> IonMode:
+        """Gather the flat parameters that describe one mode."""
+        names = names_of(name)
+        frequency = getattr(self, names.frequency)
+        if name == AXIAL:
+            doppler_nbar = self.doppler_nbar
+            cosine = _cosine_to_axis
+            offset_range = self.axial_offset_range
+            drift = self.axial_drift
+        else:
+            doppler_nbar = mode_nbar(self.doppler_nbar, frequency / self.axial_frequency)
+            cosine = _cosine_across_axis
+            offset_range = self.radial_offset_range
+            drift = self.radial_drift
+        return IonMode(
+            name,
+            frequency=frequency,
+            eta=getattr(self, names.eta),
+            heating_rate=getattr(self, names.heating_rate),
+            doppler_nbar=doppler_nbar,
+            at_axial_temperature=name != AXIAL,
+            index=index,
+            repump_cosine=cosine(self.repump_angle),
+            field_cosine=cosine(self.field_angle),
+            offset_range=offset_range,
+            drift=drift,
+        )
 
     @functools.cached_property
     def noiseless(self) -> bool:
         """Whether every shot sees the same Hamiltonian, and nothing but repumps disturbs it."""
-        return not any(getattr(self, name) for name in _NOISE)
+        if any(mode.heating_rate for mode in self.modes):
+            return False
+        # The thermal motion of these modes changes the Rabi frequency from shot to shot.
+        if any(mode.eta for mode in self.transverse_modes):
+            return False
+        return not any(getattr(self, name) for name in _NOISE_PARAMETERS)
 
 
-PARAMETERS = tuple(entry.name for entry in dataclasses.fields(IonParameters))
-_NOISE = (
-    *("radial_eta_1", "radial_eta_2", "spin_dephasing_rate", "slow_dephasing_strength"),
-    *("motional_dephasing_rate", "heating_rate", "mains_amplitudes", "axial_jitter"),
-    *("nbar_spread", "rabi_spread", "detuning_spread", "recoil", "leakage"),
-    *("radial_heating_rate_1", "radial_heating_rate_2"),
+PARAMETERS = tuple(declaration.name for declaration in dataclasses.fields(IonParameters))
+_NOISE_PARAMETERS = (
+    "spin_dephasing_rate",
+    "slow_dephasing_strength",
+    "motional_dephasing_rate",
+    "mains_amplitudes",
+    "axial_jitter",
+    "nbar_spread",
+    "rabi_spread",
+    "detuning_spread",
+    "recoil",
+    "leakage",
 )
 
+
+def _cosine_to_axis(angle: float) -> float:
+    """Return the cosine between the axis and a beam at `angle` degrees to it."""
+    return math.cos(math.radians(angle))
+
+
+def _cosine_across_axis(angle: float) -> float:
+    """Return the cosine between a transverse mode and a beam at `angle` degrees to the axis.
+
+    The beam is taken to make equal angles with the two transverse directions.
+    """
+    return math.sin(math.radians(angle)) / math.sqrt(2)
+
+
+def _etas_and_heating_rates_of_paper() -> dict[str, float]:
+    """Return the η and the heating rate of each mode in the paper's trap, by their flat names."""
+    values = {}
+    for mode in DEFAULT_MODES.values():
+        names = names_of(mode.name)
+        values[names.eta] = mode.eta
+        values[names.heating_rate] = mode.heating_rate
+    return values
+
+
+# docs/emulator.md says which of the values below are the paper's, and which are assumed.
 _IDEAL = IonParameters()
 _NONLINEAR = _IDEAL.replace(nonlinear=True)
 _PAPER = _NONLINEAR.replace(
-    radial_eta_1=0.02,
-    radial_eta_2=0.03,
+    **_etas_and_heating_rates_of_paper(),
     # Together these two give a spin coherence of 1/e at 1.6 ms.
     spin_dephasing_rate=50.0,
     slow_dephasing_strength=446.5,
     motional_dephasing_rate=1 / 15e-3,
-    heating_rate=10.0,
-    radial_heating_rate_1=5.0,
-    radial_heating_rate_2=3.0,
     mains_amplitudes=(30.0, 5.0, 15.0, 0.0, 5.0),
     axial_jitter=20.0,
     nbar_spread=2.0,

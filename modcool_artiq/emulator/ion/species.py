@@ -7,20 +7,24 @@ from typing import NamedTuple
 
 from modcool_artiq.errors import InputError
 
-_HBAR, _DALTON = 1.054571817e-34, 1.66053907e-27
+_HBAR = 1.054571817e-34  # J s
+_DALTON = 1.66053907e-27  # kg
 
 
 class Species(NamedTuple):
-    """Mass in daltons, wavelengths in metres, lifetimes in seconds, and shares of decays.
+    """One isotope. Its mass is in daltons, wavelengths are in metres and lifetimes in seconds.
 
-    `cooling` is the line from S1/2 to P1/2, `emission` that from P3/2 to S1/2, and `repump` that
-    from D5/2 to P3/2.
+    The cooling line is from S1/2 to P1/2, the repump line from D5/2 to P3/2, and the emission line
+    from P3/2 to S1/2. A value such as `p12_to_d32` is the share of the decays of P1/2 that end in
+    D3/2.
     """
 
+    element: str
+    symbol: str
     mass: float
-    cooling: float
-    emission: float
-    repump: float
+    cooling_wavelength: float
+    emission_wavelength: float
+    repump_wavelength: float
     p12_lifetime: float
     d52_lifetime: float
     p12_to_d32: float
@@ -34,33 +38,82 @@ class Species(NamedTuple):
 
     @property
     def repump_loss(self) -> float:
-        """The share of the ions leaving D5/2 for good that go to D3/2."""
+        """The share of the ions that a repump takes from D5/2 to D3/2, and not to S1/2."""
         return self.p32_to_d32 / (1 - self.p32_to_d52)
 
     def photon_eta(self, wavelength: float, frequency: float) -> float:
         """Return the Lamb-Dicke parameter of a photon along a mode of `frequency` Hz."""
-        extent = math.sqrt(_HBAR / (2 * self.mass * _DALTON * math.tau * frequency))
-        return math.tau / wavelength * extent
+        ground_state_extent = math.sqrt(_HBAR / (2 * self.mass * _DALTON * math.tau * frequency))
+        return math.tau / wavelength * ground_state_extent
 
 
 DEFAULT_SPECIES = "40Ca+"
 SPECIES = {
-    "40Ca+": Species(39.962, 397e-9, 393e-9, 854e-9, 6.904e-9, 1.168, 0.064, 0.0587, 0.0066),
-    "88Sr+": Species(87.906, 422e-9, 408e-9, 1033e-9, 7.39e-9, 0.3908, 0.0547, 0.0577, 0.0066),
-    "138Ba+": Species(137.905, 493e-9, 455e-9, 614e-9, 7.855e-9, 30.14, 0.2682, 0.2303, 0.0280),
+    "40Ca+": Species(
+        element="calcium",
+        symbol="Ca",
+        mass=39.962,
+        cooling_wavelength=397e-9,
+        emission_wavelength=393e-9,
+        repump_wavelength=854e-9,
+        p12_lifetime=6.904e-9,
+        d52_lifetime=1.168,
+        p12_to_d32=0.064,
+        p32_to_d52=0.0587,
+        p32_to_d32=0.0066,
+    ),
+    "88Sr+": Species(
+        element="strontium",
+        symbol="Sr",
+        mass=87.906,
+        cooling_wavelength=422e-9,
+        emission_wavelength=408e-9,
+        repump_wavelength=1033e-9,
+        p12_lifetime=7.39e-9,
+        d52_lifetime=0.3908,
+        p12_to_d32=0.0547,
+        p32_to_d52=0.0577,
+        p32_to_d32=0.0066,
+    ),
+    "138Ba+": Species(
+        element="barium",
+        symbol="Ba",
+        mass=137.905,
+        cooling_wavelength=493e-9,
+        emission_wavelength=455e-9,
+        repump_wavelength=614e-9,
+        p12_lifetime=7.855e-9,
+        d52_lifetime=30.14,
+        p12_to_d32=0.2682,
+        p32_to_d52=0.2303,
+        p32_to_d32=0.0280,
+    ),
 }
-_ELEMENTS = {"calcium": "ca", "strontium": "sr", "barium": "ba"}
+
+# The parts of a typed name: numbers, words, plus signs, and a minus sign at the end.
+_PARTS = re.compile(r"\d+|[^\W\d_]+|\+|-\W*$")
+# These words say only that the atom has lost one electron.
+_WORDS_FOR_AN_ION = ("ii", "ion")
 
 
 def species_name(text: object) -> str:
     """Return the name in `SPECIES` that text such as ⁸⁸Sr⁺, Sr-88, Sr II or strontium means."""
-    typed = unicodedata.normalize("NFKC", text).casefold() if isinstance(text, str) else ""
-    parts = re.findall(r"\d+|[^\W\d_]+|\+|-\W*$", typed.replace("mathrm", ""))
-    given = sorted(_ELEMENTS.get(part, part) for part in parts if part not in ("ii", "ion"))
-    for name in SPECIES:
-        mass, element = name[:-3], name[-3:-1].casefold()
-        if [part for part in given[given[:1] == ["+"] :] if part != mass] == [element]:
+    parts = _significant_parts(text) if isinstance(text, str) else []
+    for name, species in SPECIES.items():
+        mass_number = str(round(species.mass))
+        rest = [part for part in parts if part != mass_number]
+        if rest in ([species.symbol.casefold()], [species.element]):
             return name
     raise InputError(
         f"species must be one of {', '.join(SPECIES)}, which share one level scheme, not {text!r}"
     )
+
+
+def _significant_parts(text: str) -> list[str]:
+    """Return the lower-case parts of a typed name, less those that mean a single charge."""
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    plain = plain.replace("mathrm", "")  # The name may have been copied from LaTeX.
+    parts = [part for part in _PARTS.findall(plain) if part not in _WORDS_FOR_AN_ION]
+    if "+" in parts:
+        parts.remove("+")
+    return parts

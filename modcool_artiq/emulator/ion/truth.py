@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.emulator.ion.dynamics import noise, spectators
+from modcool_artiq.emulator.ion.dynamics import spectators, thermal
 from modcool_artiq.emulator.ion.dynamics.ensemble import Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import can_be_exact, evolve
+from modcool_artiq.emulator.ion.dynamics.fock import Floats
 from modcool_artiq.emulator.ion.light import Operations, Pulse, Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.emulator.ion.shots import Start, start_ensemble
+from modcool_artiq.emulator.ion.shots import InitialState, start_ensemble
 
 DEFAULT_TRAJECTORIES = 4096
-# Above this n̄ a density matrix is slower than trajectories are noisy.
+# Above this n̄ a density matrix takes too long, and trajectories are used even without noise.
 MAX_EXACT_NBAR = 60.0
-_CHUNK = 2048
+# At most this many trajectories are evolved at once, which bounds the memory.
+_CHUNK_SIZE = 2048
 # A mean below this is only the rounding of amplitudes in single precision.
 _ROUNDING = 1e-9
 # Within the preparation and one round, trajectories have no time to spread over many levels.
@@ -43,63 +45,105 @@ class MotionalState:
 
 
 class Look(NamedTuple):
-    """A look at `mode` when `done` operations are over, the last of them a repump or a quench."""
+    """A request for the state of `ion.modes[mode]`, at the moment when `done` operations are over.
+
+    The last of those operations must be a repump or a quench.
+    """
 
     done: int
     mode: int
 
 
+class _RunningMean:
+    """Averages what one look finds, over the chunks of trajectories."""
+
+    def __init__(self) -> None:
+        self._chunks = 0
+        self._trajectories = 0
+        self._moments = np.zeros(3)  # These are ⟨n⟩, P(0) and P(n ≥ 4).
+        self._squared_differences = np.zeros(3)
+        self._truncation = 0.0
+        self._photons = 0.0
+
+    def add(self, ensemble: Ensemble, moments: Floats, is_driven_mode: bool) -> None:
+        """Add one chunk, given the `moments` of its trajectories in the mode that is looked at."""
+        self._chunks += 1
+        self._trajectories += ensemble.count
+        self._truncation += ensemble.truncation
+        if ensemble.exact:
+            # The columns of a density matrix carry their own weights, but only in the driven mode.
+            self._moments += moments.sum(axis=1) if is_driven_mode else moments.mean(axis=1)
+            self._photons += ensemble.photons
+        else:
+            self._moments += moments.mean(axis=1)
+            self._photons += ensemble.photons / ensemble.count
+            within_pairs = moments[:, 0::2] - moments[:, 1::2]
+            self._squared_differences += np.sum(within_pairs**2, axis=1)
+
+    def result(self) -> MotionalState:
+        """Return the means with their standard errors."""
+        means = self._moments / self._chunks
+        errors = np.sqrt(self._squared_differences) / self._trajectories
+        only_rounding = means < _ROUNDING
+        means[only_rounding] = 0
+        errors[only_rounding] = 0
+        nbar, p0, tail = means.tolist()
+        nbar_err, p0_err, tail_err = errors.tolist()
+        truncation = self._truncation / self._chunks
+        photons = self._photons / self._chunks
+        return MotionalState(nbar, nbar_err, p0, p0_err, tail, tail_err, truncation, photons)
+
+
 def motional_states(
     ion: IonParameters,
     operations: Operations,
-    start: Start,
+    initial: InitialState,
     looks: Sequence[Look],
     rng: np.random.Generator,
     trajectories: int = DEFAULT_TRAJECTORIES,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> list[MotionalState]:
-    """Return the state at each look; `progress` is told the fraction that is done.
+    """Return the state at each look. `progress` is told the fraction of the work that is done.
 
-    The thermal distribution is cut into equally likely strata, with two independent trajectories
-    in each. The differences within those pairs give the errors.
+    The states come from a density matrix where that will do, and otherwise from `trajectories`.
     """
+    exact = can_be_exact(ion, operations) and initial.nbar <= MAX_EXACT_NBAR and not initial.dark
+    chunks = 1 if exact else math.ceil(trajectories / _CHUNK_SIZE)
     repumps = sum(isinstance(operation, Repump) for operation in operations)
-    exact = can_be_exact(ion, operations) and start.nbar <= MAX_EXACT_NBAR and not start.dark
-    chunks = 1 if exact else math.ceil(trajectories / _CHUNK)
-    strata = math.ceil(trajectories / chunks / 2)
-    means, variances = np.zeros((len(looks), 5)), np.zeros((len(looks), 3))
-    stops = [done for done, step in enumerate(operations, 1) if not isinstance(step, Pulse)]
-    finished = 0
+    # `evolve` stops to be observed when these numbers of operations are done.
+    stops = [done for done, last in enumerate(operations, 1) if not isinstance(last, Pulse)]
+    stops_passed = 0
+    means = [_RunningMean() for _ in looks]
 
     def observe(done: int, ensemble: Ensemble) -> None:
-        nonlocal finished
-        if done == stops[0]:
+        nonlocal stops_passed
+        if done == stops[0]:  # The photons of the preparation do not count.
             ensemble.photons = 0.0
-        for row in (row for row, look in enumerate(looks) if look.done == done):
-            moments = spectators.moments(ion, ensemble, looks[row].mode, rng)
-            summed = exact and looks[row].mode == ensemble.mode
-            means[row, :3] += moments.sum(1) if summed else moments.mean(1)
-            means[row, 3:] += ensemble.truncation, ensemble.photons / (exact or ensemble.count)
-            if not exact:
-                variances[row] += np.sum((moments[:, 0::2] - moments[:, 1::2]) ** 2, axis=1)
-        finished += 1
-        progress(finished / (len(stops) * chunks))
+        for look, mean in zip(looks, means, strict=True):
+            if look.done == done:
+                mode = ion.modes[look.mode]
+                moments = spectators.moments(ensemble, mode, rng)
+                mean.add(ensemble, moments, is_driven_mode=mode == ensemble.mode)
+        stops_passed += 1
+        progress(stops_passed / (len(stops) * chunks))
 
     for _ in range(chunks):
         if exact:
-            ensemble = Ensemble.exact_thermal(start.nbar)
-            noise.start_uncoupled(ion, ensemble, start.nbar)
+            ensemble = Ensemble.exact_thermal(ion, initial.nbar)
+            thermal.thermalise_unlit_modes(ion, ensemble, initial.nbar)
         else:
-            uniform = (np.arange(2 * strata) // 2 + rng.random(2 * strata)) / strata
-            ensemble = start_ensemble(ion, start, uniform, rng)
+            pairs = math.ceil(trajectories / chunks / 2)
+            ensemble = start_ensemble(ion, initial, _paired_quantiles(pairs, rng), rng)
             ensemble.localise = repumps > _FEW_REPUMPS
         evolve(ion, ensemble, operations, rng, observe)
-    errors = np.sqrt(variances) / (2 * strata * chunks)
-    rounding = means[:, :3] < _ROUNDING * chunks
-    means[:, :3][rounding] = errors[rounding] = 0
-    return [
-        MotionalState(nbar, error[0], p0, error[1], tail, error[2], *rest)
-        for (nbar, p0, tail, *rest), error in zip(
-            (means / chunks).tolist(), errors.tolist(), strict=True
-        )
-    ]
+    return [mean.result() for mean in means]
+
+
+def _paired_quantiles(pairs: int, rng: np.random.Generator) -> Floats:
+    """Cut the range from 0 to 1 into `pairs` equal slices, and draw two numbers in each.
+
+    Trajectories that start at these quantiles cover the thermal distribution evenly. The
+    differences within the pairs give the standard errors.
+    """
+    slices = np.arange(2 * pairs) // 2
+    return (slices + rng.random(2 * pairs)) / pairs

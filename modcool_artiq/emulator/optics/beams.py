@@ -1,31 +1,58 @@
-"""From RF through the AOMs to light."""
+"""From the RF that the cards put out, through the AOMs, to light.
+
+A beam is known by its *role* in the wiring, such as "red" or "pump". Its *level* is its field
+amplitude, where 1 is the setting in the device database.
+"""
 
 import math
 from typing import NamedTuple
 
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.registers import Registers
-from modcool_artiq.emulator.cards.topology import Source, Topology
+from modcool_artiq.emulator.cards.topology import Chip, Source, Topology
 from modcool_artiq.emulator.ion.light import Leak, Light, Tone
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.model.timing import TONES
 
-COHERENT = (*TONES, "common")
+# The ion feels the RF phase of these beams, which are those of the 729 nm light.
+COHERENT_ROLES = (*TONES, "common")
 
-
-_DELAYS = {
-    **dict.fromkeys(TONES, "tone_delay"),
+# The ion parameter that gives each beam's delay.
+_DELAY_PARAMETERS = {
+    "red": "tone_delay",
+    "blue": "tone_delay",
     "common": "common_delay",
-    **dict.fromkeys(("doppler", "detection"), "doppler_delay"),
+    "doppler": "doppler_delay",
+    "detection": "doppler_delay",
     "pump": "pump_delay",
-    **dict.fromkeys(("repump_866", "repump_854"), "repump_delay"),
+    "repump_866": "repump_delay",
+    "repump_854": "repump_delay",
 }
-# The pumping beams rise in this many steps. The others switch in the middle of their rise.
-_RISING, _RISE_STEPS = ("pump", "repump_854"), 3
+# These beams rise in `_RISE_STEPS` steps. The others switch in the middle of their rise.
+_GRADUAL_ROLES = ("pump", "repump_854")
+_RISE_STEPS = 3
+# An AOM sends light to the ion only between these multiples of its design frequency.
+_LOWEST_AOM_FREQUENCY = 0.5
+_HIGHEST_AOM_FREQUENCY = 1.5
+# A DDS's clock cycles in a machine unit are rounded to these decimals, so that 1 is exactly 1.
+_CLOCK_DECIMALS = 12
+
+# The widths of the DDS chips' words.
+_AD9910_FREQUENCY_BITS = 32
+_AD9910_PHASE_BITS = 16
+_AD9910_FULL_AMPLITUDE = 0x3FFF
+_AD9912_FREQUENCY_BITS = 48
+_AD9912_PHASE_BITS = 14
 
 
 class Optics(NamedTuple):
-    """The true optics. Each step of a beam's edge follows the RF by one of its `lags_mu`."""
+    """The true optics.
+
+    Attributes:
+        lags_mu: For each role, how long after the RF each step of an edge reaches the ion.
+        slope: The tone AOM's relative change of field for each Hz of RF.
+        leakage: The share of the RF power that passes an open switch.
+    """
 
     lags_mu: dict[str, tuple[int, ...]]
     slope: float
@@ -33,20 +60,26 @@ class Optics(NamedTuple):
 
     @classmethod
     def of(cls, ion: IonParameters, topology: Topology) -> "Optics":
-        """Return the ion's optics. No beam is quicker than its wiring states."""
+        """Return the optics of an ion. No beam is quicker than its wiring says."""
         lags_mu = {}
         for role, source in topology.sources.items():
-            delay = max(getattr(ion, _DELAYS[role]), source.beam.delay)
-            steps = _RISE_STEPS if ion.rise_time and role in _RISING else 1
-            lags = (delay + ion.rise_time * (step + 0.5) / steps for step in range(steps))
+            delay = max(getattr(ion, _DELAY_PARAMETERS[role]), source.beam.delay)
+            steps = _RISE_STEPS if ion.rise_time and role in _GRADUAL_ROLES else 1
+            lags = [delay + ion.rise_time * (step + 0.5) / steps for step in range(steps)]
             lags_mu[role] = tuple(round(lag / topology.ref_period) for lag in lags)
         return cls(lags_mu, ion.aom_slope, ion.leakage)
 
 
-class Output(NamedTuple):
-    """One beam's optical level and offset (Hz), and its RF in turns a machine unit and turns.
+class BeamOutput(NamedTuple):
+    """One beam as it leaves its AOM.
 
-    While its switch is open, `level` is 0 and `leak` is what still gets through.
+    Attributes:
+        level: Its level, which is 0 while a switch is open.
+        offset: How many Hz the light lies above its normal frequency.
+        rate: The RF's frequency, in turns a machine unit.
+        phase: The RF's phase word, in turns.
+        leak: The level that still gets through while a switch is open.
+        efficiency: The AOM's field at this frequency, over that at the normal one.
     """
 
     level: float
@@ -57,90 +90,156 @@ class Output(NamedTuple):
     efficiency: float = 1.0
 
 
-class Accumulator(NamedTuple):
-    """A DDS phase accumulator that held `turns` at `time_mu`, and gains `rate` a machine unit."""
+_ALWAYS_ON = BeamOutput(level=1.0)
+
+
+class PhaseAccumulator(NamedTuple):
+    """A DDS's phase, which was `turns` at `time_mu` and gains `rate` a machine unit."""
 
     time_mu: int = 0
     turns: float = 0.0
     rate: float = 0.0
 
     def at(self, time_mu: int) -> float:
+        """Return its phase in turns at a time that is near its own."""
         return self.turns + self.rate * (time_mu - self.time_mu)
 
-    def delayed(self, delay_mu: int) -> "Accumulator":
+    def delayed(self, delay_mu: int) -> "PhaseAccumulator":
         """Return the accumulator that does the same `delay_mu` later."""
-        return Accumulator(self.time_mu + delay_mu, self.turns, self.rate)
+        return PhaseAccumulator(self.time_mu + delay_mu, self.turns, self.rate)
 
-    def moved_to(self, time_mu: int) -> "Accumulator":
-        """Return the same accumulator from a new reference, exactly however long the time."""
+    def moved_to(self, time_mu: int) -> "PhaseAccumulator":
+        """Return the same accumulator from a new reference time, exactly however far that is."""
         turns, period_mu = self.rate.as_integer_ratio()
         gained = turns * int(time_mu - self.time_mu) % period_mu / period_mu
-        return Accumulator(time_mu, (self.turns + gained) % 1, self.rate)
+        return PhaseAccumulator(time_mu, (self.turns + gained) % 1, self.rate)
 
 
-def output(source: Source, registers: Registers, topology: Topology, optics: Optics) -> Output:
-    """Return what a beam's channel is putting out."""
+class _DdsSignal(NamedTuple):
+    """What a DDS chip plays.
+
+    Its frequency is a share of its clock's, its phase is in turns, and its amplitude is relative
+    to the beam's normal one.
+    """
+
+    frequency: float
+    phase: float
+    amplitude: float
+
+
+def output(source: Source, registers: Registers, topology: Topology, optics: Optics) -> BeamOutput:
+    """Return the beam that one channel makes with these registers."""
     beam, chip = source.beam, source.chip
+    open_switches = _open_switches(source, registers, topology)
+    if chip is None:  # The beam has only a switch.
+        if open_switches:
+            return BeamOutput(level=0.0, leak=math.sqrt(optics.leakage))
+        return _ALWAYS_ON
 
-    gate = source.rf_switch if source.switch is None else source.switch
-
-    def closes(channel: int | None) -> bool:
-        driven = channel not in topology.bidirectional or registers["drives", channel]
-        return bool(driven and registers["ttl", channel]) != (beam.invert and channel == gate)
-
-    open_switches = int(source.switch is not None and not closes(source.switch))
-    if chip is None:
-        return Output(0.0, leak=math.sqrt(optics.leakage)) if open_switches else Output(1.0)
-    closed = registers["config", chip[0]] >> chip[1] - protocol.SELECT_FIRST_DDS & 1
-    open_switches += not (closed or closes(source.rf_switch))
-    on = True
-    if source.is_ad9910:
-        ftw, pow_, asf = registers.profile(chip)
-        # With its PLL set wrongly, the chip's frequency is far from what the AOM takes.
-        on = registers.is_locked(chip, topology.plls[chip])
-        cycle, phase, amplitude = ftw / 2**32, pow_ / 2**16, asf / 0x3FFF / beam.amplitude
-    else:
-        word = registers.read(chip, protocol.AD9912_TUNING)
-        cycle, phase, amplitude = (word & 2**48 - 1) / 2**48, (word >> 48) / 2**14, float(word > 0)
-    field = amplitude * 10 ** ((beam.attenuation - registers.attenuation(chip)) / 20)
-    frequency = cycle * source.sysclk
-    # Far from its design frequency an AOM sends no light to the ion.
-    on = on and 0.5 < frequency / beam.frequency < 1.5
-    level = (field * math.sqrt(optics.leakage) ** open_switches) ** beam.passes if on else 0.0
-    return Output(
-        0.0 if open_switches else level,
-        beam.multiplier * (frequency - beam.frequency),
-        cycle * round(source.sysclk * topology.ref_period, 12),
-        phase,
-        level if open_switches else 0.0,
-        max(1 + optics.slope * (frequency - beam.frequency), 0.0),
+    signal = _dds_signal(source, chip, registers)
+    frequency = signal.frequency * source.sysclk
+    reaches_ion = _LOWEST_AOM_FREQUENCY < frequency / beam.frequency < _HIGHEST_AOM_FREQUENCY
+    if source.is_ad9910 and not registers.is_locked(chip, topology.plls[chip]):
+        reaches_ion = False  # With its PLL set wrongly, the chip is far from the AOM's frequency.
+    level = 0.0
+    if reaches_ion:
+        field = signal.amplitude * 10 ** ((beam.attenuation - registers.attenuation(chip)) / 20)
+        level = (field * math.sqrt(optics.leakage) ** open_switches) ** beam.passes
+    return BeamOutput(
+        level=0.0 if open_switches else level,
+        offset=beam.multiplier * (frequency - beam.frequency),
+        rate=signal.frequency * round(source.sysclk * topology.ref_period, _CLOCK_DECIMALS),
+        phase=signal.phase,
+        leak=level if open_switches else 0.0,
+        efficiency=max(1 + optics.slope * (frequency - beam.frequency), 0.0),
     )
 
 
-def light(outputs: dict[str, Output], phases: dict[str, float], topology: Topology) -> Light:
-    """Combine the beams; `phases` are those of the 729 nm AOMs' light, in turns."""
+def _open_switches(source: Source, registers: Registers, topology: Topology) -> int:
+    """Count the open switches in a beam's RF: a separate one, and that on its Urukul card."""
+    count = 0
+    if source.switch is not None and not _ttl_closes(source.switch, source, registers, topology):
+        count += 1
+    if source.chip is not None:
+        bus, chip_select = source.chip
+        config_bit = 1 << (chip_select - protocol.SELECT_FIRST_DDS)
+        closed_by_config = registers["config", bus] & config_bit
+        if not (closed_by_config or _ttl_closes(source.rf_switch, source, registers, topology)):
+            count += 1
+    return count
+
+
+def _ttl_closes(
+    channel: int | None, source: Source, registers: Registers, topology: Topology
+) -> bool:
+    """Tell whether the TTL on an RTIO `channel` closes one of a beam's switches."""
+    is_output = channel not in topology.bidirectional or registers["drives", channel]
+    is_high = bool(is_output and registers["ttl", channel])
+    first_switch = source.rf_switch if source.switch is None else source.switch
+    if source.beam.invert and channel == first_switch:
+        return not is_high
+    return is_high
+
+
+def _dds_signal(source: Source, chip: Chip, registers: Registers) -> _DdsSignal:
+    """Read a beam's signal from the registers of its chip."""
+    if source.is_ad9910:
+        frequency_word, phase_word, amplitude_word = registers.profile(chip)
+        return _DdsSignal(
+            frequency_word / 2**_AD9910_FREQUENCY_BITS,
+            phase_word / 2**_AD9910_PHASE_BITS,
+            amplitude_word / _AD9910_FULL_AMPLITUDE / source.beam.amplitude,
+        )
+    # An AD9912 has no amplitude word, and is silent until it has been written.
+    words = registers.read(chip, protocol.AD9912_TUNING)
+    phase_word, frequency_word = divmod(words, 2**_AD9912_FREQUENCY_BITS)
+    return _DdsSignal(
+        frequency_word / 2**_AD9912_FREQUENCY_BITS,
+        phase_word / 2**_AD9912_PHASE_BITS,
+        1.0 if words > 0 else 0.0,
+    )
+
+
+def light(outputs: dict[str, BeamOutput], phases: dict[str, float], topology: Topology) -> Light:
+    """Combine the beams into the light at the ion.
+
+    `phases` are those that the 729 nm AOMs give the light, in turns. Any that is missing is 0.
+    """
     if not outputs:
         return Light()
-    always_on = Output(1.0)
-    common = outputs.get("common", always_on)
-    tones: list[Tone] = []
-    leaking: list[Tone] = []
-    for role in TONES:
-        tone = outputs[role]
-        if level := (tone.level + tone.leak) * (common.level + common.leak):
-            phase = phases.get(role, 0.0) + phases.get("common", 0.0)
-            found = role, tone.offset + common.offset, level, phase, tone.efficiency
-            passes = tones if tone.level and common.level else leaking
-            passes.append(Tone(*found, topology.tone_aoms == 2))
+    tones, leaking_tones = _tones(outputs, phases, topology)
     # Two 397 nm beams add their intensities, and the brighter one sets the detuning.
-    blue = [outputs[role] for role in ("doppler", "detection") if role in outputs]
-    brighter, repump = max(blue), outputs["repump_854"]
+    beams_397 = [outputs[role] for role in ("doppler", "detection") if role in outputs]
+    brighter = max(beams_397)  # Outputs compare by their level first.
+    leak_397 = math.hypot(*(beam.leak for beam in beams_397))
     return Light(
-        tuple(tones),
-        math.hypot(*(beam.level for beam in blue)),
-        brighter.offset if brighter.level else 0.0,
-        outputs["pump"].level,
-        outputs.get("repump_866", always_on).level,
-        repump.level,
-        Leak(tuple(leaking), math.hypot(*(beam.leak for beam in blue)), repump.leak),
+        tones=tones,
+        doppler=math.hypot(*(beam.level for beam in beams_397)),
+        doppler_offset=brighter.offset if brighter.level else 0.0,
+        pump=outputs["pump"].level,
+        repump_866=outputs.get("repump_866", _ALWAYS_ON).level,
+        repump_854=outputs["repump_854"].level,
+        leak=Leak(leaking_tones, leak_397, outputs["repump_854"].leak),
     )
+
+
+def _tones(
+    outputs: dict[str, BeamOutput], phases: dict[str, float], topology: Topology
+) -> tuple[tuple[Tone, ...], tuple[Tone, ...]]:
+    """Return the 729 nm tones that are on, and those that only leak, after the common AOM."""
+    common = outputs.get("common", _ALWAYS_ON)
+    has_own_aom = topology.tone_aoms == len(TONES)
+    lit = []
+    leaking = []
+    for role in TONES:
+        beam = outputs[role]
+        level = (beam.level + beam.leak) * (common.level + common.leak)
+        if not level:
+            continue
+        phase = phases.get(role, 0.0) + phases.get("common", 0.0)
+        tone = Tone(role, beam.offset + common.offset, level, phase, beam.efficiency, has_own_aom)
+        if beam.level and common.level:
+            lit.append(tone)
+        else:
+            leaking.append(tone)
+    return tuple(lit), tuple(leaking)

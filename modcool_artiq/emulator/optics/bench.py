@@ -1,4 +1,4 @@
-"""The optical table: it turns queued events into light on the ion, as time passes."""
+"""The optical table: as time passes, it turns queued RTIO events into light on the ion."""
 
 from dataclasses import dataclass, field
 
@@ -7,42 +7,64 @@ from modcool_artiq.emulator.cards.registers import Registers
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.light import Light, Segment
-from modcool_artiq.emulator.optics.beams import COHERENT, Accumulator
-from modcool_artiq.emulator.optics.flight import Flight
-from modcool_artiq.emulator.optics.passages import Passage, Passages
-from modcool_artiq.emulator.optics.replay import Replay, Update
+from modcool_artiq.emulator.optics.beam_paths import BeamPaths
+from modcool_artiq.emulator.optics.beams import COHERENT_ROLES, PhaseAccumulator
+from modcool_artiq.emulator.optics.effects import BurstEffect, EffectCache
+from modcool_artiq.emulator.optics.player import DdsUpdate, EventPlayer
 
 
 @dataclass
-class Recording:
+class BenchRecording:
     """The events that fired and the light that they made, in absolute machine units."""
 
     events: list[Event] = field(default_factory=list)
     segments: list[Segment] = field(default_factory=list)
 
 
+Recording = BenchRecording
+
+
 class Bench:
-    """Holds events until their time has come. A stretch seen before is not worked out again."""
+    """Holds events until their time has come, and then gives the ion their light.
+
+    Events whose effect is known from an earlier shot are not played again. A message for each
+    event that fails is appended to `errors`.
+
+    Attributes:
+        time_mu: The time up to which the ion has had its light.
+        queue: The bursts of events that have not fired yet, each with its start time.
+        recording: While this is set, every event is played, and is noted in it with its light.
+    """
 
     def __init__(self, topology: Topology, ion: Ion, errors: list[str]) -> None:
-        self._topology, self._ion, self._errors = topology, ion, errors
+        self._topology = topology
+        self._ion = ion
+        self._errors = errors
         self.time_mu = 0
-        self.recording: Recording | None = None
         self.queue: Bursts = []
-        self._updates: list[Update] = []
-        self._restarts: dict[frozenset[str], tuple[int, Passage]] = {}
-        self._flight: Flight | None = None
-        self._script = ion.new_script()
-        # Whether nothing is on its way to the ion, and no programme awaits cooling light.
+        self.recording: BenchRecording | None = None
+
+        self._effects = EffectCache(topology, ion, self._current_accumulators)
+        self._state = self._effects.state(Registers.at_start_up(topology))
+        self._accumulators = {
+            role: PhaseAccumulator()
+            for role, source in topology.sources.items()
+            if role in COHERENT_ROLES and source.chip is not None
+        }
+        # Known effects restart phases too, but `_accumulators` is updated only when it is needed.
+        # This holds the last effect that restarted each set of beams, with its start time.
+        self._pending_restarts: dict[frozenset[str], tuple[int, BurstEffect]] = {}
+
+        # These hold what is unfinished when events have been played up to `time_mu`.
+        self._dds_updates: list[DdsUpdate] = []
+        self._paths: BeamPaths | None = None
+        self._reader = ion.new_reader()
+        # Whether nothing is on its way to the ion, and no shot awaits its cooling light.
         self._settled = True
-        self._passages = Passages(topology, ion, self._current_accumulators)
-        self._state = self._passages.state(Registers.at_start_up(topology))
-        coherent = (role for role, s in topology.sources.items() if role in COHERENT and s.chip)
-        self._accumulators = dict.fromkeys(coherent, Accumulator())
 
     @property
     def registers(self) -> Registers:
-        """The crate's registers now; not to be changed."""
+        """The crate's registers now. They must not be changed."""
         return self._state.registers
 
     @property
@@ -53,78 +75,97 @@ class Bench:
     def reset(self) -> None:
         """Drop the queued events, which may cut an SPI transaction short."""
         self.queue = []
-        self._state = self._passages.state(self.registers.after_reset())
+        self._state = self._effects.state(self.registers.after_reset())
 
     def run_until(self, until_mu: int) -> None:
-        """Fire the events before `until_mu`, and let the ion live up to then."""
+        """Fire the events before `until_mu`, and give the ion its light up to then."""
         since_mu, ion = self.time_mu, self._ion
         if until_mu <= since_mu:
             return
-        if self._passages.sheet is not ion.nominal:  # A test or the controller has changed it.
-            self._passages = Passages(self._topology, ion, self._current_accumulators)
-            self._state = self._passages.state(self.registers)
-        due, state = self._take_due(until_mu), self._state
-        if not (self._settled and state.steps) or self.recording:
-            self._work_out(due, until_mu)
+        if self._effects.data_sheet is not ion.nominal:  # A test or the controller has changed it.
+            self._effects = EffectCache(self._topology, ion, self._current_accumulators)
+            self._state = self._effects.state(self.registers)
+        due = self._take_due(until_mu)
+        is_cooling_steadily = self._settled and self._state.intervals
+        if not is_cooling_steadily or self.recording is not None:
+            self._play_events(due, until_mu)
         elif not due:
-            ion.take(state.steps, since_mu, since_mu, until_mu)
+            ion.illuminate(self._state.intervals, since_mu, since_mu, until_mu)
         else:
-            passage, start_mu = self._passages.find(state, due), due[0][0]
+            start_mu = due[0][0]
+            effect = self._effects.effect(self._state, due)
             if (
-                passage
-                and since_mu <= start_mu + passage.first_mu
-                and start_mu + passage.settled_mu <= until_mu
+                effect is not None
+                and since_mu <= start_mu + effect.first_mu
+                and start_mu + effect.settled_mu <= until_mu
             ):
-                self._state = passage.state
-                self._restarts[passage.restarted] = start_mu, passage
-                ion.take(passage.steps, start_mu, since_mu, until_mu)
+                self._state = effect.final_state
+                self._pending_restarts[effect.restarted_roles] = start_mu, effect
+                ion.illuminate(effect.intervals, start_mu, since_mu, until_mu)
             else:
-                self._work_out(due, until_mu)
+                self._play_events(due, until_mu)
         self.time_mu = until_mu
 
     def _take_due(self, until_mu: int) -> Bursts:
-        queue, self.queue = self.queue, []
-        for start_mu, events in queue:
-            if start_mu + events.last_mu >= until_mu:
-                break
-        else:
-            return queue
+        """Remove the events before `until_mu` from the queue, and return them."""
+        queue = self.queue
+        self.queue = []
+        for start_mu, burst in queue:
+            if start_mu + burst.last_mu >= until_mu:
+                return self._requeue_late_events(queue, until_mu)
+        return queue
+
+    def _requeue_late_events(self, bursts: Bursts, until_mu: int) -> Bursts:
+        """Put the events from `until_mu` on back in the queue, and return the others."""
         due: Bursts = []
-        for start_mu, events in queue:
-            if start_mu + events.first_mu >= until_mu:
-                self.queue.append((start_mu, events))
-            elif start_mu + events.last_mu < until_mu:
-                due.append((start_mu, events))
+        for start_mu, burst in bursts:
+            if start_mu + burst.first_mu >= until_mu:
+                self.queue.append((start_mu, burst))
+            elif start_mu + burst.last_mu < until_mu:
+                due.append((start_mu, burst))
             else:
-                early, late = parted(events, until_mu - start_mu)
+                early, late = parted(burst, until_mu - start_mu)
                 due.append((start_mu, early))
                 self.queue.append((start_mu, late))
         return due
 
-    def _current_accumulators(self) -> dict[str, Accumulator]:
+    def _current_accumulators(self) -> dict[str, PhaseAccumulator]:
+        """Bring the 729 nm beams' phase accumulators up to date, and return them."""
         restarts = [
             (accumulator.delayed(start_mu), role)
-            for start_mu, passage in self._restarts.values()
-            for role, accumulator in passage.accumulators.items()
+            for start_mu, effect in self._pending_restarts.values()
+            for role, accumulator in effect.accumulators.items()
         ]
-        self._restarts.clear()
-        self._accumulators.update((role, accumulator) for accumulator, role in sorted(restarts))
+        self._pending_restarts.clear()
+        for accumulator, role in sorted(restarts):  # They sort by time, so the latest stays.
+            self._accumulators[role] = accumulator
         return self._accumulators
 
-    def _work_out(self, due: Bursts, until_mu: int) -> None:
-        """Play events one by one."""
-        events, state, since_mu = in_order(due, 0), self._state, self.time_mu
-        before = state.registers, state.outputs, self._current_accumulators(), self._updates
-        replay = Replay(self._topology, self._passages.optics, *before, since_mu, self._flight)
-        replay.play(events)
-        replay.finish(until_mu)
-        self._flight = None if replay.flight.settled else replay.flight
-        self._state, self._settled = self._passages.state(replay.registers), False
-        for kind, channel, time_mu in replay.errors:
-            self._errors.append(f"{kind} on {self._topology.name(channel)} at {time_mu} mu")
-        if self.recording:
+    def _play_events(self, due: Bursts, until_mu: int) -> None:
+        """Play the events one by one, and give the ion its light up to `until_mu`."""
+        since_mu = self.time_mu
+        events = in_order(due, 0)
+        player = EventPlayer(
+            self._topology,
+            self._effects.optics,
+            self._state.registers,
+            self._state.outputs,
+            self._current_accumulators(),
+            self._dds_updates,
+            since_mu,
+            self._paths,
+        )
+        player.play(events)
+        player.finish(until_mu)
+        self._paths = None if player.paths.settled else player.paths
+        self._state = self._effects.state(player.registers)
+        for error, channel, time_mu in player.dropped:
+            self._errors.append(f"{error} on {self._topology.name(channel)} at {time_mu} mu")
+        if self.recording is not None:
             self.recording.events += events
-            self.recording.segments += replay.segments
-        steps = self._script.read(replay.segments, since_mu, self._ion.nominal)
-        self._settled = self._script.settled and not (self._updates or self._flight)
-        self._ion.take(steps, since_mu, since_mu, until_mu)
+            self.recording.segments += player.segments
+
+        self._settled = False  # It must stay so if the reader refuses the light.
+        intervals = self._reader.read(player.segments, since_mu, self._ion.nominal)
+        self._settled = self._reader.between_shots and not self._dds_updates and self._paths is None
+        self._ion.illuminate(intervals, since_mu, since_mu, until_mu)

@@ -9,7 +9,7 @@ from scipy.special import eval_genlaguerre
 from modcool_artiq import plan
 from modcool_artiq.emulator import CutoffError, IonParameters, NotEmulated, load_ion
 from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.emulator.ion.dynamics import ensemble
+from modcool_artiq.emulator.ion.dynamics import cutoff
 from modcool_artiq.emulator.ion.light import Pulse
 
 IDEAL = IonParameters()
@@ -137,7 +137,7 @@ def test_heating_during_a_far_push_and_its_return_is_all_that_remains():
 def test_population_at_the_edge_is_an_error(monkeypatch):
     with pytest.raises(CutoffError, match="Fock levels"):
         emulated(IDEAL, (force(2e-6, 2e-3),), count=2)
-    monkeypatch.setattr(ensemble, "_levels_needed", lambda top, reach: np.full(len(top), 10.0))
+    monkeypatch.setattr(cutoff, "_levels_needed", lambda top, reach: np.full(len(top), 10.0))
     with pytest.raises(CutoffError, match="reached the edge"):
         emulated(IDEAL, (force(2e-6, 80e-6),), count=2)
 

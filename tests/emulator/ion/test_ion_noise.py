@@ -13,7 +13,7 @@ from modcool_artiq.emulator import IonParameters, load_ion
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.dynamics.ensemble import D_THREE_HALVES, OTHER_ZEEMAN
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
-from modcool_artiq.emulator.ion.dynamics.repump import emission_cosines, mean_recoil
+from modcool_artiq.emulator.ion.dynamics.recoil import emission_cosines, mean_recoil
 from modcool_artiq.emulator.ion.light import Light, Repump
 from modcool_artiq.experiments.base import IonExperiment
 
@@ -140,10 +140,10 @@ def test_heating_adds_the_stated_quanta_at_any_temperature():
 @pytest.mark.parametrize(("is_pi", "pattern"), [(True, (1, -1)), (False, (1, 1))])
 def test_photons_follow_the_dipole_pattern(is_pi, pattern):
     rng, flags = np.random.default_rng(0), np.full(80_000, is_pi)
-    along = emission_cosines(IDEAL.replace(field_angle=0), flags, rng)
+    along = emission_cosines(IDEAL.replace(field_angle=0).axial_mode, flags, rng)
     cumulative = np.polynomial.Polynomial([pattern[0], 0, pattern[1]]).integ(lbnd=-1)
     assert stats.kstest(along, cumulative / cumulative(1)).pvalue > 1e-4
-    across = emission_cosines(IDEAL.replace(field_angle=90), flags, rng)
+    across = emission_cosines(IDEAL.replace(field_angle=90).axial_mode, flags, rng)
     assert np.mean(across**2) == pytest.approx((1 - np.mean(along**2)) / 2, rel=0.03)
 
 
@@ -157,7 +157,7 @@ def test_recoil_heats_only_the_part_that_is_repumped(angle):
     expected = quantum * (along / 854e-9**2 + (2 * pi + sigma) / 3 / 393e-9**2)
     # Pumped at once, they absorb those in phase: the mean square of their number is 15, not 3.
     expected += quantum * (5 * along + 1 / 3) / 397e-9**2
-    assert mean_recoil(ion) == pytest.approx(expected, rel=0.015)
+    assert mean_recoil(ion, ion.axial_mode) == pytest.approx(expected, rel=0.015)
 
     def quanta(share):
         flip = tone(2e-6, PI_TIME * math.asin(math.sqrt(share)) / (math.pi / 2))
@@ -172,8 +172,10 @@ def test_pumping_photons_add_in_phase_only_within_a_trap_period():
     light = tone(2e-6, PI_TIME), repump(5e-6, 50e-6)
     ions = [IDEAL.replace(recoil=True, field_angle=0, pump_rate=rate) for rate in (1e6, 1e7)]
     for ion in ions:
-        assert emulated(ion, light, count=70_000)[0][1] == pytest.approx(mean_recoil(ion), rel=0.05)
-    assert mean_recoil(ions[1]) > 1.5 * mean_recoil(ions[0])
+        assert emulated(ion, light, count=70_000)[0][1] == pytest.approx(
+            mean_recoil(ion, ion.axial_mode), rel=0.05
+        )
+    assert mean_recoil(ions[1], ions[1].axial_mode) > 1.5 * mean_recoil(ions[0], ions[0].axial_mode)
 
 
 @pytest.mark.parametrize(

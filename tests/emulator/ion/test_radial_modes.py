@@ -14,7 +14,7 @@ from modcool_artiq import Round, Schedule, plan
 from modcool_artiq.emulator import IonParameters, NotEmulated, load_ion
 from modcool_artiq.emulator.ion.dynamics import spectators
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
-from modcool_artiq.emulator.ion.dynamics.repump import mean_recoil
+from modcool_artiq.emulator.ion.dynamics.recoil import mean_recoil
 from modcool_artiq.emulator.ion.light import Pulse
 from modcool_artiq.model.modes import MODE_NAMES
 
@@ -41,12 +41,12 @@ SEQUENCES = {
 
 
 def means(ion, ensemble, mode):
-    return spectators.moments(ion, ensemble, mode, np.random.default_rng(0))[:2].mean(axis=1)
+    return spectators.moments(ensemble, ion.modes[mode], np.random.default_rng(0))[:2].mean(axis=1)
 
 
 @pytest.mark.parametrize("name", SEQUENCES)
 def test_two_modes_follow_the_master_equation(name):
-    nbars = [mode.nbar for mode in TWO.replace(doppler_nbar=0.3).modes[:2]]
+    nbars = [mode.doppler_nbar for mode in TWO.replace(doppler_nbar=0.3).modes[:2]]
     expected = two_modes(TWO, SEQUENCES[name], nbars, levels=(9, 7))
     ensemble = evolved(TWO, SEQUENCES[name], 0.3, 70_000)
     dark = ensemble.dark_probability().mean()
@@ -57,13 +57,14 @@ def test_two_modes_follow_the_master_equation(name):
 def test_recoil_and_heating_reach_the_modes_that_are_not_driven():
     ion = IonParameters(recoil=True, radial_eta_1=0.005, radial_heating_rate_2=100, pump_rate=1e6)
     ensemble = evolved(ion, (tone(2e-6, 0.5 / 300e3), repump(5e-6, 50e-6), repump(1e-3)))
-    assert means(ion, ensemble, 1)[0] == pytest.approx(mean_recoil(ion, 1), rel=0.05)
-    assert means(ion, ensemble, 2)[0] == pytest.approx(mean_recoil(ion, 2) + 0.1, rel=0.02)
+    assert means(ion, ensemble, 1)[0] == pytest.approx(mean_recoil(ion, ion.modes[1]), rel=0.05)
+    assert means(ion, ensemble, 2)[0] == pytest.approx(
+        mean_recoil(ion, ion.modes[2]) + 0.1, rel=0.02
+    )
     # Every photon's momentum is shared out among the three axes, whatever the angles.
     turned = ion.replace(field_angle=10, repump_angle=80)
     energies = [
-        sum(mean_recoil(x, index) * mode.frequency for index, mode in enumerate(x.modes))
-        for x in (ion, turned)
+        sum(mean_recoil(x, mode) * mode.frequency for mode in x.modes) for x in (ion, turned)
     ]
     assert energies[0] == pytest.approx(energies[1], rel=0.01)
 
@@ -90,7 +91,7 @@ def test_with_cold_radial_modes_a_carrier_flop_decays_as_little_as_theory_says()
     assert max(nbars[1:]) < 0.15
     evolve(ion, ensemble, (flop,), rng)
     assert ensemble.dark_probability().mean() == pytest.approx(theory(nbars), abs=0.01)
-    hot = theory([mode.nbar for mode in ion.modes])
+    hot = theory([mode.doppler_nbar for mode in ion.modes])
     assert emulated(ion, (flop,), 3, 24_000)[0][0] == pytest.approx(hot, abs=0.015)
     assert theory(nbars) > hot + 0.3
 
@@ -102,7 +103,7 @@ def test_simulate_follows_each_rounds_mode_and_reports_all_three(emulated_lab):
     ]
     lab = emulated_lab("paper", nbar=3)
     found = lab.simulate(Schedule([*radial, Round(sideband=2.0)]), 4096)
-    doppler = [mode.nbar for mode in lab.ion.parameters.modes]
+    doppler = [mode.doppler_nbar for mode in lab.ion.parameters.modes]
     assert list(found.modes) == list(MODE_NAMES) == [mode.name for mode in lab.ion.parameters.modes]
     assert found.initial.nbar == pytest.approx(doppler[2], abs=0.2)
     assert found.rounds[1].nbar < 0.05 < 2 < found.final.nbar
@@ -120,7 +121,7 @@ def test_a_quench_may_turn_from_mode_to_mode_and_back():
 
 def test_modular_rounds_cool_a_radial_mode_as_they_would_an_axial_one_like_it(emulated_lab):
     ion = IonParameters(nonlinear=True, eta=0.005, radial_eta_2=0.05, doppler_nbar=6)
-    nbar = ion.modes[2].nbar
+    nbar = ion.modes[2].doppler_nbar
     rounds = plan(nbar, 3, "paper").rounds
     alike = ion.replace(axial_frequency=3.2e6, eta=0.05, radial_eta_2=0, doppler_nbar=nbar)
     expected = emulated_lab(alike).simulate(Schedule(rounds)).final

@@ -9,7 +9,7 @@ from modcool_artiq import Round, Schedule, plan
 from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.ion.dynamics.ensemble import Ensemble
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
-from modcool_artiq.emulator.ion.shots import Programme, Shots, Start
+from modcool_artiq.emulator.ion.shots import InitialState, ShotCache, ShotLight
 
 ION = load_ion("paper").replace(repump_rate=1e10, pump_rate=1e10, rabi_spread=0.2)
 
@@ -25,11 +25,11 @@ def light(contractions):
 
 def test_shots_of_related_coolings_are_unbiased_and_binomial():
     lengths = (2, 1, 3, 0)
-    programmes = [Programme((repump(), *light(length))) for length in lengths]
-    shots = Shots(ION, np.random.default_rng(0))
+    points = [ShotLight((repump(), *light(length))) for length in lengths]
+    shots = ShotCache(ION, np.random.default_rng(0))
     dark = np.array(
         [
-            [[shots.is_dark(programme, Start(2.0)) for _ in range(50)] for programme in programmes]
+            [[shots.is_dark(shot, InitialState(2.0)) for _ in range(50)] for shot in points]
             for _ in range(300)
         ]
     )
@@ -55,19 +55,19 @@ def work(monkeypatch):
 
 
 def scan(shots, contractions, points, count):
-    """Take `count` shots of each point, in passes of 50, and return the programmes."""
+    """Take `count` shots of each point, in passes of 50, and return the points' light."""
     *cooling, probe = light(contractions)
     probes = [probe._replace(duration=1e-6 * (1 + point)) for point in range(points)]
-    programmes = [Programme((repump(), *cooling, probe)) for probe in probes]
+    lights = [ShotLight((repump(), *cooling, probe)) for probe in probes]
     for _ in range(count // 50):
-        for programme in programmes:
+        for shot in lights:
             for _ in range(50):
-                shots.is_dark(programme, Start(1.0))
-    return programmes
+                shots.is_dark(shot, InitialState(1.0))
+    return lights
 
 
 def test_no_trajectory_serves_one_cooling_twice(work):
-    shots = Shots(ION, np.random.default_rng(0))
+    shots = ShotCache(ION, np.random.default_rng(0))
     for contractions in (2, 3, 1, 3):
         scan(shots, contractions, 3, 200)
     seen = {}
@@ -80,19 +80,19 @@ def test_no_trajectory_serves_one_cooling_twice(work):
 
 
 def test_a_scan_like_the_last_is_computed_at_once_and_none_of_it_in_vain(work):
-    shots = Shots(ION, np.random.default_rng(0))
+    shots = ShotCache(ION, np.random.default_rng(0))
     scan(shots, 0, 5, 300)
     work["cooled"].clear(), work["probed"].clear()
-    programmes = scan(shots, 1, 5, 300)
+    points = scan(shots, 1, 5, 300)
     assert [len(fields) for _, fields in work["cooled"]] == [1500]
     assert [len(fields) for _, fields in work["probed"]] == [300] * 5
-    shots.is_dark(programmes[0], Start(1.0))  # One shot taken again is no further pass.
+    shots.is_dark(points[0], InitialState(1.0))  # One shot taken again is no further pass.
     assert len(work["cooled"][-1][1]) <= 600
 
 
 def test_rare_heating_kicks_find_room_in_the_fock_space():
-    ensemble = Ensemble(np.full(8000, 82))
     ion, rng = load_ion("ideal").replace(heating_rate=100), np.random.default_rng(0)
+    ensemble = Ensemble(ion, np.full(8000, 82))
     evolve(ion, ensemble, (tone(0, 2e-6),), rng)
     assert ensemble.motional_moments()[0].max() > 82.02
     assert ensemble.truncation * ensemble.count < 1e-4

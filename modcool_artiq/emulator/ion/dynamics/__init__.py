@@ -1,4 +1,6 @@
-"""The quantum evolution of a batch of trajectories under pulses, repumps and noise.
+"""The quantum evolution of many trajectories under pulses, repumps and noise.
 
-It uses the ion's parameters and its light.
+A *trajectory* is the wavefunction of one shot, with random jumps. An `Ensemble` holds many of them,
+and `evolution.evolve` takes it through a shot's operations. The spin state |+Z⟩ is in S1/2 and
+glows, and |−Z⟩ is in D5/2 and is dark.
 """

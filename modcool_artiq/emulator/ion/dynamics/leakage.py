@@ -5,63 +5,99 @@ import math
 import numpy as np
 
 from modcool_artiq.emulator.ion import fluorescence
-from modcool_artiq.emulator.ion.dynamics import fock, lines, noise
+from modcool_artiq.emulator.ion.dynamics import cutoff, fock, heating, lines
 from modcool_artiq.emulator.ion.dynamics.ensemble import OTHER_ZEEMAN, QUBIT, Ensemble
-from modcool_artiq.emulator.ion.dynamics.repump import photon_eta
+from modcool_artiq.emulator.ion.dynamics.fock import Indices
+from modcool_artiq.emulator.ion.dynamics.lines import DrivenLine
 from modcool_artiq.emulator.ion.light import Leak, Pulse, Tone
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
 # A leaking tone is left out if it could turn the spin by less than this many radians.
 _SMALLEST_TURN = 0.02
-# Rare scattering is applied to a random few of the trajectories, each this strongly.
-_STRENGTH = 0.05
+# To save work, a smaller chance to scatter is raised to this, for a random few of the trajectories.
+_LEAST_CHANCE = 0.05
 # The share of scattered photons that leave the ion in the other Zeeman level of S1/2.
-_STRAYING = 1 / 3
+_ZEEMAN_CHANGE_SHARE = 1 / 3
+# The spin indices of |+Z⟩ and |−Z⟩.
+_BRIGHT = 0
+_DARK = 1
 
 
 def felt_tones(ion: IonParameters, leak: Leak, duration: float) -> tuple[Tone, ...]:
-    """Return the leaking tones that matter in a dark spell of `duration` seconds."""
-    if all(math.tau * ion.rabi_frequency * t.level * duration < _SMALLEST_TURN for t in leak.tones):
+    """Return the leaking tones that matter in a dark time of `duration` seconds.
+
+    Two tones are both kept only if they make a force. Otherwise the stronger one is.
+    """
+    rabi = math.tau * ion.rabi_frequency
+    if all(rabi * tone.level * duration < _SMALLEST_TURN for tone in leak.tones):
         return ()
-    driven = {t: lines.Spectrum(ion, Pulse(0.0, duration, (t,))).lines[0] for t in leak.tones}
-
-    def turn(tone: Tone) -> float:
-        line, mode = driven[tone], driven[tone].mode or 0
-        coupling = lines.strength(ion, mode, abs(line.order), ion.modes[mode].nbar)
-        return line.rabi * duration * (coupling if line.order else 1)
-
-    felt = tuple(tone for tone in leak.tones if turn(tone) > _SMALLEST_TURN)
-    orders, modes = ({driven[tone][field] for tone in felt} for field in (0, 1))
-    if len(felt) == 2 and (orders != {-1, 1} or len(modes) > 1):
-        return (max(felt, key=turn),)
+    line_of = {
+        tone: lines.PulseSpectrum(ion, Pulse(0.0, duration, (tone,))).lines[0]
+        for tone in leak.tones
+    }
+    turn_by = {tone: _largest_turn(ion, line, duration) for tone, line in line_of.items()}
+    felt = tuple(tone for tone in leak.tones if turn_by[tone] > _SMALLEST_TURN)
+    if len(felt) == 2:
+        first, second = (line_of[tone] for tone in felt)
+        is_force = first.mode == second.mode and {first.order, second.order} == {-1, 1}
+        if not is_force:
+            return (max(felt, key=lambda tone: turn_by[tone]),)
     return felt
+
+
+def _largest_turn(ion: IonParameters, line: DrivenLine, duration: float) -> float:
+    """Return roughly the radians by which a tone would turn the spin, if it were on resonance."""
+    turn = line.rabi * duration
+    if line.mode is not None:
+        turn *= lines.sideband_strength(ion, line.mode, abs(line.order), line.mode.doppler_nbar)
+    return turn
 
 
 def scatter(
     ion: IonParameters, ensemble: Ensemble, leak: Leak, duration: float, rng: np.random.Generator
 ) -> None:
     """Let 397 nm light scatter from |+Z⟩, and 854 nm light from |−Z⟩, for `duration` seconds."""
-    rates = fluorescence.scattering_rate(ion, leak.doppler), ion.repump_rate * leak.repump_854**2
-    for spin, rate in enumerate(rates):
-        if not (chance := -math.expm1(-rate * duration)):
-            continue
-        strength = max(chance, _STRENGTH)
-        chosen = np.flatnonzero(rng.random(ensemble.count) * strength < chance)
-        if not len(chosen):
-            continue
-        draws, jumps = rng.random(len(chosen)), np.zeros(len(chosen), bool)
-        for psi, rows in ensemble.states(chosen):
-            populations = fock.spin_populations(psi)
-            jumps[rows] = jumped = draws[rows] * populations.sum(0) < strength * populations[spin]
-            scattered = psi[spin][:, jumped]
-            psi[spin] *= math.sqrt(1 - strength)
-            psi[0][:, jumped], psi[1][:, jumped] = scattered, 0
-            psi /= np.sqrt(fock.spin_populations(psi).sum(axis=0))
-        chosen = chosen[jumps]
-        strayed = chosen[rng.random(len(chosen)) < _STRAYING]
-        ensemble.level[strayed] = np.where(ensemble.level[strayed] == QUBIT, OTHER_ZEEMAN, QUBIT)
-        ensemble.photons += len(chosen)
-        if ion.recoil and len(chosen):
-            sizes = photon_eta(ion, ion.atom.cooling, ensemble.mode) * rng.random(len(chosen))
-            ensemble.allow(chosen, sizes)
-            noise.kick(ensemble, chosen, sizes, rng)
+    rates = {
+        _BRIGHT: fluorescence.scattering_rate(ion, leak.doppler),
+        _DARK: ion.repump_rate * leak.repump_854**2,
+    }
+    for spin, rate in rates.items():
+        chance = -math.expm1(-rate * duration)
+        if chance:
+            scattered = _draw_jumps(ensemble, spin, chance, rng)
+            if len(scattered):
+                _emit(ion, ensemble, scattered, rng)
+
+
+def _draw_jumps(ensemble: Ensemble, spin: int, chance: float, rng: np.random.Generator) -> Indices:
+    """Let one spin state jump to |+Z⟩ with this `chance`, and return the trajectories that did."""
+    raised_chance = max(chance, _LEAST_CHANCE)
+    exposed = np.flatnonzero(rng.random(ensemble.count) * raised_chance < chance)
+    if not len(exposed):
+        return exposed
+    draws = rng.random(len(exposed))
+    all_jumps = np.zeros(len(exposed), bool)
+    for psi, positions in ensemble.states(exposed):
+        populations = fock.spin_populations(psi)
+        jumped = draws[positions] * populations.sum(axis=0) < raised_chance * populations[spin]
+        all_jumps[positions] = jumped
+        motion_after_jump = psi[spin][:, jumped]
+        psi[spin] *= math.sqrt(1 - raised_chance)
+        psi[_BRIGHT][:, jumped] = motion_after_jump
+        psi[_DARK][:, jumped] = 0
+        psi /= np.sqrt(fock.spin_populations(psi).sum(axis=0))
+    return exposed[all_jumps]
+
+
+def _emit(
+    ion: IonParameters, ensemble: Ensemble, scattered: Indices, rng: np.random.Generator
+) -> None:
+    """Give each trajectory that has `scattered` a photon its new Zeeman level and its recoil."""
+    changed = scattered[rng.random(len(scattered)) < _ZEEMAN_CHANGE_SHARE]
+    ensemble.level[changed] = np.where(ensemble.level[changed] == QUBIT, OTHER_ZEEMAN, QUBIT)
+    ensemble.photons += len(scattered)
+    if ion.recoil:
+        eta = ion.atom.photon_eta(ion.atom.cooling_wavelength, ensemble.mode.frequency)
+        sizes = eta * rng.random(len(scattered))
+        cutoff.allow_kicks(ensemble, scattered, sizes)
+        heating.displace_at_random(ensemble, scattered, sizes, rng)

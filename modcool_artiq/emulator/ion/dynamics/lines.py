@@ -1,7 +1,10 @@
-"""The 729 nm spectrum: which line a tone drives, and what the lines beside it add."""
+"""The 729 nm spectrum: which line a tone drives, and what the lines beside it add.
+
+Rabi frequencies, offsets, shifts and widths are angular here, in rad/s. An *offset* is a distance
+from the carrier. A sideband's *order* is the quanta that it adds, so the red ones' are negative.
+"""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,148 +15,222 @@ from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.emulator.ion.dynamics import fock
 from modcool_artiq.emulator.ion.dynamics.fock import Floats
 from modcool_artiq.emulator.ion.light import Pulse, Tone
+from modcool_artiq.emulator.ion.modes import IonMode
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
+# Sidebands are emulated up to this order. In a table by order, the carrier is in this row.
 MAX_ORDER = 4
 ORDERS = np.arange(-MAX_ORDER, MAX_ORDER + 1)
 # A line of a second mode is left out, unless the light would excite it by more than this.
 _MOST_NEGLECTED = 0.3
+# A spectator is taken to stay below this many times its Doppler n̄ + 1.
+_HOTTEST_SPECTATOR = 10
+# The estimate of a sideband's coupling grows with n̄, but the true one levels off near this.
+_STRONGEST_SIDEBAND = 0.5
+# A line is given at least this width in rad/s, so that a tone of no strength gives no 0/0.
+_LEAST_WIDTH = 1.0
 
 
-class Line(NamedTuple):
-    """A tone as the ion sees it, in rad/s and rad, against the sideband `order` of `mode`.
+class DrivenLine(NamedTuple):
+    """A tone as the ion sees it, against the sideband `order` of `mode` that it drives.
 
-    The carrier belongs to no mode. `offset` is the tone's distance from it.
+    The carrier has the order 0 and no mode. `rabi` is the tone's Rabi frequency on the carrier.
+    Its `detuning` is from the unshifted line, and its `phase` in radians is against that line at
+    the start of the pulse.
     """
 
     order: int
-    mode: int | None
+    mode: IonMode | None
     rabi: float
     detuning: float
     phase: float
     offset: float
 
 
+class _Sideband(NamedTuple):
+    """One line of the spectrum, other than the carrier."""
+
+    mode: IonMode
+    order: int
+
+
+class _ToneAtIon(NamedTuple):
+    """A tone's Rabi frequency on the carrier, and its offset from the light-shifted carrier."""
+
+    rabi: float
+    offset: float
+
+
 def aom_gain(ion: IonParameters, power: float) -> float:
-    """Return the tone AOM's field per drive at total drive `power`, relative to that at 1."""
-    if not (drive := ion.aom_saturation * math.sqrt(power)):
-        return ion.aom_saturation / math.sin(ion.aom_saturation) if ion.aom_saturation else 1.0
-    return math.sin(drive) / math.sin(ion.aom_saturation) / math.sqrt(power)
+    """Return the tone AOM's field per drive at a total drive `power`, relative to that at 1."""
+    saturation = ion.aom_saturation
+    if not saturation:
+        return 1.0
+    if not power:
+        return saturation / math.sin(saturation)
+    return math.sin(saturation * math.sqrt(power)) / math.sin(saturation) / math.sqrt(power)
 
 
-def strength(ion: IonParameters, mode: int, order: int, nbar: float) -> float:
+def sideband_strength(ion: IonParameters, mode: IonMode, order: int, nbar: float) -> float:
     """Return roughly a sideband's coupling over the carrier's, in a thermal state."""
-    steps = abs(order)
-    if steps > 1 and not ion.nonlinear:
+    quanta = abs(order)
+    if quanta > 1 and not ion.nonlinear:
         return 0.0
-    size = ion.modes[mode].eta * math.sqrt(nbar + (order > 0))
-    return min(size**steps / math.sqrt(math.factorial(steps)), 0.5)
+    upper_level = nbar + 1 if order > 0 else nbar
+    first_order = mode.eta * math.sqrt(upper_level)
+    return min(first_order**quanta / math.sqrt(math.factorial(quanta)), _STRONGEST_SIDEBAND)
 
 
-class Spectrum:
-    """The lines that a pulse's tones drive, while D5/2 is `shift` rad/s up and `width` wide."""
+def _carrier_rabi(ion: IonParameters, tone: Tone, all_tones: Sequence[Tone]) -> float:
+    """Return a tone's Rabi frequency on the carrier, while the AOMs carry `all_tones`."""
+    power = tone.level**2 if tone.alone else sum(other.level**2 for other in all_tones)
+    balance = ion.tone_balance ** (0.5 if tone.channel == "blue" else -0.5)
+    field = tone.level * tone.efficiency * aom_gain(ion, power) * balance
+    return math.tau * ion.rabi_frequency * field
+
+
+def _stark_shift(ion: IonParameters, rabis: Sequence[float]) -> float:
+    """Return how much the far levels raise the resonance, under tones of these Rabi frequencies."""
+    if not ion.rabi_frequency:
+        return 0.0
+    intensity = sum(rabi**2 for rabi in rabis) / (math.tau * ion.rabi_frequency) ** 2
+    return math.tau * ion.stark_shift * intensity / 2
+
+
+def _nearest_order(offset: float, mode: IonMode) -> int:
+    """Return the order of the mode's unshifted line that is nearest to an offset."""
+    return max(-MAX_ORDER, min(MAX_ORDER, round(offset / (math.tau * mode.frequency))))
+
+
+class PulseSpectrum:
+    """Finds the lines that a pulse drives, while 854 nm light gives D5/2 a `shift` and a `width`.
+
+    Attributes:
+        lines: The line of each tone, from red to blue.
+        mode: The mode that the pulse drives, or None on the carrier.
+        shift: How far the resonance is raised, by the 854 nm light and by the tones themselves.
+    """
 
     def __init__(
         self, ion: IonParameters, pulse: Pulse, shift: float = 0.0, width: float = 0.0
     ) -> None:
-        self._ion, self._pulse = ion, pulse
-        self._blur = math.hypot(2 / pulse.duration, width / 2)
+        self._ion = ion
+        self._half_width = math.hypot(2 / pulse.duration, width / 2)
         tones = sorted(pulse.tones, key=lambda tone: tone.frequency)
-        rabis = [self._rabi(tone) for tone in tones]
-        intensity = sum(rabi**2 for rabi in rabis) / (math.tau * ion.rabi_frequency or 1) ** 2
-        self.shift = shift + math.tau * ion.stark_shift * intensity / 2
+        rabis = [_carrier_rabi(ion, tone, pulse.tones) for tone in tones]
         offsets = [math.tau * (tone.frequency - ion.carrier_frequency) for tone in tones]
+        self.shift = shift + _stark_shift(ion, rabis)
+        self._tones = [
+            _ToneAtIon(rabi, offset - self.shift)
+            for rabi, offset in zip(rabis, offsets, strict=True)
+        ]
         # A lone tone dresses the spin, which pulls the sidebands inward.
-        self._dressing = rabis[0] * (len(tones) == 1 and ion.off_resonant_carrier)
-        self._probes = [(rabi, x - self.shift) for rabi, x in zip(rabis, offsets, strict=True)]
-        driven = self._pair() if len(tones) > 1 else [self._strongest(*self._probes[0])]
-        self.mode = driven[0][0]
+        self._dressing = 0.0
+        if len(tones) == 1 and ion.off_resonant_carrier:
+            self._dressing = rabis[0]
+
+        self.mode: IonMode | None
+        if len(tones) == 1:
+            self.mode, order = self._strongest_line(self._tones[0])
+            orders = [order]
+        else:
+            self.mode = self._pushed_mode()
+            orders = [-1, 1]
+
         self.lines = []
-        for tone, rabi, offset, (mode, order) in zip(tones, rabis, offsets, driven, strict=True):
-            sideband = order * ion.modes[mode or 0].frequency
+        for tone, rabi, offset, order in zip(tones, rabis, offsets, orders, strict=True):
+            sideband_hz = 0.0 if self.mode is None else order * self.mode.frequency
             lag = ion.beat_phase if tone.channel == "blue" else -ion.beat_phase
-            phase = math.tau * (tone.phase - lag - (ion.carrier_frequency + sideband) * pulse.start)
-            self.lines.append(Line(order, mode, rabi, offset - math.tau * sideband, phase, offset))
+            turns = tone.phase - lag - (ion.carrier_frequency + sideband_hz) * pulse.start
+            detuning = offset - math.tau * sideband_hz
+            self.lines.append(
+                DrivenLine(order, self.mode, rabi, detuning, math.tau * turns, offset)
+            )
 
-    def _rabi(self, tone: Tone) -> float:
-        ion = self._ion
-        power = sum(other.level**2 for other in ((tone,) if tone.alone else self._pulse.tones))
-        balance = ion.tone_balance ** (0.5 if tone.channel == "blue" else -0.5)
-        field = tone.level * tone.efficiency * aom_gain(ion, power) * balance
-        return math.tau * ion.rabi_frequency * field
-
-    def _order(self, offset: float, mode: int) -> int:
-        """Return the order of a mode's sideband that is nearest, or 0 if the carrier is."""
-        frequency = self._ion.modes[mode].frequency
-        if not (self._ion.modes[mode].eta and _nearest(offset, frequency)):
+    def _order(self, tone: _ToneAtIon, mode: IonMode) -> int:
+        """Return the order of the mode's sideband that is nearest, or 0 if the carrier is."""
+        if not mode.eta or _nearest_order(tone.offset, mode) == 0:
             return 0
-        return _nearest(math.copysign(math.hypot(offset, self._dressing), offset), frequency)
+        dressed_offset = math.copysign(math.hypot(tone.offset, self._dressing), tone.offset)
+        return _nearest_order(dressed_offset, mode)
 
     def _excitation(
-        self, rabi: float, offset: float, mode: int, order: int, nbar: float, blur: float = 1.0
+        self, tone: _ToneAtIon, sideband: _Sideband, nbar: float, half_width: float = _LEAST_WIDTH
     ) -> float:
         """Return roughly the largest share of the ion that a tone moves on one sideband."""
-        coupling = rabi * strength(self._ion, mode, order, nbar)
-        sideband = math.tau * abs(order) * self._ion.modes[mode].frequency
-        detuning = math.hypot(offset, self._dressing) - sideband
-        return coupling**2 / (coupling**2 + detuning**2 + blur**2)
+        mode, order = sideband
+        coupling = tone.rabi * sideband_strength(self._ion, mode, order, nbar)
+        detuning = math.hypot(tone.offset, self._dressing) - math.tau * abs(order) * mode.frequency
+        return coupling**2 / (coupling**2 + detuning**2 + half_width**2)
 
-    def _strongest(self, rabi: float, offset: float) -> tuple[int | None, int]:
-        """Return the mode and order of the sideband that a tone excites most, or the carrier's.
+    def _nearest_sidebands(self, tone: _ToneAtIon) -> list[_Sideband]:
+        """Return each mode's sideband that is nearest to a tone, unless the carrier is nearer."""
+        sidebands = []
+        for mode in self._ion.modes:
+            order = self._order(tone, mode)
+            if order != 0:
+                sidebands.append(_Sideband(mode, order))
+        return sidebands
 
-        Each mode offers the sideband that is nearest to the tone, unless the carrier is nearer.
-        """
-        offered = []
-        for index, mode in enumerate(self._ion.modes):
-            if order := self._order(offset, index):
-                excitation = self._excitation(rabi, offset, index, order, mode.nbar)
-                offered.append((-excitation, index, order))
-        return min(offered)[1:] if offered else (None, 0)
+    def _strongest_line(self, tone: _ToneAtIon) -> tuple[IonMode | None, int]:
+        """Return the mode and order of the line that a tone excites most, at the Doppler n̄."""
+        sidebands = self._nearest_sidebands(tone)
+        if not sidebands:
+            return None, 0
+        return max(sidebands, key=lambda line: self._excitation(tone, line, line.mode.doppler_nbar))
 
-    def _pair(self) -> list[tuple[int | None, int]]:
-        """Return the red and blue sidebands of the mode that two tones push."""
-        (rabi, red), (_, blue) = self._probes
-        pushed = [
-            (-self._excitation(rabi, (blue - red) / 2, index, 1, 0.0), index)
-            for index in range(len(self._ion.modes))
-            if (self._order(red, index), self._order(blue, index)) == (-1, 1)
+    def _pushed_mode(self) -> IonMode:
+        """Return the mode on whose first red and blue sidebands two tones lie."""
+        red, blue = self._tones
+        candidates = [
+            mode
+            for mode in self._ion.modes
+            if self._order(red, mode) == -1 and self._order(blue, mode) == 1
         ]
-        if not pushed:
-            alone = [self._strongest(*probe) for probe in self._probes]
+        if not candidates:
+            _, red_order = self._strongest_line(red)
+            _, blue_order = self._strongest_line(blue)
             raise NotEmulated(
                 "two 729 nm tones are emulated only near the red and the blue sideband of one "
-                f"mode; these are nearest to orders {alone[0][1]} and {alone[1][1]}"
+                f"mode; these are nearest to orders {red_order} and {blue_order}"
             )
-        return [(min(pushed)[1], side) for side in (-1, 1)]
+        half_beat = _ToneAtIon(red.rabi, (blue.offset - red.offset) / 2)
+        return max(candidates, key=lambda mode: self._excitation(half_beat, _Sideband(mode, 1), 0))
 
     @property
-    def crowded(self) -> bool:
-        """Whether the light may also drive another mode, if that is far above its Doppler n̄."""
-        return self._rival([10 * (mode.nbar + 1) for mode in self._ion.modes]) is not None
+    def may_drive_second_mode(self) -> bool:
+        """Whether the light would also drive another mode, if that were very hot."""
+        nbars = [_HOTTEST_SPECTATOR * (mode.doppler_nbar + 1) for mode in self._ion.modes]
+        return self._second_sideband(nbars) is not None
 
-    def _rival(self, nbars: Sequence[float]) -> tuple[float, int, int] | None:
-        """Return a tone's offset, and the other mode and order that it drives too, if any."""
-        for index, (rabi, offset) in itertools.product(range(len(nbars)), self._probes):
-            if self.mode not in (None, index) and (order := self._order(offset, index)):
-                found = self._excitation(rabi, offset, index, order, nbars[index], self._blur)
-                if found > _MOST_NEGLECTED:
-                    return offset, index, order
+    def _second_sideband(self, nbars: Sequence[float]) -> tuple[_ToneAtIon, _Sideband] | None:
+        """Return a tone that also drives a sideband of another mode, and that sideband, if any."""
+        if self.mode is None:
+            return None
+        for mode, nbar in zip(self._ion.modes, nbars, strict=True):
+            if mode is self.mode:
+                continue
+            for tone in self._tones:
+                order = self._order(tone, mode)
+                if order == 0:
+                    continue
+                sideband = _Sideband(mode, order)
+                if self._excitation(tone, sideband, nbar, self._half_width) > _MOST_NEGLECTED:
+                    return tone, sideband
         return None
 
-    def check_alone(self, nbars: Sequence[float]) -> None:
-        """Refuse light that also drives another mode, given each mode's present n̄."""
-        if rival := self._rival(nbars):
-            (offset, other, order), modes = rival, self._ion.modes
-            raise NotEmulated(
-                f"729 nm light {offset / math.tau / 1e6:+.4f} MHz from the carrier drives both the "
-                f"mode {modes[self.mode or 0].name} and sideband {order:+} of {modes[other].name}, "
-                "and only one mode at a time is emulated: use weaker light or another sideband, "
-                "or move the trap's frequencies apart"
-            )
-
-
-def _nearest(offset: float, frequency: float) -> int:
-    return max(-MAX_ORDER, min(MAX_ORDER, round(offset / (math.tau * frequency))))
+    def refuse_second_mode(self, nbars: Sequence[float]) -> None:
+        """Raise NotEmulated if the light also drives another mode, given each mode's n̄ now."""
+        second = self._second_sideband(nbars)
+        if self.mode is None or second is None:
+            return
+        tone, sideband = second
+        raise NotEmulated(
+            f"729 nm light {tone.offset / math.tau / 1e6:+.4f} MHz from the carrier drives both "
+            f"the mode {self.mode.name} and sideband {sideband.order:+} of {sideband.mode.name}, "
+            "and only one mode at a time is emulated: use weaker light or another sideband, "
+            "or move the trap's frequencies apart"
+        )
 
 
 @functools.lru_cache(maxsize=128)
@@ -161,22 +238,26 @@ def couplings(eta: float, nonlinear: bool, levels: int) -> Floats:
     """Return the coupling of each level n to n + order, with one row for each of `ORDERS`."""
     table = np.zeros((len(ORDERS), levels))
     for row, order in zip(table, ORDERS.tolist(), strict=True):
-        below = max(-order, 0)
-        row[below:] = fock.elements(eta, nonlinear, levels, abs(order))[: levels - below]
+        lowest = max(-order, 0)
+        row[lowest:] = fock.elements(eta, nonlinear, levels, abs(order))[: levels - lowest]
     return table
 
 
-def light_shifts(ion: IonParameters, line: Line, levels: int, width: float = 0.0) -> Floats:
-    """Return how far the other lines of its mode raise a lone tone's sideband, in rad/s.
+def light_shifts(ion: IonParameters, line: DrivenLine, levels: int, width: float = 0.0) -> Floats:
+    """Return how far the other lines of its mode raise the sideband that a lone tone drives.
 
-    There is one value for each pair of levels, by the lower n of the two.
+    There is one value for each pair of levels, by the lower n of the two. `width` is that of D5/2.
     """
-    mode = ion.modes[line.mode or 0]
+    mode = line.mode
+    assert mode is not None
     detunings = line.offset - math.tau * mode.frequency * ORDERS
-    detunings[line.order + MAX_ORDER] = math.inf
+    detunings[line.order + MAX_ORDER] = math.inf  # The driven line does not shift itself.
     weights = line.rabi**2 / 4 / detunings / (1 + (width / 2 / detunings) ** 2)
     # The carrier is strong enough to need all orders in its Rabi frequency.
     weights[MAX_ORDER] *= 2 / (1 + math.hypot(1, line.rabi / line.offset))
-    squares = couplings(mode.eta, ion.nonlinear, levels + MAX_ORDER + 4) ** 2
-    bright, dark = weights @ squares, weights[::-1] @ squares
-    return -(bright[max(-line.order, 0) :][:levels] + dark[max(line.order, 0) :][:levels])
+    squares = couplings(mode.eta, ion.nonlinear, levels + 2 * MAX_ORDER) ** 2
+    bright_rises = weights @ squares
+    dark_falls = weights[::-1] @ squares
+    lowest_bright = max(-line.order, 0)
+    lowest_dark = max(line.order, 0)
+    return -(bright_rises[lowest_bright:][:levels] + dark_falls[lowest_dark:][:levels])

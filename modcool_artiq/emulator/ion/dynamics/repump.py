@@ -1,92 +1,44 @@
-"""Optical pumping by 854 nm and 397 nm σ+ light, and the recoil of its photons."""
+"""A repump, photon by photon: 854 nm light clears D5/2, and 397 nm σ+ light pumps into |+Z⟩.
 
-import functools
+A beam's *dose* is its rate times the time for which it has shone. After a dose d, the share
+exp(−d) of the ions is left in the level that the beam empties.
+"""
+
 import math
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from modcool_artiq.emulator.ion.dynamics import fock
+from modcool_artiq.emulator.ion.dynamics import fock, recoil
 from modcool_artiq.emulator.ion.dynamics.ensemble import (
     D_THREE_HALVES,
     OTHER_ZEEMAN,
     QUBIT,
     Ensemble,
-    Indices,
 )
-from modcool_artiq.emulator.ion.dynamics.fock import Floats
+from modcool_artiq.emulator.ion.dynamics.fock import Flags, Floats, Indices
+from modcool_artiq.emulator.ion.dynamics.recoil import P12_PI_SHARE, P32_PI_SHARE
 from modcool_artiq.emulator.ion.light import Repump
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-# The share of π photons, which end in |+Z⟩, from P3/2 (m = ½) and from P1/2 (m = ½).
-P32_PI, P12_PI = 2 / 3, 1 / 3
-# Pumping for this many time constants leaves nothing that a float can hold.
-_COMPLETE = 36.0
-# After this many, less than a millionth is left in D5/2, and trajectories drop it.
-_CLEAR = 14.0
+# Displacements in a mode's phase space, as complex numbers α.
+Displacements = NDArray[np.complexfloating]
+
+# This dose leaves less than double precision can tell from nothing.
+_COMPLETE_DOSE = 36.0
+# This dose leaves less than a millionth in D5/2, and trajectories drop that.
+_CLEARING_DOSE = 14.0
+# This dose of 854 nm light measures the spin, which is then no longer entangled with any mode.
+_MEASURING_DOSE = 1.0
 
 
-def photon_eta(ion: IonParameters, wavelength: float, mode: int = 0) -> float:
-    """Return the Lamb-Dicke parameter of a photon along a mode."""
-    return ion.atom.photon_eta(wavelength, ion.modes[mode].frequency)
+def _running_total(doses: Iterable[float]) -> Floats:
+    """Return the dose at the start, and by the end of each stage, given that of each stage."""
+    return np.cumsum([0, *doses])
 
 
-def emission_cosines(
-    ion: IonParameters, is_pi: np.ndarray, rng: np.random.Generator, mode: int = 0
-) -> Floats:
-    """Draw the cosine between a mode and photons from π or σ dipoles along the field."""
-    a, b, c, azimuth = 2 * rng.random((4, len(is_pi)), np.float32) - 1
-    # The median of three has the density 1 − x², and a cube root has x².
-    median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-    polar = np.where(is_pi, median, np.where(b < 0.5, a, np.cbrt(a)))
-    across = np.sqrt(1 - polar**2) * np.cos(math.pi * azimuth)
-    along = ion.modes[mode].field_cosine
-    return polar * along + across * math.sqrt(1 - along**2)
-
-
-@functools.lru_cache(maxsize=64)
-def photon_recoils(ion: IonParameters, pump: float = 1.0) -> Floats:
-    """Return the mean quanta that each mode gains by leaving D5/2 (row 0) and by a σ+ photon.
-
-    The σ+ beam, at the level `pump`, always pushes the same way. So the recoils that the ion
-    absorbs within a trap period add up in phase.
-    """
-    atom, recoils = ion.atom, np.zeros((2, len(ion.modes)))
-    for index, mode in enumerate(ion.modes):
-        along = mode.field_cosine**2
-        pi_photon, sigma_photon = (2 - along) / 5, (3 + along) / 10  # Mean squared cosines.
-        emitted = P32_PI * pi_photon + (1 - P32_PI) * sigma_photon
-        rate = ion.pump_rate * pump**2
-        in_phase = 2 * (1 / P12_PI - 1) * rate**2 / (rate**2 + (math.tau * mode.frequency) ** 2)
-        recoils[:, index] = (
-            (photon_eta(ion, atom.repump, index) * mode.repump_cosine) ** 2
-            + photon_eta(ion, atom.emission, index) ** 2 * emitted,
-            photon_eta(ion, atom.cooling, index) ** 2 * (along * (1 + in_phase) + 1 / 3),
-        )
-    return recoils * ion.recoil
-
-
-def _pumping_photons(ion: IonParameters) -> float:
-    """Return the σ+ photons that follow, on average, when the ion leaves D5/2."""
-    return (1 - P32_PI * (1 - ion.atom.repump_loss)) / P12_PI
-
-
-def mean_recoil(ion: IonParameters, mode: int = 0) -> float:
-    """Return the quanta that a complete repump adds, on average, to an ion that was in D5/2."""
-    clearing, pumping = photon_recoils(ion)[:, mode].tolist()
-    return clearing + _pumping_photons(ion) * pumping
-
-
-def landing(
-    ion: IonParameters, pumped: np.ndarray, with_866: bool, rng: np.random.Generator
-) -> Indices:
-    """Draw where ions land after leaving D5/2 or, where `pumped`, after a σ+ photon."""
-    atom, draws = ion.atom, rng.random(len(pumped))
-    lost = np.where(pumped, 0 if with_866 else atom.p12_to_d32, atom.repump_loss)
-    landed = np.where(draws < (1 - lost) * np.where(pumped, P12_PI, P32_PI), QUBIT, OTHER_ZEEMAN)
-    return landed if with_866 else np.where(draws > 1 - lost, D_THREE_HALVES, landed)
-
-
-def _at_random_phases(sizes: Floats, rng: np.random.Generator) -> np.ndarray:
+def _at_random_phases(sizes: Floats, rng: np.random.Generator) -> Displacements:
     return sizes * fock.phasor(math.tau * rng.random(len(sizes), np.float32))
 
 
@@ -96,110 +48,161 @@ class Pumping:
     def __init__(self, ion: IonParameters, repump: Repump) -> None:
         self._ion = ion
         stages = repump.stages
-        # The pumping that each beam has done, in time constants, by the end of each stage.
-        self._clearing = np.cumsum([0, *(t * ion.repump_rate * x.repump_854**2 for t, x in stages)])
-        self._pumping = np.cumsum([0, *(t * ion.pump_rate * x.pump**2 for t, x in stages)])
-        self._level = max(light.pump for _, light in stages)
-        self._turn = math.tau * ion.quench_shift * sum(t * x.repump_854**2 for t, x in stages)
+        self._doses_854 = _running_total(
+            duration * ion.repump_rate * light.repump_854**2 for duration, light in stages
+        )
+        self._doses_397 = _running_total(
+            duration * ion.pump_rate * light.pump**2 for duration, light in stages
+        )
+        self._pump_level = max(light.pump for _, light in stages)
+        exposure_854 = sum(duration * light.repump_854**2 for duration, light in stages)
+        self._light_shift_phase = math.tau * ion.quench_shift * exposure_854
         self._with_866 = all(light.repump_866 for _, light in stages if light.pump)
 
     @property
     def clears(self) -> bool:
         """Whether the 854 nm light empties D5/2."""
-        return bool(self._clearing[-1] > _CLEAR)
+        return bool(self._doses_854[-1] > _CLEARING_DOSE)
 
     @property
-    def certain(self) -> bool:
+    def is_certain(self) -> bool:
         """Whether all of the ion ends in the qubit, and D5/2 is either emptied or untouched."""
-        if 0 < self._clearing[-1] <= _COMPLETE:
+        if 0 < self._doses_854[-1] <= _COMPLETE_DOSE:
             return False
-        cleared_at = np.interp(_COMPLETE, self._clearing, self._pumping) if self.clears else 0
-        return self._with_866 and bool(self._pumping[-1] - cleared_at > _COMPLETE)
+        dose_after_clearing = self._doses_397[-1]
+        if self.clears:
+            dose_after_clearing -= np.interp(_COMPLETE_DOSE, self._doses_854, self._doses_397)
+        return self._with_866 and bool(dose_after_clearing > _COMPLETE_DOSE)
 
     def apply(self, ensemble: Ensemble, rng: np.random.Generator) -> Floats:
-        """Pump each trajectory, and return the size of the recoil that it is owed."""
-        ion, atom, mode = self._ion, self._ion.atom, ensemble.mode
-        ensemble.spin -= self._turn
-        if self._clearing[-1] > 1:
+        """Pump each trajectory, and return the size of its recoil in the driven mode.
+
+        The caller must make room for that displacement, and apply it.
+        """
+        ensemble.spin_phase -= self._light_shift_phase
+        if self._doses_854[-1] > _MEASURING_DOSE:
             ensemble.entangled = frozenset()
         if ensemble.exact:
-            if self.clears:
-                dark = float(ensemble.dark_probability().sum())
-                ensemble.photons += dark * (1 + _pumping_photons(ion))
-                ensemble.reset_spin_exactly()
+            self._apply_exactly(ensemble)
             return np.zeros(1)
-        recoil = np.zeros(ensemble.count, complex)
-        photons = np.zeros((ensemble.count, 2))
-        pumping_left = np.full(ensemble.count, self._pumping[-1])
-        if self._clearing[-1]:
-            jumped = self._scatter_854(ensemble, rng)
-            count = len(jumped)
-            when = -np.log1p(rng.random(count) * math.expm1(-self._clearing[-1]))
-            pumping_left[jumped] -= np.interp(when, self._clearing, self._pumping)
-            is_pi = rng.random(count) < P32_PI
-            landed = np.where(is_pi, QUBIT, OTHER_ZEEMAN)
-            ensemble.level[jumped] = np.where(
-                rng.random(count) < atom.repump_loss, D_THREE_HALVES, landed
-            )
-            absorbed = photon_eta(ion, atom.repump, mode) * ion.modes[mode].repump_cosine
-            emitted = photon_eta(ion, atom.emission, mode) * emission_cosines(ion, is_pi, rng, mode)
-            recoil[jumped] = absorbed + _at_random_phases(emitted, rng)
-            photons[jumped, 0] = 1
+
+        displacements = np.zeros(ensemble.count, complex)
+        photons = np.zeros((ensemble.count, 2))  # The columns count clearings and σ+ photons.
+        dose_left = np.full(ensemble.count, self._doses_397[-1])
+        if self._doses_854[-1]:
+            cleared = self._clear(ensemble, rng)
+            # The σ+ light that came before an ion left D5/2 was of no use to it.
+            dose_left[cleared] -= self._draw_doses_before_clearing(len(cleared), rng)
+            displacements[cleared] = self._decay_from_p32(ensemble, cleared, rng)
+            photons[cleared, 0] = 1
         if self._with_866:
             ensemble.level[ensemble.level == D_THREE_HALVES] = OTHER_ZEEMAN
-        stray = np.flatnonzero(ensemble.level == OTHER_ZEEMAN)
-        photons[:, 1] = self._scatter_397(ensemble, stray, pumping_left, recoil, rng)
+        owners, pumping_recoils = self._pump(ensemble, dose_left, rng)
+        np.add.at(displacements, owners, pumping_recoils.astype(complex))
+        photons[:, 1] = np.bincount(owners, minlength=ensemble.count)
         ensemble.photons += float(photons.sum())
-        if ion.recoil:
-            ensemble.recoils += photons @ photon_recoils(ion, self._level)
-        return np.abs(recoil) * ion.recoil
 
-    def _scatter_854(self, ensemble: Ensemble, rng: np.random.Generator) -> Indices:
-        """Let each trajectory leave D5/2 or not; return those that did."""
-        survival = 0.0 if self.clears else math.exp(-self._clearing[-1])
-        draws, jumps = rng.random(ensemble.count), np.zeros(ensemble.count, bool)
-        for batch in ensemble.batches if ensemble.spins == 2 else ():
-            psi, (bright, dark) = batch.psi, fock.spin_populations(batch.psi)
-            jumps[batch.ids] = jumped = draws[batch.ids] * (bright + dark) < dark * (1 - survival)
+        if not self._ion.recoil:
+            return np.zeros(ensemble.count)
+        ensemble.recoils += photons @ np.array(recoil.photon_recoils(self._ion, self._pump_level))
+        return np.abs(displacements)
+
+    def _apply_exactly(self, ensemble: Ensemble) -> None:
+        """Pump a density matrix. The repump must be certain, and the ion must have no recoil."""
+        if self.clears:
+            dark = float(ensemble.dark_probability().sum())
+            ensemble.photons += dark * (1 + recoil.mean_pumping_photons(self._ion))
+            ensemble.reset_spin_exactly()
+
+    def _clear(self, ensemble: Ensemble, rng: np.random.Generator) -> Indices:
+        """Let each trajectory jump from |−Z⟩ to |+Z⟩ or not, and return those that did."""
+        survival = 0.0 if self.clears else math.exp(-self._doses_854[-1])
+        draws = rng.random(ensemble.count)
+        if not ensemble.may_be_dark:
+            return np.zeros(0, np.intp)
+        cleared = np.zeros(ensemble.count, bool)
+        for batch in ensemble.batches:
+            psi = batch.psi
+            bright, dark = fock.spin_populations(psi)
+            jumped = draws[batch.ids] * (bright + dark) < dark * (1 - survival)
+            cleared[batch.ids] = jumped
+            # A trajectory that jumps keeps only its dark part, which becomes bright. In any other,
+            # the dark part fades.
             scale = 1 / np.sqrt(np.where(jumped, dark, bright + survival * dark))
-            fallen = psi[1] * (scale * jumped).astype(np.complex64)
-            psi[0] *= (scale * ~jumped).astype(np.complex64)
-            psi[0] += fallen
+            scale_if_jumped = np.where(jumped, scale, 0)
+            scale_if_not = scale - scale_if_jumped
+            psi[0] *= scale_if_not.astype(np.complex64)
+            psi[0] += psi[1] * scale_if_jumped.astype(np.complex64)
             if survival:
-                psi[1] *= (math.sqrt(survival) * scale * ~jumped).astype(np.complex64)
+                psi[1] *= (math.sqrt(survival) * scale_if_not).astype(np.complex64)
             else:
                 batch.psi = psi[:1]
-        return np.flatnonzero(jumps)
+        return np.flatnonzero(cleared)
 
-    def _scatter_397(
+    def _draw_doses_before_clearing(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw when `count` ions left D5/2, and return the dose of σ+ light up to then."""
+        doses_854 = -np.log1p(rng.random(count) * math.expm1(-self._doses_854[-1]))
+        return np.interp(doses_854, self._doses_854, self._doses_397)
+
+    def _decay_from_p32(
+        self, ensemble: Ensemble, cleared: Indices, rng: np.random.Generator
+    ) -> Displacements:
+        """Put each `cleared` trajectory in the level where it lands, and return its recoil."""
+        atom, mode = self._ion.atom, ensemble.mode
+        is_pi = rng.random(len(cleared)) < P32_PI_SHARE
+        to_d32 = rng.random(len(cleared)) < atom.repump_loss
+        zeeman_level = np.where(is_pi, QUBIT, OTHER_ZEEMAN)
+        ensemble.level[cleared] = np.where(to_d32, D_THREE_HALVES, zeeman_level)
+        absorbed = atom.photon_eta(atom.repump_wavelength, mode.frequency) * mode.repump_cosine
+        emitted_eta = atom.photon_eta(atom.emission_wavelength, mode.frequency)
+        emitted = emitted_eta * recoil.emission_cosines(mode, is_pi, rng)
+        return absorbed + _at_random_phases(emitted, rng)
+
+    def _pump(
+        self, ensemble: Ensemble, dose_left: Floats, rng: np.random.Generator
+    ) -> tuple[Indices, Displacements]:
+        """Scatter σ+ photons until each ion has left the other Zeeman level, or the light ends.
+
+        Return, for each photon, the trajectory that scattered it and its recoil.
+        """
+        waiting = np.flatnonzero(ensemble.level == OTHER_ZEEMAN)
+        to_d32_share = 0.0 if self._with_866 else self._ion.atom.p12_to_d32
+        leaving_share = to_d32_share + (1 - to_d32_share) * P12_PI_SHARE
+
+        # List the photons that each ion would scatter in endless light, one ion after another.
+        counts = rng.geometric(leaving_share, len(waiting))
+        owners = np.repeat(waiting, counts)
+        last_photons = np.cumsum(counts) - 1
+        # Each comes at some dose, which counts from its ion's first chance to scatter.
+        doses = np.cumsum(rng.exponential(P12_PI_SHARE, len(owners)))
+        doses -= np.repeat(np.append(0, doses[last_photons])[:-1], counts)
+        happens = doses < dose_left[owners]
+
+        # An ion's last photon takes it to |+Z⟩ or to D3/2. All the others are σ photons.
+        to_d32 = rng.random(len(waiting)) * leaving_share < to_d32_share
+        is_pi = np.zeros(len(owners), bool)
+        is_pi[last_photons] = ~to_d32 | (rng.random(len(waiting)) < P12_PI_SHARE)
+        landed = np.where(to_d32, D_THREE_HALVES, QUBIT)
+        ensemble.level[waiting] = np.where(happens[last_photons], landed, OTHER_ZEEMAN)
+
+        owners = owners[happens]
+        return owners, self._pumping_recoils(ensemble, owners, doses[happens], is_pi[happens], rng)
+
+    def _pumping_recoils(
         self,
         ensemble: Ensemble,
-        stray: Indices,
-        pumping_left: Floats,
-        recoil: np.ndarray,
+        owners: Indices,
+        doses: Floats,
+        is_pi: Flags,
         rng: np.random.Generator,
-    ) -> Indices:
-        """Scatter photons until each stray ion is in |+Z⟩ or the light ends; return how many."""
+    ) -> Displacements:
+        """Draw the recoil of each σ+ photon, given its trajectory, its dose and its emission."""
         ion, mode = self._ion, ensemble.mode
-        eta = photon_eta(ion, ion.atom.cooling, mode)
-        absorbed = eta * ion.modes[mode].field_cosine
-        # Each ion's photons end with the first that takes it out of the other Zeeman level.
-        lost = 0.0 if self._with_866 else ion.atom.p12_to_d32
-        leaving = lost + (1 - lost) * P12_PI
-        counts = rng.geometric(leaving, len(stray))
-        owners, last = np.repeat(stray, counts), np.cumsum(counts) - 1
-        # Time is counted from each ion's first chance to scatter, in time constants.
-        times = np.cumsum(rng.exponential(P12_PI, len(owners)))
-        times -= np.repeat(np.append(0, times[last])[:-1], counts)
-        is_pi, lit = np.zeros(len(owners), bool), times < pumping_left[owners]
-        shelved = rng.random(len(stray)) * leaving < lost
-        is_pi[last] = ~shelved | (rng.random(len(stray)) < P12_PI)
-        landed = np.where(shelved, D_THREE_HALVES, QUBIT)
-        ensemble.level[stray] = np.where(lit[last], landed, OTHER_ZEEMAN)
-        owners, times = owners[lit], times[lit]
-        emitted = eta * emission_cosines(ion, is_pi[lit], rng, mode)
-        pace = math.tau * ion.modes[mode].frequency / (ion.pump_rate * self._level**2 or 1)
-        phases = math.tau * rng.random(ensemble.count)[owners] + pace * times
-        kicks = absorbed * fock.phasor(fock.wrapped(phases)) + _at_random_phases(emitted, rng)
-        np.add.at(recoil, owners, kicks.astype(complex))
-        return np.bincount(owners, minlength=ensemble.count)
+        eta = ion.atom.photon_eta(ion.atom.cooling_wavelength, mode.frequency)
+        emitted = eta * recoil.emission_cosines(mode, is_pi, rng)
+        # The absorbed photons all push one way, while the motion's phase runs on between them.
+        rate = ion.pump_rate * self._pump_level**2
+        phase_per_dose = math.tau * mode.frequency / rate if rate else 0.0
+        phases = math.tau * rng.random(ensemble.count)[owners] + phase_per_dose * doses
+        absorbed = eta * mode.field_cosine * fock.phasor(fock.wrapped(phases))
+        return absorbed + _at_random_phases(emitted, rng)

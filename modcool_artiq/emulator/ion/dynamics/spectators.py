@@ -1,42 +1,51 @@
 """The modes that the light does not drive just now, and the change from one mode to another.
 
-A spectator scales the coupling by a Fock number that is drawn from its state. Recoil and heating
-are owed to it, as the mean quanta of a Gaussian displacement, until it is driven or looked at.
+Such a *spectator* has a Fock number, drawn from its state, by which it scales the coupling to the
+light. Its recoil and heating are only added up, as *pending quanta*. They are applied as one
+Gaussian displacement when the mode is driven or looked at.
 """
+
+import math
 
 import numpy as np
 
 from modcool_artiq.emulator.errors import NotEmulated
-from modcool_artiq.emulator.ion.dynamics import fock, noise
-from modcool_artiq.emulator.ion.dynamics.ensemble import Batch, Ensemble, Indices
-from modcool_artiq.emulator.ion.dynamics.fock import Floats, States
+from modcool_artiq.emulator.ion.dynamics import cutoff, fock, heating, noise
+from modcool_artiq.emulator.ion.dynamics.batches import Batch
+from modcool_artiq.emulator.ion.dynamics.ensemble import TAIL_LEVEL, Ensemble
+from modcool_artiq.emulator.ion.dynamics.fock import Floats, Indices, States
+from modcool_artiq.emulator.ion.modes import IonMode
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-# A mode counts as entangled with the spin above this weight of the lesser Schmidt vector.
-_ENTANGLED = 0.02
+# A mode counts as entangled with the spin above this mean weight of the lesser Schmidt vector.
+_ENTANGLED_WEIGHT = 0.02
+# A Schmidt weight below this is only the rounding of single precision, and is never drawn.
+_ROUNDING = 1e-6
 
 
-def owed(ion: IonParameters, ensemble: Ensemble, mode: int) -> Floats:
-    """Return the quanta that recoil and heating have added to a spectator."""
-    away = ensemble.time - ensemble.left_at[mode]
-    return ensemble.recoils[:, mode] + ion.modes[mode].heating_rate * away
+def pending_quanta(ensemble: Ensemble, mode: IonMode) -> Floats:
+    """Return the quanta that recoil and heating have added to a spectator, in each trajectory."""
+    duration = ensemble.time - ensemble.spectator_since[mode.index]
+    return ensemble.recoils[:, mode.index] + mode.heating_rate * duration
 
 
-def nbars(ion: IonParameters, ensemble: Ensemble) -> list[float]:
-    """Return each spectator's mean occupation, by mode."""
-    away = ensemble.time - np.array(ensemble.left_at)
-    heated = away * [mode.heating_rate for mode in ion.modes]
-    return list((ensemble.numbers + ensemble.recoils).mean(axis=0) + heated)
+def nbars(ensemble: Ensemble) -> list[float]:
+    """Return each spectator's n̄, by its index. The entry of the driven mode has no meaning."""
+    durations = ensemble.time - np.array(ensemble.spectator_since)
+    heated = durations * [mode.heating_rate for mode in ensemble.modes]
+    return list((ensemble.fock_numbers + ensemble.recoils).mean(axis=0) + heated)
 
 
-def coupling(ion: IonParameters, ensemble: Ensemble) -> Floats:
-    """Return each trajectory's Rabi frequency now, over the nominal one."""
-    exponent = sum(
-        mode.eta**2 * owed(ion, ensemble, index)
-        for index, mode in enumerate(ion.modes)
-        if index != ensemble.mode and noise.scales_coupling(ion, index)
-    )
-    return ensemble.coupling * np.exp(-exponent)
+def moments(ensemble: Ensemble, mode: IonMode, rng: np.random.Generator) -> Floats:
+    """Return each trajectory's ⟨n⟩, P(0) and P(n ≥ 4) in any mode, of shape (3, trajectory)."""
+    if mode == ensemble.mode:
+        return ensemble.motional_moments()
+    n = ensemble.fock_numbers[:, mode.index]
+    quanta = pending_quanta(ensemble, mode)
+    ratio = quanta / (1 + quanta)
+    # A displaced ground state is thermal, and its tail is known. For any other, we draw a level.
+    tail = np.where(n == 0, ratio**TAIL_LEVEL, diffuse(n, quanta, rng) >= TAIL_LEVEL)
+    return np.array([n + quanta, ratio**n / (1 + quanta), tail])
 
 
 def diffuse(levels: Indices, quanta: Floats, rng: np.random.Generator) -> Indices:
@@ -48,14 +57,95 @@ def diffuse(levels: Indices, quanta: Floats, rng: np.random.Generator) -> Indice
     return kept + rng.poisson(rng.standard_gamma(kept + 1) * quanta)
 
 
-def moments(ion: IonParameters, ensemble: Ensemble, mode: int, rng: np.random.Generator) -> Floats:
-    """Return `Ensemble.motional_moments` for any mode."""
-    if mode == ensemble.mode:
-        return ensemble.motional_moments()
-    levels, quanta = ensemble.numbers[:, mode], owed(ion, ensemble, mode)
-    ratio = quanta / (1 + quanta)
-    tail = np.where(levels, diffuse(levels, quanta, rng) >= 4, ratio**4)
-    return np.array([levels + quanta, ratio**levels / (1 + quanta), tail])
+def mean_transverse_factor(ion: IonParameters) -> float:
+    """Return the factor by which the Doppler-cooled transverse modes lower the mean coupling."""
+    exponent = sum(mode.eta**2 * (mode.doppler_nbar + 0.5) for mode in ion.transverse_modes)
+    return math.exp(-exponent)
+
+
+def _coupled_spectators(ion: IonParameters, ensemble: Ensemble) -> list[IonMode]:
+    """Return the spectators whose state changes the coupling to the light.
+
+    The axial mode does so only in an ion that is `nonlinear`.
+    """
+    coupled = [mode for mode in ensemble.spectators if mode.eta]
+    if ion.nonlinear:
+        return coupled
+    return [mode for mode in coupled if not mode.is_axial]
+
+
+def update_coupling(ion: IonParameters, ensemble: Ensemble) -> None:
+    """Set each trajectory's coupling from its field and its spectators' Fock numbers."""
+    # The ion's Rabi frequency allows for the zero-point motion of the axial mode alone.
+    zero_point_factor = math.exp(-sum(mode.eta**2 for mode in ion.transverse_modes) / 2)
+    ensemble.coupling = ensemble.field * zero_point_factor
+    for mode in _coupled_spectators(ion, ensemble):
+        n = ensemble.fock_numbers[:, mode.index]
+        levels = 2 ** int(n.max()).bit_length()  # A power of two, so that tables are used again.
+        ensemble.coupling *= fock.elements(mode.eta, True, levels, 0)[n]
+
+
+def coupling_now(ion: IonParameters, ensemble: Ensemble) -> Floats:
+    """Return each trajectory's Rabi frequency over the nominal one, with the pending quanta."""
+    exponent = sum(
+        mode.eta**2 * pending_quanta(ensemble, mode) for mode in _coupled_spectators(ion, ensemble)
+    )
+    return ensemble.coupling * np.exp(-exponent)
+
+
+def switch_to(
+    ion: IonParameters, ensemble: Ensemble, mode: IonMode, rng: np.random.Generator
+) -> None:
+    """Make the wavefunctions describe `mode`, and make a spectator of the one that they did."""
+    if mode in ensemble.entangled:
+        raise NotEmulated(
+            f"the light returns to the mode {mode.name}, which it left entangled with "
+            "the spin; that is emulated only with a repump in between"
+        )
+    spins = _set_driven_mode_aside(ensemble, rng)
+    quanta = pending_quanta(ensemble, mode)
+    ensemble.mode = mode
+    ensemble.motion_phase[:] = 0
+    ensemble.dephased_until = 0.0
+    ensemble.heated_until = 0.0
+    if mode in ensemble.set_aside:
+        ensemble.batches = [
+            Batch(spins[:, None, batch.ids].copy() * batch.psi, batch.ids)
+            for batch in ensemble.set_aside.pop(mode)
+        ]
+        noise.precess(ion, ensemble, ensemble.spectator_since[mode.index], ensemble.time)
+        sizes = np.sqrt(quanta * rng.standard_exponential(ensemble.count))
+        cutoff.make_room(ensemble, sizes)
+        heating.displace_at_random(ensemble, np.arange(ensemble.count), sizes, rng)
+    else:
+        ensemble.set_pairs(diffuse(ensemble.fock_numbers[:, mode.index], quanta, rng), spins)
+    update_coupling(ion, ensemble)
+
+
+def _set_driven_mode_aside(ensemble: Ensemble, rng: np.random.Generator) -> States:
+    """Part the driven mode from the spin, and keep its wavefunctions for when the light returns.
+
+    Return the spin's amplitudes, of shape (spin, trajectory).
+    """
+    mode = ensemble.mode
+    noise.draw_motion_phase(ensemble, rng)
+    schmidt_draws, level_draws = rng.random((2, ensemble.count))
+    spins = np.empty((2, ensemble.count), np.complex64)
+    batches = []
+    mean_lesser_weight = 0.0
+    for psi, ids in ensemble.states():
+        spins[:, ids], motion, lesser_weights = _separate(psi, schmidt_draws[ids])
+        fock.rotate(motion, ensemble.motion_phase[ids])
+        populations = fock.level_populations(motion)
+        ensemble.fock_numbers[ids, mode.index] = fock.draw_levels(populations, level_draws[ids])
+        batches.append(Batch(motion, ids))
+        mean_lesser_weight += float(lesser_weights.sum()) / ensemble.count
+    if mean_lesser_weight > _ENTANGLED_WEIGHT:
+        ensemble.entangled |= {mode}
+    ensemble.set_aside[mode] = batches
+    ensemble.recoils[:, mode.index] = 0
+    ensemble.spectator_since[mode.index] = ensemble.time
+    return spins
 
 
 def _separate(psi: States, draws: Floats) -> tuple[States, States, Floats]:
@@ -63,43 +153,11 @@ def _separate(psi: States, draws: Floats) -> tuple[States, States, Floats]:
 
     Return the spins, the motions, and the weights of the lesser products.
     """
-    weights, vectors = np.linalg.eigh(np.einsum("snm,tnm->mst", psi, psi.conj()))
-    lesser = weights[:, 0] / weights.sum(axis=1)
-    spin = np.where((draws < lesser - 1e-6)[:, None], vectors[..., 0], vectors[..., 1]).T
+    spin_density_matrices = np.einsum("snm,tnm->mst", psi, psi.conj())
+    weights, vectors = np.linalg.eigh(spin_density_matrices)
+    lesser_weights = weights[:, 0] / weights.sum(axis=1)
+    takes_lesser = draws < lesser_weights - _ROUNDING
+    spin = np.where(takes_lesser[:, None], vectors[..., 0], vectors[..., 1]).T
     motion = np.ascontiguousarray(np.einsum("sm,snm->nm", spin.conj(), psi)[None])
     motion /= np.sqrt(fock.spin_populations(motion))
-    return spin, motion, lesser
-
-
-def drive(ion: IonParameters, ensemble: Ensemble, mode: int, rng: np.random.Generator) -> None:
-    """Make `mode` the one that the ensemble holds together with the spin."""
-    if mode in ensemble.entangled:
-        raise NotEmulated(
-            f"the light returns to the mode {ion.modes[mode].name}, which it left entangled with "
-            "the spin; that is emulated only with a repump in between"
-        )
-    noise.draw_blur(ensemble, rng)
-    spins, draws = np.empty((2, ensemble.count), np.complex64), rng.random((2, ensemble.count))
-    old, parked, entanglement = ensemble.mode, [], 0.0
-    for psi, ids in ensemble.states():
-        spins[:, ids], motion, lesser = _separate(psi, draws[0, ids])
-        fock.rotate(motion, ensemble.motion[ids])
-        ensemble.numbers[ids, old] = fock.draw_levels(fock.level_populations(motion), draws[1, ids])
-        parked.append(Batch(motion, ids))
-        entanglement += float(lesser.sum()) / ensemble.count
-    if entanglement > _ENTANGLED:
-        ensemble.entangled |= {old}
-    quanta, since = owed(ion, ensemble, mode), ensemble.left_at[mode]
-    ensemble.parked[old], ensemble.mode = parked, mode
-    ensemble.recoils[:, old], ensemble.left_at[old] = 0, ensemble.time
-    ensemble.motion[:] = ensemble.dephased_until = ensemble.heated_until = 0
-    if mode in ensemble.parked:
-        kept = ensemble.parked.pop(mode)
-        ensemble.batches = [Batch(spins[:, None, b.ids].copy() * b.psi, b.ids) for b in kept]
-        noise.precess(ion, ensemble, since, ensemble.time)
-        sizes = np.sqrt(quanta * rng.standard_exponential(ensemble.count))
-        ensemble.make_room(sizes)
-        noise.kick(ensemble, np.arange(ensemble.count), sizes, rng)
-    else:
-        ensemble.hold(diffuse(ensemble.numbers[:, mode], quanta, rng), spins)
-    noise.set_coupling(ion, ensemble)
+    return spin, motion, lesser_weights
