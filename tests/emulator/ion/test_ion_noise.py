@@ -16,6 +16,7 @@ from modcool_artiq.emulator.ion.dynamics.evolution import evolve
 from modcool_artiq.emulator.ion.dynamics.recoil import emission_cosines, mean_recoil
 from modcool_artiq.emulator.ion.light import Light, Repump
 from modcool_artiq.experiments.base import IonExperiment
+from modcool_artiq.pulses.timeline import Timeline
 
 IDEAL = IonParameters()
 RABI = IDEAL.rabi_frequency
@@ -261,12 +262,10 @@ def test_counts_are_poisson_with_background_and_decay(emulated_lab):
 
 
 def test_no_fluorescence_without_866_nm(emulated_lab, monkeypatch):
-    from modcool_artiq.sinara.sequence import Sequence
+    switch = Timeline._switch
 
-    light = Sequence._light
+    def blocked(self, beam, on):
+        switch(self, beam, on and beam != "repump_866")
 
-    def blocked(self, role, on, setting=None):
-        light(self, role, on and role != "repump_866", setting)
-
-    monkeypatch.setattr(Sequence, "_light", blocked)
+    monkeypatch.setattr(Timeline, "_switch", blocked)
     assert emulated_lab("ideal", nbar=0).run(BrightAndDark).scans[0].counts.max() == 0
