@@ -1,4 +1,7 @@
-"""The calibration steps, the method that orders them, and their experiments.
+"""The calibration steps, and the experiments that run them.
 
-It uses the scan loop and the other experiments.
+`step` says what a step is, and `graph` lists the steps and what each needs. `measuring` takes a
+step's data, and `judging` decides whether to store the result. `maintenance` does that for all
+steps in turn. The steps themselves are in `spin`, `flops`, `decays`, `stark`, `sidebands` and
+`motion`. The experiments are in `single`, `automatic`, `rollback` and `scales`.
 """

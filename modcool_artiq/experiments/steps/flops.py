@@ -1,5 +1,6 @@
-"""The calibrations of the field that a tone makes at the ion, by carrier pulses."""
+"""The calibration steps that measure a tone's field at the ion, by pulses on the carrier."""
 
+import functools
 import math
 
 import numpy as np
@@ -9,168 +10,247 @@ from modcool_artiq.analysis.fits.motion.warm_ion import (
     fit_flops,
     mean_square_coupling,
 )
+from modcool_artiq.analysis.scan import Purpose
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.steps.findings import Estimate, fitted, require_depth, scaled
-from modcool_artiq.experiments.steps.procedure import Procedure
-from modcool_artiq.experiments.steps.spin import PULSE_TIME, Carrier
+from modcool_artiq.experiments.steps.findings import Estimate, fitted, require_depth
+from modcool_artiq.experiments.steps.spin import PULSE_TIME, CarrierStep
+from modcool_artiq.experiments.steps.step import CalibrationStep
 from modcool_artiq.model.drive import Drive
 from modcool_artiq.model.timing import TONES
 from modcool_artiq.sinara.sequence import Sequence
 
 SLOPES = ("red_slope", "blue_slope")
 
-
-class Flops(Procedure):
-    """Carrier flops and echoes, fitted with the model of a warm ion."""
-
-    _CYCLES, _POINTS_A_CYCLE = (3, 8), 3.6
-    _ECHO_POINTS = 13
-
-    def flops(
-        self, tones: tuple[str, ...], zoom: int, shots: int, free: bool = False
-    ) -> list[Scan]:
-        """Take a flop with each tone, and fit them together; if `free`, whatever n̄ is stored.
-
-        The points are uneven, so that a fast flop cannot pass for a slow one.
-        """
-        known, session, scans, rates = self.known, self.session, [], []
-        # The flop's phase tells the ground state's frequency once the motion has damped it.
-        cycles = float(np.clip(0.5 / max(self.spread, 1e-3), *self._CYCLES))
-        grid = np.linspace(0, 1, round(self._POINTS_A_CYCLE * self._CYCLES[1])) ** 1.1
-        for tone in tones:
-            rates.append(self.drive((tone,)).rabi_frequency)
-            # A common AOM makes room for the tone to keep the frequency at which it cools.
-            aside = known.axial.frequency * (1 if tone == "red" else -1)
-            session.calibration = known.replace(carrier_frequency=known.carrier_frequency + aside)
-
-            def probe(sequence: Sequence, time: float, tone: str = tone) -> Sequence:
-                return sequence.tone(0, time, channel=tone)
-
-            times = grid * cycles / rates[-1] * (1, 0.2, 4)[zoom]
-            scans += self.take(self.scan(f"{self.name}_{tone}", PULSE_TIME, times, shots, probe))
-        # The fit's frequencies are those of an ion at rest, without even its zero-point motion.
-        rest = math.exp(known.lamb_dicke_orders * known.axial.eta**2 / 2)
-        spread = (self.spread, self.spread) if free else self.spread_prior
-        fits = fit_flops(scans, [rest * rate for rate in rates], spread, session.detection)
-        return self.with_fits(scans, fits)
-
-    def echoes(self, first: Drive, second: Drive, turns: float, shots: int) -> list[Scan]:
-        """Take a pulse of about `turns` that a second undoes, against the ratio of their areas."""
-        slower = 1 / math.sqrt(mean_square_coupling(self.spread))
-        x = 1 + np.linspace(-0.55, 0.55, self._ECHO_POINTS) / turns
-        scans = []
-        # The phase between two channels is not known yet.
-        for phase in (math.pi,) if first.tones == second.tones else (math.pi, 0.0):
-
-            def probe(sequence: Sequence, ratio: float, phase: float = phase) -> Sequence:
-                for drive, size, shift in ((first, 1.0, 0.0), (second, ratio, phase)):
-                    time = size * slower * turns / drive.rabi_frequency
-                    sequence.tone(0, time, 0.0, drive.level, shift, drive.tones[0])
-                return sequence
-
-            name = f"{self.name}_echo" + "_flipped" * (not phase)
-            scans.append(self.scan(name, ("second over first pulse area", ""), x, shots, probe))
-        angle, detection = math.tau * turns * slower, self.session.detection
-        self.take(*scans)
-        return self.with_fits(scans, fit_carrier_echo(scans, angle, self.spread_prior, detection))
+# A flop lasts until the ion's motion has damped it, but for this many cycles at least and at most.
+_FEWEST_CYCLES = 3
+_MOST_CYCLES = 8
+# The longest flop gets 3.6 points a cycle.
+_FLOP_POINTS = 29
+# The times go as this power of the point's number. Being uneven, they cannot alias a fast flop.
+_UNEVENNESS = 1.1
+# The factor on a flop's length at each widening. The wide scans seek a fast flop, then a slow one.
+_FLOP_STRETCH = {0: 1.0, 1: 0.2, 2: 4.0}
+_ECHO_POINTS = 13
+# An echo's scan reaches this many turns to each side of where the two pulses cancel.
+_ECHO_REACH = 0.55
 
 
-class Rabi(Flops):
-    """The geometric mean of both tones' flops, whose shape tells what the ground state's is."""
+def take_flops(
+    step: CalibrationStep,
+    tones: tuple[str, ...],
+    widening: int,
+    shots: int,
+    spread_prior: tuple[float, float],
+) -> list[Scan]:
+    """Take a carrier flop with each tone, and fit them together with the model of a warm ion.
 
-    name, values, needs, shots = "rabi", ("rabi_frequency",), (Carrier,), (24, 12)
-    follows = ("stark_shift", *SLOPES)
-    zooms = 0, 2
+    `spread_prior` is the `coupling_spread` that the fit should expect, and its error.
+    """
+    calibration = step.calibration
+    # Once the motion has damped the flop, its phase tells the ground state's Rabi frequency.
+    cycles_to_damp = 0.5 / step.coupling_spread if step.coupling_spread else math.inf
+    cycles = min(max(cycles_to_damp, _FEWEST_CYCLES), _MOST_CYCLES)
+    fractions = np.linspace(0, 1, _FLOP_POINTS) ** _UNEVENNESS
+
+    scans, rabi_frequencies = [], []
+    for tone in tones:
+        rabi_frequency = step.drive((tone,)).rabi_frequency
+        # A common AOM is moved by one trap frequency. The tone then meets the carrier at the very
+        # RF with which it drives its sideband in cooling.
+        shift = calibration.axial.frequency if tone == "red" else -calibration.axial.frequency
+        shifted_carrier = calibration.carrier_frequency + shift
+        step.session.calibration = calibration.replace(carrier_frequency=shifted_carrier)
+
+        times = fractions * cycles / rabi_frequency * _FLOP_STRETCH[widening]
+        probe = functools.partial(_flop_probe, tone=tone)
+        name = f"{step.name}_{tone}"
+        scan = step.scan(name, PULSE_TIME, times, shots, probe, purpose=Purpose.RABI_FLOP)
+        scans += step.take(scan)
+        rabi_frequencies.append(rabi_frequency)
+
+    # The fit's frequencies are those of an ion at rest, without even its zero-point motion.
+    zero_point_factor = math.exp(calibration.nonlinear_eta(calibration.axial) ** 2 / 2)
+    at_rest = [zero_point_factor * frequency for frequency in rabi_frequencies]
+    return step.with_fits(scans, fit_flops(scans, at_rest, spread_prior, step.session.detection))
+
+
+def _flop_probe(sequence: Sequence, time: float, tone: str) -> Sequence:
+    return sequence.tone(0, time, channel=tone)
+
+
+def _take_echoes(
+    step: CalibrationStep, first: Drive, second: Drive, turns: float, shots: int
+) -> list[Scan]:
+    """Scan the area of a carrier pulse that undoes a `first` one of about so many `turns`.
+
+    The two cancel for every n at once when their areas are equal, so this compares two fields even
+    on a hot ion. The fit's "ratio" is the second field over the first, true over expected.
+    """
+    lengthening = 1 / math.sqrt(mean_square_coupling(step.coupling_spread))
+
+    def probe(sequence: Sequence, area_ratio: float, phase: float) -> Sequence:
+        first_time = lengthening * turns / first.rabi_frequency
+        second_time = area_ratio * lengthening * turns / second.rabi_frequency
+        sequence.tone(0, first_time, level=first.level, channel=first.tones[0])
+        return sequence.tone(
+            0, second_time, level=second.level, phase=phase, channel=second.tones[0]
+        )
+
+    phases = {f"{step.name}_echo": math.pi}
+    if first.tones != second.tones:
+        # The phase between two channels is not known yet, so both signs are tried.
+        phases[f"{step.name}_echo_flipped"] = 0.0
+    axis = ("second over first pulse area", "")
+    area_ratios = 1 + np.linspace(-_ECHO_REACH, _ECHO_REACH, _ECHO_POINTS) / turns
+    scans = [
+        step.scan(name, axis, area_ratios, shots, functools.partial(probe, phase=phase))
+        for name, phase in phases.items()
+    ]
+    detection = step.session.detection
+    step.take(*scans)
+    angle = math.tau * turns * lengthening
+    fits = fit_carrier_echo(scans, angle, step.coupling_spread_prior, detection)
+    return step.with_fits(scans, fits)
+
+
+def slope_sensitivities(step: CalibrationStep, distance: float) -> dict[str, float]:
+    """Return how each slope moves the balance of tones `distance` Hz inside their sidebands."""
+    wiring = step.session.survey.wiring
+    red_rf = distance / abs(wiring.beams["red"].multiplier)
+    blue_rf = distance / abs(wiring.beams["blue"].multiplier)
+    if wiring.tone_aoms == 1:
+        return {"red_slope": red_rf + blue_rf}  # One AOM has one slope.
+    return {"red_slope": red_rf, "blue_slope": blue_rf}
+
+
+class RabiStep(CalibrationStep):
+    """Finds the Rabi frequency as the geometric mean of both tones' carrier flops.
+
+    The ion is warm, but the shape of its flop tells what the ground state's frequency would be.
+    """
+
+    name = "rabi"
+    values = ("rabi_frequency",)
+    needs = (CarrierStep,)
+    repeat_after = ("stark_shift", *SLOPES)
+    shots = 24
+    check_shots = 12
+    last_widening = 2
+
     # The Doppler n̄ may have changed by this share unnoticed. A flop that is hardly damped cannot
     # tell a warmer ion from a weaker field, so the error must allow for that.
     _NBAR_CHANGE = 0.3
-    # Above this spread the flop dies within a cycle. The shots then grow with it, up to a factor.
-    _HOT, _MOST_SHOT_FACTOR = 0.15, 3.0
+    # Above this coupling spread the flop dies within a cycle, and the shots grow in proportion.
+    _HOT_SPREAD = 0.15
+    _MOST_SHOT_FACTOR = 3.0
+    # A flop must span this much probability.
+    _LEAST_DEPTH = 0.35
 
-    @property
-    def spread_prior(self) -> tuple[float, float]:
-        spread, error = super().spread_prior
-        return spread, math.hypot(error, self._NBAR_CHANGE * spread)
-
-    def leeway(self, name: str) -> float:
-        return 1 + 3 * self.spread
+    def tolerance_factor(self, name: str) -> float:
+        # A hot ion's flop is short, and its couplings differ by more than this error anyway.
+        return 1 + 3 * self.coupling_spread
 
     def sensitivities(self) -> dict[str, float]:
-        known, timing = self.known, self.known.timing
+        calibration = self.calibration
         # A lone tone makes half the Stark shift, and a detuning adds to Ω in quadrature.
-        shift = max(abs(known.stark_shift), self.error_of("stark_shift"))
-        found = {"stark_shift": shift / (8 * known.rabi_frequency**2)}
-        if not timing.tones_share_aom and not timing.common_tunes:
-            # The flops lay on the carrier, and the slopes carry them over to the sidebands.
-            found |= dict.fromkeys(SLOPES, known.axial.frequency / 2)
-        return found
+        shift = max(abs(calibration.stark_shift), self.error_of("stark_shift"))
+        sensitivities = {"stark_shift": shift / (8 * calibration.rabi_frequency**2)}
+        if not calibration.timing.tones_share_aom and not calibration.timing.common_tunes:
+            # The flops were taken on the carrier, and the slopes carry them over to the sidebands.
+            sensitivities |= dict.fromkeys(SLOPES, calibration.axial.frequency / 2)
+        return sensitivities
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        factor = min(max(self.spread / self._HOT, 1.0), self._MOST_SHOT_FACTOR)
-        return self.flops(TONES, zoom, round(factor * shots))
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        factor = min(max(self.coupling_spread / self._HOT_SPREAD, 1.0), self._MOST_SHOT_FACTOR)
+        spread, error = self.coupling_spread_prior
+        prior = spread, math.hypot(error, self._NBAR_CHANGE * spread)
+        return take_flops(self, TONES, widening, round(factor * shots), prior)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         for scan in scans:
-            require_depth(scan, 0.35)
-        return {"rabi_frequency": scaled(fitted(scans[0], "excess"), self.known.rabi_frequency)}
+            require_depth(scan, self._LEAST_DEPTH)
+        true_over_expected = fitted(scans[0], "excess")
+        return {"rabi_frequency": true_over_expected.times(self.calibration.rabi_frequency)}
 
 
-class Balance(Flops):
-    """The ratio of the two tones' flops. Where motion damps those, one tone undoes the other."""
+class BalanceStep(CalibrationStep):
+    """Finds the blue tone's field over the red one's, from the ratio of their carrier flops.
 
-    name, values, needs, shots = "balance", ("tone_balance",), (Rabi,), (28, 16)
-    follows = SLOPES
-    _DAMPED, _TURNS = 0.12, 2.2
+    Where the motion damps the flops too fast, a pulse of one tone undoes a pulse of the other.
+    """
+
+    name = "balance"
+    values = ("tone_balance",)
+    needs = (RabiStep,)
+    repeat_after = SLOPES
+    shots = 28
+    check_shots = 16
+
+    # Above this coupling spread, the echo is taken in place of the flops.
+    _DAMPED_SPREAD = 0.12
+    # The turns of each pulse of the echo. More make it sharper, and narrow the range of its scan.
+    _ECHO_TURNS = 2.2
 
     @property
-    def _by_echo(self) -> bool:
-        return self.spread > self._DAMPED
+    def _uses_echo(self) -> bool:
+        return self.coupling_spread > self._DAMPED_SPREAD
 
-    def leeway(self, name: str) -> float:
-        return 1 + self.spread
+    def tolerance_factor(self, name: str) -> float:
+        return 1 + self.coupling_spread
 
     def sensitivities(self) -> dict[str, float]:
-        if self.known.timing.common_tunes and not self._by_echo:
-            return {}
-        return slope_sensitivities(self, self.known.axial.frequency)
+        if self.calibration.timing.common_tunes and not self._uses_echo:
+            return {}  # Each tone flopped at the RF of its own sideband.
+        return slope_sensitivities(self, self.calibration.axial.frequency)
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        if self._by_echo:
-            return self.echoes(self.drive(("red",)), self.drive(("blue",)), self._TURNS, 2 * shots)
-        return self.flops(TONES, zoom, shots)
-
-    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        return {"tone_balance": scaled(fitted(scans[0], "ratio"), self.known.tone_balance)}
-
-
-def slope_sensitivities(step: Procedure, distance: float) -> dict[str, float]:
-    """Return how the slopes move the balance of tones `distance` Hz inside their sidebands."""
-    wiring = step.session.survey.wiring
-    red, blue = (distance / abs(wiring.beams[tone].multiplier) for tone in TONES)
-    return {"red_slope": red + blue} if wiring.tone_aoms == 1 else {SLOPES[0]: red, SLOPES[1]: blue}
-
-
-class Compression(Flops):
-    """A pulse at the low level of short pulses, undone at the power of both tones or the limit."""
-
-    name, values, needs, shots = "compression", ("aom_compression",), (Rabi,), (50, 30)
-    _LEVELS, _TURNS = (0.3, math.sqrt(2)), 2
-
-    def leeway(self, name: str) -> float:
-        return 1 + self.spread
-
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        weak, strong = (self.drive(("red",), level) for level in self._LEVELS)
-        return self.echoes(weak, strong, self._TURNS, shots)
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        if self._uses_echo:
+            red, blue = self.drive(("red",)), self.drive(("blue",))
+            # An echo has about half as many points as a flop.
+            return _take_echoes(self, red, blue, self._ECHO_TURNS, 2 * shots)
+        return take_flops(self, TONES, widening, shots, self.coupling_spread_prior)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        require_depth(scans[0], 0.3)
-        excess, error = fitted(scans[0], "ratio")
-        low, high = (self.drive(("red",), level).tone_level("red") ** 2 for level in self._LEVELS)
-        old = self.known.aom_compression
-        # The gain is 1 − c × power, so the ratio of two gains gives c.
-        gains = (1 - old * high) / (1 - old * low)
-        ratio = excess * gains
-        slope = (high - low) / (high - ratio * low) ** 2
-        value = (1 - ratio) / (high - ratio * low)
-        return {"aom_compression": Estimate(value, error * gains * slope)}
+        true_over_expected = fitted(scans[0], "ratio")
+        return {"tone_balance": true_over_expected.times(self.calibration.tone_balance)}
+
+
+class CompressionStep(CalibrationStep):
+    """Finds how the AOM saturates, from a weak carrier pulse that a strong one undoes."""
+
+    name = "compression"
+    values = ("aom_compression",)
+    needs = (RabiStep,)
+    shots = 50
+    check_shots = 30
+
+    # About the level of the shortest cooling pulses.
+    _WEAK_LEVEL = 0.3
+    # This puts the power of both tones into the AOM, if the wiring's limits allow it.
+    _STRONG_LEVEL = math.sqrt(2)
+    # The turns of each pulse. More make the echo sharper, and narrow the range of its scan.
+    _ECHO_TURNS = 2
+    # The echo must span this much probability.
+    _LEAST_DEPTH = 0.3
+
+    def tolerance_factor(self, name: str) -> float:
+        return 1 + self.coupling_spread
+
+    def _drives(self) -> tuple[Drive, Drive]:
+        return self.drive(("red",), self._WEAK_LEVEL), self.drive(("red",), self._STRONG_LEVEL)
+
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        weak, strong = self._drives()
+        return _take_echoes(self, weak, strong, self._ECHO_TURNS, shots)
+
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        (scan,) = scans
+        require_depth(scan, self._LEAST_DEPTH)
+        low_power, high_power = (drive.tone_level("red") ** 2 for drive in self._drives())
+        # The AOM's gain goes as 1 − c × power, so the ratio of two gains gives c.
+        assumed = self.calibration.aom_compression
+        expected_ratio = (1 - assumed * high_power) / (1 - assumed * low_power)
+        ratio, ratio_error = fitted(scan, "ratio").times(expected_ratio)
+        compression = (1 - ratio) / (high_power - ratio * low_power)
+        derivative = (high_power - low_power) / (high_power - ratio * low_power) ** 2
+        return {"aom_compression": Estimate(compression, ratio_error * derivative)}

@@ -1,191 +1,321 @@
-"""The calibrations of the force on the motion, and of its temperature."""
+"""The calibration steps for the bichromatic force on a mode, and for the mode's temperature."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.fits.motion.force import Surroundings, fit_force, fit_temperature
+from modcool_artiq.analysis.fits.motion.force import (
+    ForceFit,
+    Surroundings,
+    fit_force,
+    fit_temperature,
+)
 from modcool_artiq.analysis.fits.spin.simple_curves import fit_fringe
+from modcool_artiq.analysis.scan import Purpose
 from modcool_artiq.experiments.loop.scan import Scan
-from modcool_artiq.experiments.steps.decays import Dephasing, Repump
-from modcool_artiq.experiments.steps.findings import Estimate, error_of, fitted, scaled
-from modcool_artiq.experiments.steps.flops import Compression, Flops, Rabi
-from modcool_artiq.experiments.steps.procedure import ModeStep, Procedure
-from modcool_artiq.experiments.steps.sidebands import ModeFrequency
-from modcool_artiq.experiments.steps.spin import Carrier
-from modcool_artiq.experiments.steps.tones import Stark
-from modcool_artiq.model.flat_names import ModeNames
+from modcool_artiq.experiments.steps.decays import DephasingStep, RepumpStep
+from modcool_artiq.experiments.steps.findings import Estimate, fitted
+from modcool_artiq.experiments.steps.flops import CompressionStep, RabiStep, take_flops
+from modcool_artiq.experiments.steps.sidebands import ModeFrequencyStep
+from modcool_artiq.experiments.steps.spin import CarrierStep
+from modcool_artiq.experiments.steps.stark import StarkStep
+from modcool_artiq.experiments.steps.step import CalibrationStep, ModeStep
+from modcool_artiq.model.flat_names import ModeNames, names_of
 from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.timing import TONES
 from modcool_artiq.sinara.sequence import Sequence
 
+# The fits take the other modes to blur the force by no more than this share of it.
+_MOST_BLUR = 0.4
 
-def _surroundings(step: Procedure) -> Surroundings:
-    known, mode = step.known, step.mode
-    time = 1 / (math.pi * step.drive(TONES).sideband_frequency)
-    others = [other.eta**2 * (other.doppler_nbar + 0.5) for other in known.modes.other_than(mode)]
+
+def _surroundings(step: CalibrationStep) -> Surroundings:
+    """Return what blurs a push by α = 1 on the step's mode, as the fits need it."""
+    calibration, mode = step.calibration, step.mode
+    push_time = 1 / (math.pi * step.drive(TONES).sideband_frequency)
+    spreads = [
+        calibration.nonlinear_eta(other) ** 2 * (other.doppler_nbar + 0.5)
+        for other in calibration.modes.other_than(mode)
+    ]
     return Surroundings(
-        known.nonlinear_eta(mode),
-        mode.heating_rate * time,
-        known.dephasing_rate * time / 2,
-        known.motional_dephasing_rate * time,
-        min(math.hypot(*others) * known.lamb_dicke_orders, 0.4),
+        eta=calibration.nonlinear_eta(mode),
+        heating=mode.heating_rate * push_time,
+        flips=calibration.dephasing_rate * push_time / 2,
+        dephasing=calibration.motional_dephasing_rate * push_time,
+        others=min(math.hypot(*spreads), _MOST_BLUR),
     )
 
 
-class Beat(Procedure):
-    """Pairs of short, opposite pushes, in which only the off-resonant carrier's swings add up.
+class BeatStep(CalibrationStep):
+    """Finds the phase of the two tones' beat at the ion.
 
-    Each lasts an odd number of half periods, and leaves no swing if it starts at the beat's crest.
+    The tones swing the spin to and fro on the carrier. A pulse of an odd number of half trap
+    periods leaves no swing only if it starts at the beat's crest. The step plays pairs of such
+    pulses in opposite directions, so that their pushes cancel and their swings add up.
     """
 
-    name, values, needs, shots = "beat", ("beat_phase",), (Rabi, ModeFrequency, Stark), (70, 45)
-    _SHORTEST, _SWING, _MOST_PAIRS = 0.8e-6, 1.4, 20
+    name = "beat"
+    values = ("beat_phase",)
+    needs = (RabiStep, ModeFrequencyStep, StarkStep)
+    shots = 70
+    check_shots = 45
+
+    # A pulse lasts at least this many seconds.
+    _SHORTEST_PULSE = 0.8e-6
+    # The radians by which all pairs together should turn the spin at the worst phase.
+    _TOTAL_SWING = 1.4
+    _MOST_PAIRS = 20
+    # The swing that a wrong phase leaves goes as Ω/ω. Below this Ω/ω the tolerance therefore
+    # widens, by up to a factor.
+    _USUAL_RABI_OVER_TRAP = 0.15
+    _MOST_TOLERANCE_FACTOR = 3.0
+    # The signal repeats after this many turns, since half a turn only swaps crests and troughs.
+    _PERIOD = 0.5
+    _POINTS = 11
 
     @property
     def applies(self) -> bool:
-        return bool(self.known.off_resonant_carrier)
+        return self.calibration.off_resonant_carrier
 
-    def leeway(self, name: str) -> float:
-        # The swing that a wrong phase leaves goes as Ω/ω.
-        return min(max(0.15 * self.known.axial.frequency / self.known.rabi_frequency, 1.0), 3.0)
+    def tolerance_factor(self, name: str) -> float:
+        factor = self._USUAL_RABI_OVER_TRAP * self.mode.frequency / self.calibration.rabi_frequency
+        return min(max(factor, 1.0), self._MOST_TOLERANCE_FACTOR)
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        axial = self.known.axial.frequency
-        time = (math.ceil(self._SHORTEST * axial - 0.5) + 0.5) / axial
-        level = min(self._SWING * axial / (8 * self.known.rabi_frequency), 1.0)
-        swing = 8 * self.drive(TONES, level).rabi_frequency / axial
-        pairs = min(max(round(self._SWING * (1 + self.spread) / swing), 1), self._MOST_PAIRS)
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        trap_frequency = self.mode.frequency
+        whole_periods = math.ceil(self._SHORTEST_PULSE * trap_frequency - 0.5)
+        time = (whole_periods + 0.5) / trap_frequency
+        # At the worst phase, one pair turns the spin by 8Ω/ω.
+        level = self._TOTAL_SWING * trap_frequency / (8 * self.calibration.rabi_frequency)
+        level = min(level, 1.0)
+        swing_of_a_pair = 8 * self.drive(TONES, level).rabi_frequency / trap_frequency
+        pairs = round(self._TOTAL_SWING * (1 + self.coupling_spread) / swing_of_a_pair)
+        pairs = min(max(pairs, 1), self._MOST_PAIRS)
 
-        def probe(sequence: Sequence, edge: float) -> Sequence:
-            for direction in (0, math.pi) * pairs:
-                sequence.force(time, level, direction, edge_phase=edge)
+        def probe(sequence: Sequence, edge_phase: float) -> Sequence:
+            for _ in range(pairs):
+                sequence.force(time, level, direction=0, edge_phase=edge_phase)
+                sequence.force(time, level, direction=math.pi, edge_phase=edge_phase)
             return sequence
 
         def fit(scan: Scan) -> Fit:
-            return fit_fringe(scan, 0.5, self.session.detection)
+            return fit_fringe(scan, self._PERIOD, self.session.detection)
 
-        x = np.linspace(-0.25, 0.25, 11)
-        return self.take(self.scan("beat", ("edge phase", "turns"), x, shots, probe, fit))
+        phases = np.linspace(-self._PERIOD / 2, self._PERIOD / 2, self._POINTS)
+        return self.take(self.scan("beat", ("edge phase", "turns"), phases, shots, probe, fit))
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        # Half a turn only swaps crests and troughs, so the nearest such phase will do.
         crest, error = fitted(scans[0], "crest")
-        phase = self.known.beat_phase + math.remainder(crest, 0.5)
-        return {"beat_phase": Estimate(math.remainder(phase, 1.0), error)}
+        nearest_crest = self.calibration.beat_phase + math.remainder(crest, self._PERIOD)
+        return {"beat_phase": Estimate(math.remainder(nearest_crest, 1.0), error)}
 
 
-class Force(ModeStep):
-    """A long push, a repump and a short readout, as in cooling. `fit_force` has the model."""
+class _ForceScanPlan(NamedTuple):
+    """The sizes in a scan of the force."""
 
-    name, shots = "force", (450, 220)
-    needs, uses = (Rabi, Repump, ModeFrequency, Stark), (Compression, Beat, Dephasing)
-    zooms = 0, 1
-    # The fringe's last phase: the second, if that push takes under `_EASY` of the coherence time.
-    _PHASES, _EASY, _LONGEST = (3.2, 5.2), 0.25, 0.7
-    # The force fades beyond the first ηα, which ends the fringe. An ion with more than this spread
-    # shows little fringe. It is pushed to the second, and then gathers where the force vanishes.
-    _FADING, _HOT, _VANISHING = 0.8, 0.27, 2.1
-    # The relative error that the spin's noise gave the last result.
-    _from_spin_noise = 0.0
+    epsilon: float
+    alphas: np.ndarray
+    # The largest α over the one that was wanted. It is under 1 if dephasing cuts the push short.
+    share_reached: float
+
+
+class ForceStep(ModeStep):
+    """Finds a mode's η from a push by α, a repump and a readout by ε, as in a round of cooling.
+
+    The result is the fringe cos 4εα. Its phase goes as the square of the force, and the temperature
+    sets only its height. `fit_force` has the full model.
+    """
+
+    name = "force"
+    needs = (RabiStep, RepumpStep, ModeFrequencyStep, StarkStep)
+    uses = (CompressionStep, BeatStep, DephasingStep)
+    shots = 450
+    check_shots = 220
+    last_widening = 1
+
+    # This is ε²(n̄ + ½). A larger ε makes the fringe faster but fainter.
+    _READOUT_SIZE = 0.24
+    # The scan ends at a phase of the fringe, in radians. It goes on to the long one if that push
+    # takes under a share of the spin's coherence time.
+    _SHORT_PHASE = 3.2
+    _LONG_PHASE = 5.2
+    _EASY_SHARE_OF_COHERENCE = 0.25
+    # No push lasts longer than this share of the coherence time.
+    _MOST_SHARE_OF_COHERENCE = 0.7
+    # Beyond this ηα the force fades, which ends the fringe.
+    _FADING = 0.8
+    # An ion with more than this coupling spread shows little fringe. It is pushed on to the ηα
+    # below, and then gathers where the force vanishes.
+    _HOT_SPREAD = 0.27
+    _VANISHING = 2.1
+    # The points, as shares of the largest α. The first two give the fringe's height, and the others
+    # lie where it is steep, which tells most.
+    _FIRST_POINTS = (0, 0.08)
+    _SHORT_POINTS = (0.42, 0.52, 0.62, 0.75, 1)
+    _LONG_POINTS = (0.3, 0.6, 0.8, 0.9, 1)
+    _HOT_POINTS = (0.22, 0.35, 0.75, 0.9, 1)
+    # A force too slow for this scan is too slow to cool far, and its size then matters less. Below
+    # this share of the wanted push the tolerance widens, as a power of the shortfall, to a limit.
+    _ENOUGH_PUSH = 0.9
+    _SHORTFALL_POWER = 1.3
+    _MOST_TOLERANCE_FACTOR = 5.0
+    # The fringe measures ηΩ, and the way to the force's zero η²Ω. A hot ion's η therefore goes as
+    # only about this power of Ω.
+    _HOT_RABI_POWER = 0.6
+
+    # The fit of the latest scan.
+    _fit: ForceFit
+    # The relative error that the spin's noise gave the latest result.
+    _error_from_spin_noise = 0.0
 
     def measured_value(self, names: ModeNames) -> str:
         return names.eta
 
-    def _sizes(self, zoom: int = 0) -> tuple[float, np.ndarray, float]:
-        """Return ε, each α, and the share of the wanted push for which there is time."""
-        mode, weaker = self.mode, 1 + self.spread
-        epsilon = weaker * math.sqrt(0.24 / (mode.doppler_nbar + 0.5)) / 2**zoom
-        coherent = math.pi * self.drive(TONES).sideband_frequency * self.coherence_time
-        radian, fading = weaker / (4 * epsilon), self._FADING / mode.eta
-        # The steep parts of the fringe tell most; the first two points will give its height.
-        if self.spread > self._HOT:
-            wanted, points = self._VANISHING / mode.eta, np.array([0.22, 0.35, 0.75, 0.9, 1])
-        elif (wanted := radian * self._PHASES[1]) < min(fading, self._EASY * coherent):
-            points = np.array([0.3, 0.6, 0.8, 0.9, 1])
-        else:
-            wanted = min(radian * self._PHASES[0], fading)
-            points = np.array([0.42, 0.52, 0.62, 0.75, 1])
-        share = min(self._LONGEST * coherent / wanted, 1.0)
-        return epsilon, share * wanted * np.append([0, 0.08], points**share), share
+    @property
+    def _is_hot(self) -> bool:
+        return self.coupling_spread > self._HOT_SPREAD
 
-    def leeway(self, name: str) -> float:
-        # A force too slow for this fringe is too slow to cool far, and its size then matters less.
-        return min(max(0.9 / self._sizes()[2], 1.0) ** 1.3, 5.0) * (1 + 1.5 * self.spread)
+    def _plan_scan(self, widening: int) -> _ForceScanPlan:
+        """Choose ε and each α. The wide scan halves ε, in case the ion is hotter than we think."""
+        mode = self.mode
+        weakening = 1 + self.coupling_spread  # A warm ion feels less force, by about this factor.
+        epsilon = weakening * math.sqrt(self._READOUT_SIZE / (mode.doppler_nbar + 0.5))
+        epsilon /= 2**widening
+        alpha_per_radian = weakening / (4 * epsilon)
+        fading_alpha = self._FADING / mode.eta
+        # The α that a push reaches in one coherence time of the spin.
+        coherent_alpha = math.pi * self.drive(TONES).sideband_frequency * self.coherence_time
+
+        long_alpha = alpha_per_radian * self._LONG_PHASE
+        if self._is_hot:
+            wanted_alpha = self._VANISHING / mode.eta
+            points = np.array(self._HOT_POINTS)
+        elif long_alpha < min(fading_alpha, self._EASY_SHARE_OF_COHERENCE * coherent_alpha):
+            wanted_alpha = long_alpha
+            points = np.array(self._LONG_POINTS)
+        else:
+            wanted_alpha = min(alpha_per_radian * self._SHORT_PHASE, fading_alpha)
+            points = np.array(self._SHORT_POINTS)
+
+        share = min(self._MOST_SHARE_OF_COHERENCE * coherent_alpha / wanted_alpha, 1.0)
+        # The power moves the points of a shortened scan toward its end, where the signal is.
+        alphas = share * wanted_alpha * np.append(self._FIRST_POINTS, points**share)
+        return _ForceScanPlan(epsilon, alphas, share)
+
+    def tolerance_factor(self, name: str) -> float:
+        shortfall = max(self._ENOUGH_PUSH / self._plan_scan(0).share_reached, 1.0)
+        for_slow_force = min(shortfall**self._SHORTFALL_POWER, self._MOST_TOLERANCE_FACTOR)
+        return for_slow_force * (1 + 1.5 * self.coupling_spread)
 
     def sensitivities(self) -> dict[str, float]:
-        # The fringe measures ηΩ, and the way to the force's zero η²Ω.
-        power = 0.6 if self.spread > self._HOT else 1.0
-        return dict.fromkeys(("rabi_frequency", "aom_compression"), power)
+        power = self._HOT_RABI_POWER if self._is_hot else 1.0
+        return {"rabi_frequency": power, "aom_compression": power}
 
-    def inherited(self) -> float:
+    def inherited_error(self) -> float:
         # The doubt about the spin's noise is added once, since more scans do not average it away.
-        error = math.hypot(super().inherited(), self._from_spin_noise)
+        error = math.hypot(super().inherited_error(), self._error_from_spin_noise)
         if self.mode_name == AXIAL:
             return error
-        # The axial motion slows a radial force by exp(−η²n̄).
-        spread = (
-            self.known.lamb_dicke_orders * self.known.axial.eta**2 * self.known.axial.doppler_nbar
-        )
-        return math.hypot(error, spread * error_of(self.session, "doppler_nbar"))
+        # The axial motion weakens the force on any other mode by exp(−η²n̄).
+        exponent = self.calibration.debye_waller_exponent(self.calibration.axial)
+        return math.hypot(error, exponent * self.error_of(names_of(AXIAL).doppler_nbar))
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        epsilon, x, _ = self._sizes(zoom)
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        epsilon, alphas, _ = self._plan_scan(widening)
 
         def probe(sequence: Sequence, alpha: float) -> Sequence:
             return sequence.displace(alpha).repump().displace(1j * epsilon)
 
-        scans = self.take(self.scan(self.name, ("α", ""), x, shots, probe))
+        scans = self.take(self.scan(self.name, ("α", ""), alphas, shots, probe))
         nbar = self.mode.doppler_nbar
         self._fit = fit_force(scans, epsilon, nbar, _surroundings(self), self.session.detection)
         return self.with_fits(scans, self._fit.fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        scale = fitted(scans[0], "scale").value
-        self._from_spin_noise = self._fit.systematic / scale
-        eta = scaled(Estimate(scale, self._fit.statistical), self.mode.eta)
-        return {self.names.eta: eta, self.names.doppler_nbar: fitted(scans[0], "nbar")}
+        (scan,) = scans
+        true_over_expected = Estimate(fitted(scan, "scale").value, self._fit.statistical)
+        self._error_from_spin_noise = self._fit.systematic / true_over_expected.value
+        return {
+            self.value_names.eta: true_over_expected.times(self.mode.eta),
+            # This is not stored, but sizes the next scan.
+            self.value_names.doppler_nbar: fitted(scan, "nbar"),
+        }
 
 
-class Doppler(ModeStep, Flops):
-    """Thermometry, with the force already known.
+class DopplerStep(ModeStep):
+    """Finds a mode's n̄ after Doppler cooling by thermometry, with the force already known.
 
-    Far beyond the Lamb-Dicke regime a hotter ion feels no more force, so the carrier's flop serves.
+    Far beyond the Lamb-Dicke regime a hotter ion feels no more force, so thermometry fails. The
+    axial n̄ then comes from the damping of a carrier flop.
     """
 
-    name, needs, shots = "doppler", (Carrier, ModeFrequency, Force), (420, 200)
-    confused_with = Force
-    zooms = 0, 2
-    _SATURATED = 0.2
+    name = "doppler"
+    needs = (CarrierStep, ModeFrequencyStep, ForceStep)
+    confused_with = ForceStep
+    shots = 420
+    check_shots = 200
+    last_widening = 2
+
+    # Above this coupling spread, the flop is taken in place of thermometry.
+    _SATURATED_SPREAD = 0.2
+    # A flop has more points, and so takes fewer shots at each, by this factor.
+    _FLOP_SHOT_DIVISOR = 6
+    # The wide scans suit an ion with these multiples of the expected energy: colder, then hotter.
+    _COLDER_WIDENING = 1
+    _COLDER_ENERGY = 0.05
+    _HOTTER_WIDENING = 2
+    _HOTTER_ENERGY = 10
+    # The points, as β²(n̄ + ½). Most lie on the flank of the peak, which tells most.
+    _EXPONENTS = (0, 0.3, 0.55, 0.8, 1.1, 1.7)
+
+    # Whether the latest scan was a flop.
+    _took_flop = False
 
     def measured_value(self, names: ModeNames) -> str:
         return names.doppler_nbar
 
-    def inherited(self) -> float:
-        eta, rabi = self.error_of(self.names.eta), self.error_of("rabi_frequency")
-        if self._by_flop:
-            return 2 * eta
-        # Thermometry rests on ηΩ, which is known better than η is.
-        return 2 * (1 + 2.5 * self.spread) * math.sqrt(max(eta**2 - rabi**2, eta**2 / 4))
+    def inherited_error(self) -> float:
+        eta_error = self.error_of(self.value_names.eta)
+        if self._took_flop:
+            return 2 * eta_error  # The flop measures η²n̄.
+        # Thermometry measures (ηΩ)²n̄. The force step found ηΩ itself, so the part of η's error
+        # that came from Ω drops out, though we keep at least half.
+        rabi_error = self.error_of("rabi_frequency")
+        force_error = math.sqrt(max(eta_error**2 - rabi_error**2, eta_error**2 / 4))
+        # A hot ion's signal grows more slowly with n̄, which magnifies the error.
+        return 2 * (1 + 2.5 * self.coupling_spread) * force_error
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        self._by_flop = self.mode_name == AXIAL and self.spread > self._SATURATED and zoom != 1
-        if self._by_flop:
-            return self.flops(("red",), 0, math.ceil(shots / 6), free=True)
-        energy = (self.mode.doppler_nbar + 0.5) * (1, 0.05, 10)[zoom]
-        # The peak's flank tells most.
-        x = (1 + self.spread) * np.sqrt(np.array([0, 0.3, 0.55, 0.8, 1.1, 1.7]) / energy)
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        spread = self.coupling_spread
+        is_saturated = self.mode_name == AXIAL and spread > self._SATURATED_SPREAD
+        self._took_flop = is_saturated and widening != self._COLDER_WIDENING
+        if self._took_flop:
+            # The prior's error is as large as the spread itself, which leaves the fit free.
+            flop_shots = math.ceil(shots / self._FLOP_SHOT_DIVISOR)
+            return take_flops(self, ("red",), 0, flop_shots, spread_prior=(spread, spread))
+
+        energy = self.mode.doppler_nbar + 0.5
+        if widening == self._COLDER_WIDENING:
+            energy *= self._COLDER_ENERGY
+        elif widening == self._HOTTER_WIDENING:
+            energy *= self._HOTTER_ENERGY
+        betas = (1 + spread) * np.sqrt(np.array(self._EXPONENTS) / energy)
 
         def probe(sequence: Sequence, beta: float) -> Sequence:
             return sequence.displace(beta / 2)
 
-        scans = self.take(self.scan(self.name, ("β", ""), x, shots, probe))
+        purpose = Purpose.DOPPLER_THERMOMETRY
+        scans = self.take(self.scan(self.name, ("β", ""), betas, shots, probe, purpose=purpose))
         fits = fit_temperature(scans, _surroundings(self), self.session.detection)
         return self.with_fits(scans, fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        if not self._by_flop:
-            return {self.names.doppler_nbar: fitted(scans[0], "nbar")}
-        energy, error = scaled(fitted(scans[0], "spread"), 1 / self.known.axial.eta**2)
-        return {self.names.doppler_nbar: Estimate(max(energy - 0.5, 0.0), error)}
+        (scan,) = scans
+        if self._took_flop:
+            energy, error = fitted(scan, "spread").times(1 / self.mode.eta**2)
+            nbar = Estimate(max(energy - 0.5, 0.0), error)
+        else:
+            nbar = fitted(scan, "nbar")
+        return {self.value_names.doppler_nbar: nbar}

@@ -1,9 +1,8 @@
-"""A check, on the ion, that the plan's α and ε are the best."""
-
-import contextlib
+"""A check, on the ion, that the planned α and ε are the best."""
 
 import numpy as np
 
+from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.spin.simple_curves import fit_summit
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.arguments import MAIN, integer, number
@@ -11,17 +10,29 @@ from modcool_artiq.experiments.cooled import CooledExperiment
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.limits import MAX_POINTS, MAX_ROUNDS, MAX_SHOTS
+from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.sequence import Sequence
 
+# The two parameters of a round that are scaled, and their symbols.
 _SYMBOLS = {"alpha": "α", "epsilon": "ε"}
-_WIDEST = 3.0
+# No scan scales a parameter by more than this factor, up or down.
+_WIDEST_SPAN = 3.0
+# The probe lasts this many cycles of the flop from n = 1. It darkens n = 1 and 2 about equally.
+_PROBE_CYCLES = 0.41
+
+
+def _probe_red_sideband(sequence: Sequence, scale: float) -> Sequence:
+    """Append a red sideband pulse, after which only an ion in n = 0 is sure to be bright."""
+    return sequence.tone(-1, _PROBE_CYCLES / sequence.drive(("red",)).sideband_frequency)
 
 
 class ScheduleScales(CooledExperiment):
     """Scale every α, then every ε, and see where a red sideband excites the cooled ion least."""
 
     rounds: int = integer(10, 1, MAX_ROUNDS, "Cooling rounds", MAIN)
-    span: float = number(1.6, 1.05, _WIDEST, "The largest scale, and 1 over the smallest", "Scan")
+    span: float = number(
+        1.6, 1.05, _WIDEST_SPAN, "The largest scale, and 1 over the smallest", "Scan"
+    )
     points: int = integer(9, 4, MAX_POINTS, "Points in each scan", MAIN)
     shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", MAIN)
     # This experiment is meant to show a wrong force, so it does not follow the Rabi frequency.
@@ -29,34 +40,43 @@ class ScheduleScales(CooledExperiment):
 
     def measure(self, session: Session) -> None:
         schedule = self.plan(session).schedule
-
-        def probe(sequence: Sequence, scale: float) -> Sequence:
-            # Only n = 0 is sure to stay bright. This pulse darkens n = 1 and 2 about equally.
-            return sequence.tone(-1, 0.41 / sequence.drive(("red",)).sideband_frequency)
-
-        def scan(name: str, span: float) -> Scan:
-            return session.scan(
-                f"{name}_scale",
-                (f"scale of {_SYMBOLS[name]}", ""),
-                np.geomspace(1 / span, span, self.points),
-                self.shots,
-                lambda scale: session.prepared().cool(schedule.scaled(**{name: scale}).rounds),
-                probe,
-                lambda data: fit_summit(data, session.detection),
-            )
-
-        scans = {name: scan(name, self.span) for name in _SYMBOLS}
+        scans = {name: self._scan(session, schedule, name, self.span) for name in _SYMBOLS}
         session.acquire(*scans.values())
-        # Where the cooling hardly depends on a scale, only a wider scan shows its best value.
-        for name in [name for name in scans if not scans[name].fit.ok and self.span < _WIDEST]:
-            with contextlib.suppress(InputError):  # Its pulses may be too long to play.
-                scans[name] = scan(name, min(self.span**2, _WIDEST))
-                session.acquire(scans[name])
-        for name, item in scans.items():
-            best = {k: v for k, v in item.fit.summary().items() if k.startswith("best")}
-            session.record.set(
-                {k.replace("best", f"{name}_scale"): v for k, v in best.items()}, "results"
-            )
-        failed = [item for item in scans.values() if not item.fit.ok]
-        reasons = [f"{item.fit.reason} (scan {item.name})" for item in failed]
-        session.record.set({"ok": not reasons, "reason": "; ".join(reasons)}, "results")
+        for name in _SYMBOLS:
+            # Where the cooling hardly depends on a scale, only a wider scan shows its best value.
+            if not scans[name].fit.ok and self.span < _WIDEST_SPAN:
+                try:
+                    wider_span = min(self.span**2, _WIDEST_SPAN)
+                    scans[name] = self._scan(session, schedule, name, wider_span)
+                    session.acquire(scans[name])
+                except InputError:
+                    pass  # Its pulses are too long to play, so the first scan stands.
+        _record_results(session, scans)
+
+    def _scan(self, session: Session, schedule: Schedule, parameter: str, span: float) -> Scan:
+        """Build the scan that scales one parameter of every round, from 1/`span` to `span`."""
+
+        def lead(scale: float) -> Sequence:
+            return session.prepared().cool(schedule.scaled(**{parameter: scale}).rounds)
+
+        def fit(scan: Scan) -> Fit:
+            return fit_summit(scan, session.detection)
+
+        axis = (f"scale of {_SYMBOLS[parameter]}", "")
+        scales = np.geomspace(1 / span, span, self.points)
+        name = f"{parameter}_scale"
+        return session.scan(name, axis, scales, self.shots, lead, _probe_red_sideband, fit)
+
+
+def _record_results(session: Session, scans: dict[str, Scan]) -> None:
+    """Record each parameter's best scale with its error and interval, and whether both fitted."""
+    reasons = []
+    for parameter, scan in scans.items():
+        summary = scan.fit.summary()
+        for suffix in ("", "_err", "_low", "_high"):
+            if f"best{suffix}" in summary:
+                result = {f"{parameter}_scale{suffix}": summary[f"best{suffix}"]}
+                session.record.set(result, "results")
+        if not scan.fit.ok:
+            reasons.append(f"{scan.fit.reason} (scan {scan.name})")
+    session.record.set({"ok": not reasons, "reason": "; ".join(reasons)}, "results")

@@ -1,17 +1,22 @@
-"""The calibrations on a mode's sidebands: its frequency, and the AOM's slope between them."""
+"""The calibration steps on the sidebands: a mode's frequency, and the AOM's slope between them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from modcool_artiq.analysis.fits.motion.warm_ion import fit_sideband_echo
-from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, require_depth
-from modcool_artiq.experiments.steps.flops import SLOPES, Compression, Rabi
-from modcool_artiq.experiments.steps.procedure import ModeStep, Procedure
-from modcool_artiq.experiments.steps.spin import Carrier, frequency_leeway, line_points
-from modcool_artiq.experiments.steps.tones import Stark
+from modcool_artiq.experiments.steps.flops import SLOPES, CompressionStep, RabiStep
+from modcool_artiq.experiments.steps.spin import (
+    MOST_LENGTHENING,
+    CarrierStep,
+    frequency_tolerance_factor,
+    line_detunings,
+)
+from modcool_artiq.experiments.steps.stark import StarkStep
+from modcool_artiq.experiments.steps.step import CalibrationStep, ModeStep
 from modcool_artiq.model.drive import Drive
 from modcool_artiq.model.flat_names import ModeNames, names_of
 from modcool_artiq.model.modes import AXIAL
@@ -20,206 +25,356 @@ from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.sinara.sequence import Sequence
 
 
-class ModeFrequency(ModeStep):
-    """Coarsely by both sidebands, and finely by a push that a later pull must undo."""
+def _thermal_speedup(step: CalibrationStep) -> float:
+    """Return about how many times faster a warm ion's sideband flops than a cold one's."""
+    return math.sqrt(step.mode.doppler_nbar + 1) / (1 + step.coupling_spread)
 
-    needs, shots = (Carrier, Rabi), (90, 54)
-    uses, drifts = (Stark,), True
-    _WIDTHS = 8e3, 32e3
-    # The time from push to pull, times the tolerance.
-    _DELAY = 0.012
-    # A weak push and a strong pull cannot cancel at any other frequency, as equal pulses would.
-    _PUSH_SHARES = 0.25, 0.7
+
+class _PushAndPull(NamedTuple):
+    """A displacement and its reverse, which cancel only if they keep in step with the mode."""
+
+    size: float  # |γ| of each.
+    push_level: float
+    pull_level: float
+    wait: float  # The seconds from the end of the push to the start of the pull.
+    peak_width: float  # The error of frequency, in Hz, at which the signal is down to 1/e.
+
+
+class ModeFrequencyStep(ModeStep):
+    """Finds a mode's frequency: coarsely by both sidebands, then finely by a push and a pull.
+
+    The bichromatic force pushes the ion, and a little later pulls it back. If the tones are not at
+    the mode's frequency, the two act along different directions in phase space and do not cancel.
+    """
+
+    needs = (CarrierStep, RabiStep)
+    uses = (StarkStep,)
+    shots = 90
+    check_shots = 54
+    drifts = True
+    first_widening = 1
+
+    # A mode's tolerance is at least this share of the paper's.
+    _LEAST_TOLERANCE_FACTOR = 0.2
+
+    # The sidebands' Rabi frequencies in ever wider scans, in Hz.
+    _SEARCH_WIDTHS = (8e3, 32e3)
+    # A narrower one is added if the fine scan needs less than this share of the first.
+    _WORTH_ADDING = 0.6
+    # A sideband pulse has this many turns at the mean n. It is short of a π pulse, since the
+    # hotter part of the distribution flops faster.
+    _SIDEBAND_TURNS = 0.4
+    # A sideband's scan reaches this many wanted widths to each side, and a margin in Hz.
+    _REACH_IN_WIDTHS = 4.2
+    _REACH_MARGIN = 2e3
+    # However near another line is, it reaches this many Rabi frequencies.
+    _LEAST_REACH = 3
+    # With the usual number of points, each gets this share of the fine scan's shots. A scan with
+    # more points shares them out, but no further than by a factor.
+    _USUAL_POINTS = 17
+    _SIDEBAND_SHOT_DIVISOR = 3
+    _MOST_DILUTION = 0.5
+
+    # From push to pull, an error of one tolerance should turn the motion's phase by so many turns.
+    _TURNS_PER_TOLERANCE = 0.012
+    # That delay is no longer than this share of the spin's coherence time.
+    _SHARE_OF_COHERENCE = 0.2
     # The beat's phase is not known yet, so the carrier's swing 2Ω/ω is kept under this.
-    _SWING = 0.4
-    # A line must be this many times nearer to where its mode is expected than to any other mode,
-    # and at least these Hz from that one, about the width of a sideband.
-    _NEARER, _RESOLVED = 3.0, 5e3
+    _MOST_SWING = 0.4
+    # |γ| times the width √(n̄ + ½) of the thermal state. A slow force makes do with a share of it.
+    _PUSH_SIZE = 2
+    _LEAST_SHARE_OF_SIZE = 0.6
+    # The push's level over the pull's. Equal pulses would also cancel at other frequencies.
+    _WEAKEST_PUSH = 0.25
+    _STRONGEST_PUSH = 0.7
+    # The fine scan's points lie this many peak widths apart, with so many to each side.
+    _POINT_SPACING = 0.45
+    _POINTS_EACH_SIDE = 6
+    # Further points cover this many standard errors of the coarse result, up to a limit.
+    _COARSE_ERRORS_COVERED = 2.5
+    _MOST_EXTRA_POINTS = 12
+
+    # The probability that a sideband's dip and the fine scan's peak must span.
+    _LEAST_SIDEBAND_DEPTH = 0.15
+    _LEAST_PEAK_HEIGHT = 0.08
+    # A line must be this many times nearer to where its mode is expected than to any other mode.
+    _NEARER_FACTOR = 3.0
+    # It must also be this many Hz from any other mode, about the width of a sideband.
+    _LEAST_SEPARATION = 5e3
+
+    # The standard error in Hz of the latest result, if that came from the sidebands.
     _coarse_error = 0.0
 
     @classmethod
-    def name_on(cls, mode: str) -> str:
-        return mode
+    def name_on(cls, mode_name: str) -> str:
+        return mode_name
 
     def measured_value(self, names: ModeNames) -> str:
         return names.frequency
 
-    def leeway(self, name: str) -> float:
-        return frequency_leeway(self.known, self.mode, least=0.2)
+    def tolerance_factor(self, name: str) -> float:
+        return frequency_tolerance_factor(self.calibration, self.mode, self._LEAST_TOLERANCE_FACTOR)
+
+    @property
+    def last_widening(self) -> int:
+        return len(self._sideband_widths())
 
     @property
     def _axis(self) -> tuple[str, str]:
         return f"{self.mode_name} frequency", "Hz"
 
-    @property
-    def _delay(self) -> float:
-        return min(self._DELAY / self.tolerance(self.values[0]), 0.2 * self.coherence_time)
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        if widening == 0:
+            return self.take(self._push_and_pull_scan(shots))
+        width = self._sideband_widths()[widening - 1]
+        red = self._sideband_scan("red", -1, width, shots)
+        blue = self._sideband_scan("blue", 1, width, shots)
+        return self.take(red, blue)
 
-    @property
-    def _widths(self) -> tuple[float, ...]:
-        """The sidebands' Rabi frequency that is wanted at each zoom from 1."""
-        finest = 0.5 / self._delay
-        return (finest,) * (finest < 0.6 * self._WIDTHS[0]) + self._WIDTHS
+    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+        if len(scans) == 1:
+            frequency = self._frequency_from_peak(scans[0])
+            self._coarse_error = 0.0
+            self._require_own_line(frequency.value)
+        else:
+            frequency = self._frequency_from_sidebands(scans)
+            self._coarse_error = frequency.error
+        return {self.value_names.frequency: frequency}
 
-    @property
-    def zooms(self) -> tuple[int, int]:
-        return 1, len(self._widths)
+    # The coarse scans.
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        if zoom:
-            return self.take(*(self._sideband(order, zoom, shots) for order in (-1, 1)))
-        mode, delay = self.mode, self._delay
-        level = self._SWING * mode.frequency / (2 * self.known.rabi_frequency_of(mode))
-        pull = self.drive(TONES, min(level, 1.0))
-        width = math.sqrt(mode.doppler_nbar + 0.5) / (1 + self.spread)
-        half = 2 / width / (math.tau * pull.sideband_frequency)  # Of the pull's time.
-        share = float(np.clip(half / max(delay - half, 1e-9), *self._PUSH_SHARES))
-        # A slow force makes do with a smaller push, while the spin keeps its phase.
-        size = 2 / width * float(np.clip(delay / (half + half / share), 0.6, 1))
-        push = self.drive(TONES, share * pull.level)
-        busy = sum(size / (math.tau * drive.sideband_frequency) for drive in (push, pull))
-        delay = max(delay, busy)  # From the middle of the push to that of the pull.
+    def _sideband_widths(self) -> tuple[float, ...]:
+        """Return the sidebands' Rabi frequency, in Hz, that is wanted at each widening from 1."""
+        needed_by_fine_scan = 0.5 / self._wanted_delay()
+        if needed_by_fine_scan < self._WORTH_ADDING * self._SEARCH_WIDTHS[0]:
+            return (needed_by_fine_scan, *self._SEARCH_WIDTHS)
+        return self._SEARCH_WIDTHS
 
-        def probe(sequence: Sequence, frequency: float) -> Sequence:
-            pushed = (
-                sequence.branch().on(mode.at_frequency(frequency)).displace(size, 0, push.level)
-            )
-            return pushed.wait(delay - busy).displace(-size, 0, pull.level)
-
-        fit = self.fitter(fit_resonance, "centre", model="gaussian")
-        fallen = 1 / (2 * math.tau * delay * size * width)  # Where the peak is down to 1/e.
-        extra = int(np.clip(2.5 * self._coarse_error / (0.45 * fallen) - 1, 0, 12))
-        x = mode.frequency + 0.45 * fallen * np.arange(-6 - extra, 7 + extra)
-        return self.take(self.scan(self.name, self._axis, x, shots, probe, fit))
-
-    def _sideband(self, order: int, zoom: int, shots: int) -> Scan:
-        mode, tone, wanted = self.mode, "red" if order < 0 else "blue", self._widths[zoom - 1]
-        warmth = math.sqrt(mode.doppler_nbar + 1) / (1 + self.spread)
-        drive = self.drive(
-            (tone,), min(wanted / (warmth * mode.eta * self.known.rabi_frequency_of(mode)), 1.0)
-        )
-        rabi = warmth * drive.sideband_frequency
+    def _sideband_scan(self, tone: str, order: int, width: float, shots: int) -> Scan:
+        """Build the scan of one sideband, with a Rabi frequency of up to `width` Hz."""
+        mode, speedup = self.mode, _thermal_speedup(self)
+        at_level_1 = speedup * mode.eta * self.calibration.rabi_frequency_of(mode)
+        drive = self.drive((tone,), min(width / at_level_1, 1.0))
+        rabi_frequency = speedup * drive.sideband_frequency
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
             tuned = sequence.branch().on(mode.at_frequency(frequency))
-            return tuned.tone(order, 0.4 / rabi, level=drive.level)
+            return tuned.tone(order, self._SIDEBAND_TURNS / rabi_frequency, level=drive.level)
 
-        reach = max(min(4.2 * wanted + 2e3, self._room), 3 * rabi)
-        x = mode.frequency + line_points(rabi, reach)
-        name = f"{tone}_sideband" + f"_{self.mode_name}" * (self.mode_name != AXIAL)
-        count = math.ceil(shots / 3 * max(17 / len(x), 0.5))
-        return self.scan(name, self._axis, x, count, probe, self.fitter(fit_resonance, "centre"))
+        reach = min(self._REACH_IN_WIDTHS * width + self._REACH_MARGIN, self._clear_range())
+        reach = max(reach, self._LEAST_REACH * rabi_frequency)
+        frequencies = mode.frequency + line_detunings(rabi_frequency, reach)
+        dilution = max(self._USUAL_POINTS / len(frequencies), self._MOST_DILUTION)
+        shots = math.ceil(shots / self._SIDEBAND_SHOT_DIVISOR * dilution)
+        name = f"{tone}_sideband"
+        if mode.name != AXIAL:
+            name += f"_{mode.name}"
+        return self.scan(name, self._axis, frequencies, shots, probe, self.line_fitter())
 
-    @property
-    def _room(self) -> float:
-        """Half the distance to the nearest strong line that could pass for this mode's."""
-        known, own = self.known, self.mode.frequency
-        lines = [other.frequency for other in known.modes.other_than(self.mode)]
-        lines += [0.0, 2 * known.axial.frequency]
-        return min(abs(line - own) for line in lines) / 2
+    def _clear_range(self) -> float:
+        """Return half the Hz to the nearest strong line that could pass for this mode's."""
+        carrier, second_axial_sideband = 0.0, 2 * self.calibration.axial.frequency
+        lines = [other.frequency for other in self.calibration.modes.other_than(self.mode)]
+        lines += [carrier, second_axial_sideband]
+        return min(abs(line - self.mode.frequency) for line in lines) / 2
 
-    def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
+    def _frequency_from_sidebands(self, scans: list[Scan]) -> Estimate:
+        """Return the mean of both sidebands' results, in which an error of the carrier cancels."""
         for scan in scans:
-            require_depth(scan, 0.08 if len(scans) == 1 else 0.15)
-            if (scan.fit.values["contrast"] > 0) != (len(scans) == 1):
+            require_depth(scan, self._LEAST_SIDEBAND_DEPTH)
+            if scan.fit.values["contrast"] > 0:
                 raise Refusal(f"the line is upside down (scan {scan.name})")
-        # An error of the carrier moves the two sidebands' results in opposite ways.
-        values, errors = zip(*(fitted(scan, "centre") for scan in scans), strict=True)
-        found = Estimate(sum(values) / len(scans), math.hypot(*errors) / len(scans))
-        self._coarse_error = found.error if len(scans) > 1 else 0.0
-        if len(scans) == 1:
-            self._require_own_line(found.value)
-        return {self.names.frequency: found}
+        red, blue = (fitted(scan, "centre") for scan in scans)
+        return Estimate((red.value + blue.value) / 2, math.hypot(red.error, blue.error) / 2)
+
+    # The fine scan.
+
+    def _wanted_delay(self) -> float:
+        """Return the seconds that are wanted from the middle of the push to that of the pull."""
+        for_tolerance = self._TURNS_PER_TOLERANCE / self.tolerance(self.value_names.frequency)
+        return min(for_tolerance, self._SHARE_OF_COHERENCE * self.coherence_time)
+
+    def _plan_push_and_pull(self) -> _PushAndPull:
+        """Choose a push and a pull that fit into the wanted delay, as far as the force allows."""
+        mode, delay = self.mode, self._wanted_delay()
+        level = self._MOST_SWING * mode.frequency / (2 * self.calibration.rabi_frequency_of(mode))
+        pull = self.drive(TONES, min(level, 1.0))
+        thermal_width = math.sqrt(mode.doppler_nbar + 0.5) / (1 + self.coupling_spread)
+        wanted_size = self._PUSH_SIZE / thermal_width
+
+        def half_time(size: float, drive: Drive) -> float:
+            return size / (math.tau * drive.sideband_frequency)
+
+        # The push is as weak as it can be, and still fit into the time that the pull leaves.
+        half_pull = half_time(wanted_size, pull)
+        push_share = self._STRONGEST_PUSH
+        if delay > half_pull:
+            push_share = half_pull / (delay - half_pull)
+            push_share = min(max(push_share, self._WEAKEST_PUSH), self._STRONGEST_PUSH)
+        push = self.drive(TONES, push_share * pull.level)
+
+        # If they still do not fit, both get smaller, and after that the delay gets longer.
+        share_that_fits = delay / (half_pull + half_pull / push_share)
+        size = wanted_size * min(max(share_that_fits, self._LEAST_SHARE_OF_SIZE), 1.0)
+        pulsing = half_time(size, push) + half_time(size, pull)
+        delay = max(delay, pulsing)
+        peak_width = 1 / (2 * math.tau * delay * size * thermal_width)
+        return _PushAndPull(size, push.level, pull.level, delay - pulsing, peak_width)
+
+    def _push_and_pull_scan(self, shots: int) -> Scan:
+        """Build the fine scan, in which the ion stays bright only at the mode's frequency."""
+        mode, pulses = self.mode, self._plan_push_and_pull()
+
+        def probe(sequence: Sequence, frequency: float) -> Sequence:
+            tuned = sequence.branch().on(mode.at_frequency(frequency))
+            tuned.displace(pulses.size, level=pulses.push_level).wait(pulses.wait)
+            return tuned.displace(-pulses.size, level=pulses.pull_level)
+
+        spacing = self._POINT_SPACING * pulses.peak_width
+        extra_points = self._COARSE_ERRORS_COVERED * self._coarse_error / spacing - 1
+        each_side = self._POINTS_EACH_SIDE + int(np.clip(extra_points, 0, self._MOST_EXTRA_POINTS))
+        frequencies = mode.frequency + spacing * np.arange(-each_side, each_side + 1)
+        fitter = self.line_fitter("gaussian")
+        return self.scan(self.name, self._axis, frequencies, shots, probe, fitter)
+
+    def _frequency_from_peak(self, scan: Scan) -> Estimate:
+        require_depth(scan, self._LEAST_PEAK_HEIGHT)
+        if not scan.fit.values["contrast"] > 0:
+            raise Refusal(f"the line is upside down (scan {scan.name})")
+        return fitted(scan, "centre")
 
     def _require_own_line(self, found: float) -> None:
         """Refuse a line that may be another mode's. Lines look alike, so only their places tell."""
-        own = self.start.modes[self.mode_name].frequency
-        for other in self.start.modes.other_than(self.mode):
-            if not other.eta:
-                continue
-            mode, theirs, names = other.name, other.frequency, names_of(other.name)
-            health = self.session.store.health_of(names.frequency, self.session.apparatus.now())
-            if self.mode_name == AXIAL and health.value is None:
-                continue  # A lab that cools only this mode need not have given the others.
-            nearest = max(self._NEARER * abs(found - own), self._RESOLVED)
-            if abs(found - theirs) < nearest:
+        expected = self.initial_calibration.modes
+        own_distance = abs(found - expected[self.mode_name].frequency)
+        least_distance = max(self._NEARER_FACTOR * own_distance, self._LEAST_SEPARATION)
+        for other in expected.other_than(self.mode):
+            if other.eta == 0:
+                continue  # The beam does not reach this mode, so it has no line.
+            now = self.session.apparatus.now()
+            stored = self.session.store.health_of(names_of(other.name).frequency, now).value
+            if self.mode_name == AXIAL and stored is None:
+                continue  # A lab that cools only the axial mode need not have given the others.
+            if abs(found - other.frequency) < least_distance:
                 raise Refusal(
-                    f"the line at {found:.7g} Hz may be that of {mode}, which is expected at "
-                    f"{theirs:.7g} Hz. Two modes cannot share a line: give each its own rough "
-                    "frequency, good to a quarter of their distance"
+                    f"the line at {found:.7g} Hz may be that of {other.name}, which is expected "
+                    f"at {other.frequency:.7g} Hz. Two modes cannot share a line: give each its "
+                    "own rough frequency, good to a quarter of their distance"
                 )
 
 
-class Slope(Procedure):
-    """An echo of both sidebands, played by one channel.
+class _SidebandPulse(NamedTuple):
+    """The first pulse of a sideband echo."""
+
+    drive: Drive
+    angular_rabi_frequency: float  # In rad/s, at the ion's mean n.
+    time: float  # In seconds.
+
+
+class SlopeStep(CalibrationStep):
+    """Finds how an AOM's field changes with its RF, from an echo of both sidebands on one channel.
 
     A carrier π pulse turns the blue sideband's coupling into the red one's. So a red pulse after
     it undoes a blue pulse before it for every n, but only if their areas are equal.
     """
 
-    name, values, shots = "slope", SLOPES, (80, 40)
-    needs, uses = (Rabi, ModeFrequency), (Stark, Compression)
-    zooms = 1, 1
-    # The first pulse's area in radians at the ion's mean n.
+    name = "slope"
+    values = SLOPES
+    needs = (RabiStep, ModeFrequencyStep)
+    uses = (StarkStep, CompressionStep)
+    shots = 80
+    check_shots = 40
+    first_widening = 1
+    last_widening = 1
+
+    # The blue pulse's area in radians at the ion's mean n. The wide scan's is less by a factor.
     _AREA = 18.0
+    _WIDENING_FACTOR = 2.5
+    # That pulse lasts no more than this share of the spin's coherence time.
+    _SHARE_OF_COHERENCE = 0.3
+    # It lasts at least this many trap periods, since the red pulse is scanned in whole periods.
+    _FEWEST_PERIODS = 12
     # Errors in the light shifts move the echo as (Ω/ω)², so Ω/ω is kept under this.
-    _STRONGEST = 0.06
+    _MOST_RABI_OVER_TRAP = 0.06
     # The error that may remain in the ratio of the fields on the two sidebands.
     _IMBALANCE = 0.014
+    # The scan reaches this many radians of area to each side, but no more than a share of the area.
+    _REACH = 3
+    _MOST_RELATIVE_REACH = 0.6
+    _POINTS = 13
+    # The echo must span this much probability.
+    _LEAST_DEPTH = 0.1
 
-    def _pulse(self, tone: str) -> tuple[Drive, float, float]:
-        """Return the drive, its flop in rad/s at the mean n, and the first pulse's length."""
-        known = self.known
-        level = min(self._STRONGEST * known.axial.frequency / known.rabi_frequency, 1.0)
-        drive = self.drive((tone,), level)
-        rate = math.tau * drive.sideband_frequency * math.sqrt(known.axial.doppler_nbar + 1)
-        rate /= 1 + self.spread
-        return drive, rate, min(self._AREA / rate, 0.3 * self.coherence_time)
+    def _blue_pulse(self, tone: str) -> _SidebandPulse:
+        """Return the echo's first pulse, on the blue sideband, as the channel `tone` plays it."""
+        level = self._MOST_RABI_OVER_TRAP * self.mode.frequency / self.calibration.rabi_frequency
+        drive = self.drive((tone,), min(level, 1.0))
+        angular = math.tau * drive.sideband_frequency * _thermal_speedup(self)
+        time = min(self._AREA / angular, self._SHARE_OF_COHERENCE * self.coherence_time)
+        return _SidebandPulse(drive, angular, time)
 
-    def leeway(self, name: str) -> float:
-        _, rate, time = self._pulse("red")
-        imbalance = self._IMBALANCE * (1 + 2 * self.spread) * self._AREA / (rate * time)
-        return imbalance / (2 * abs(self._shift(name.split("_")[0]))) / UPKEEP[name].tolerance
+    def _rf_to_sideband(self, tone: str) -> float:
+        """Return the Hz by which a channel's RF moves from the carrier to the blue sideband."""
+        return self.mode.frequency / self.session.survey.wiring.beams[tone].multiplier
 
-    def _shift(self, tone: str) -> float:
-        """Return the RF from the carrier to the blue sideband."""
-        return self.known.axial.frequency / self.session.survey.wiring.beams[tone].multiplier
+    def tolerance_factor(self, name: str) -> float:
+        pulse = self._blue_pulse("red")
+        # A pulse that dephasing cuts short measures less sharply.
+        shortfall = self._AREA / (pulse.angular_rabi_frequency * pulse.time)
+        imbalance = self._IMBALANCE * (1 + 2 * self.coupling_spread) * shortfall
+        tone = TONES[SLOPES.index(name)]
+        return imbalance / (2 * abs(self._rf_to_sideband(tone))) / UPKEEP[name].tolerance
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        tones = TONES[: self.session.survey.wiring.tone_aoms]
-        shots = math.ceil(shots * (1 + self.spread) / (1 + zoom))
-        return [self._echo(tone, zoom, shots) for tone in tones]
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        shots_at_a_point = shots * (1 + self.coupling_spread)
+        if widening > 0:
+            shots_at_a_point /= 2  # A wide scan need only find the echo.
+        tones = ("red",) if self.session.survey.wiring.tone_aoms == 1 else TONES
+        return [self._take_echo(tone, widening, math.ceil(shots_at_a_point)) for tone in tones]
 
-    def _echo(self, tone: str, zoom: int, shots: int) -> Scan:
-        known, (drive, rate, time) = self.known, self._pulse(tone)
-        time = min(time, self._AREA / 2.5**zoom / rate)
-        slower = 1 + min(self.spread, 0.4)
-        swap = 0.5 * slower / self.drive((tone,)).rabi_frequency
+    def _take_echo(self, tone: str, widening: int, shots: int) -> Scan:
+        """Take and fit the echo on the channel `tone`, against the red pulse's length."""
+        mode = self.mode
+        drive, angular, longest = self._blue_pulse(tone)
+        wanted_time = min(longest, self._AREA / self._WIDENING_FACTOR**widening / angular)
         # Whole trap periods leave no off-resonant excitation of the carrier.
-        periods = max(round(time * known.axial.frequency), 12)
-        span = min(3 * known.axial.frequency / (rate * periods), 0.6)
-        x = np.unique(np.round(periods * (1 + span * np.linspace(-1, 1, 13)))) / periods
-        time = periods / known.axial.frequency
+        periods = max(round(wanted_time * mode.frequency), self._FEWEST_PERIODS)
+        blue_time = periods / mode.frequency
+        reach = min(self._REACH / (angular * blue_time), self._MOST_RELATIVE_REACH)
+        red_periods = np.round(periods * (1 + reach * np.linspace(-1, 1, self._POINTS)))
+        time_ratios = np.unique(red_periods) / periods
+        lengthening = 1 + min(self.coupling_spread, MOST_LENGTHENING)
+        pi_time = 0.5 * lengthening / self.drive((tone,)).rabi_frequency
 
-        def probe(sequence: Sequence, ratio: float) -> Sequence:
-            sequence.tone(1, time, level=drive.level, channel=tone).tone(0, swap, channel=tone)
-            return sequence.tone(-1, ratio * time, level=drive.level, channel=tone)
+        def probe(sequence: Sequence, time_ratio: float) -> Sequence:
+            sequence.tone(1, blue_time, level=drive.level, channel=tone)
+            sequence.tone(0, pi_time, channel=tone)
+            return sequence.tone(-1, time_ratio * blue_time, level=drive.level, channel=tone)
 
         axis = ("red over blue pulse time", "")
-        scans = self.take(self.scan(f"slope_{tone}", axis, x, shots, probe))
-        angles = math.tau * drive.sideband_frequency * time, math.pi * slower
-        ion = known.lamb_dicke_orders * known.axial.eta, known.axial.doppler_nbar
-        fits = fit_sideband_echo(scans, *angles, *ion, self.session.detection)
+        scans = self.take(self.scan(f"slope_{tone}", axis, time_ratios, shots, probe))
+        blue_angle = math.tau * drive.sideband_frequency * blue_time
+        carrier_angle = math.pi * lengthening
+        eta = self.calibration.nonlinear_eta(mode)
+        fits = fit_sideband_echo(
+            scans, blue_angle, carrier_angle, eta, mode.doppler_nbar, self.session.detection
+        )
         return self.with_fits(scans, fits)[0]
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        found = {}
-        for tone, scan in zip(TONES, (scans[0], scans[-1]), strict=True):
-            require_depth(scan, 0.1)
-            # With u = slope × the RF from the carrier to a sideband, the fields are as 1 ± u.
-            shift, old = self._shift(tone), getattr(self.known, f"{tone}_slope")
-            excess, error = fitted(scan, "ratio")
-            ratio = (1 + old * shift) / (1 - old * shift) / excess
-            value = (ratio - 1) / (ratio + 1) / shift
-            found[f"{tone}_slope"] = Estimate(value, error / excess / (2 * abs(shift)))
-        return found
+        # With one AOM there is one scan, and it serves both tones.
+        return {
+            "red_slope": self._slope(scans[0], "red", self.calibration.red_slope),
+            "blue_slope": self._slope(scans[-1], "blue", self.calibration.blue_slope),
+        }
+
+    def _slope(self, scan: Scan, tone: str, assumed_slope: float) -> Estimate:
+        """Return a channel's slope in 1/Hz, from an echo that was played with `assumed_slope`."""
+        require_depth(scan, self._LEAST_DEPTH)
+        # The fields on the blue and the red sideband are as 1 + slope × rf to 1 − slope × rf.
+        rf = self._rf_to_sideband(tone)
+        expected_blue_over_red = (1 + assumed_slope * rf) / (1 - assumed_slope * rf)
+        red_excess, error = fitted(scan, "ratio")
+        blue_over_red = expected_blue_over_red / red_excess
+        slope = (blue_over_red - 1) / (blue_over_red + 1) / rf
+        return Estimate(slope, error / red_excess / (2 * abs(rf)))

@@ -1,4 +1,4 @@
-"""Each calibration as an experiment of its own."""
+"""Each calibration step as an experiment of its own."""
 
 from typing import ClassVar
 
@@ -7,11 +7,11 @@ from modcool_artiq.experiments.arguments import MAIN, choice, flag, number
 from modcool_artiq.experiments.base import IonExperiment
 from modcool_artiq.experiments.checks.following import NOTICEABLE_ERRORS, Follower
 from modcool_artiq.experiments.loop.session import Session
-from modcool_artiq.experiments.steps import decays, flops, motion, sidebands, spin, tones
+from modcool_artiq.experiments.steps import decays, flops, judging, motion, sidebands, spin, stark
 from modcool_artiq.experiments.steps.findings import Finding
-from modcool_artiq.experiments.steps.graph import StepGraph
-from modcool_artiq.experiments.steps.optimus import record
-from modcool_artiq.experiments.steps.procedure import EXTRA_TIME, Procedure
+from modcool_artiq.experiments.steps.graph import StepGraph, name_of_step
+from modcool_artiq.experiments.steps.measuring import EXTRA_TIME, StepEffort, StepMeasurement
+from modcool_artiq.experiments.steps.step import CalibrationStep, StepReference
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES
@@ -27,9 +27,9 @@ class MeasuringCalibration(IonExperiment):
     )
 
     @property
-    def effort(self) -> tuple[float, float]:
-        """The arguments that every step takes after the session."""
-        return self.shot_factor, self.extra_time
+    def effort(self) -> StepEffort:
+        """How hard the user lets each step try."""
+        return StepEffort(self.shot_factor, self.extra_time)
 
     def measure(self, session: Session) -> None:
         for applet in ("health", "history"):
@@ -37,139 +37,169 @@ class MeasuringCalibration(IonExperiment):
         self.calibrate(session)
 
     def calibrate(self, session: Session) -> None:
-        """Measure, judge and store."""
+        """Measure the values, judge them and store them."""
         raise NotImplementedError
 
 
-class _Single(MeasuringCalibration):
-    procedures: ClassVar[tuple[type[Procedure], ...]]
+class StepExperiment(MeasuringCalibration):
+    """An experiment that measures some calibration steps in full. A subclass sets `steps`."""
+
+    # The steps, in the order in which they are taken. The first that fails ends the run.
+    steps: ClassVar[tuple[StepReference, ...]] = ()
 
     update: bool = flag(True, "Store the result if it passes judgement", MAIN)
     accept_jump: bool = flag(False, "Accept a result far from the last one", MAIN)
     checks: bool = flag(True, "Take extra scans to check what the result rests on", "Apparatus")
 
-    def _check_needs(self, session: Session, graph: StepGraph, mode: str) -> dict[str, float]:
-        """Look at the drifting values that the steps need, and return those that have changed."""
-        needs = {n for kind in self.procedures for n in graph.all_needs(graph.find(kind, mode))}
-        drifting = ("carrier_frequency", "rabi_frequency", names_of(mode).frequency)
-        names = [name for name in drifting if graph.that_measures(name) in needs]
-        try:
-            changed = Follower(session, names, ()).begin()
-        except ApparatusError:  # The step itself will meet this, and note it with its values.
-            return {}
-        # A line can be lost because this step's own value is far off, so the step has its say.
-        session.checks.resolve(names)
-        return changed
+    @property
+    def _mode_name(self) -> str:
+        return AXIAL
 
-    def _check_cause(self, step: Procedure, start: Calibration, finding: Finding) -> None:
-        """Before a changed n̄ is stored, make sure that it is not the force that has changed."""
-        if finding.problem or step.confused_with is None:
-            return
-        name = step.values[0]
-        value, error = finding.estimates[name]
-        if abs(value - getattr(start, name)) > NOTICEABLE_ERRORS * error:
-            follower = Follower(step.session, (), ())
-            follower.note_temperature(name, value)
-            follower.check_force(step.mode_name)
+    def prepare(self) -> None:
+        super().prepare()
+        if not (self.steps and isinstance(self.steps, tuple | list)):
+            raise InputError(f"{type(self).__name__} must set `steps`, as in steps = (MyStep,)")
+        for reference in self.steps:
+            name_of_step(reference)  # This refuses a step that is not registered.
 
     def calibrate(self, session: Session) -> None:
-        mode = getattr(self, "mode", AXIAL)
-        session.calibration.mode(mode)  # This refuses one that the beam cannot reach.
-        steps = StepGraph(session, *self.effort)
-        procedures = [steps.find(kind, mode) for kind in self.procedures]
-        for procedure in procedures:
-            if not procedure.applies:
-                raise InputError(f"this apparatus needs no {procedure.name} calibration")
-        changed = self._check_needs(session, steps, mode) if self.checks else {}
-        for procedure in procedures:
-            start = session.store.current().replace(**changed)
-            finding = procedure.measure_from(start, rough=True)
-            if self.checks:
-                self._check_cause(procedure, start, finding)
-            session.checks.resolve(procedure.values)
-            if session.checks.failures and not finding.problem:
-                finding = Finding(finding.estimates, session.checks.failures[0])
-            if not self.accept_jump:
-                finding = procedure.judge(finding)
-            record(session, procedure, finding)
+        session.calibration.mode(self._mode_name)  # This refuses a mode that the beam cannot reach.
+        graph = StepGraph(session)
+        steps = [graph.find(reference, self._mode_name) for reference in self.steps]
+        for step in steps:
+            if not step.applies:
+                raise InputError(f"this apparatus needs no {step.name} calibration")
+
+        drifted = {}
+        if self.checks:
+            drifted = self._look_for_drift(session, graph, steps)
+        for step in steps:
+            finding = self._measure_step(step, session.store.current().replace(**drifted))
+            judging.record_finding(step, finding)
             if self.update:
-                procedure.update(finding, steps)
-            if finding.problem:
+                judging.store_finding(step, finding, graph)
+            if not finding.ok:
                 break
-        session.record.set({"ok": not finding.problem, "reason": finding.problem}, "results")
+        session.record.set({"ok": finding.ok, "reason": finding.problem}, "results")
+
+    def _look_for_drift(
+        self, session: Session, graph: StepGraph, steps: list[CalibrationStep]
+    ) -> dict[str, float]:
+        """Look at the drifting values that the steps need, and return those that have changed."""
+        needed = {name for step in steps for need in graph.all_needs(step) for name in need.values}
+        drifting = ("carrier_frequency", "rabi_frequency", names_of(self._mode_name).frequency)
+        names = [name for name in drifting if name in needed]
+        try:
+            drifted = Follower(session, names, fixed=()).begin()
+        except ApparatusError:
+            return {}  # The step itself will meet this fault, and note it with its values.
+        # A look can fail because our own step's value is far off, so that must not stop the step.
+        session.checks.resolve(names)
+        return drifted
+
+    def _measure_step(self, step: CalibrationStep, start: Calibration) -> Finding:
+        """Return what a step finds, with a problem if the run's checks or a jump rule it out."""
+        checks = step.session.checks
+        finding = StepMeasurement(step, start, self.effort).measure(rough=True)
+        if self.checks and finding.ok and isinstance(step, motion.DopplerStep):
+            _check_force_if_nbar_changed(step, start, finding)
+        checks.resolve(step.values)
+        if checks.failures and finding.ok:
+            finding = Finding(finding.estimates, checks.failures[0])
+        if self.accept_jump:
+            return finding
+        return judging.refuse_jumps(step, finding)
 
 
-class _OfAMode(_Single):
+def _check_force_if_nbar_changed(
+    step: motion.DopplerStep, start: Calibration, finding: Finding
+) -> None:
+    """Before a changed n̄ is stored, make sure that it is not the force that has changed."""
+    name = step.value_names.doppler_nbar
+    nbar, error = finding.estimates[name]
+    if abs(nbar - start.value(name)) > NOTICEABLE_ERRORS * error:
+        follower = Follower(step.session, values=(), fixed=())
+        follower.note_temperature(name, nbar)
+        follower.check_force(step.mode_name)
+
+
+class _ModeStepExperiment(StepExperiment):
+    """An experiment whose steps act on the mode that the user chooses."""
+
     mode: str = choice(AXIAL, MODE_NAMES, "The mode to measure", MAIN)
 
+    @property
+    def _mode_name(self) -> str:
+        return self.mode
 
-class DetectionThreshold(_Single):
+
+class DetectionThreshold(StepExperiment):
     """Measure the detection threshold and its two errors."""
 
-    procedures = (spin.Readout,)
+    steps = (spin.DetectionStep,)
 
 
-class CarrierFrequency(_Single):
+class CarrierFrequency(StepExperiment):
     """Measure the 729 nm carrier's frequency."""
 
-    procedures = (spin.Carrier,)
+    steps = (spin.CarrierStep,)
 
 
-class RabiFrequency(_Single):
+class RabiFrequency(StepExperiment):
     """Measure one tone's carrier Rabi frequency."""
 
-    procedures = (flops.Rabi,)
+    steps = (flops.RabiStep,)
 
 
-class RepumpTime(_Single):
+class RepumpTime(StepExperiment):
     """Measure how long a repump must last, and the rate of optical pumping."""
 
-    procedures = (decays.Repump,)
+    steps = (decays.RepumpStep,)
 
 
-class ToneBalance(_Single):
+class ToneBalance(StepExperiment):
     """Measure the AOM's slope, then the blue tone's field over the red one's."""
 
-    procedures = (sidebands.Slope, flops.Balance)
+    steps = (sidebands.SlopeStep, flops.BalanceStep)
 
 
-class StarkShift(_Single):
-    """Measure the carrier's shift by both tones."""
+class StarkShift(StepExperiment):
+    """Measure the carrier's shift by both stark."""
 
-    procedures = (tones.Stark,)
+    steps = (stark.StarkStep,)
 
 
-class AxialFrequency(_OfAMode):
+class AxialFrequency(_ModeStepExperiment):
     """Measure a mode's frequency by the sidebands, then by the bichromatic force."""
 
-    procedures = (sidebands.ModeFrequency,)
+    steps = (sidebands.ModeFrequencyStep,)
 
 
-class BeatPhase(_Single):
+class BeatPhase(StepExperiment):
     """Measure the phase of the tones' beat at the ion."""
 
-    procedures = (motion.Beat,)
+    steps = (motion.BeatStep,)
 
 
-class ForceStrength(_OfAMode):
+class ForceStrength(_ModeStepExperiment):
     """Measure the AOM's curve, then the force independently of the temperature."""
 
-    procedures = (flops.Compression, motion.Force)
+    steps = (flops.CompressionStep, motion.ForceStep)
 
 
-class DopplerTemperature(_OfAMode):
+class DopplerTemperature(_ModeStepExperiment):
     """Measure n̄ after Doppler cooling."""
 
-    procedures = (motion.Doppler,)
+    steps = (motion.DopplerStep,)
 
 
-class SpinCoherence(_Single):
+class SpinCoherence(StepExperiment):
     """Measure the spin's dephasing rate by an echo."""
 
-    procedures = (decays.Dephasing,)
+    steps = (decays.DephasingStep,)
 
 
-class QuenchRate(_Single):
+class QuenchRate(StepExperiment):
     """Measure how fast weak 854 nm light empties D5/2, then how far it shifts the lines."""
 
-    procedures = (decays.QuenchRateStep, decays.QuenchShift)
+    steps = (decays.QuenchRateStep, decays.QuenchShiftStep)

@@ -1,4 +1,4 @@
-"""The first calibrations, which need only the spin: detection and the carrier."""
+"""The first calibration steps, which need only the spin: detection, and the carrier's frequency."""
 
 import dataclasses
 import math
@@ -8,120 +8,198 @@ import numpy as np
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.motion.warm_ion import fit_line
 from modcool_artiq.analysis.fits.spin.histogram import fit_histogram
-from modcool_artiq.analysis.scan import MISSING
+from modcool_artiq.analysis.scan import MISSING, Purpose
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted, require_depth
-from modcool_artiq.experiments.steps.procedure import Procedure
+from modcool_artiq.experiments.steps.step import CalibrationStep
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import Mode
 from modcool_artiq.sinara.sequence import Sequence
 
+# The label and unit of a scan of a pulse's length.
 PULSE_TIME = ("pulse time", "s")
+# A warm ion flops more slowly, so its carrier pulses are lengthened, but by no more than this
+# share. Beyond that, no single length suits most of its Fock states.
+MOST_LENGTHENING = 0.4
+
 # ηΩ in the paper's trap, in Hz.
 _PAPER_FORCE = 15e3
+# A frequency's tolerance is between these multiples of the paper's. Below the least, an ordinary
+# lab's noise from shot to shot would exceed it.
+_LEAST_TOLERANCE_FACTOR = 0.1
+_MOST_TOLERANCE_FACTOR = 2.0
+# A search for a line has about this many points in each Rabi frequency, so that it cannot miss it.
+_POINTS_PER_WIDTH = 1.9
+_MOST_LINE_POINTS = 121
 
 
-def rotate(sequence: Sequence, turns: float = 0.5, phase: float = 0.0) -> Sequence:
-    """Append a carrier pulse at full strength; by default it shelves a warm ion in D5/2."""
-    known = sequence.calibration
-    slower = 1 + min(known.debye_waller_exponent(sequence.mode), 0.4)
-    return sequence.tone(0, slower * turns / sequence.drive(("red",)).rabi_frequency, phase=phase)
+def carrier_pulse(sequence: Sequence, turns: float = 0.5, phase: float = 0.0) -> Sequence:
+    """Append a carrier pulse that rotates a Doppler-cooled ion's spin by so many `turns`.
 
-
-def frequency_leeway(known: Calibration, mode: Mode, least: float = 0.1) -> float:
-    """Return the factor on a frequency's tolerance: an error acts for as long as a pulse lasts.
-
-    Below `least`, an ordinary lab's noise from shot to shot is the larger.
+    The default is a π pulse, which shelves the ion in D5/2. `phase` is in radians. The pulse is at
+    full strength, and is lengthened to make up for the ion's motion.
     """
-    return min(max(mode.eta * known.rabi_frequency_of(mode) / _PAPER_FORCE, least), 2.0)
+    lengthening = min(sequence.calibration.debye_waller_exponent(sequence.mode), MOST_LENGTHENING)
+    duration = (1 + lengthening) * turns / sequence.drive(("red",)).rabi_frequency
+    return sequence.tone(0, duration, phase=phase)
 
 
-def line_points(width: float, reach: float, most: int = 121) -> np.ndarray:
-    """Return detunings out to ±`reach`, close enough to find a line of Rabi frequency `width`."""
-    return np.linspace(-reach, reach, min(2 * math.ceil(1.9 * reach / width) + 1, most))
+def frequency_tolerance_factor(
+    calibration: Calibration, mode: Mode, least: float = _LEAST_TOLERANCE_FACTOR
+) -> float:
+    """Return how many times the paper's tolerance a frequency may be off in this trap.
+
+    A detuning acts for as long as a cooling pulse lasts, so the tolerance goes as the force ηΩ.
+    """
+    force = mode.eta * calibration.rabi_frequency_of(mode)
+    return min(max(force / _PAPER_FORCE, least), _MOST_TOLERANCE_FACTOR)
 
 
-class Readout(Procedure):
-    """Histograms of a bright ion, and of one that is dark for lack of 866 nm or else shelved."""
+def line_detunings(rabi_frequency: float, reach: float) -> np.ndarray:
+    """Return detunings out to ±`reach`, dense enough to find a line of this Rabi frequency (Hz)."""
+    points_each_side = math.ceil(_POINTS_PER_WIDTH * reach / rabi_frequency)
+    return np.linspace(-reach, reach, min(2 * points_each_side + 1, _MOST_LINE_POINTS))
 
-    name, values, shots = "detection", ("threshold", "bright_error", "dark_error"), (500, 150)
-    zooms = 0, 1
+
+class DetectionStep(CalibrationStep):
+    """Finds the threshold and its two errors from histograms of a bright and a dark ion.
+
+    The ion is made dark by turning 866 nm off, which works before anything else is calibrated.
+    Where we do not control that beam, the ion is shelved instead.
+    """
+
+    name = "detection"
+    values = ("threshold", "bright_error", "dark_error")
+    shots = 500
+    check_shots = 150
+    last_widening = 1
+
+    _AXIS = ("prepared bright", "")
+    # The shots of a scan whose only job is to notice that the ion is hot or lost.
+    _RECAPTURE_SHOTS = 20
+    # The share of bright shots that may read dark beyond what the fit predicts.
     _UNEXPLAINED_MISREADS = 0.05
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
         session = self.session
-
-        def probe(sequence: Sequence, bright: float) -> Sequence:
-            if bright:
-                return sequence
-            # Without 729 nm light this works before anything else is known.
-            wired = "repump_866" in session.survey.channels
-            return sequence.darken("repump_866") if wired else rotate(sequence)
-
-        def fit(scan: Scan) -> Fit:
-            decayed = self.known.detection_time / self.known.shelf_lifetime
-            found = fit_histogram(scan.counts[scan.counts != MISSING], decayed_fraction=decayed)
-            x = np.arange(scan.counts.max() + 2)
-            y = found.curve(x) if found.curve else np.full(x.size, np.nan)
-            session.record.set({"histogram_x": x, "histogram_y": y}, f"scan.{scan.name}")
-            # Real counts are seldom exactly Poissonian, so the misreads judge this fit instead.
-            return dataclasses.replace(found, goodness=math.nan, curve=None)
-
-        axis = ("prepared bright", "")
-        if zoom:  # No wider scan exists, but a scan that watches the ion recaptures a hot one.
-            session.acquire(session.scan("ion", axis, [1], 20, session.prepared(), probe))
-        scan = self.scan("detection", axis, [0, 1], shots, probe, fit)
+        if widening > 0:
+            # No wider scan exists. But an ordinary scan watches the ion, and recaptures a hot one.
+            lead = session.prepared()
+            watched = session.scan("ion", self._AXIS, [1], self._RECAPTURE_SHOTS, lead, self._probe)
+            session.acquire(watched)
+        scan = self.scan(
+            "detection", self._AXIS, [0, 1], shots, self._probe, self._fit, Purpose.DETECTION
+        )
+        # Watching the ion would need the threshold, which is not known yet.
         session.acquire(scan, check_ion=False)
         return [scan]
 
+    def _probe(self, sequence: Sequence, bright: float) -> Sequence:
+        """Leave the ion bright if `bright` is 1, and make it dark if it is 0."""
+        if bright:
+            return sequence
+        if "repump_866" in self.session.survey.channels:
+            return sequence.darken("repump_866")
+        return carrier_pulse(sequence)
+
+    def _fit(self, scan: Scan) -> Fit:
+        """Fit the histogram of all counts, and record the fitted histogram."""
+        decayed = self.calibration.detection_time / self.calibration.shelf_lifetime
+        fit = fit_histogram(scan.counts[scan.counts != MISSING], decayed_fraction=decayed)
+        counts = np.arange(scan.counts.max() + 2)
+        histogram = fit.curve(counts) if fit.curve else np.full(counts.size, np.nan)
+        datasets = {"histogram_x": counts, "histogram_y": histogram}
+        self.session.record.set(datasets, f"scan.{scan.name}")
+        # Real counts are seldom exactly Poissonian, so `estimate` judges the fit by its misreads.
+        return dataclasses.replace(fit, goodness=math.nan, curve=None)
+
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        found = {name: fitted(scans[0], name) for name in self.values}
-        missed = np.mean(scans[0].counts[1] < found["threshold"].value)
-        if missed > found["bright_error"].value + self._UNEXPLAINED_MISREADS:
-            raise Refusal(f"poor fit: the bright ion reads dark in {missed:.0%} of its shots")
-        # The threshold is a whole number, chosen and not measured.
-        return {**found, "threshold": Estimate(found["threshold"].value, 0.0)}
+        (scan,) = scans
+        threshold = fitted(scan, "threshold").value
+        bright_error = fitted(scan, "bright_error")
+        bright_counts = scan.counts[1]
+        misread = np.mean(bright_counts < threshold)
+        if misread > bright_error.value + self._UNEXPLAINED_MISREADS:
+            raise Refusal(f"poor fit: the bright ion reads dark in {misread:.0%} of its shots")
+        return {
+            "threshold": Estimate(threshold, 0.0),  # It is chosen, and so has no error.
+            "bright_error": bright_error,
+            "dark_error": fitted(scan, "dark_error"),
+        }
 
 
-class Carrier(Procedure):
-    """The line of a weak π pulse, in which the Stark shift is negligible."""
+class CarrierStep(CalibrationStep):
+    """Finds the carrier's frequency with a π pulse so weak that its Stark shift is negligible."""
 
-    name, values, needs, shots = "carrier", ("carrier_frequency",), (Readout,), (56, 33)
+    name = "carrier"
+    values = ("carrier_frequency",)
+    needs = (DetectionStep,)
+    shots = 56
+    check_shots = 33
     drifts = True
-    _WIDTHS = 10e3, 40e3, 160e3, 640e3
-    _POINTS = 13
 
-    def leeway(self, name: str) -> float:
-        return frequency_leeway(self.known, self.mode)
+    # The Rabi frequencies of ever wider scans, in Hz. A search for a rough value has the first.
+    _SEARCH_WIDTHS = (10e3, 40e3, 160e3, 640e3)
+    # A still finer scan has a line of this many tolerances, or this share of the full Rabi
+    # frequency if that is less.
+    _FINE_WIDTH_IN_TOLERANCES = 10
+    _FINE_SHARE_OF_RABI = 1 / 8
+    # That scan is worth adding only if its line is narrower than this share of the first search's.
+    _WORTH_ADDING = 0.7
+    # A scan reaches this many Rabi frequencies to each side, which takes the usual points.
+    _REACH = 3
+    _USUAL_POINTS = 13
+    # A scan with more points shares the shots out, but leaves each point at least this share.
+    _LEAST_SHARE_OF_SHOTS = 0.3
+    # A cold ion's line is at least this deep. Anything shallower is a side lobe or a sideband.
+    _LEAST_DEPTH = 0.3
+
+    def tolerance_factor(self, name: str) -> float:
+        return frequency_tolerance_factor(self.calibration, self.mode)
 
     @property
     def _widths(self) -> tuple[float, ...]:
-        """The Rabi frequency wanted at each zoom."""
-        finest = min(10 * self.tolerance(self.values[0]), self.known.rabi_frequency / 8)
-        return (finest,) * (finest < 0.7 * self._WIDTHS[0]) + self._WIDTHS
+        """The Rabi frequency wanted at each widening, in Hz."""
+        fine = min(
+            self._FINE_WIDTH_IN_TOLERANCES * self.tolerance("carrier_frequency"),
+            self._FINE_SHARE_OF_RABI * self.calibration.rabi_frequency,
+        )
+        if fine < self._WORTH_ADDING * self._SEARCH_WIDTHS[0]:
+            return (fine, *self._SEARCH_WIDTHS)
+        return self._SEARCH_WIDTHS
 
     @property
-    def zooms(self) -> tuple[int, int]:
-        return len(self._widths) - len(self._WIDTHS), len(self._widths) - 1
+    def first_widening(self) -> int:
+        return self._widths.index(self._SEARCH_WIDTHS[0])
 
-    def acquire(self, zoom: int, shots: int) -> list[Scan]:
-        known, wanted = self.known, self._widths[zoom]
-        drive = self.drive(("red",), min(wanted / known.rabi_frequency, 1.0))
-        time = 0.5 / drive.rabi_frequency
+    @property
+    def last_widening(self) -> int:
+        return len(self._widths) - 1
+
+    def acquire(self, widening: int, shots: int) -> list[Scan]:
+        calibration = self.calibration
+        wanted_width = self._widths[widening]
+        drive = self.drive(("red",), min(wanted_width / calibration.rabi_frequency, 1.0))
+        pi_time = 0.5 / drive.rabi_frequency
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
-            return sequence.tone(0, time, frequency - known.carrier_frequency, drive.level)
+            return sequence.tone(0, pi_time, frequency - calibration.carrier_frequency, drive.level)
 
-        # A weak drive keeps to the range that a strong one would have, short of the sidebands.
-        reach = max(3 * drive.rabi_frequency, min(3 * wanted, known.axial.frequency / 2))
-        x = known.carrier_frequency + line_points(drive.rabi_frequency, reach)
-        shots = math.ceil(shots * (1 + 2 * self.spread) * max(self._POINTS / len(x), 0.3))
+        # A laser too weak for the wanted width still covers its range, short of the sidebands.
+        wanted_reach = min(self._REACH * wanted_width, calibration.axial.frequency / 2)
+        reach = max(self._REACH * drive.rabi_frequency, wanted_reach)
+        frequencies = calibration.carrier_frequency + line_detunings(drive.rabi_frequency, reach)
+
+        share = max(self._USUAL_POINTS / len(frequencies), self._LEAST_SHARE_OF_SHOTS)
+        shots = math.ceil(shots * (1 + 2 * self.coupling_spread) * share)
+        if widening > 0:
+            shots //= 2  # A wide scan need only find the line.
         axis = ("carrier frequency", "Hz")
-        scans = self.take(self.scan("carrier", axis, x, shots // (1 + (zoom > 0)), probe))
-        fits = fit_line(scans, time, self.spread_prior, self.session.detection)
+        scans = self.take(self.scan("carrier", axis, frequencies, shots, probe))
+        fits = fit_line(scans, pi_time, self.coupling_spread_prior, self.session.detection)
         return self.with_fits(scans, fits)
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
-        # Less would be a side lobe or a sideband.
-        require_depth(scans[0], 0.3 / (1 + self.spread))
-        return {"carrier_frequency": fitted(scans[0], "centre")}
+        (scan,) = scans
+        require_depth(scan, self._LEAST_DEPTH / (1 + self.coupling_spread))
+        return {"carrier_frequency": fitted(scan, "centre")}

@@ -1,0 +1,81 @@
+"""Calibration values that a lab declares for steps of its own."""
+
+import math
+import re
+
+from modcool_artiq.errors import InputError
+from modcool_artiq.limits import check_number
+from modcool_artiq.model.calibration import QUANTITIES, Calibration
+from modcool_artiq.model.quantities import Quantity
+from modcool_artiq.model.upkeep import UPKEEP, Upkeep
+
+_OUR_VALUES = frozenset(QUANTITIES)
+# A run's results and RollBack's `value` use these words beside the names of values.
+_RESERVED_NAMES = ("ok", "reason", "step", "to_rid", "auto")
+# This stands in for infinity where a number must be finite.
+_HUGE = 1e300
+
+
+def declare_value(
+    name: str,
+    *,
+    unit: str,
+    default: float,
+    low: float,
+    high: float,
+    lifetime: float,
+    tolerance: float,
+    jump: float = math.inf,
+    relative: bool = False,
+    meaning: str = "",
+) -> None:
+    """Declare a calibration value of the lab's own, which a step can then measure.
+
+    The value is in the SI `unit`. It must lie from `low` to `high`, and is `default` until it has
+    been stored. It is due for a check after `lifetime` seconds, and passes that if it has moved by
+    less than `tolerance`. A result further than `jump` from the last one is refused. Both are in
+    the value's unit, or are fractions of the value if `relative` is set.
+
+    Declaring the same value again, as when a file is loaded twice, changes nothing.
+    """
+    check_name("value", name)
+    if not isinstance(unit, str):
+        raise InputError(f"the unit of {name} must be text, such as 'Hz' or '', not {unit!r}")
+    # A relative change is that of the logarithm, which a negative value does not have.
+    low = check_number(f"the low bound of {name}", low, 0 if relative else -_HUGE, _HUGE)
+    high = check_number(f"the high bound of {name}", high, low, _HUGE)
+    default = check_number(f"the default of {name}", default, low, high)
+    for label, number in (("lifetime", lifetime), ("tolerance", tolerance), ("jump", jump)):
+        if not (isinstance(number, int | float) and number > 0):
+            raise InputError(f"the {label} of {name} must be a number above 0, not {number!r}")
+
+    quantity = Quantity(default, unit, low, high, meaning)
+    upkeep = Upkeep(float(lifetime), float(tolerance), float(jump), relative)
+    if is_lab_value(name):
+        if (QUANTITIES[name], UPKEEP[name]) != (quantity, upkeep):
+            raise InputError(f"the value {name} has already been declared, and differently")
+        return
+    if _is_taken(name):
+        raise InputError(f"the name {name!r} is taken: give your value another")
+    QUANTITIES[name] = quantity
+    UPKEEP[name] = upkeep
+
+
+def is_lab_value(name: str) -> bool:
+    """Tell whether `declare_value` has declared a value of this name."""
+    return name in QUANTITIES and name not in _OUR_VALUES
+
+
+def check_name(what: str, name: object) -> None:
+    """Refuse a name that cannot be part of a dataset's name and an attribute in Python."""
+    if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_]*", name)):
+        raise InputError(
+            f"the name of a {what} must be lower-case letters, digits and underscores, and begin "
+            f"with a letter, not {name!r}"
+        )
+
+
+def _is_taken(name: str) -> bool:
+    """Tell whether a name would clash in `calibration.NAME` or among a run's results."""
+    names_an_error = name.endswith("_err")
+    return hasattr(Calibration(), name) or name in _RESERVED_NAMES or names_an_error
