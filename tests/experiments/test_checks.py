@@ -13,7 +13,7 @@ from modcool_artiq.emulator import load_ion
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.loop.reference import ReferenceCounts
-from modcool_artiq.experiments.steps import optimus
+from modcool_artiq.experiments.steps.graph import step_names
 from modcool_artiq.language import EnvExperiment
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.upkeep import UPKEEP
@@ -288,7 +288,7 @@ def test_pump_time_follows_a_slow_pump_and_returns_to_the_labs_choice(calibrated
 
 
 def only(*kept):
-    return ",".join(step.name for step in optimus.PROCEDURES if step.name not in kept)
+    return ",".join(name for name in step_names() if name not in kept)
 
 
 @pytest.mark.parametrize("check_all", [False, True])

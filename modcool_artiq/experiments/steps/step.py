@@ -200,12 +200,11 @@ class CalibrationStep:
         """Build a scan over the points `x`, whose `axis` is a label and an SI unit.
 
         Each shot Doppler cools the ion, pumps it into the bright state, plays the pulses that
-        `probe(sequence, x)` appends, and detects.
+        `probe(sequence, x)` appends, and detects. The `purpose` is stored for `modcool fit`.
         """
         lead = self.session.prepared(carrier_frequency=self.calibration.carrier_frequency)
-        scan = self.session.scan(name, axis, np.asarray(x), max(shots, 1), lead, probe, fitter)
-        scan.purpose = purpose
-        return scan
+        points = np.asarray(x)
+        return self.session.scan(name, axis, points, max(shots, 1), lead, probe, fitter, purpose)
 
     def take(self, *scans: Scan) -> list[Scan]:
         """Take the scans, interleaved, and return them. Each that has a fitter is fitted."""

@@ -2,17 +2,20 @@
 
 import dataclasses
 import shutil
+from types import SimpleNamespace
 
 import pytest
 from long_tests import long
 
 from modcool_artiq import InputError, Lab
 from modcool_artiq.emulator.data_sheet import known_values
-from modcool_artiq.experiments.steps import decays, flops, optimus
+from modcool_artiq.experiments.steps import decays, flops
+from modcool_artiq.experiments.steps.graph import StepGraph, step_names
 from modcool_artiq.language import EnvExperiment
+from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.upkeep import UPKEEP
 
-STEPS = [procedure.name for procedure in optimus.PROCEDURES if procedure.mode == "axial"]
+STEPS = step_names(("axial",))
 
 
 def all_but(*kept):
@@ -74,10 +77,14 @@ def test_nominal_values_become_good_enough_to_cool(calibrated, lab, emulated_lab
     assert p0(true | {"carrier_frequency": ion.carrier_frequency + 20e3}) + 0.1 < found
 
 
-def test_procedures_cover_each_value_once_and_follow_their_needs():
-    assert sorted(name for p in optimus.PROCEDURES for name in p.values) == sorted(UPKEEP)
-    for index, procedure in enumerate(optimus.PROCEDURES):
-        assert set(procedure.needs + procedure.uses) <= set(optimus.PROCEDURES[:index])
+def test_steps_cover_each_value_once_and_follow_their_needs():
+    graph = StepGraph(SimpleNamespace(calibration=Calibration()))
+    steps = list(graph)
+    assert sorted(name for step in steps for name in step.values) == sorted(UPKEEP)
+    for index, step in enumerate(steps):
+        assert set(graph.inputs(step)) <= set(steps[:index])
+    needed = {step.name for step in graph.all_needs(graph.find("doppler_radial_2"))}
+    assert {"radial_2", "force_radial_2", "rabi"} <= needed and not {"axial", "force"} & needed
 
 
 def test_fresh_values_cost_nothing_and_old_ones_a_check(calibrated, exact):
@@ -115,7 +122,7 @@ def test_failure_blocks_only_its_dependants_and_the_next_round_recovers(exact, m
     before = exact.calibration
     exact.calibrate(repump_time=before.repump_time + 1e-9, stark_shift=before.stark_shift + 1)
     with monkeypatch.context() as patch:
-        patch.setattr(decays.Repump, "estimate", lambda self, scans: 1 / 0)
+        patch.setattr(decays.RepumpStep, "estimate", lambda self, scans: 1 / 0)
         run = exact.run("Autocalibrate", interval=10, **SHARP)
     assert not run.results["ok"] and "repump failed: ZeroDivisionError" in run.results["reason"]
     blocked = dict.fromkeys(("force", "doppler"), "blocked by repump")
@@ -127,7 +134,7 @@ def test_failure_blocks_only_its_dependants_and_the_next_round_recovers(exact, m
 def test_a_minor_failure_blocks_nothing(exact, monkeypatch):
     known = exact.calibration
     exact.calibrate(aom_compression=known.aom_compression + 1e-6, eta=known.eta + 1e-6)
-    monkeypatch.setattr(flops.Compression, "acquire", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(flops.CompressionStep, "acquire", lambda *arguments: 1 / 0)
     run = exact.run("Autocalibrate", **SHARP)
     assert not run.results["ok"] and busy(run)["force"] == "in spec"
 

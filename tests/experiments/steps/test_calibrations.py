@@ -147,7 +147,8 @@ def test_dark_ion_blocked_beam_and_flat_scan_store_nothing(
 
 
 def test_line_at_the_edge_is_refused_where_a_scan_cannot_widen(emulated_lab, monkeypatch):
-    monkeypatch.setattr(spin.Carrier, "zooms", (0, 0))
+    monkeypatch.setattr(spin.CarrierStep, "first_widening", 0)
+    monkeypatch.setattr(spin.CarrierStep, "last_widening", 0)
     lab = emulated_lab(STEADY)
     lab.ion.change(carrier_frequency=31e3)
     assert "edge" in lab.run("CarrierFrequency").results["reason"]
@@ -192,7 +193,8 @@ def test_drift_widens_the_error_and_more_data_narrow_it_within_the_budget(
 
 def test_a_line_that_jumps_between_two_places_is_never_put_in_the_middle(emulated_lab, monkeypatch):
     lab = emulated_lab(STEADY)
-    monkeypatch.setattr(spin.Carrier, "zooms", (0, 0))
+    monkeypatch.setattr(spin.CarrierStep, "first_widening", 0)
+    monkeypatch.setattr(spin.CarrierStep, "last_widening", 0)
     wander(lab, monkeypatch, "carrier_frequency", itertools.cycle([-16e3, 16e3]))
     results = lab.run("CarrierFrequency", extra_time=0).results
     if results["ok"]:  # By chance, the points at one of the places have all met the line there.
