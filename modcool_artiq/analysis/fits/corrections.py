@@ -1,11 +1,9 @@
 """Correcting a fitted value for what the fit itself cannot know."""
 
 import math
-from dataclasses import replace
 
-from modcool_artiq.analysis.fits.likelihood import Fit
-
-_SIGMAS_IN_INTERVAL = 1.96
+from modcool_artiq.analysis.fits.likelihood import Fit, FittedValue
+from modcool_artiq.analysis.fits.scatter import SIGMAS_IN_INTERVAL
 
 
 def corrected(fit: Fit, name: str, shift: float = 0.0, error: float = 0.0) -> Fit:
@@ -14,16 +12,12 @@ def corrected(fit: Fit, name: str, shift: float = 0.0, error: float = 0.0) -> Fi
     The value is one that cannot be negative, such as an n̄. Its interval keeps its upper side if
     the shift takes the value to 0.
     """
-    value, (low, high) = fit.values[name], fit.intervals[name]
-    if math.isnan(value):
+    old = fit.estimate(name)
+    if math.isnan(old.value):
         return fit
-    below, above = (
-        math.hypot(side, _SIGMAS_IN_INTERVAL * error) for side in (value - low, high - value)
-    )
-    value = max(value + shift, 0.0)
-    return replace(
-        fit,
-        values={**fit.values, name: value},
-        errors={**fit.errors, name: math.hypot(fit.errors[name], error)},
-        intervals={**fit.intervals, name: (max(value - below, 0.0), value + above)},
-    )
+    low, high = old.interval
+    below = math.hypot(old.value - low, SIGMAS_IN_INTERVAL * error)
+    above = math.hypot(high - old.value, SIGMAS_IN_INTERVAL * error)
+    value = max(old.value + shift, 0.0)
+    interval = (max(value - below, 0.0), value + above)
+    return fit.with_estimates({name: FittedValue(value, math.hypot(old.error, error), interval)})

@@ -1,45 +1,48 @@
 """Starting values for fits, from a search over a grid of shapes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.counts import Array, Counts
 
-_BEST = 2
+# A search returns its best match and the runner-up, which noise may have put second.
+_MATCHES = 2
+# Scan values that differ by less than this share of the widest gap are one value, but for rounding.
+_SAME_VALUE = 1e-6
+# A shape with less variance than this is flat, and its height is not divided out.
+FLAT_VARIANCE = 1e-12
+
+
+class ShapeMatch(NamedTuple):
+    """A curve `offset` + `height` × shape that fits a scan, with the `row` of that shape."""
+
+    row: int
+    offset: float
+    height: float
 
 
 def spacing(x: Array) -> float:
     """Return the usual distance between a scan's distinct values, or 1 if it has not two."""
     gaps = np.diff(np.unique(x))
-    gaps = gaps[gaps > 1e-6 * gaps.max(initial=0)]
+    gaps = gaps[gaps > _SAME_VALUE * gaps.max(initial=0)]
     return float(np.median(gaps)) if gaps.size else 1.0
 
 
-def linear_starts(shapes: Array, bright: Array, shots: Array) -> list[tuple[int, float, float]]:
-    """Return (row, offset, height) where offset + height × shapes[row] fits best.
+def best_matches(shapes: Array, counts: Counts) -> list[ShapeMatch]:
+    """Return the shapes that fit `counts` best by least squares, each scaled and offset to suit.
 
-    `shapes` has shape (rows, points), with like rows side by side; only local optima are returned.
+    `shapes` has shape (rows, points), with like rows side by side. A row is returned only if it
+    fits at least as well as both its neighbours.
     """
-    weights, fraction = shots / (shots.sum() or 1), bright / shots
+    weights = counts.shots / (counts.shots.sum() or 1)
     means = shapes @ weights
     centred = shapes - means[:, None]
-    overlap = centred @ (weights * fraction)
-    heights = np.clip(overlap / np.maximum(centred**2 @ weights, 1e-12), -1, 1)
-    gain = heights * overlap
-    padded = np.pad(gain, 1, constant_values=-1)
-    peaks = np.flatnonzero((gain >= padded[:-2]) & (gain >= padded[2:]))
-    return [
-        (int(row), float(weights @ fraction - heights[row] * means[row]), float(heights[row]))
-        for row in peaks[np.argsort(-gain[peaks])[:_BEST]]
-    ]
-
-
-def merged(x: Array, bright: Array, shots: Array, most: int) -> tuple[Array, Array, Array]:
-    """Return a scan of at most `most` points, in which neighbours are added up."""
-    if x.size <= most:
-        return x, bright, shots
-    order, firsts = np.argsort(x), np.arange(most) * x.size // most
-    origin = x[order[0]]
-    moment, bright, shots = (
-        np.add.reduceat(array[order], firsts) for array in ((x - origin) * shots, bright, shots)
-    )
-    return origin + moment / shots, bright, shots
+    overlaps = centred @ (weights * counts.fraction)
+    heights = np.clip(overlaps / np.maximum(centred**2 @ weights, FLAT_VARIANCE), -1, 1)
+    offsets = weights @ counts.fraction - heights * means
+    gains = heights * overlaps
+    padded = np.pad(gains, 1, constant_values=-1)
+    peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
+    best_rows = peaks[np.argsort(-gains[peaks])[:_MATCHES]]
+    return [ShapeMatch(int(row), float(offsets[row]), float(heights[row])) for row in best_rows]

@@ -1,59 +1,48 @@
-"""Maximum-likelihood fits of a bright probability to binomial counts."""
+"""Maximum-likelihood fits of a bright probability to binomial counts, and what a fit returns.
+
+The *deviance* is −2 log(likelihood), counted from that of a perfect fit. It plays the part of χ².
+The *profile* of a parameter is the least deviance at each of its values, with the others refitted.
+A value's 95 % interval ends where its profile has risen by about 1.96² above the minimum.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from functools import partial
-from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array, Deviance
-from modcool_artiq.analysis.fits.scatter import PLAIN, ScatterNote
+from modcool_artiq.analysis.fits.counts import Array, Detection, binomial_interval, checked_scan
+from modcool_artiq.analysis.fits.deviance import Deviance, Minimum
+from modcool_artiq.analysis.fits.scatter import HIGHLY_SIGNIFICANT, Residuals, ScatterNote, Widening
 from modcool_artiq.errors import InputError
-from modcool_artiq.limits import check_number
 
-_FALSE_ALARM = 1e-3  # how often noise may pass for a signal
+__all__ = [
+    "FALSE_ALARM",
+    "Detection",
+    "Fit",
+    "FittedValue",
+    "Parameter",
+    "Problem",
+    "binomial_interval",
+    "fit_binomial",
+]
+
+# How often noise may pass for a signal.
+FALSE_ALARM = 1e-3
+# So many of the likeliest starting values are refined. More find rival minima, but take longer.
 _REFINED_STARTS = 4
-# These results lie between 0 and 1 whatever is measured, so a wider interval says nothing of them.
-# Results without such limits are judged by the open ends of their `Parameter`.
+# These results lie between 0 and 1 whatever is measured. Other results are judged by the open ends
+# of their `Parameter`.
 _FRACTIONS = ("p0", "tail", "ratio", "bright_fraction")
+# An interval that is wider than this says nothing about a fraction.
 _WIDEST_INTERVAL = 0.75
-
-
-@dataclass(frozen=True)
-class Detection:
-    """Errors of state detection: P(read dark | bright) and P(read bright | dark).
-
-    If `averaged`, the data are means with normal errors in place of counted shots. A mean y ± σ
-    then stands as shots = 1/(2σ)² and bright = y × shots, and may lie outside 0 to 1.
-    """
-
-    bright_error: float = 0.0
-    dark_error: float = 0.0
-    averaged: bool = False
-
-    def __post_init__(self) -> None:
-        total = check_number("bright_error", self.bright_error, 0, 1)
-        total += check_number("dark_error", self.dark_error, 0, 1)
-        if total >= 1:
-            raise InputError(f"bright_error + dark_error must be below 1, not {total:g}")
-
-    def observed(self, probability: ArrayLike) -> Array:
-        """Return the probability of reading bright, given that of being bright."""
-        contrast = 1 - self.bright_error - self.dark_error
-        return self.dark_error + contrast * np.asarray(probability, dtype=np.float64)
-
-    def variance(self, probability: Array) -> Array:
-        """Return the variance of one shot that reads bright with `probability`."""
-        return 0.25 + 0 * probability if self.averaged else probability * (1 - probability)
-
-    @property
-    def noise(self) -> str:
-        """What the points' noise is called."""
-        return "their errors" if self.averaged else "shot noise"
+# The search for an interval's end first strides at most a parameter's range over this number.
+_FEWEST_STRIDES = 10
+# A flat curve is given this height, since misses are stated as shares of the height.
+_LEAST_HEIGHT = 1e-9
 
 
 class Problem(Enum):
@@ -69,20 +58,34 @@ class Problem(Enum):
     OTHER = auto()
 
 
+class FittedValue(NamedTuple):
+    """One fitted `value`, with its standard `error` and 95 % `interval`. NaN means not known."""
+
+    value: float = math.nan
+    error: float = math.nan
+    interval: tuple[float, float] = (math.nan, math.nan)
+
+    def square_root(self) -> "FittedValue":
+        """Return the estimate of this value's root. Its error stays finite at a value of 0."""
+        low, high = self.interval
+        root = math.sqrt(self.value)
+        error = math.sqrt(self.value + self.error) - root
+        return FittedValue(root, error, (math.sqrt(low), math.sqrt(high)))
+
+
 @dataclass(frozen=True)
 class Fit:
-    """The outcome of a fit. Unless `ok`, `problem` and `reason` say why,
-    and the values may be NaN.
+    """The outcome of a fit.
 
-    `errors` are one standard deviation, `intervals` 95 % from the profile likelihood, `goodness`
-    the p-value of the residuals, and `curve` the fitted probability of reading bright.
+    Unless it is `ok`, the `problem` and the `reason` say why, and the values may be NaN. No fit is
+    ok if the interval of a population, or of a like fraction, spans most of 0 to 1.
 
-    `scatter` is the residuals' size over that of shot noise. Errors and intervals include any
-    excess, and `notes` tell of it and of whatever else a user should know. A `misfit` is not ok
-    only because the model plainly does not describe the data; its values may still point the way.
-    The `deviance` is −2 log(likelihood), by which two fits of the same counts can be compared.
+    `values`, their standard `errors` and their 95 % `intervals` are given by name. `curve` is the
+    fitted probability of reading bright, or None if no curve was found.
 
-    No fit is ok if the interval of a population or a like fraction spans most of 0 to 1.
+    `goodness` is the p-value of the residuals, and `scatter` is their size over that of shot noise.
+    Errors and intervals include any excess scatter. `notes` tell of that, and of whatever else a
+    user should know. The `deviance` serves to compare two fits of the same counts.
     """
 
     ok: bool
@@ -90,51 +93,65 @@ class Fit:
     values: dict[str, float] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    goodness: float = float("nan")
+    goodness: float = math.nan
     curve: Callable[[Array], Array] | None = field(default=None, compare=False, repr=False)
-    scatter: float = float("nan")
+    scatter: float = math.nan
     notes: tuple[str, ...] = ()
-    misfit: bool = False
     deviance: float = field(default=math.nan, compare=False, repr=False)
     problem: Problem | None = None
 
     def __post_init__(self) -> None:
-        if self.ok:
-            object.__setattr__(self, "problem", None)
-        elif self.misfit:
-            object.__setattr__(self, "problem", Problem.MISFIT)
-        elif self.problem in (None, Problem.MISFIT):
-            object.__setattr__(self, "problem", Problem.OTHER)
+        # The class is frozen, so these changes go through `vars`.
+        if not self.ok:
+            vars(self).update(problem=self.problem or Problem.OTHER)
+            return
+        vars(self).update(problem=None)
         for name in _FRACTIONS:
             low, high = self.intervals.get(name, (math.nan, math.nan))
-            if self.ok and high - low > _WIDEST_INTERVAL:
+            if high - low > _WIDEST_INTERVAL:
                 reason = (
                     f"the data leave {name} open: it may be anything from {low:.2f} to {high:.2f}"
                 )
-                object.__setattr__(self, "ok", False)
-                object.__setattr__(self, "reason", reason)
-                object.__setattr__(self, "problem", Problem.UNDETERMINED)
+                vars(self).update(ok=False, problem=Problem.UNDETERMINED, reason=reason)
+                return
 
     @classmethod
     def failed(cls, reason: str, names: Collection[str], problem: Problem = Problem.OTHER) -> "Fit":
         """Return a fit that is not ok, with NaN for each of `names`."""
-        values, errors = dict.fromkeys(names, math.nan), dict.fromkeys(names, math.nan)
-        intervals = dict.fromkeys(names, (math.nan, math.nan))
-        return cls(False, reason, values, errors, intervals, problem=problem)
+        return cls(False, reason, problem=problem).with_estimates(
+            dict.fromkeys(names, FittedValue())
+        )
+
+    @property
+    def misfit(self) -> bool:
+        """Whether the only problem is the model's shape. The values may still point the way."""
+        return self.problem is Problem.MISFIT
+
+    def estimate(self, name: str) -> FittedValue:
+        """Return the value with this name, with its error and its interval."""
+        return FittedValue(self.values[name], self.errors[name], self.intervals[name])
+
+    def with_estimates(self, estimates: Mapping[str, FittedValue]) -> "Fit":
+        """Return this fit with further values, or with new ones in place of its own."""
+        return replace(
+            self,
+            values=self.values | {name: new.value for name, new in estimates.items()},
+            errors=self.errors | {name: new.error for name, new in estimates.items()},
+            intervals=self.intervals | {name: new.interval for name, new in estimates.items()},
+        )
 
     def refused(self, problem: Problem, reason: str) -> "Fit":
         """Return this fit as one that is not ok. It keeps its values."""
-        misfit = problem is Problem.MISFIT
-        return replace(self, ok=False, problem=problem, reason=reason, misfit=misfit)
+        return replace(self, ok=False, problem=problem, reason=reason)
+
+    def noting(self, *notes: str) -> "Fit":
+        """Return this fit with further notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def with_unknown_noise(self) -> "Fit":
         """Return this fit without all that compares the points' scatter with their stated noise."""
         notes = tuple(note for note in self.notes if not isinstance(note, ScatterNote))
         return replace(self, goodness=math.nan, scatter=math.nan, notes=notes)
-
-    def noting(self, *notes: str) -> "Fit":
-        """Return this fit with further notes."""
-        return replace(self, notes=(*self.notes, *notes))
 
     def summary(self) -> dict[str, float | bool | str | None]:
         """Return a flat dict for JSON, with None for each number that is not finite."""
@@ -153,7 +170,7 @@ class Parameter:
     """The range of a fitted parameter.
 
     An end is closed where the truth may lie on it, as n̄ = 0 may. It is open where only the search
-    stops there, as at the edge of a scan: a fit whose interval reaches an open end is not ok.
+    stops there, as at the edge of a scan. A fit whose interval reaches an open end is not ok.
     """
 
     low: float
@@ -166,19 +183,6 @@ class Parameter:
             raise InputError(f"a range must be finite and rising, not {self.low} to {self.high}")
 
 
-def binomial_interval(
-    bright: ArrayLike, shots: ArrayLike, confidence: float = 0.6827
-) -> tuple[Array, Array]:
-    """Return the ends of Wilson's interval of the bright probability; 0 and 1 without shots."""
-    z = NormalDist().inv_cdf((1 + check_number("confidence", confidence, 1e-6, 1 - 1e-9)) / 2)
-    k, n = checked_counts(bright, shots)
-    fraction = k / np.where(n > 0, n, 1)
-    centre = (k + z**2 / 2) / (n + z**2)
-    half = z * np.sqrt(k * (1 - fraction) + z**2 / 4) / (n + z**2)
-    # Rounding must not put the measured fraction outside its own error bar.
-    return np.clip(centre - half, 0, fraction), np.clip(centre + half, fraction, 1)
-
-
 def fit_binomial(
     model: Callable[[Array, Array], Array],
     x: ArrayLike,
@@ -187,132 +191,155 @@ def fit_binomial(
     *,
     parameters: Mapping[str, Parameter],
     starts: ArrayLike,
-    detection: Detection = Detection(),
+    detection: Detection = Detection(),  # noqa: B008
     profiled: Collection[str] | None = None,
     undriven: float | None = None,
 ) -> Fit:
     """Fit `model(x, values)`, the probability of being bright, to `bright` counts out of `shots`.
 
-    `x` and `bright` have shape (points,); `shots` has too, or is one number. Counts may be
-    fractional, and points without shots are ignored. `values` is in the order of `parameters`, as
-    is each row of `starts`, shape (candidates, parameters), of which the likeliest are refined.
-    Errors and intervals grow with any scatter beyond shot noise.
-    Poor data give a Fit that is not ok. Only malformed data raise InputError.
+    `x` and `bright` have shape (points,). `shots` has too, or is one number. Counts may be
+    fractional, and points without shots are ignored.
 
-    Intervals take most of the time; they are NaN for parameters left out of `profiled`. A signal
-    is what departs from a constant, or from the probability `undriven` if that is given.
+    `values` is in the order of `parameters`. So is each row of `starts`, which are first guesses.
+    The likeliest few of them are refined.
+
+    Intervals take most of the time. They are found for the parameters named in `profiled`, or for
+    all if that is None, and are NaN for the rest. They grow with any scatter beyond shot noise.
+
+    The data must show a signal. That is a departure from a constant, or from the probability
+    `undriven` if that is given. Poor data give a Fit that is not ok. Only malformed data raise
+    InputError.
     """
-    from scipy.special import chdtri
-
-    x, k, n = checked_scan(x, bright, shots, detection)
-    x, k, n = (array[np.argsort(x, kind="stable")] for array in (x, k, n))
-    no_fit = partial(Fit.failed, names=parameters)
+    x, bright, shots = checked_scan(x, bright, shots, detection).sorted()
     if x.size <= len(parameters):
         reason = f"too few points: {x.size} with shots, and {len(parameters) + 1} are needed"
-        return no_fit(reason, problem=Problem.TOO_FEW_POINTS)
+        return Fit.failed(reason, parameters, Problem.TOO_FEW_POINTS)
+
+    def predict(values: Array) -> Array:
+        return detection.observed(model(x, values))
+
     low, high = np.array([(p.low, p.high) for p in parameters.values()], dtype=np.float64).T
-    deviance = Deviance(
-        lambda values: detection.observed(model(x, values)), k, n, low, high, detection.averaged
-    )
-    candidates = np.clip(np.asarray(starts, dtype=np.float64).reshape(-1, low.size), low, high)
-    minima = [deviance.minimise(c) for c in sorted(candidates, key=deviance)[:_REFINED_STARTS]]
-    best, least = min(minima, key=lambda minimum: minimum[1])
-    if not math.isfinite(least):
-        return no_fit("the model is not finite at any starting value")
+    deviance = Deviance(predict, bright, shots, low, high, detection)
+    guesses = np.clip(np.asarray(starts, dtype=np.float64).reshape(-1, low.size), low, high)
+    likeliest_guesses = sorted(guesses, key=deviance)[:_REFINED_STARTS]
+    minima = [deviance.minimise(guess) for guess in likeliest_guesses]
+    best = min(minima, key=lambda minimum: minimum.deviance)
+    if not math.isfinite(best.deviance):
+        return Fit.failed("the model is not finite at any starting value", parameters)
 
-    # The fit must beat a constant by more than the scatter about it explains. Every point is a
-    # place where noise could have looked like a feature, so each gets a share of the false alarms.
-    residuals = deviance.residuals(best)
-    needed = chdtri(low.size, _FALSE_ALARM / x.size)
-    gain = deviance.of_constant() - least
-    if undriven is not None and gain > -needed:
-        gain = deviance.of_constant(float(detection.observed(undriven))) - least
-    if gain < needed * max(residuals.ratio, 1):
+    residuals = deviance.residuals(best.values)
+    undriven_reading = None if undriven is None else float(detection.observed(undriven))
+    if not _shows_signal(deviance, best, residuals, undriven_reading):
         reason = "no signal: the model describes the data no better than a constant does"
-        if residuals.goodness < PLAIN and not detection.averaged:
+        if residuals.goodness < HIGHLY_SIGNIFICANT and not detection.averaged:
             reason += ", though they vary beyond shot noise and may have another shape"
-        return no_fit(reason, problem=Problem.NO_SIGNAL)
+        return Fit.failed(reason, parameters, Problem.NO_SIGNAL)
 
-    widenings = residuals.widenings()
-    deviations = deviance.errors(best) * np.sqrt([widening.factor for widening in widenings])
-    errors, intervals, reasons = {}, {}, []
-    for i, (name, error) in enumerate(zip(parameters, deviations, strict=True)):
-        if profiled is not None and name not in profiled:
-            errors[name], intervals[name] = float(error), (math.nan, math.nan)
-            continue
-        # An interval spans every minimum that is nearly as likely as the best.
-        rise = widenings[i].rise
-        rivals = np.array([values for values, level in minima if level < least + rise])
-        step = min(2 * error, (high[i] - low[i]) / 10)
-        below = deviance.crossing(rivals[rivals[:, i].argmin()], i, -step, least, rise)
-        above = deviance.crossing(rivals[rivals[:, i].argmax()], i, step, least, rise)
-        intervals[name] = (below, above)
-        # Where the model is flat in a parameter, only the interval tells how well it is known.
-        # The curvature also knows nothing of bounds or rivals, as the interval does.
-        side = max(above - best[i], best[i] - below) * math.sqrt(widenings[i].factor / rise)
-        bounded = float(np.clip(error, side / 2, side))
-        errors[name] = bounded if error < above - below else (above - below) / 2
-        if parameters[name].open_low and below <= low[i]:
-            reasons.append(f"{name} may lie below {low[i]:g}, where the fit's range ends")
-        if parameters[name].open_high and above >= high[i]:
-            reasons.append(f"{name} may lie above {high[i]:g}, where the fit's range ends")
+    estimates = {}
+    errors = deviance.errors(best.values)
+    for index, (name, widening) in enumerate(zip(parameters, residuals.widenings(), strict=True)):
+        estimate = FittedValue(
+            float(best.values[index]), float(errors[index] * math.sqrt(widening.factor))
+        )
+        if profiled is None or name in profiled:
+            interval = _interval(deviance, minima, index, estimate.error, widening.rise)
+            estimate = _with_interval(estimate, interval, widening)
+        estimates[name] = estimate
 
     def curve(at: Array) -> Array:
-        return detection.observed(model(np.asarray(at, dtype=np.float64), best))
+        return detection.observed(model(np.asarray(at, dtype=np.float64), best.values))
 
-    rest = [] if undriven is None else [detection.observed(undriven)]
-    misfit = residuals.misfit(max(float(np.ptp([*curve(x), *rest])), 1e-9))
+    misfit = residuals.misfit(_height(curve(x), undriven_reading))
+    problem, reason = _verdict(misfit, _open_ends_reached(parameters, estimates))
     return Fit(
-        ok=not (reasons or misfit),
-        reason="; ".join(filter(None, [misfit, *reasons])),
-        values=dict(zip(parameters, best.tolist(), strict=True)),
-        errors=errors,
-        intervals=intervals,
+        ok=problem is None,
+        problem=problem,
+        reason=reason,
         goodness=residuals.goodness,
         curve=curve,
-        scatter=math.sqrt(residuals.ratio),
-        notes=tuple(filter(None, [residuals.note(detection.noise)])),
-        misfit=bool(misfit) and not reasons,
-        deviance=least,
-        problem=Problem.OUT_OF_RANGE if reasons else None,
+        scatter=residuals.scatter,
+        notes=residuals.notes(detection.noise),
+        deviance=best.deviance,
+    ).with_estimates(estimates)
+
+
+def _shows_signal(
+    deviance: Deviance, best: Minimum, residuals: Residuals, undriven_reading: float | None
+) -> bool:
+    """Whether the fit beats a constant by more than the scatter about it explains."""
+    from scipy.special import chdtri
+
+    # Noise could look like a feature at any point, so each gets a share of the false alarms.
+    needed = chdtri(best.values.size, FALSE_ALARM / residuals.misses.size)
+    gain = deviance.of_constant() - best.deviance
+    # A level that differs from the undriven one is a signal too, unless the model fits it badly.
+    if undriven_reading is not None and gain > -needed:
+        gain = deviance.of_constant(undriven_reading) - best.deviance
+    return not gain < needed * max(residuals.ratio, 1)
+
+
+def _interval(
+    deviance: Deviance, minima: list[Minimum], index: int, error: float, rise: float
+) -> tuple[float, float]:
+    """Return the interval of parameter number `index`, within which its profile is below `rise`.
+
+    The interval spans every minimum that is nearly as likely as the best.
+    """
+    least = min(minimum.deviance for minimum in minima)
+    rivals = [minimum.values for minimum in minima if minimum.deviance < least + rise]
+    lowest = min(rivals, key=lambda values: values[index])
+    highest = max(rivals, key=lambda values: values[index])
+    stride = min(2 * error, (deviance.high[index] - deviance.low[index]) / _FEWEST_STRIDES)
+    return (
+        deviance.crossing(lowest, index, -stride, least, rise),
+        deviance.crossing(highest, index, stride, least, rise),
     )
 
 
-def as_numbers(name: str, values: ArrayLike) -> Array:
-    """Return `values` as floats, or raise InputError."""
-    try:
-        return np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
+def _with_interval(
+    estimate: FittedValue, interval: tuple[float, float], widening: Widening
+) -> FittedValue:
+    """Return an estimate with its `interval`, and with an error that agrees with that.
+
+    The first error comes from the curvature at the minimum, which knows nothing of bounds or of
+    rival minima. Where the model is flat in a parameter, only the interval tells the error.
+    """
+    value, error, _ = estimate
+    low, high = interval
+    if not error < high - low:
+        return FittedValue(value, (high - low) / 2, interval)
+    # The error that the interval's longer side implies.
+    implied = max(high - value, value - low) * math.sqrt(widening.factor / widening.rise)
+    return FittedValue(value, float(np.clip(error, implied / 2, implied)), interval)
 
 
-def checked_counts(
-    bright: ArrayLike, shots: ArrayLike, detection: Detection = Detection()
-) -> tuple[Array, Array]:
-    """Return checked counts and shots of one shape, with no counts where there are no shots."""
-    k, n = as_numbers("bright", bright), as_numbers("shots", shots)
-    if n.ndim and n.shape != k.shape:
-        raise InputError(f"shots must be one number or have shape {k.shape}, not {n.shape}")
-    n = np.broadcast_to(n, k.shape)
-    if (bad := ~(np.isfinite(n) & (n >= 0))).any():
-        raise InputError(f"shots must be finite and 0 or more, not {n[bad][0]:g}")
-    k = np.where(n > 0, k, 0.0)
-    if (bad := ~(np.isfinite(k) if detection.averaged else (k >= 0) & (k <= n))).any():
-        raise InputError(f"bright must be from 0 to the {n[bad][0]:g} shots, not {k[bad][0]:g}")
-    return k, n
+def _height(curve: Array, undriven_reading: float | None) -> float:
+    """Return the size of the signal: the range of a fitted curve and of any undriven level."""
+    if undriven_reading is not None:
+        curve = np.append(curve, undriven_reading)
+    return max(float(np.ptp(curve)), _LEAST_HEIGHT)
 
 
-def checked_scan(
-    x: ArrayLike, bright: ArrayLike, shots: ArrayLike, detection: Detection = Detection()
-) -> tuple[Array, Array, Array]:
-    """Return the checked scan values, counts and shots of the points that have shots."""
-    at = as_numbers("the scan values", x)
-    k, n = checked_counts(bright, shots, detection)
-    if at.ndim != 1 or at.shape != k.shape:
-        raise InputError(
-            f"the scan values and bright must be 1-D and equally long, not {at.shape} and {k.shape}"
-        )
-    at, k, n = at[n > 0], k[n > 0], n[n > 0]
-    if (bad := ~np.isfinite(at)).any():
-        raise InputError(f"the scan values must be finite, not {at[bad][0]}")
-    return at, k, n
+def _open_ends_reached(
+    parameters: Mapping[str, Parameter], estimates: Mapping[str, FittedValue]
+) -> list[str]:
+    """Return a complaint for each interval that reaches an open end of its parameter's range."""
+    complaints = []
+    for name, allowed in parameters.items():
+        low, high = estimates[name].interval
+        if allowed.open_low and low <= allowed.low:
+            complaints.append(f"{name} may lie below {allowed.low:g}, where the fit's range ends")
+        if allowed.open_high and high >= allowed.high:
+            complaints.append(f"{name} may lie above {allowed.high:g}, where the fit's range ends")
+    return complaints
+
+
+def _verdict(misfit: str, open_ends: list[str]) -> tuple[Problem | None, str]:
+    """Return a fit's problem and its reason, from the complaints about its shape and its range."""
+    if misfit and open_ends:
+        return Problem.OUT_OF_RANGE, "; ".join([misfit, *open_ends])
+    if open_ends:
+        return Problem.OUT_OF_RANGE, "; ".join(open_ends)
+    if misfit:
+        return Problem.MISFIT, misfit
+    return None, ""

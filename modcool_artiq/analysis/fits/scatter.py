@@ -3,24 +3,59 @@
 Real points scatter by more than shot noise, as fields and intensities drift. The variance of each
 value is then multiplied by the measured excess. Drift often strikes hardest at the very points
 that decide a value, such as a line's flanks, so each value is judged by its own points too.
+
+A point's deviance is its share of −2 log(likelihood), and plays the part of its χ².
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from modcool_artiq.analysis.fits.counts import Array
 
-SIGNIFICANT = 0.05  # the p-value below which an excess is reported
-_UNEVEN = 0.1  # that below which a value's own points are taken to scatter more than the rest
-PLAIN = 1e-4  # the p-value below which the model may be refused
-# As shares of the fitted curve's height: what a stretch of points may miss it by, what all points
-# may miss it by in a pattern, and what they may miss it by at random.
-_WORST_STRETCH, _WORST_PATTERN, _WORST_SCATTER = 0.25, 0.09, 0.25
+# The p-value below which excess scatter is reported.
+SIGNIFICANT = 0.05
+# The p-value below which the model may be refused.
+HIGHLY_SIGNIFICANT = 1e-4
+# The p-value below which a value's own points are taken to scatter more than the rest.
+_UNEVEN = 0.1
+# The words with which every refusal of a model begins.
 MISFIT = "the model does not describe the data: "
-_SURE = 2.33  # deviations by which chance correlates the residuals in 1 % of scans
+# A 95 % interval reaches this far on each side, in standard deviations and as a quantile.
+SIGMAS_IN_INTERVAL = 1.96
+INTERVAL_QUANTILE = 0.975
+
+# A model is refused if the points miss it by more than these shares of the fitted curve's height.
+# Lower limits would catch more wrong models, but would refuse more scans that merely drift.
+_WORST_STRETCH = 0.25  # for a stretch of neighbouring points
+_WORST_PATTERN = 0.09  # for all points, if they miss it in a pattern
+_WORST_SCATTER = 0.25  # for all points, if they miss it at random
+# Stretches of so many points are tried. A stretch is given the benefit of so many standard errors.
+_STRETCH_LENGTHS = (3, 5, 9, 17, 65)
+_STRETCH_SIGMAS = 4
+# The standard deviation of normal values, over the median distance between two of them.
+_SIGMA_OVER_MEDIAN_STEP = 1.05
+
+# Chance correlates residuals by so many standard deviations in 1 % of scans.
+_SURE_SIGMAS = 2.33
+# Fewer degrees of freedom than this cannot show a correlation of neighbours.
+_LEAST_FREEDOM_FOR_CORRELATION = 4
+# The correlation of neighbours is capped, so that it has died away within the longest lag.
+_MOST_CORRELATION = 0.95
+_LONGEST_LAG = 60
+# Fisher's test of a correlation loses three degrees of freedom, and two are allowed for the fit.
+_FREEDOM_LOST_IN_COMPARISON = 5
+
+# A point is taken to show at least this share of its scatter, however it pulls the curve.
+_LEAST_VISIBLE_SHARE = 0.6
+# A mix of parameters that moves the curve this much less than the strongest mix counts as idle.
+_IDLE = 1e-7
+# An excess below this share of the variance is as good as none.
+_NEGLIGIBLE_EXCESS = 1e-4
+# These stand in for zero, in a sum of deviances and in any other divisor.
+_NEGLIGIBLE_DEVIANCE = 1e-12
+TINY = 1e-300
 
 
 class ScatterNote(str):
@@ -36,27 +71,28 @@ class Widening:
 
     @classmethod
     def of(cls, ratio: float, freedom: float) -> "Widening":
-        """Return that for a variance `ratio`, measured with `freedom` degrees of freedom."""
+        """Return the widening for a variance `ratio`, measured with these degrees of `freedom`."""
         from scipy.special import stdtrit
 
         factor = max(ratio, 1.0)
         # Only the excess is uncertain, so Student's quantile sets in with it (Satterthwaite).
-        freedom = max(freedom, 1.0) / max(1 - 1 / factor, 1e-4) ** 2
-        return cls(factor, factor * float(stdtrit(freedom, 0.975)) ** 2)
+        excess_share = max(1 - 1 / factor, _NEGLIGIBLE_EXCESS)
+        freedom = max(freedom, 1.0) / excess_share**2
+        return cls(factor, factor * float(stdtrit(freedom, INTERVAL_QUANTILE)) ** 2)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """The points of a fit, in the order of the scan.
+    """How the points of a scan miss a fitted curve, in the order of the scan.
 
-    `misses` are measured minus fitted values, and `noise` their stated standard deviations.
-    `terms` are their deviances, which the noise alone would give the `means` and `variances`.
-    `slopes`, shape (parameters, points), are the model's derivatives.
+    `misses` are measured minus fitted values, and `noise` gives their stated standard deviations.
+    The noise alone would give the points' `deviances` these `means` and `variances`. `slopes`, of
+    shape (parameters, points), are the model's derivatives.
     """
 
     misses: Array
     noise: Array
-    terms: Array
+    deviances: Array
     means: Array
     variances: Array
     slopes: Array
@@ -65,150 +101,199 @@ class Residuals:
     def normal(cls, misses: Array, noise: Array, slopes: Array) -> "Residuals":
         """Return the residuals of values with normal errors."""
         ones = np.ones(misses.size)
-        return cls(misses, noise, (misses / noise) ** 2, ones, 2 * ones, slopes)
+        deviances = (misses / noise) ** 2
+        return cls(misses, noise, deviances, means=ones, variances=2 * ones, slopes=slopes)
 
     @property
     def ratio(self) -> float:
-        """The deviance over what the noise alone would give; 1 if the fit leaves no freedom."""
-        expected = self._share * self.means.sum()
-        return float(max(self.terms.sum(), 0) / expected) if expected > 0 else 1.0
+        """The reduced χ²: the deviance over what noise alone would give, or 1 without freedom."""
+        expected = self._free_share * self.means.sum()
+        if expected > 0:
+            return float(max(self.deviances.sum(), 0) / expected)
+        return 1.0
+
+    @property
+    def scatter(self) -> float:
+        """The size of the residuals over that of the stated noise."""
+        return math.sqrt(self.ratio)
 
     @property
     def freedom(self) -> float:
         """The degrees of freedom of the χ² that has the deviance's mean and variance."""
-        return float(2 * self._share * self.means.sum() ** 2 / max(self.variances.sum(), 1e-12))
+        variance = max(self.variances.sum(), _NEGLIGIBLE_DEVIANCE)
+        return float(2 * self._free_share * self.means.sum() ** 2 / variance)
 
     @property
     def goodness(self) -> float:
-        """The p-value of the deviance; NaN if the fit leaves no freedom."""
+        """The p-value of the deviance. It is NaN if the fit leaves no freedom."""
         from scipy.special import chdtrc
 
         freedom = self.freedom
         return float(chdtrc(freedom, freedom * self.ratio)) if freedom > 0 else math.nan
 
     @property
-    def _share(self) -> float:
-        # The fit takes up one point's share of the deviance for each parameter.
+    def _free_share(self) -> float:
+        """The share of the deviance that is left, since each parameter takes up one point's."""
         return 1 - len(self.slopes) / self.misses.size
 
     @property
     def _design(self) -> Array:
+        """The design matrix of least squares, shape (points, parameters), with unit columns."""
         design = (self.slopes / self.noise).T
-        return design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        return design / np.maximum(np.linalg.norm(design, axis=0), TINY)
 
     def widenings(self) -> list[Widening]:
         """Return how much each parameter's error and interval must grow."""
-        from scipy.special import chdtrc
-
         overall = Widening.of(self.ratio, self.freedom)
-        if self._share <= 0:
+        if self._free_share <= 0:
             return [overall] * len(self.slopes)
         design = self._design
-        influences = np.linalg.pinv(design, 1e-7)
+        # Each row says how far each point moves one parameter.
+        influences = np.linalg.pinv(design, _IDLE)
         # A point that pulls the curve towards itself shows only a part of its scatter.
-        free = np.clip(1 - (design * influences.T).sum(axis=1), 0.6, 1)
-        memory = self._memory()
-        found = []
+        leverages = (design * influences.T).sum(axis=1)
+        visible = np.clip(1 - leverages, _LEAST_VISIBLE_SHARE, 1)
+        correlation = self._neighbour_correlation()
+
+        widenings = []
         for influence in influences:
             weights = influence**2
-            if (expected := weights @ self.means) < 1e-12 * max(weights.sum(), 1):
-                found.append(overall)
+            if weights @ self.means < _NEGLIGIBLE_DEVIANCE * max(weights.sum(), 1):
+                widenings.append(overall)  # The points that decide this value can show no scatter.
                 continue
-            ratio = float(weights @ (self.terms / free) / expected)
-            freedom = min(2 * expected**2 / max(weights**2 @ self.variances, 1e-300), self.freedom)
-            beyond_noise, beyond_rest = chdtrc(
-                freedom, freedom * ratio / np.array([1, overall.factor])
-            )
-            if beyond_noise < SIGNIFICANT and beyond_rest < _UNEVEN:
-                # Few points measure this, and a value is off when they are: take the jackknife's.
-                ratio = float(weights @ (self.terms / free**2) / expected)
-            else:
-                # The excess may still be uneven, so it is less well known than all points suggest.
-                ratio, freedom = self.ratio, math.sqrt(freedom * self.freedom)
-            ratio += max(ratio - 1, 0) * _coherence(influence, memory)
-            found.append(Widening.of(ratio, freedom))
-        return found
+            ratio, freedom = self._ratio_and_freedom(weights, visible)
+            ratio += max(ratio - 1, 0) * _variance_from_correlation(influence, correlation)
+            widenings.append(Widening.of(ratio, freedom))
+        return widenings
 
-    def note(self, noise: str) -> str:
-        """Return the words for an excess that chance does not explain, or else nothing."""
+    def _ratio_and_freedom(self, weights: Array, visible: Array) -> tuple[float, float]:
+        """Return the variance ratio that applies to one value, and its degrees of freedom.
+
+        The `weights` say how much each point decides the value. Each point shows the `visible`
+        share of its scatter.
+        """
+        from scipy.special import chdtrc
+
+        expected = float(weights @ self.means)
+        ratio = float(weights @ (self.deviances / visible) / expected)
+        variance = max(float(weights**2 @ self.variances), TINY)
+        freedom = min(2 * expected**2 / variance, self.freedom)
+        exceeds_noise = chdtrc(freedom, freedom * ratio) < SIGNIFICANT
+        exceeds_the_rest = chdtrc(freedom, freedom * ratio / max(self.ratio, 1.0)) < _UNEVEN
+        if exceeds_noise and exceeds_the_rest:
+            # Few points measure this, and a value is off when they are. The jackknife allows for
+            # that by dividing by the visible share twice.
+            return float(weights @ (self.deviances / visible**2) / expected), freedom
+        # The excess may still be uneven, so it is less well known than all points suggest.
+        return self.ratio, math.sqrt(freedom * self.freedom)
+
+    def notes(self, noise: str) -> tuple[str, ...]:
+        """Return a note if the scatter surely exceeds the noise, which the note calls `noise`."""
         if not self.goodness < SIGNIFICANT:
-            return ""
-        return ScatterNote(
-            f"the points scatter {math.sqrt(self.ratio):.1f} times as much as {noise}, "
+            return ()
+        note = ScatterNote(
+            f"the points scatter {self.scatter:.1f} times as much as {noise}, "
             "and the errors and intervals are widened to match"
         )
+        return (note,)
 
     def misfit(self, height: float) -> str:
-        """Return why a fitted curve of this `height` plainly fails the data, or else nothing."""
-        if not self.goodness < PLAIN:
+        """Return why a fitted curve of this `height` plainly fails the data, or an empty text."""
+        if not self.goodness < HIGHLY_SIGNIFICANT:
             return ""
+        return self._misfit_of_a_stretch(height) or self._misfit_of_all_points(height)
+
+    def _misfit_of_a_stretch(self, height: float) -> str:
+        """Return where neighbouring points lie far to one side of the curve, or an empty text."""
         from scipy.ndimage import median_filter
 
         # Neighbours differ by the random scatter alone, whatever the curve has missed.
-        random = 1.05 * float(np.median(np.abs(np.diff(self.misses))))
-        local = np.maximum(self.noise, random)
-        for width in (width for width in (3, 5, 9, 17, 65) if 2 * width <= self.misses.size):
-            offsets = np.abs(median_filter(self.misses, width, mode="mirror"))
-            doubt = 4 * median_filter(local, width, mode="mirror") / math.sqrt(width)
-            worst = int(np.argmax(offsets - doubt))
-            if offsets[worst] - doubt[worst] > _WORST_STRETCH * height:
+        random_scatter = _SIGMA_OVER_MEDIAN_STEP * float(np.median(np.abs(np.diff(self.misses))))
+        noise = np.maximum(self.noise, random_scatter)
+        for length in _STRETCH_LENGTHS:
+            if 2 * length > self.misses.size:
+                break
+            offsets = np.abs(median_filter(self.misses, length, mode="mirror"))
+            errors = median_filter(noise, length, mode="mirror") / math.sqrt(length)
+            sure_offsets = offsets - _STRETCH_SIGMAS * errors
+            worst = int(np.argmax(sure_offsets))
+            if sure_offsets[worst] > _WORST_STRETCH * height:
                 where = f"around point {worst + 1} of {self.misses.size}"
                 return f"{MISFIT}{where} they lie {offsets[worst] / height:.0%} of its height away"
+        return ""
+
+    def _misfit_of_all_points(self, height: float) -> str:
+        """Return by how much the points miss the curve, if that is too much, or an empty text."""
+        # The most precise points must not decide this alone.
         weights = self.noise.clip(np.median(self.noise)) ** -2
         excess = math.sqrt(max(np.average(self.misses**2 - self.noise**2, weights=weights), 0))
-        patterned = self._memory() > 0
-        if excess > (_WORST_PATTERN if patterned else _WORST_SCATTER) * height:
-            manner = "in a pattern" if patterned else "beyond their noise"
+        if self._neighbour_correlation() > 0:
+            limit = _WORST_PATTERN
+            manner = "in a pattern"
+        else:
+            limit = _WORST_SCATTER
+            manner = "beyond their noise"
+        if excess > limit * height:
             return f"{MISFIT}they miss it {manner}, by {excess / height:.0%} of its height"
         return ""
 
-    def _memory(self) -> float:
+    def _neighbour_correlation(self) -> float:
         """Return the correlation of neighbouring residuals, or 0 unless it is surely positive."""
-        signed = np.sign(self.misses) * np.sqrt(np.maximum(self.terms, 0))
+        signed = np.sign(self.misses) * np.sqrt(np.maximum(self.deviances, 0))
         products = signed[1:] * signed[:-1]
-        correlation = float(products.sum() / max(signed @ signed, 1e-300))
+        measured = float(products.sum() / max(signed @ signed, TINY))
         mean, deviation = _chance_correlation(self._design)
-        return min(correlation - mean, 0.95) if correlation - mean > _SURE * deviation else 0.0
+        if measured - mean > _SURE_SIGMAS * deviation:
+            return min(measured - mean, _MOST_CORRELATION)
+        return 0.0
 
 
 def repeated_misfit(first: Array, second: Array, height: float) -> str:
-    """Return why two scans of the same points, which miss their curves by these, fail the model.
+    """Return why two scans of the same points refute a model, or an empty text if they do not.
 
-    Scatter is new in each scan, so what they have in common is a pattern, however jagged.
+    `first` and `second` are what each scan misses its curve by, and `height` is the curve's.
+    Scatter is new in each scan, so what the two have in common is a pattern, however jagged.
     """
-    common, spare = float(first @ second), first.size - 5  # Fisher's count, after a fit.
-    if spare < 2 or common <= first.size * (_WORST_PATTERN * height) ** 2:
+    common = float(first @ second)
+    freedom = first.size - _FREEDOM_LOST_IN_COMPARISON
+    if freedom < 2 or common <= first.size * (_WORST_PATTERN * height) ** 2:
         return ""
     correlation = common / math.sqrt(first @ first * (second @ second))
-    if correlation < math.tanh(_SURE / math.sqrt(spare)):
+    if correlation < math.tanh(_SURE_SIGMAS / math.sqrt(freedom)):
         return ""
     share = math.sqrt(common / first.size) / height
     return f"{MISFIT}two scans miss it alike, by {share:.0%} of its height"
 
 
 def _chance_correlation(design: Array) -> tuple[float, float]:
-    """Return the mean and deviation of the neighbours' correlation that a fit leaves of noise.
+    """Return the mean and the standard deviation of the neighbours' correlation, for pure noise.
 
     A smooth curve takes up the noise's slow part, so in a short scan that mean is well below 0.
     These are Durbin and Watson's moments.
     """
     vectors, sizes, _ = np.linalg.svd(np.nan_to_num(design), full_matrices=False)
-    fitted = vectors[:, sizes > 1e-7 * sizes.max(initial=0)]
-    count, freedom = len(design), len(design) - fitted.shape[1]
-    if freedom < 4:
+    # The columns are the shapes that the fit can take up.
+    fitted = vectors[:, sizes > _IDLE * sizes.max(initial=0)]
+    points, shapes = fitted.shape
+    freedom = points - shapes
+    if freedom < _LEAST_FREEDOM_FOR_CORRELATION:
         return 0.0, math.inf
     padded = np.pad(fitted, ((1, 1), (0, 0)))
     neighbours = (padded[2:] + padded[:-2]) / 2
-    inner = fitted.T @ neighbours
-    mean = -np.trace(inner) / freedom
-    square = ((count - 1) / 2 - 2 * np.sum(neighbours**2) + np.sum(inner**2)) / freedom
-    return float(mean), math.sqrt(2 * max(square - mean**2, 0) / (freedom + 2))
+    overlaps = fitted.T @ neighbours
+    mean = -np.trace(overlaps) / freedom
+    mean_square = ((points - 1) / 2 - 2 * np.sum(neighbours**2) + np.sum(overlaps**2)) / freedom
+    return float(mean), math.sqrt(2 * max(mean_square - mean**2, 0) / (freedom + 2))
 
 
-def _coherence(influence: Array, memory: float) -> float:
-    """Return the relative variance that a value gains because neighbours stray together."""
-    if not memory:
+def _variance_from_correlation(influence: Array, correlation: float) -> float:
+    """Return the relative variance that a value gains because neighbouring points stray together.
+
+    Each point moves the value by its `influence`. Points that are k apart have `correlation` to
+    the power k.
+    """
+    if correlation == 0:
         return 0.0
-    lags = np.arange(1, min(influence.size, 60))
+    lags = np.arange(1, min(influence.size, _LONGEST_LAG))
     overlaps = np.array([influence[lag:] @ influence[:-lag] for lag in lags])
-    return max(2 * float(memory**lags @ overlaps) / float(influence @ influence), 0.0)
+    return max(2 * float(correlation**lags @ overlaps) / float(influence @ influence), 0.0)

@@ -8,14 +8,24 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, Problem, fit_binomial
+from modcool_artiq.analysis.fits.counts import Array, Detection
+from modcool_artiq.analysis.fits.likelihood import (
+    FALSE_ALARM,
+    Fit,
+    Parameter,
+    Problem,
+    fit_binomial,
+)
 from modcool_artiq.analysis.scan import Points, ScanData
 
 Scans = Sequence[ScanData | Points]
-# A prior enters as one more point with so many shots that its noise is normal.
+# What is known of a parameter before the fit: its mean and its standard deviation.
+Prior = tuple[float, float]
+
+# A prior enters as one more point, with so many shots that its noise is normal.
 _PRIOR_SHOTS = 10_000
-_FALSE_ALARM = 1e-3
+# A value within so many standard errors of an edge may lie beyond it.
+EDGE_SIGMAS = 2
 
 
 def fit_together(
@@ -24,39 +34,39 @@ def fit_together(
     parameters: Mapping[str, Parameter],
     starts: ArrayLike,
     detection: Detection,
-    priors: Mapping[str, tuple[float, float]],
+    priors: Mapping[str, Prior],
     undriven: float | None = None,
 ) -> list[Fit]:
-    """Fit `model(number of the scan, x, values)`, and return that fit with each scan's curve.
+    """Fit `model(number of the scan, x, values)` to all `scans` at once.
 
-    `priors` give the mean and the standard deviation of some parameters. There are no intervals.
-    A signal is what departs from a constant, or from the probability `undriven` if that is given.
+    The result has one fit for each scan. They differ only in their curves, and have errors but no
+    intervals. `priors` give the mean and the standard deviation of some parameters. The other
+    arguments are those of `fit_binomial`.
     """
-    from scipy.special import chdtrc
-
     bright = np.concatenate([scan.bright for scan in scans])
     shots = np.concatenate([scan.shots for scan in scans])
-    mean = undriven or (bright.sum() + 1) / (shots.sum() + 2)
-    scatter = np.sum((bright - mean * shots) ** 2 / np.maximum(shots, 1)) / (mean * (1 - mean))
-    if not scatter > 0 or chdtrc(len(shots) - 1, scatter) > _FALSE_ALARM:
-        return [
-            Fit.failed("no signal: the points differ by noise alone", parameters, Problem.NO_SIGNAL)
-        ] * len(scans)
-    rows = [list(parameters).index(name) for name in priors]
-    centres, widths = np.reshape(list(priors.values()), (-1, 2)).T
-    blank = float(detection.observed(0.5))
-    unit = math.sqrt(blank * (1 - blank) / _PRIOR_SHOTS) / float(np.ptp(detection.observed([0, 1])))
+    # The priors' own points could pass for a signal, so the data are first judged without them.
+    if not _vary_beyond_noise(bright, shots, undriven):
+        reason = "no signal: the points differ by noise alone"
+        return [Fit.failed(reason, parameters, Problem.NO_SIGNAL)] * len(scans)
 
-    def probability(points: Array, values: Array) -> Array:
-        parts = [model(number, scan.x, values) for number, scan in enumerate(scans)]
-        pulls = 0.5 + unit * (values[rows] - centres) / widths
-        return np.concatenate([*parts, pulls])[points.astype(int)]
+    # A prior's point is "measured" at a probability of ½. The model misses it by one standard
+    # deviation of its shot noise for each standard deviation that the value lies from the mean.
+    with_prior = [list(parameters).index(name) for name in priors]
+    means, deviations = np.reshape(list(priors.values()), (-1, 2)).T
+    reading = float(detection.observed(0.5))
+    shot_noise = math.sqrt(reading * (1 - reading) / _PRIOR_SHOTS) / detection.contrast
+
+    def probability(point_numbers: Array, values: Array) -> Array:
+        of_scans = [model(number, scan.x, values) for number, scan in enumerate(scans)]
+        of_priors = 0.5 + shot_noise * (values[with_prior] - means) / deviations
+        return np.concatenate([*of_scans, of_priors])[point_numbers.astype(int)]
 
     fit = fit_binomial(
         probability,
-        np.arange(len(shots) + len(rows)),
-        np.append(bright, [blank * _PRIOR_SHOTS] * len(rows)),
-        np.append(shots, [_PRIOR_SHOTS] * len(rows)),
+        np.arange(len(shots) + len(priors)),
+        np.append(bright, [reading * _PRIOR_SHOTS] * len(priors)),
+        np.append(shots, [_PRIOR_SHOTS] * len(priors)),
         parameters=parameters,
         starts=starts,
         detection=detection,
@@ -65,15 +75,31 @@ def fit_together(
     )
     if fit.curve is None:
         return [fit] * len(scans)
-    for name, allowed in parameters.items():
-        for edge in [allowed.low] * allowed.open_low + [allowed.high] * allowed.open_high:
-            if abs(edge - fit.values[name]) > 2 * fit.errors[name]:
-                continue
-            reason = f"{name} may lie beyond {edge:g}, where the fit's range ends"
-            fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
+    fit = _refused_if_near_an_open_end(fit, parameters)
     best = np.array(list(fit.values.values()))
 
     def curve(number: int, x: Array) -> Array:
         return detection.observed(model(number, np.asarray(x, float), best))
 
-    return [dataclasses.replace(fit, curve=partial(curve, n)) for n in range(len(scans))]
+    return [dataclasses.replace(fit, curve=partial(curve, number)) for number in range(len(scans))]
+
+
+def _vary_beyond_noise(bright: Array, shots: Array, undriven: float | None) -> bool:
+    """Whether the points fail Pearson's χ² test of a constant: `undriven`, or else their mean."""
+    from scipy.special import chdtrc
+
+    # One more shot of each kind keeps the mean away from 0 and 1, where the noise would vanish.
+    mean = undriven or (bright.sum() + 1) / (shots.sum() + 2)
+    chi_square = np.sum((bright - mean * shots) ** 2 / np.maximum(shots, 1)) / (mean * (1 - mean))
+    return bool(chi_square > 0 and not chdtrc(len(shots) - 1, chi_square) > FALSE_ALARM)
+
+
+def _refused_if_near_an_open_end(fit: Fit, parameters: Mapping[str, Parameter]) -> Fit:
+    """Return `fit`, which is not ok if a value may lie beyond an open end of its range."""
+    for name, allowed in parameters.items():
+        for end, is_open in ((allowed.low, allowed.open_low), (allowed.high, allowed.open_high)):
+            is_clear = abs(end - fit.values[name]) > EDGE_SIGMAS * fit.errors[name]
+            if is_open and not is_clear:
+                reason = f"{name} may lie beyond {end:g}, where the fit's range ends"
+                fit = fit.refused(Problem.OUT_OF_RANGE, reason)
+    return fit

@@ -6,48 +6,68 @@ their errors. Each point's variance is taken to be a multiple of its shot noise,
 of the curve when its time is stretched at random. The residuals give the size of both.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit
+from modcool_artiq.analysis.fits.counts import Array, Counts, Detection
+from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.analysis.fits.scatter import SIGNIFICANT
 
+# The relative standard deviations of the drive that are tried.
 _SPREADS = np.geomspace(1e-3, 0.2, 30)
-_DECISIVE = 4.0  # the deviance by which drive noise must beat even scatter
+# So many multiples of the shot noise are tried with each.
+_MULTIPLES = 30
+# Drive noise must beat scatter that is alike at all points by this deviance, which is two errors.
+_DECISIVE = 4.0
+# These few values, with their chances, stand for a standard normal distribution (Gauss-Hermite).
+_NORMAL_VALUES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NORMAL_CHANCES = _NORMAL_WEIGHTS / _NORMAL_WEIGHTS.sum()
+# No shot has a larger variance than that of a fair coin.
+_MOST_VARIANCE = 0.25
 
 
 class DriveNoise(NamedTuple):
-    """The drive's relative `spread`, and the share of its weight that each point keeps."""
+    """The drive's relative `spread`, and the share of its weight that each point keeps.
+
+    The `deviance` is −2 log(likelihood) of the residuals under this noise, but for a constant.
+    """
 
     spread: float
     weights: Array
+    deviance: float
 
 
-def drive_noise(
-    fit: Fit, scan: tuple[Array, Array, Array], detection: Detection
-) -> DriveNoise | None:
+def drive_noise(fit: Fit, counts: Counts, detection: Detection) -> DriveNoise | None:
     """Return the noise of the drive, if the scatter about `fit` plainly has that form."""
     if fit.curve is None or fit.misfit or not fit.goodness < SIGNIFICANT:
         return None
-    time, bright, shots = scan
-    curve = fit.curve(time)
+    curve = fit.curve
+    time, _, shots = counts
+    fitted = curve(time)
     # The fit takes up one point's share of the scatter for each parameter.
-    share = 1 - len(fit.values) / time.size
-    squares = (bright / shots - curve) ** 2 / share
-    noise = np.maximum(detection.variance(curve), np.minimum(1 / shots, 0.25)) / shots
-    even = np.outer(np.geomspace(1, max(float(np.mean(squares / noise)), 1), 30), noise)
-    nodes, chances = np.polynomial.hermite_e.hermegauss(7)
-    chances /= chances.sum()
+    free_share = 1 - len(fit.values) / time.size
+    squared_misses = (counts.fraction - fitted) ** 2 / free_share
+    # Even where the curve is at 0 or 1, a point is uncertain by one count.
+    least_variance = np.minimum(1 / shots, _MOST_VARIANCE)
+    shot_variance = np.maximum(detection.variance(fitted), least_variance) / shots
+    largest_multiple = max(float(np.mean(squared_misses / shot_variance)), 1)
+    multiples = np.outer(np.geomspace(1, largest_multiple, _MULTIPLES), shot_variance)
 
-    def likeliest(spread: float) -> tuple[float, DriveNoise]:
-        assert fit.curve
-        curves = np.array([fit.curve(time * (1 + spread * node)) for node in nodes])
-        variances = even + chances @ (curves - chances @ curves) ** 2
-        deviances = share * (squares / variances + np.log(variances)).sum(axis=1)
+    def with_best_multiple(spread: float) -> DriveNoise:
+        variances = multiples + _variance_from_drive(curve, time, spread)
+        deviances = free_share * (squared_misses / variances + np.log(variances)).sum(axis=1)
         best = deviances.argmin()
-        return float(deviances[best]), DriveNoise(spread, even[best] / variances[best])
+        return DriveNoise(spread, multiples[best] / variances[best], float(deviances[best]))
 
-    deviance, found = min(map(likeliest, _SPREADS.tolist()), key=lambda pair: pair[0])
-    return found if deviance < likeliest(0)[0] - _DECISIVE else None
+    candidates = [with_best_multiple(spread) for spread in _SPREADS.tolist()]
+    likeliest = min(candidates, key=lambda noise: noise.deviance)
+    steady = with_best_multiple(0)
+    return likeliest if likeliest.deviance < steady.deviance - _DECISIVE else None
+
+
+def _variance_from_drive(curve: Callable[[Array], Array], time: Array, spread: float) -> Array:
+    """Return the variance of the `curve` at each `time`, if the drive has this relative spread."""
+    stretched = np.array([curve(time * (1 + spread * value)) for value in _NORMAL_VALUES])
+    return np.asarray(_NORMAL_CHANCES @ (stretched - _NORMAL_CHANCES @ stretched) ** 2)

@@ -1,24 +1,61 @@
 """A heating rate: the straight line through n̄ against waiting time."""
 
+import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Fit, as_numbers
-from modcool_artiq.analysis.fits.scatter import MISFIT, Residuals
+from modcool_artiq.analysis.fits.counts import Array, as_numbers
+from modcool_artiq.analysis.fits.initial_guesses import FLAT_VARIANCE
+from modcool_artiq.analysis.fits.likelihood import Fit, FittedValue, Problem
+from modcool_artiq.analysis.fits.scatter import INTERVAL_QUANTILE, MISFIT, TINY, Residuals
 from modcool_artiq.errors import InputError
 
 __all__ = ["fit_heating_rate"]
 
 _NAMES = ("heating_rate", "nbar")
-_FALLING = 3.0  # half-widths of the 95 % interval
-# A point is wild if chance would put it so far from the others' line in so few scans, and if it
-# also misses that line by this share of their height.
-_WILD_CHANCE, _WILD_SHARE = 2e-3, 0.25
-_SURELY_WARM = 0.5  # An ion that has reached this n̄ does not read exactly 0 after a longer wait.
-_ZERO_SIGMAS = 3.0  # Nor does one that the other points put this many times their scatter above 0.
+# n̄ surely falls if the rate is below 0 by so many half-widths of its interval, or three errors.
+_SURELY_FALLING = 1.5
+# The points' errors are rescaled so many times, each time to the line that the last ones gave.
+_RESCALINGS = 5
+# For that, the line's energy is taken to be within this factor of the point's own.
+_MOST_RESCALING = 2
+# A point is wild if chance would put it so far from the others' line in so few scans,
+_WILD_CHANCE = 2e-3
+# and if it also misses that line by this share of their height.
+_WILD_SHARE = 0.25
+# An ion that has reached this n̄ does not read exactly 0 after a longer wait.
+_SURELY_WARM = 0.5
+# Nor does one that the other points put this many times their scatter above 0.
+_ZERO_SIGMAS = 3.0
+# A point that decides the line by itself shows none of its miss. This stands in for that zero.
+_LEAST_VISIBLE_SHARE = 1e-12
+
+
+class _HeatingLine(NamedTuple):
+    """A line's slope and intercept as `values`, with their standard `errors`."""
+
+    values: Array
+    errors: Array
+
+    def at(self, wait: Array) -> Array:
+        """Return n̄ after each `wait` in s."""
+        rate, initial_nbar = self.values
+        return np.asarray(initial_nbar + rate * np.asarray(wait, float))
+
+    def as_fit(self, error_factors: ArrayLike, reach_factors: ArrayLike) -> Fit:
+        """Return the line as a fit. The factors turn `errors` into its errors and half-widths."""
+        errors = (self.errors * np.asarray(error_factors)).tolist()
+        reaches = (self.errors * np.asarray(reach_factors)).tolist()
+        estimates = {
+            name: FittedValue(value, error, (value - reach, value + reach))
+            for name, value, error, reach in zip(
+                _NAMES, self.values.tolist(), errors, reaches, strict=True
+            )
+        }
+        return Fit(ok=True, curve=self.at).with_estimates(estimates)
 
 
 def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None = None) -> Fit:
@@ -28,138 +65,180 @@ def fit_heating_rate(wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None 
     `errors` the points weigh alike, and their scatter gives the error. A rate that may be 0 is
     ok, since its interval is a limit. `curve` gives n̄.
     """
-    t, y = as_numbers("wait", wait), as_numbers("nbar", nbar)
-    noise = np.ones_like(y) if errors is None else as_numbers("errors", errors)
-    if t.ndim != 1 or not t.shape == y.shape == noise.shape:
-        shapes = f"{t.shape}, {y.shape} and {noise.shape}"
-        raise InputError(f"wait, nbar and errors must be 1-D and equally long, not {shapes}")
-    if (bad := ~(np.isfinite(t) & (t >= 0))).any():
-        raise InputError(f"a waiting time must be finite and 0 s or more, not {t[bad][0]:g}")
-    if (noise <= 0).any():
-        raise InputError(f"an error of n̄ must be above 0, not {noise[noise <= 0][0]:g}")
-    kept = np.flatnonzero(np.isfinite(y) & np.isfinite(noise))
-    notes = []
-    if kept.size < t.size:
-        notes.append(f"{t.size - kept.size} of {t.size} points have no n̄, and are left out")
-    t, y, noise = (array[kept[np.argsort(t[kept], kind="stable")]] for array in (t, y, noise))
+    wait, nbar, noise = _checked(wait, nbar, errors)
+    given = wait.size
+    usable = np.flatnonzero(np.isfinite(nbar) & np.isfinite(noise))
+    usable = usable[np.argsort(wait[usable], kind="stable")]
+    wait, nbar, noise = wait[usable], nbar[usable], noise[usable]
+
+    # Without errors, it takes a third point to show the scatter.
     needed = 3 if errors is None else 2
-    if t.size < needed or t[0] == t[-1]:
-        count = np.unique(t).size
-        return Fit.failed(
-            f"too few points: {count} waits have an n̄, and {needed} are needed", _NAMES
-        )
+    if wait.size < needed or wait[0] == wait[-1]:
+        reason = f"too few points: {np.unique(wait).size} waits have an n̄, and {needed} are needed"
+        return Fit.failed(reason, _NAMES, Problem.TOO_FEW_POINTS)
 
-    slopes = np.array([t, np.ones(t.size)])
-    best, stated, power = _line(slopes, y, noise)[0], noise, _growth(y, noise)
-    for _ in range(5):
-        # Where errors grow with n̄, a point that fell low by chance claims too much weight.
-        noise = stated * (_energy(best @ slopes) / _energy(y)).clip(0.5, 2) ** power
-        best, deviations = _line(slopes, y, noise)
-    residuals = Residuals.normal(y - best @ slopes, noise, slopes)
+    notes = []
+    if wait.size < given:
+        notes.append(f"{given - wait.size} of {given} points have no n̄, and are left out")
     if errors is None:
-        from scipy.special import stdtrit
+        return _judged_by_rate(_fit_without_errors(wait, nbar, notes))
+    return _judged_by_rate(_fit_with_errors(wait, nbar, noise, notes))
 
-        deviations = deviations * math.sqrt(residuals.ratio)
-        reaches = deviations * stdtrit(t.size - 2, 0.975)
-        residuals = Residuals.normal(residuals.misses, noise * math.inf, slopes)
-        notes.append("no errors are given, so they are taken from the scatter about the line")
-    else:
-        widenings = residuals.widenings()
-        reaches = deviations * np.sqrt([widening.rise for widening in widenings])
-        deviations = deviations * np.sqrt([widening.factor for widening in widenings])
-        notes.append(residuals.note("their errors"))
-    # Against a line that is nearly flat, any drift would look large.
-    misfit = residuals.misfit(max(float(np.ptp(y)), float(np.abs(y).mean())))
-    if errors is None:
-        misfit = _stray_zero(slopes, y) or _wild_point(slopes, y) or _wild_points(slopes, y)
-    falls = best[0] + _FALLING / 2 * reaches[0] < 0
-    reason = misfit or ("n̄ falls with the waiting time" if falls else "")
-    if not reason and best[0] < reaches[0]:
-        notes.append("no heating is resolved: the interval gives an upper limit")
-    ends = zip((best - reaches).tolist(), (best + reaches).tolist(), strict=True)
-    return Fit(
-        ok=not reason,
-        reason=reason,
-        values=dict(zip(_NAMES, best.tolist(), strict=True)),
-        errors=dict(zip(_NAMES, deviations.tolist(), strict=True)),
-        intervals=dict(zip(_NAMES, ends, strict=True)),
-        goodness=math.nan if errors is None else residuals.goodness,
-        curve=lambda at: best[1] + best[0] * np.asarray(at, float),
-        scatter=math.nan if errors is None else math.sqrt(residuals.ratio),
-        notes=tuple(filter(None, notes)),
-        misfit=bool(misfit),
+
+def _checked(
+    wait: ArrayLike, nbar: ArrayLike, errors: ArrayLike | None
+) -> tuple[Array, Array, Array]:
+    """Return the three as arrays, with errors of 1 if none are given, or raise InputError."""
+    wait = as_numbers("wait", wait)
+    nbar = as_numbers("nbar", nbar)
+    errors = np.ones_like(nbar) if errors is None else as_numbers("errors", errors)
+    if wait.ndim != 1 or not wait.shape == nbar.shape == errors.shape:
+        shapes = f"{wait.shape}, {nbar.shape} and {errors.shape}"
+        raise InputError(f"wait, nbar and errors must be 1-D and equally long, not {shapes}")
+    bad = ~(np.isfinite(wait) & (wait >= 0))
+    if bad.any():
+        raise InputError(f"a waiting time must be finite and 0 s or more, not {wait[bad][0]:g}")
+    if (errors <= 0).any():
+        raise InputError(f"an error of n̄ must be above 0, not {errors[errors <= 0][0]:g}")
+    return wait, nbar, errors
+
+
+def _fit_with_errors(wait: Array, nbar: Array, stated: Array, notes: list[str]) -> Fit:
+    """Fit points whose errors are `stated`, and widen the result by any further scatter."""
+    # Where errors grow with n̄, a point that fell low by chance claims too much weight. So each
+    # error is rescaled to what it would be on the line.
+    power = _power_of_growth(nbar, stated)
+    line = _least_squares(wait, nbar, stated)
+    for _ in range(_RESCALINGS):
+        ratios = _energy(line.at(wait)) / _energy(nbar)
+        noise = stated * ratios.clip(1 / _MOST_RESCALING, _MOST_RESCALING) ** power
+        line = _least_squares(wait, nbar, noise)
+
+    residuals = Residuals.normal(nbar - line.at(wait), noise, _slopes(wait))
+    widenings = residuals.widenings()
+    fit = line.as_fit(
+        error_factors=np.sqrt([widening.factor for widening in widenings]),
+        reach_factors=np.sqrt([widening.rise for widening in widenings]),
     )
+    fit = dataclasses.replace(fit, goodness=residuals.goodness, scatter=residuals.scatter)
+    fit = fit.noting(*notes, *residuals.notes("their errors"))
+    misfit = residuals.misfit(_height(nbar))
+    return fit.refused(Problem.MISFIT, misfit) if misfit else fit
 
 
-def _stray_zero(slopes: Array, nbar: Array) -> str:
-    """Return why an n̄ of exactly 0 must stand for a failed fit, or else nothing."""
+def _fit_without_errors(wait: Array, nbar: Array, notes: list[str]) -> Fit:
+    """Fit points that weigh alike, and take their error from their scatter."""
+    from scipy.special import stdtrit
+
+    line = _least_squares(wait, nbar)
+    freedom = wait.size - 2
+    scatter = math.sqrt(np.sum((nbar - line.at(wait)) ** 2) / freedom)
+    fit = line.as_fit(scatter, reach_factors=scatter * stdtrit(freedom, INTERVAL_QUANTILE))
+    fit = fit.noting(
+        *notes, "no errors are given, so they are taken from the scatter about the line"
+    )
+    # Without errors, a 0 or a 999 that stands for a failed fit would pass for scatter.
+    misfit = _stray_zero(wait, nbar) or _one_wild_point(wait, nbar) or _most_points_wild(wait, nbar)
+    return fit.refused(Problem.MISFIT, misfit) if misfit else fit
+
+
+def _judged_by_rate(fit: Fit) -> Fit:
+    """Return the `fit`, refused if n̄ surely falls, and with a note if it may not rise."""
+    if not fit.ok:
+        return fit
+    rate, _, (low, high) = fit.estimate("heating_rate")
+    if rate + _SURELY_FALLING * (high - rate) < 0:
+        return fit.refused(Problem.OTHER, "n̄ falls with the waiting time")
+    if low < 0:
+        return fit.noting("no heating is resolved: the interval gives an upper limit")
+    return fit
+
+
+def _stray_zero(wait: Array, nbar: Array) -> str | None:
+    """Return why an n̄ of exactly 0 must stand for a failed fit, if one must."""
     highest_so_far = np.maximum.accumulate(nbar)
-    zeros = (nbar == 0) & (highest_so_far > 0)
-    is_stray = zeros & (highest_so_far > _SURELY_WARM)
-    others, freedom = ~zeros, int((~zeros).sum()) - 2
-    if zeros.any() and freedom > 0:
-        line = _line(slopes[:, others], nbar[others], np.ones(others.sum()))[0] @ slopes
-        scatter = math.sqrt(np.sum((nbar - line)[others] ** 2) / freedom)
-        is_stray |= zeros & (line > _ZERO_SIGMAS * scatter)
+    is_late_zero = (nbar == 0) & (highest_so_far > 0)
+    is_stray = is_late_zero & (highest_so_far > _SURELY_WARM)
+    others = ~is_late_zero
+    freedom = np.count_nonzero(others) - 2
+    if is_late_zero.any() and freedom > 0:
+        expected = _least_squares(wait[others], nbar[others]).at(wait)
+        scatter = math.sqrt(np.sum((nbar - expected)[others] ** 2) / freedom)
+        is_stray |= is_late_zero & (expected > _ZERO_SIGMAS * scatter)
     if not is_stray.any():
-        return ""
-    return f"{MISFIT}n̄ is exactly 0 after {slopes[0, is_stray][0]:g} s, and was higher before"
+        return None
+    return f"{MISFIT}n̄ is exactly 0 after {wait[is_stray][0]:g} s, and was higher before"
 
 
-def _wild_points(slopes: Array, nbar: Array) -> str:
-    """Return why the line describes hardly any point, or else nothing.
-
-    Several wild points, or one among very few, pull the line so far that none stands out.
-    """
-    misses = nbar - _line(slopes, nbar, np.ones(nbar.size))[0] @ slopes
-    if np.median(np.abs(misses) / _energy(nbar)) <= 1:
-        return ""
-    return (
-        f"{MISFIT}it misses most points by more than their n̄ + ½; see whether n̄ = "
-        f"{nbar.max():g} after {slopes[0, nbar.argmax()]:g} s stands for a failed fit"
-    )
-
-
-def _wild_point(slopes: Array, nbar: Array) -> str:
-    """Return why one point is no part of the line, or else nothing.
-
-    Without errors, a 999 that stands for a failed fit would pass for scatter.
-    """
+def _one_wild_point(wait: Array, nbar: Array) -> str | None:
+    """Return which point lies far from the line through the others, if one does."""
     from scipy.special import stdtr
 
-    freedom = nbar.size - 3
+    freedom = nbar.size - 3  # The line takes two points, and one is left out.
     if freedom < 1:
-        return ""
-    basis = np.linalg.qr(slopes.T)[0]
-    misses, free = nbar - basis @ (basis.T @ nbar), 1 - (basis**2).sum(axis=1)
-    # What the sum of squares would lose without each point.
-    shares = misses**2 / np.maximum(free, 1e-12)
-    worst = int(shares.argmax())
-    variance = max(float(misses @ misses - shares[worst]) / freedom, 1e-300)
-    chance = 2 * nbar.size * stdtr(freedom, -math.sqrt(shares[worst]) / math.sqrt(variance))
-    others = np.delete(nbar, worst)
-    height = max(float(np.ptp(others)), float(np.abs(others).mean()))
-    if chance > _WILD_CHANCE or abs(misses[worst]) <= _WILD_SHARE * height * free[worst]:
-        return ""
+        return None
+    basis, _ = np.linalg.qr(_slopes(wait).T)
+    misses = nbar - basis @ (basis.T @ nbar)
+    # A point pulls the line towards itself, so it shows only a share of its miss.
+    visible = 1 - (basis**2).sum(axis=1)
+    # This is what the sum of squares would lose without each point.
+    savings = misses**2 / np.maximum(visible, _LEAST_VISIBLE_SHARE)
+    worst = int(savings.argmax())
+    variance_of_others = max(float(misses @ misses - savings[worst]) / freedom, TINY)
+    students_t = math.sqrt(savings[worst]) / math.sqrt(variance_of_others)
+    # Any of the points could have been the worst, on either side of the line.
+    chance = 2 * nbar.size * stdtr(freedom, -students_t)
+    tolerated = _WILD_SHARE * _height(np.delete(nbar, worst)) * visible[worst]
+    if chance > _WILD_CHANCE or abs(misses[worst]) <= tolerated:
+        return None
     return (
-        f"{MISFIT}n̄ = {nbar[worst]:g} after {slopes[0, worst]:g} s lies far from the line through "
+        f"{MISFIT}n̄ = {nbar[worst]:g} after {wait[worst]:g} s lies far from the line through "
         "the other points"
     )
 
 
+def _most_points_wild(wait: Array, nbar: Array) -> str | None:
+    """Return why the line describes hardly any point, if that is so.
+
+    Several wild points, or one among very few, pull the line so far that none stands out.
+    """
+    misses = nbar - _least_squares(wait, nbar).at(wait)
+    if np.median(np.abs(misses) / _energy(nbar)) <= 1:
+        return None
+    return (
+        f"{MISFIT}it misses most points by more than their n̄ + ½; see whether n̄ = "
+        f"{nbar.max():g} after {wait[nbar.argmax()]:g} s stands for a failed fit"
+    )
+
+
+def _height(nbar: Array) -> float:
+    """Return the size against which a miss is judged: the points' range, or their mean if larger.
+
+    Against the range of a line that is nearly flat, any drift would look large.
+    """
+    return max(float(np.ptp(nbar)), float(np.abs(nbar).mean()))
+
+
 def _energy(nbar: Array) -> Array:
+    """Return n̄ + ½, where a negative n̄ counts as 0."""
     return np.maximum(nbar, 0) + 0.5
 
 
-def _growth(nbar: Array, errors: Array) -> float:
+def _power_of_growth(nbar: Array, errors: Array) -> float:
     """Return the power of the energy by which the errors grow, from 0 to 2."""
     logs = np.log(_energy(nbar))
     logs -= logs.mean()
-    return float(np.clip(logs @ np.log(errors) / max(logs @ logs, 1e-12), 0, 2))
+    return float(np.clip(logs @ np.log(errors) / max(logs @ logs, FLAT_VARIANCE), 0, 2))
 
 
-def _line(slopes: Array, y: Array, noise: Array) -> tuple[Array, Array]:
-    """Return the weighted least-squares parameters and their standard deviations."""
-    scale = np.abs(slopes).max(axis=1)
+def _slopes(wait: Array) -> Array:
+    """Return the line's derivatives by its slope and by its intercept, shape (2, points)."""
+    return np.array([wait, np.ones(wait.size)])
+
+
+def _least_squares(wait: Array, nbar: Array, noise: Array | float = 1.0) -> _HeatingLine:
+    """Return the line through points whose standard deviations are `noise`."""
+    slopes = _slopes(wait)
+    scale = np.abs(slopes).max(axis=1)  # Dividing by this makes the unit of time irrelevant.
     inverse = np.linalg.pinv((slopes / scale[:, None] / noise).T)
-    return inverse @ (y / noise) / scale, np.linalg.norm(inverse, axis=1) / scale
+    return _HeatingLine(inverse @ (nbar / noise) / scale, np.linalg.norm(inverse, axis=1) / scale)

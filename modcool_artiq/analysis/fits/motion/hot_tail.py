@@ -12,21 +12,44 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # Its submodules load on first use.
 
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit
-from modcool_artiq.coupling import Floats, sideband_elements
+from modcool_artiq.analysis.fits.counts import Array, Detection
+from modcool_artiq.analysis.fits.likelihood import Fit, FittedValue, Problem
+from modcool_artiq.coupling import sideband_elements
 
+# The tail is the population of this level and all above it.
 TAIL_LEVEL = 4
 NAMES = ("p0", "tail", "mean")
-_SINGLE_LEVELS, _BINS = 8, 128
-_LEAST_RISE = 3.84  # Of the deviance, so that a poor fit still has an interval.
-_FLOOR = 1e-5  # No outcome is taken to be less likely than this.
+
+_FEWEST_PULSES = 3
+# The lowest levels have a population each. The higher ones share theirs in bins of growing width.
+_SINGLE_LEVELS = 8
+_BIN_EDGES = 128
+# No outcome is taken to be less likely than this, so that one stray count cannot decide the fit.
+_FLOOR = 1e-5
+# Populations are ruled out if their p-value is below this.
+_RULED_OUT = 0.05
+# But the bounds always allow a deviance of 1.96² above the least, so that a poor fit has some too.
+_LEAST_RISE = 3.84
+
+# The search for the likeliest populations ends after so many steps, or when no step gains this much
+# log-likelihood. A step that gains less is halved, up to so many times.
+_MOST_STEPS = 50
+_LEAST_GAIN = 1e-5
+_MOST_HALVINGS = 12
+# Each step's least-squares solver may take so many iterations for each population.
+_ITERATIONS_PER_POPULATION = 100
+# The search for a bound bisects the logarithm of a penalty between these two, so many times.
+_WEAKEST_PENALTY = 1e-6
+_STRONGEST_PENALTY = 1e4
+_BISECTIONS = 14
 
 
 @dataclass(frozen=True)
 class Probe:
-    """Pulses of `times` (s) on the red sidebands `orders`, of carrier Rabi frequency `rabi` (Hz).
+    """The pulses that look for a tail: one of each length in `times` (s), on a red sideband.
 
-    Flops decay at `damping` (1/s), the trap adds `heating` quanta a second, and no ion is above
+    `orders` gives each pulse's sideband, as 1 or 2, and `rabi` is the carrier's Rabi frequency in
+    Hz. Flops decay at `damping` (1/s), the trap adds `heating` quanta a second, and no ion is above
     the level `highest`. `nonlinear` is false only for an ion of first order in `eta`.
     """
 
@@ -39,109 +62,162 @@ class Probe:
     damping: float = 0.0
     heating: float = 0.0
 
-    def excitation(self) -> Floats:
+    def excitation(self) -> Array:
         """Return the chance that each pulse darkens each level, shape (pulses, highest + 1)."""
         rows = []
         for order, time in zip(self.orders, self.times, strict=True):
-            if self.nonlinear:
-                coupling = sideband_elements(self.eta, self.highest + 1, -order)
-            else:
-                coupling = self.eta * np.sqrt(np.arange(self.highest + 1)) * (order == 1)
-            angle = math.tau * self.rabi * coupling * time
-            row = (1 - np.cos(angle)) / 2
+            angles = math.tau * self.rabi * self._couplings(order) * time
+            # This is 1 − cos(angle), averaged over the pulse.
+            under_way = 1 - np.sinc(angles / np.pi)
+            row = (1 - np.cos(angles)) / 2
             # Dephasing draws a flop toward ½, once it has got under way.
-            faded = -np.expm1(-self.damping * time / 2 * (1 - np.sinc(angle / np.pi)).clip(0, 1))
+            faded = -np.expm1(-self.damping * time / 2 * under_way.clip(0, 1))
             row += faded * (0.5 - row)
-            row[0] = self.heating * time * (1 - np.sinc(angle[1] / np.pi)) / 2
+            # A ground-state ion that is heated to n = 1 flops for the rest of the pulse.
+            row[0] = self.heating * time * under_way[1] / 2
             rows.append(row)
         return np.array(rows)
 
+    def _couplings(self, order: int) -> Array:
+        """Return each level's Rabi frequency on one red sideband, over the carrier's."""
+        levels = self.highest + 1
+        if self.nonlinear:
+            return sideband_elements(self.eta, levels, -order)
+        if order == 1:
+            return self.eta * np.sqrt(np.arange(levels))
+        return np.zeros(levels)
 
-def fit_hot_tail(probe: Probe, bright: Floats, shots: Floats, detection: Detection) -> Fit:
-    """Return P(0), the `tail` at n ≥ 4, and the `mean`, each with bounds of at least 95 %.
 
-    The bounds take in every distribution that the counts do not rule out, and no standard error
-    goes with them. Very hot ions all look alike, so only the mean's lower bound tells much.
+def fit_hot_tail(probe: Probe, bright: Array, shots: Array, detection: Detection) -> Fit:
+    """Fit "p0", the "tail" at n ≥ 4, and the "mean" n to the counts after each of `probe`'s pulses.
+
+    Each interval holds at least 95 %. It takes in every distribution that the counts do not rule
+    out, and no standard error goes with it. Very hot ions all look alike, so only the mean's lower
+    bound tells much.
     """
     taken = shots > 0
-    if taken.sum() < 3:
-        return Fit.failed("too few points", NAMES)
-    further = np.geomspace(_SINGLE_LEVELS, max(probe.highest, _SINGLE_LEVELS) + 1, _BINS)
-    edges = np.unique([*range(_SINGLE_LEVELS), *further.round().astype(int)])
+    if taken.sum() < _FEWEST_PULSES:
+        return Fit.failed("too few points", NAMES, Problem.TOO_FEW_POINTS)
+    bins = _bins(probe.highest)
     excitation = probe.excitation()[taken]
-    bins = list(itertools.pairwise(edges.clip(0, probe.highest + 1)))
-    dark = np.array([excitation[:, a:b].mean(axis=1) for a, b in bins if b > a]).T
-    levels = np.array([(a + b - 1) / 2 for a, b in bins if b > a])
+    dark = np.array([excitation[:, first:end].mean(axis=1) for first, end in bins]).T
     response = detection.observed(1 - dark).clip(_FLOOR, 1 - _FLOOR)
-    likelihood = _Likelihood(response, bright[taken], shots[taken])
-    weights = levels == 0, levels >= TAIL_LEVEL, levels
-    values, intervals = {}, {}
-    for name, weight in zip(NAMES, np.array(weights, float), strict=True):
-        low, high = (likelihood.furthest(sign * weight) * sign for sign in (-1, 1))
-        values[name], intervals[name] = float(weight @ likelihood.best), (max(low, 0.0), high)
+    likelihood = _PopulationLikelihood(response, bright[taken], shots[taken])
+
+    # Each value is a weighted sum of the bins' populations.
+    mean_levels = np.array([(first + end - 1) / 2 for first, end in bins])
+    weights_of = {
+        "p0": np.where(mean_levels == 0, 1.0, 0.0),
+        "tail": np.where(mean_levels >= TAIL_LEVEL, 1.0, 0.0),
+        "mean": mean_levels,
+    }
+    estimates = {}
+    for name, weights in weights_of.items():
+        low = max(-likelihood.largest(-weights), 0.0)
+        high = likelihood.largest(weights)
+        estimates[name] = FittedValue(float(weights @ likelihood.best), interval=(low, high))
     # Few populations end up free, so this counts all points, and errs toward a good fit.
-    goodness = float(scipy.special.chdtrc(taken.sum(), likelihood.least))
-    return Fit(True, "", values, dict.fromkeys(NAMES, math.nan), intervals, goodness)
+    goodness = float(scipy.special.chdtrc(taken.sum(), likelihood.least_deviance))
+    return Fit(ok=True, goodness=goodness).with_estimates(estimates)
 
 
-class _Likelihood:
-    """The deviance of populations whose bright probabilities are `response` @ populations."""
+def _bins(highest: int) -> list[tuple[int, int]]:
+    """Return each bin's first level and the level after its last, for levels up to `highest`."""
+    wide = np.geomspace(_SINGLE_LEVELS, max(highest, _SINGLE_LEVELS) + 1, _BIN_EDGES)
+    edges = np.array([*range(_SINGLE_LEVELS), *wide.round().astype(int)])
+    return list(itertools.pairwise(np.unique(edges.clip(0, highest + 1)).tolist()))
 
-    def __init__(self, response: Floats, bright: Floats, shots: Floats) -> None:
+
+class _PopulationLikelihood:
+    """The likelihood of populations whose bright probabilities are `response` @ populations.
+
+    `best` are the likeliest populations. The deviance is −2 log(likelihood), counted from that of
+    a perfect fit.
+    """
+
+    def __init__(self, response: Array, bright: Array, shots: Array) -> None:
+        # Each pulse has two rows, one for each outcome.
         self._response = np.concatenate([response, 1 - response])
         self._counts = np.concatenate([bright, shots - bright]).astype(float)
-        self._seen = self._counts / np.tile(shots, 2)
-        size = response.shape[1]
-        self.best = self._maximise(np.ones(size), np.full(size, 1 / size))
-        self.least = self._deviance(self.best)
+        self._fractions = self._counts / np.tile(shots, 2)
+        bins = response.shape[1]
+        self.best = self._likeliest(costs=np.ones(bins), start=np.full(bins, 1 / bins))
+        self.least_deviance = self._deviance(self.best)
         # With more populations than points, the usual rise from the least would cover too seldom.
-        self._most = max(scipy.special.chdtri(len(shots), 0.05), self.least + _LEAST_RISE)
+        self._allowed_deviance = max(
+            scipy.special.chdtri(len(shots), _RULED_OUT), self.least_deviance + _LEAST_RISE
+        )
 
-    def _deviance(self, populations: Floats) -> float:
-        ratio = self._seen / (self._response @ populations)
-        return 2 * float(np.sum(scipy.special.xlogy(self._counts, ratio)))
+    def largest(self, weights: Array) -> float:
+        """Return the largest `weights` @ populations that the data allow.
 
-    def _maximise(self, price: Floats, start: Floats) -> Floats:
-        """Return the likeliest populations when each level has a `price`; all 1 is no constraint.
-
-        That is a mixture of the responses over their prices. Each step is Newton's, as
-        non-negative least squares.
+        A penalty on the bins of low weight pushes the populations the right way, as a Lagrange
+        multiplier does. The search is for the strongest penalty that the data still allow.
         """
-        response, shares = self._response / price, start * price / (start @ price)
-        weights, unit = np.sqrt(self._counts / self._counts.sum()), np.eye(len(response) + 1)[-1]
+        shortfalls = (weights.max() - weights) / (np.ptp(weights) or 1.0)
+        weak = _WEAKEST_PENALTY
+        strong = _STRONGEST_PENALTY
+        allowed = self.best
+        ruled_out = None
+        for _ in range(_BISECTIONS):
+            penalty = math.sqrt(weak * strong)
+            trial = self._likeliest(costs=1 + penalty * shortfalls, start=allowed)
+            if self._deviance(trial) < self._allowed_deviance:
+                weak = penalty
+                allowed = trial
+            else:
+                strong = penalty
+                ruled_out = trial
+        if ruled_out is None:
+            return float(weights @ allowed)
+        return float(weights @ self._edge_between(allowed, ruled_out))
 
-        def merit(trial: Floats) -> float:
-            return float(self._counts @ np.log(response @ trial))
+    def _edge_between(self, allowed: Array, ruled_out: Array) -> Array:
+        """Return the mixture of two distributions that the data only just allow."""
 
-        for _ in range(50):
-            design = weights[:, None] * (response / (response @ shares)[:, None] - 2)
+        def mixture(share: float) -> Array:
+            return allowed + share * (ruled_out - allowed)
+
+        def excess(share: float) -> float:
+            return float(self._deviance(mixture(share)) - self._allowed_deviance)
+
+        return mixture(scipy.optimize.brentq(excess, 0, 1))
+
+    def _deviance(self, populations: Array) -> float:
+        ratios = self._fractions / (self._response @ populations)
+        return 2 * float(np.sum(scipy.special.xlogy(self._counts, ratios)))
+
+    def _likeliest(self, costs: Array, start: Array) -> Array:
+        """Return the likeliest populations when each bin's response is divided by its cost.
+
+        Costs of 1 give the plain maximum of the likelihood. The search is for the shares of a
+        mixture of the divided responses. Each step is Newton's, as non-negative least squares.
+        """
+        response = self._response / costs
+        shares = start * costs / (start @ costs)
+        row_weights = np.sqrt(self._counts / self._counts.sum())
+        # The last row of the least-squares problem asks that the shares sum to 1.
+        target = np.append(np.zeros(len(response)), 1)
+        for _ in range(_MOST_STEPS):
+            design = row_weights[:, None] * (response / (response @ shares)[:, None] - 2)
             design = np.vstack([design, np.ones(len(start))])
-            goal = scipy.optimize.nnls(design, unit, maxiter=100 * len(start))[0]
-            steps = (shares + (goal / goal.sum() - shares) / 2**n for n in range(12))
-            before = merit(shares)
-            better = next((trial for trial in steps if merit(trial) > before + 1e-5), None)
+            iterations = _ITERATIONS_PER_POPULATION * len(start)
+            goal, _ = scipy.optimize.nnls(design, target, maxiter=iterations)
+            better = self._step_towards(goal / goal.sum(), shares, response)
             if better is None:
                 break
             shares = better
-        return shares / price / np.sum(shares / price)
+        return shares / costs / np.sum(shares / costs)
 
-    def furthest(self, weight: Floats) -> float:
-        """Return the largest `weight` @ populations that the data allow."""
-        favour = (weight.max() - weight) / (np.ptp(weight) or 1.0)
-        low, high, allowed, refused = 1e-6, 1e4, self.best, None
-        for _ in range(14):
-            middle = math.sqrt(low * high)
-            trial = self._maximise(1 + middle * favour, allowed)
-            if self._deviance(trial) < self._most:
-                low, allowed = middle, trial
-            else:
-                high, refused = middle, trial
-        if refused is None:
-            return float(weight @ allowed)
-        # The edge lies between the last two trials, however far apart a flat stretch puts them.
-        share = scipy.optimize.brentq(
-            lambda x: self._deviance(allowed + x * (refused - allowed)) - self._most,
-            0,
-            1,
-        )
-        return float(weight @ (allowed + share * (refused - allowed)))
+    def _step_towards(self, goal: Array, shares: Array, response: Array) -> Array | None:
+        """Return likelier shares on the way from `shares` to `goal`, or None if there are none."""
+
+        def log_likelihood(trial: Array) -> float:
+            return float(self._counts @ np.log(response @ trial))
+
+        needed = log_likelihood(shares) + _LEAST_GAIN
+        for halvings in range(_MOST_HALVINGS):
+            trial = shares + (goal - shares) / 2**halvings
+            if log_likelihood(trial) > needed:
+                return np.asarray(trial)
+        return None

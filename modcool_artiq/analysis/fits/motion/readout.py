@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.counts import Array
+from modcool_artiq.analysis.fits.scatter import TINY
 from modcool_artiq.coupling import mode_nbar, sideband_elements
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_number
@@ -47,7 +48,9 @@ _NEGLIGIBLE_WEIGHT = 1e-7
 # Each spectator multiplies the combinations. Beyond this number, those of like effect are merged.
 _MOST_FACTORS = 400
 
+# Unless a fit is told otherwise, it assumes the axial mode of the default trap.
 _DEFAULT_MODE = DEFAULT_MODES[AXIAL]
+DEFAULT_ETA = _DEFAULT_MODE.eta
 _DEFAULT_SPECTATORS = DEFAULT_MODES.other_than(_DEFAULT_MODE)
 
 
@@ -78,7 +81,7 @@ class Coupling:
     too, the ion has had no further cooling, and the n̄ that is being measured sets the temperature.
     """
 
-    eta: float = _DEFAULT_MODE.eta
+    eta: float = DEFAULT_ETA
     radial_etas: tuple[float, ...] = tuple(mode.eta for mode in _DEFAULT_SPECTATORS)
     radial_ratios: tuple[float, ...] = tuple(
         mode.frequency / _DEFAULT_MODE.frequency for mode in _DEFAULT_SPECTATORS
@@ -245,7 +248,7 @@ def _force_spectrum(eta: float) -> tuple[Array, Array]:
         odd = even_to_odd * even
         odd[:, :-1] += odd_to_even * even[:, 1:]
         odd **= 2
-        norms = np.maximum(odd.sum(axis=1, keepdims=True), 1e-300)
+        norms = np.maximum(odd.sum(axis=1, keepdims=True), TINY)
         return even**2 @ boltzmann[0::2] + odd @ boltzmann[1::2] / norms
 
     pieces = np.array_split(vectors.T, len(squares) // _ROWS_AT_ONCE + 1)

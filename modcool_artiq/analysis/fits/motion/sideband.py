@@ -1,35 +1,52 @@
 """Fock populations and the hot tail, from a Rabi flop on a motional sideband.
 
-The flop is that of `thermal_flop`, but each of the lowest levels has a population of its own. The
+The flop is that of `flop_model`, and each of the lowest levels has a population of its own. The
 tail, which is all the rest, falls off as a thermal state does, at a temperature that is fitted too.
 A tail makes the flop drop at once, whereas lost contrast shifts the level about which it swings.
 """
 
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, Problem, fit_binomial
-from modcool_artiq.analysis.fits.motion.thermal_flop import DECAYS, HOTTEST, Counts, Flop
+from modcool_artiq.analysis.fits.counts import Array, Counts, Detection
+from modcool_artiq.analysis.fits.likelihood import (
+    Fit,
+    FittedValue,
+    Parameter,
+    Problem,
+    fit_binomial,
+)
+from modcool_artiq.analysis.fits.motion.flop_fitter import DECAYS, FlopFitter
+from modcool_artiq.analysis.fits.motion.flop_model import HOTTEST, thermal_populations
+from modcool_artiq.analysis.fits.motion.readout import DEFAULT_ETA
 from modcool_artiq.errors import unknown
 from modcool_artiq.limits import check_integer
 
 __all__ = ["DECAYS", "MAX_LEVELS", "SIDEBANDS", "fit_sideband_flop"]
 
 SIDEBANDS = ("blue", "red")
+# The most levels that may have a population of their own. Each needs a band of its own too.
 MAX_LEVELS = 12
 
-# A fitted frequency stays this near its start, since |1⟩ at f/√2 flops just as |0⟩ does at f.
+# The ion is too hot for this fit if the tail holds more than this share of it.
+_LARGEST_TAIL = 0.5
+# The fitted frequency stays within this factor of the thermal fit's. The factor is below √2,
+# because |1⟩ at f/√2 flops just as |0⟩ does at f.
 _FREQUENCY_RANGE = 1.3
-HOTTEST_TAIL = 0.5
-_SHAPE = "tail_shape"  # log(1 + the tail's mean above its lowest level)
-_COLDEST_SHAPE = math.log(1.05)
-# A tail has not yet moved while n = 0 ↔ 1 has turned by less than this angle.
+# The tail's temperature is fitted as log(1 + m), where m is its mean n above its lowest level.
+_TAIL_TEMPERATURE = "tail_shape"
+_TAIL_TEMPERATURES = Parameter(math.log(1 + 0.05), math.log(1 + HOTTEST))
+# Beside the thermal state, the first guesses add a small warm tail and a large hot one to it.
+# These are the share and the m of each.
+_GUESSED_TAILS = ((0.02, 8.0), (0.1, 50.0))
+# A tail has not yet moved while n = 0 ↔ 1 has turned by less than this angle, in radians.
 _EARLY_ANGLE = 0.05
+# A smaller population than this is none, and is not divided by.
+_EMPTY = 1e-12
 
 
 def fit_sideband_flop(
@@ -42,122 +59,162 @@ def fit_sideband_flop(
     detection: Detection = Detection(),  # noqa: B008
     rabi_frequency: float | None = None,
     contrast: float | None = None,
-    eta: float = 0.05,
+    eta: float = DEFAULT_ETA,
     levels: int = 4,
     intervals: bool = True,
 ) -> Fit:
     """Fit the `bright` counts out of `shots` after sideband pulses of length `time` (s).
 
-    The values are the populations "p0", "p1", ... of `levels` levels, and "tail" for all higher
-    ones; "exponential_rate", "gaussian_rate" (1/s) or both, as `decay` says; the probability at the
-    "start"; and "contrast" and "rabi_frequency" (Hz, between n = 0 and 1) unless they are given. To
-    find that frequency, the lowest level that flops is taken to be the fullest of those that do. A
-    cold ion hardly flops on the red sideband, so give it there. `eta` = 0 is the Lamb-Dicke limit.
-    Without `intervals` the fit is much quicker.
+    The values are:
+
+    - the populations "p0", "p1", ... of so many `levels`, and "tail" for all higher ones;
+    - "rabi_frequency" (Hz, between n = 0 and 1) and "contrast", unless they are given;
+    - the probability at the "start";
+    - "exponential_rate", "gaussian_rate" (1/s) or both, as `decay` says.
+
+    To find the Rabi frequency, the lowest level that flops is taken to be the fullest of those that
+    do. A cold ion hardly flops on the red sideband, so give the frequency there. `eta` = 0 is the
+    Lamb-Dicke limit. Without `intervals` the fit is much quicker.
     """
     if sideband not in SIDEBANDS:
         raise unknown("sideband", sideband, SIDEBANDS)
     levels = check_integer("levels", levels, 2, MAX_LEVELS)
-    flop = Flop((time, bright, shots), sideband, decay, detection, eta, rabi_frequency, contrast)
-    populations = [*(f"p{level}" for level in range(levels)), "tail"]
-    names = [*populations, *flop.names]
-    if failed := flop.too_few(names):
+    fitter = FlopFitter(
+        time,
+        bright,
+        shots,
+        transition=sideband,
+        decay=decay,
+        detection=detection,
+        eta=eta,
+        rabi_frequency=rabi_frequency,
+        contrast=contrast,
+    )
+    single_levels = [f"p{level}" for level in range(levels)]
+    names = [*single_levels, "tail", *fitter.names]
+    failed = fitter.too_few_times(len(names), names)
+    if failed is not None:
         return failed
-    state = _State(flop, populations)
-    profiled = ["tail", *flop.names] if intervals else []
-    fit = state.fit("tail", profiled)
-    if fit.curve is None:
-        return flop.failure(fit, names)
-    fit = state.reweighted(fit, profiled)
 
-    # A profile needs its population as a parameter, so each gets a fit of its own.
-    parts = {name: state.fit(name, [name]) if intervals else fit for name in populations[:-1]}
-    values = {name: state.best[name] for name in names}
-    errors = {name: parts.get(name, fit).errors.get(name, math.nan) for name in names}
-    ends = {name: parts.get(name, fit).intervals.get(name, (math.nan,) * 2) for name in names}
-    if math.tau * state.best["rabi_frequency"] * flop.scan[0].min() > _EARLY_ANGLE:
-        flop.notes.append(
+    search = _PopulationSearch(fitter, single_levels)
+    profiled = ["tail", *fitter.names] if intervals else []
+
+    def fit_tail(counts: Counts) -> Fit:
+        return search.fit(counts, "tail", profiled)
+
+    fit = fit_tail(fitter.counts)
+    if fit.curve is None:
+        return fitter.failure(fit, names)
+    fit, counts = fitter.allowing_for_drive_noise(fit, fit_tail)
+
+    # An interval needs its population as a parameter, so each level gets a fit of its own.
+    fit_of = dict.fromkeys(names, fit)
+    if intervals:
+        for name in single_levels:
+            fit_of[name] = search.fit(counts, name, profiled=[name])
+    estimates = {}
+    for name, source in fit_of.items():
+        estimate = source.estimate(name) if name in source.values else FittedValue()
+        estimates[name] = estimate._replace(value=search.best[name])
+
+    first_angle = math.tau * search.best["rabi_frequency"] * counts.x.min()
+    if first_angle > _EARLY_ANGLE:
+        fitter.notes.append(
             "with no point at zero pulse length, lost contrast and a hot tail cannot be told "
             "apart, and the intervals allow for either"
         )
-    if values["tail"] > HOTTEST_TAIL:
+    if search.best["tail"] > _LARGEST_TAIL:
         reason = f"the ion is too hot: most of it lies above the {levels} levels that are fitted"
         fit = fit.refused(Problem.TOO_HOT, reason)
-    return flop.reported(dataclasses.replace(fit, values=values, errors=errors, intervals=ends))
+    fit = dataclasses.replace(fit, values={}, errors={}, intervals={})
+    return fitter.reported(fit.with_estimates(estimates))
 
 
-class _State:
-    """The `best` values so far of one flop."""
+class _PopulationSearch:
+    """Repeated fits of free populations to one flop. `best` holds the latest values, by name."""
 
-    def __init__(self, flop: Flop, populations: list[str]) -> None:
-        self._flop, self._populations, self._scan = flop, populations, flop.scan
-        starts = flop.starts()
-        # A cold ion's flop that dies quickly looks at first like a hot ion's at a lower frequency.
-        coldest = min(starts, key=lambda start: start["nbar"])
-        thermal = starts[0] | flop.fit_thermal([], [starts[0], coldest]).values
-        thermal = thermal if math.isfinite(thermal["nbar"]) else starts[0]
+    def __init__(self, fitter: FlopFitter, single_levels: list[str]) -> None:
+        self._fitter = fitter
+        self._populations = [*single_levels, "tail"]
+        thermal = _likeliest_thermal_state(fitter)
         frequency = thermal["rabi_frequency"]
-        self._others = flop.parameters((frequency / _FREQUENCY_RANGE, frequency * _FREQUENCY_RANGE))
-        self._others[_SHAPE] = Parameter(_COLDEST_SHAPE, math.log(1 + HOTTEST))
-        shares = flop.thermal(thermal["nbar"])[: len(populations) - 1]
-        self._starts = []
-        for hot, nbar in ((0.0, thermal["nbar"]), (0.02, 8.0), (0.1, 50.0)):
-            cold = ((1 - hot) * shares).tolist()
-            start = dict(zip(populations, [*cold, 1 - sum(cold)], strict=True))
-            self._starts.append(thermal | start | {_SHAPE: math.log1p(nbar)})
-        self.best = self._starts[0]
+        frequencies = (frequency / _FREQUENCY_RANGE, frequency * _FREQUENCY_RANGE)
+        # The parameters that are not populations.
+        self._others = fitter.parameters(frequencies) | {_TAIL_TEMPERATURE: _TAIL_TEMPERATURES}
 
-    def reweighted(self, plain: Fit, profiled: Collection[str]) -> Fit:
-        """Fit the tail again if the drive is noisy, and keep the points' new weights."""
+        def guess(added_tail: float, tail_mean: float) -> dict[str, float]:
+            lowest = thermal_populations(thermal["nbar"])[: len(single_levels)]
+            lowest = ((1 - added_tail) * lowest).tolist()
+            populations = dict(zip(self._populations, [*lowest, 1 - sum(lowest)], strict=True))
+            return thermal | populations | {_TAIL_TEMPERATURE: math.log1p(tail_mean)}
 
-        def refit(scan: Counts) -> Fit:
-            self._scan = scan
-            fit = self.fit("tail", profiled)
-            self._scan = scan if fit.curve else self._flop.scan
-            return fit
+        self.best = guess(0.0, thermal["nbar"])
+        self._hotter_guesses = [guess(share, mean) for share, mean in _GUESSED_TAILS]
 
-        return self._flop.reweighted(plain, refit)
+    def fit(self, counts: Counts, first: str, profiled: Collection[str]) -> Fit:
+        """Fit with the population named `first` as a parameter, and update `best`.
 
-    def fit(self, first: str, profiled: Collection[str]) -> Fit:
-        """Fit with population `first` as a parameter, and update `best`.
-
-        Each further population is a share of what the earlier ones leave, so that all lie from 0
-        to 1 and sum to 1. The fullest comes last, and takes the rest.
+        Each further population is fitted as a share of what the earlier ones leave, so that all lie
+        from 0 to 1 and sum to 1. The fullest comes last and takes the rest. In the fit that is
+        returned, only `first` is therefore a population itself.
         """
-        flop, levels = self._flop, len(self._populations) - 1
-        order = sorted(self._populations, key=lambda name: (name != first, self.best[name]))
-        places = [order.index(name) for name in self._populations]
+        later = sorted(
+            (name for name in self._populations if name != first), key=self.best.__getitem__
+        )
+        order = [first, *later]
+        levels = len(order) - 1
 
-        def pack(values: dict[str, float]) -> list[float]:
-            start = np.array([values[name] for name in order])
-            shares = start / np.maximum(np.cumsum(start[::-1])[::-1], 1e-12)
-            return [*shares[:-1], *(values[name] for name in self._others)]
+        def to_parameters(values: Mapping[str, float]) -> list[float]:
+            shares = _shares_of_the_rest(np.array([values[name] for name in order]))
+            return [*shares, *(values[name] for name in self._others)]
 
-        def unpack(values: Array) -> tuple[Array, dict[str, float]]:
-            rest, populations = 1.0, []
-            for share in [*values[:levels].tolist(), 1.0]:
-                populations.append(rest * share)
-                rest *= 1 - share
-            others = dict(zip(self._others, values[levels:].tolist(), strict=True))
-            return np.array(populations)[places], others
+        def from_parameters(parameters: list[float]) -> dict[str, float]:
+            populations = _populations_from_shares(parameters[:levels])
+            names = [*order, *self._others]
+            return dict(zip(names, [*populations, *parameters[levels:]], strict=True))
 
-        def model(time: Array, values: Array) -> Array:
-            populations, others = unpack(values)
-            shares = populations[-1] * flop.thermal(math.expm1(others[_SHAPE]), levels)
-            shares[:levels] = populations[:-1]
-            return flop.probability(time, shares, others)
+        def model(time: Array, parameters: Array) -> Array:
+            values = from_parameters(parameters.tolist())
+            tail_mean = math.expm1(values[_TAIL_TEMPERATURE])
+            bands = values["tail"] * thermal_populations(tail_mean, first=levels)
+            bands[:levels] = [values[name] for name in self._populations[:-1]]
+            return self._fitter.probability(time, bands, values)
 
         fit = fit_binomial(
             model,
-            *self._scan,
+            *counts,
             parameters=dict.fromkeys(order[:-1], Parameter(0, 1)) | self._others,
-            starts=[*map(pack, self._starts)],
-            detection=flop.detection,
+            starts=[to_parameters(guess) for guess in (self.best, *self._hotter_guesses)],
+            detection=self._fitter.detection,
             profiled=profiled,
         )
-        if fit.curve:
-            populations, others = unpack(np.array([*fit.values.values()]))
-            found = dict(zip(self._populations, populations.tolist(), strict=True))
-            self.best = self.best | found | others
-            self._starts[0] = self.best
+        if fit.curve is not None:
+            self.best = self.best | from_parameters(list(fit.values.values()))
         return fit
+
+
+def _likeliest_thermal_state(fitter: FlopFitter) -> dict[str, float]:
+    """Return the values of a quick thermal fit, or the best first guess if that fit fails."""
+    guesses = fitter.thermal_guesses()
+    # A cold ion's flop that dies quickly looks at first like a hot ion's at a lower frequency.
+    coldest = min(guesses, key=lambda guess: guess["nbar"])
+    fit = fitter.fit_thermal(fitter.counts, [guesses[0], coldest], profiled=[])
+    if fit.curve is None:
+        return guesses[0]
+    return guesses[0] | fit.values
+
+
+def _shares_of_the_rest(populations: Array) -> Array:
+    """Return each population but the last, as a share of what the earlier ones leave."""
+    left = np.cumsum(populations[::-1])[::-1]
+    return (populations / np.maximum(left, _EMPTY))[:-1]
+
+
+def _populations_from_shares(shares: list[float]) -> list[float]:
+    """Undo `_shares_of_the_rest`. The last population is all that is left."""
+    populations = []
+    left = 1.0
+    for share in shares:
+        populations.append(left * share)
+        left *= 1 - share
+    return [*populations, left]

@@ -9,15 +9,26 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array, Deviance
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Problem, checked_counts
+from modcool_artiq.analysis.fits.counts import Array, Detection, checked_counts
+from modcool_artiq.analysis.fits.deviance import point_deviances, probability_floor
+from modcool_artiq.analysis.fits.likelihood import Fit, Problem
 from modcool_artiq.analysis.fits.scatter import Residuals
 from modcool_artiq.errors import InputError
 
 __all__ = ["fit_sideband_ratio"]
 
 _NAMES = ("nbar", "ratio")
-_SIGNAL = 5.0  # standard deviations of the blue sideband's excitation
+# The rows of the arrays of counts.
+_RED = 0
+_BLUE = 1
+# A sideband must excite the ion by so many standard deviations to count as a signal.
+_LEAST_SIGNAL = 5.0
+# The red sideband is surely the stronger if it leads by so many.
+_SURELY_STRONGER = 2 * _LEAST_SIGNAL
+# The ratio, and the ends of its interval, are found to within this.
+_TOLERANCE = 1e-5
+# So many bisections find an excitation to within 1e-8.
+_BISECTIONS = 26
 
 
 def fit_sideband_ratio(
@@ -34,107 +45,138 @@ def fit_sideband_ratio(
     an excitation of its own, so no Rabi frequency or line shape is assumed. Excitation that is
     there without a sideband belongs in `detection.bright_error`. The fit has no `curve`.
     """
-    from scipy.optimize import brentq, minimize_scalar
-
-    red, blue = (
-        np.atleast_1d(*checked_counts(bright, shots, detection))
-        for bright, shots in ((red_bright, red_shots), (blue_bright, blue_shots))
-    )
-    if red[0].ndim != 1 or red[0].shape != blue[0].shape:
+    red_bright, red_shots = np.atleast_1d(*checked_counts(red_bright, red_shots, detection))
+    blue_bright, blue_shots = np.atleast_1d(*checked_counts(blue_bright, blue_shots, detection))
+    if red_bright.ndim != 1 or red_bright.shape != blue_bright.shape:
         raise InputError(
-            f"red and blue must be 1-D and equally long, not {red[0].shape} and {blue[0].shape}"
+            "red and blue must be 1-D and equally long, "
+            f"not {red_bright.shape} and {blue_bright.shape}"
         )
-    taken = (red[1] > 0) & (blue[1] > 0)
+    taken = (red_shots > 0) & (blue_shots > 0)
     if not taken.any():
-        return Fit.failed(
-            "too few points: no pair has shots on both sidebands", _NAMES, Problem.TOO_FEW_POINTS
-        )
-    counts, shots = np.stack([red, blue], axis=1)[..., taken]
-    pairs = _Pairs(counts, shots, detection)
-    if pairs.signal() < _SIGNAL:
+        reason = "too few points: no pair has shots on both sidebands"
+        return Fit.failed(reason, _NAMES, Problem.TOO_FEW_POINTS)
+    likelihood = _RatioLikelihood(
+        bright=np.array([red_bright[taken], blue_bright[taken]]),
+        shots=np.array([red_shots[taken], blue_shots[taken]]),
+        detection=detection,
+    )
+    red_signal = likelihood.signal(_RED)
+    blue_signal = likelihood.signal(_BLUE)
+    if blue_signal < _LEAST_SIGNAL:
         reason = "no signal: the blue sideband does not excite the ion"
-        if pairs.signal(0) >= _SIGNAL:
+        if red_signal >= _LEAST_SIGNAL:
             reason += ", but the red one does; are they swapped?"
             return Fit.failed(reason, _NAMES, Problem.SIDEBANDS_SWAPPED)
         return Fit.failed(reason, _NAMES, Problem.NO_SIGNAL)
 
-    inner = minimize_scalar(pairs.deviance, bounds=(0, 1), options={"xatol": 1e-5}).x
-    ratio = min((0.0, float(inner), 1.0), key=pairs.deviance)
-    least, residuals = pairs.deviance(ratio), pairs.residuals(ratio)
+    ratio = likelihood.best_ratio()
+    residuals = likelihood.residuals(ratio)
     (widening,) = residuals.widenings()
-
-    def end(bound: float, rise: float) -> float:
-        if pairs.deviance(bound) <= least + rise:
-            return bound
-        return float(brentq(lambda r: pairs.deviance(r) - least - rise, ratio, bound, xtol=1e-5))
-
-    low, high = end(0, widening.rise), end(1, widening.rise)
+    low, high = likelihood.interval(ratio, widening.rise)
     if high >= 1:
-        if pairs.signal(0) > pairs.signal() + 2 * _SIGNAL:
+        if red_signal > blue_signal + _SURELY_STRONGER:
             reason = "the red sideband is stronger than the blue; are they swapped?"
             return Fit.failed(reason, _NAMES, Problem.SIDEBANDS_SWAPPED)
         reason = "the ion is too hot: the red sideband may be as strong as the blue"
         return Fit.failed(reason, _NAMES, Problem.TOO_HOT)
-    # Near 0 the curvature promises too much, so the error comes from the profile at 2σ.
-    reach = math.sqrt(widening.rise / widening.factor)
-    error = (high - low) / (2 * reach) if low > 0 else (high - ratio) / reach
-    reason = residuals.misfit(pairs.height())
-    return Fit(
-        ok=not reason,
-        reason=reason and f"{reason}; the state may not be thermal",
+
+    # Near a ratio of 0 the curvature promises too much, so the error comes from the interval.
+    sigmas_in_interval = math.sqrt(widening.rise / widening.factor)
+    reach = (high - low) / 2 if low > 0 else high - ratio
+    error = reach / sigmas_in_interval
+    fit = Fit(
+        ok=True,
         values={"nbar": ratio / (1 - ratio), "ratio": ratio},
         errors={"nbar": error / (1 - ratio) ** 2, "ratio": error},
         intervals={"nbar": (low / (1 - low), high / (1 - high)), "ratio": (low, high)},
         goodness=residuals.goodness,
-        scatter=math.sqrt(residuals.ratio),
-        notes=tuple(filter(None, [residuals.note(detection.noise)])),
-        misfit=bool(reason),
+        scatter=residuals.scatter,
+        notes=residuals.notes(detection.noise),
     )
+    misfit = residuals.misfit(likelihood.height())
+    if misfit:
+        return fit.refused(Problem.MISFIT, f"{misfit}; the state may not be thermal")
+    return fit
 
 
-class _Pairs:
-    """`bright` counts and `shots` of shape (2, pairs), red first."""
+class _RatioLikelihood:
+    """The likelihood of a ratio, given `bright` counts and `shots` of shape (2, pairs)."""
 
     def __init__(self, bright: Array, shots: Array, detection: Detection) -> None:
-        self._bright, self._shots, self._detection = bright, shots, detection
-        self._top = 1 - detection.bright_error
-        self._contrast = self._top - detection.dark_error
+        self._bright = bright
+        self._shots = shots
+        self._detection = detection
+        # The probability of reading bright if the pulse does nothing.
+        self._unexcited = 1 - detection.bright_error
 
-    def signal(self, row: int = 1) -> float:
-        """Return one sideband's total excitation in standard deviations."""
-        shots = self._shots[row].sum()
-        bright = self._bright[row].sum() / shots
-        mean = np.clip((bright + self._top) / 2, 0.5 / (shots + 1), 1 - 0.5 / (shots + 1))
-        return float((self._top - bright) * math.sqrt(shots / self._detection.variance(mean)))
+    def signal(self, sideband: int) -> float:
+        """Return one sideband's excitation over all its pulses, in standard deviations."""
+        shots = self._shots[sideband].sum()
+        fraction = self._bright[sideband].sum() / shots
+        # The noise is taken halfway between the two probabilities, and half a count from 0 and 1.
+        half_count = 0.5 / (shots + 1)
+        halfway = np.clip((fraction + self._unexcited) / 2, half_count, 1 - half_count)
+        variance = self._detection.variance(halfway)
+        return float((self._unexcited - fraction) * math.sqrt(shots / variance))
 
     def height(self) -> float:
         """Return the blue sideband's greatest fall in the bright probability."""
-        return float(self._top - (self._bright[1] / self._shots[1]).min())
+        return float(self._unexcited - (self._bright[_BLUE] / self._shots[_BLUE]).min())
 
-    def deviance(self, ratio: float) -> float:
-        """Return the deviance at `ratio`, with each pair's likeliest excitation."""
-        return float(self._terms(self._probabilities(ratio)).sum())
+    def best_ratio(self) -> float:
+        """Return the likeliest ratio from 0 to 1."""
+        from scipy.optimize import minimize_scalar
+
+        # This search never tries the bounds themselves.
+        inner = minimize_scalar(self._deviance, bounds=(0, 1), options={"xatol": _TOLERANCE}).x
+        return min((0.0, float(inner), 1.0), key=self._deviance)
+
+    def interval(self, best: float, rise: float) -> tuple[float, float]:
+        """Return the range of ratios whose deviance is within `rise` of the `best` one's."""
+        from scipy.optimize import brentq
+
+        least = self._deviance(best)
+
+        def excess(ratio: float) -> float:
+            return self._deviance(ratio) - least - rise
+
+        def end_towards(bound: float) -> float:
+            if excess(bound) <= 0:
+                return bound
+            return float(brentq(excess, best, bound, xtol=_TOLERANCE))
+
+        return end_towards(0), end_towards(1)
 
     def residuals(self, ratio: float) -> Residuals:
         """Return each pair's red excitation less `ratio` times its blue one."""
-        p, measured = self._probabilities(ratio), self._bright / self._shots
-        weights = np.array([-1, ratio])
-        misses = weights @ (measured - self._top)
-        noise = np.sqrt(weights**2 @ (self._detection.variance(p) / self._shots))
-        # A pair with hardly any excitation has no say, and no scatter to show.
-        noise = np.maximum(noise, 1 / self._shots[0] * (not self._detection.averaged))
-        return Residuals.normal(misses, noise, (self._top - p[1])[None])
+        fitted = self._probabilities(ratio)
+        coefficients = np.array([-1, ratio])
+        misses = coefficients @ (self._bright / self._shots - self._unexcited)
+        noise = np.sqrt(coefficients**2 @ (self._detection.variance(fitted) / self._shots))
+        if not self._detection.averaged:
+            # A pair with hardly any excitation is still uncertain by one count.
+            noise = np.maximum(noise, 1 / self._shots[_RED])
+        slopes = np.array([self._unexcited - fitted[_BLUE]])
+        return Residuals.normal(misses, noise, slopes)
 
-    def _terms(self, probability: Array) -> Array:
-        return Deviance.terms(self._bright, self._shots, probability, self._detection.averaged)
+    def _deviance(self, ratio: float) -> float:
+        """Return −2 log(likelihood) at `ratio`, with each pair's likeliest excitation."""
+        fitted = self._probabilities(ratio)
+        deviances = point_deviances(self._bright, self._shots, fitted, self._detection.averaged)
+        return float(deviances.sum())
 
     def _probabilities(self, ratio: float) -> Array:
         """Return the likeliest bright probabilities, by bisection on each blue excitation."""
-        depth = self._contrast * np.array([[ratio], [1.0]])
-        floor = np.clip(0.05 / self._shots, 1e-14, 1e-4)
+        depths = self._detection.contrast * np.array([[ratio], [1.0]])
+        floor = probability_floor(self._shots)
         excitation = np.full(self._shots.shape[1], 0.5)
-        for step in 0.25 * 0.5 ** np.arange(26):
-            p = floor + (1 - 2 * floor) * (self._top - depth * excitation)
-            slopes = depth * (self._shots * p - self._bright) / self._detection.variance(p)
+        step = 0.25
+        for _ in range(_BISECTIONS):
+            fitted = floor + (1 - 2 * floor) * (self._unexcited - depths * excitation)
+            # These are the slopes of each pulse's log-likelihood against the excitation.
+            slopes = depths * (self._shots * fitted - self._bright)
+            slopes /= self._detection.variance(fitted)
             excitation = excitation + step * np.sign(slopes.sum(axis=0))
-        return np.asarray(p)
+            step /= 2
+        return np.asarray(fitted)

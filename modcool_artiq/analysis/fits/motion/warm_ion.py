@@ -1,33 +1,70 @@
 """Lines, flops and echoes of a thermal ion, however far beyond the Lamb-Dicke regime it is.
 
-The `spread` is η²(n̄ + ½). While it is small, it is the share by which the motion slows a carrier
-flop. A level n has the carrier coupling J₀(2η√(n + ½)), where an ion at rest would have 1.
+A level n has the carrier coupling J₀(2η√(n + ½)), where an ion at rest would have 1. Two numbers
+describe how the coupling varies from shot to shot:
+
+- The *spread* is η²(n̄ + ½). While it is small, it is the share by which the motion slows a flop.
+- The *blur* is the relative variance of the field, from the laser and from the other modes.
+
+Each fit returns one Fit for each of its scans, as `fit_together` does. A prior is a pair of a mean
+and a standard deviation.
 """
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.counts import Array, Detection
 from modcool_artiq.analysis.fits.initial_guesses import spacing
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter
-from modcool_artiq.analysis.fits.together import Scans, fit_together
+from modcool_artiq.analysis.fits.likelihood import Fit, Parameter, Problem
+from modcool_artiq.analysis.fits.together import EDGE_SIGMAS, Prior, Scans, fit_together
 from modcool_artiq.coupling import sideband_elements
 
-# Energies up to 8 times the mean, with their thermal shares.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(56)
-_ENERGIES = 4 * (_NODES + 1)
-_SHARES = _WEIGHTS * np.exp(-_ENERGIES) / (_WEIGHTS @ np.exp(-_ENERGIES))
-_SPREAD, _CONTRAST = Parameter(0, 3), Parameter(0.1, 1.1)
-# The relative variance of the field from shot to shot, by the laser and by the other modes.
-_BLUR, _USUAL_BLUR = Parameter(0, 0.02), (2e-4, 1e-3)
+# A thermal mean is taken by Gauss-Legendre's rule, over energies up to so many times the mean one.
+_HIGHEST_ENERGY = 8
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(56)
+_ENERGIES = _HIGHEST_ENERGY / 2 * (_NODES + 1)
+_THERMAL_WEIGHTS = _NODE_WEIGHTS * np.exp(-_ENERGIES) / (_NODE_WEIGHTS @ np.exp(-_ENERGIES))
+
+# The ranges that several fits share. A contrast may exceed 1, so that no bound biases it.
+_SPREAD = Parameter(0, 3)
+_BLUR = Parameter(0, 0.02)
+_CONTRAST = Parameter(0.1, 1.1)
+# What a working apparatus usually gives. The priors are wide, so that good data overrule them.
+_USUAL_BLUR = 2e-4
+_BLUR_PRIOR = (_USUAL_BLUR, 1e-3)
+_USUAL_CONTRAST = 0.9
+_CONTRAST_PRIOR = (_USUAL_CONTRAST, 0.3)
+# The first guess of a probability or a contrast that should be 1. It is just inside the bound.
+_NEARLY_ONE = 0.98
+
+# A line's first guesses lie at and beside so many of its darkest points, with each of these areas.
+_DARKEST_POINTS = 3
+_GUESSED_AREAS = (0.6, 1, 1.8)
+
+# A flop is fitted if the scan holds at least so many cycles.
+_FEWEST_CYCLES = 0.15
+# The frequencies that are searched for first guesses differ by so many cycles over the scan.
+_SEARCH_STEP = 0.07
+
+# Of two carrier echoes, either may be the one that mostly cancels. Both are first guesses.
+_GUESSED_OPPOSED = (0.85, 0.15)
+# The first pulse of a carrier echo has been calibrated, so its angle is known to a few per cent.
+_CALIBRATED_EXCESS = (1, 0.05)
+
+# A sideband echo sums over levels up to so many times n̄ + 1, which leaves out a thousandth.
+_HIGHEST_LEVEL_FACTOR = 7
+# It takes at most so many of those levels, evenly spaced.
 _MOST_LEVELS = 250
+# This η gives the couplings of first order, and can still be divided by.
+_LEAST_ETA = 1e-6
 
 
 def _couplings(spread: float) -> Array:
+    """Return the carrier's coupling at each of the energies that stand for a thermal state."""
     from scipy.special import j0
 
     return np.asarray(j0(2 * np.sqrt(spread * _ENERGIES)))
@@ -35,117 +72,158 @@ def _couplings(spread: float) -> Array:
 
 def mean_square_coupling(spread: float) -> float:
     """Return the thermal mean of the square of the carrier's coupling."""
-    return float(_couplings(spread) ** 2 @ _SHARES)
+    return float(_couplings(spread) ** 2 @ _THERMAL_WEIGHTS)
 
 
 def flop(angle: Array, spread: float, blur: float = 0.0) -> Array:
     """Return P(bright) − P(dark) after a carrier pulse that turns an ion at rest by `angle`."""
     turned = angle[..., None] * _couplings(spread)
-    return np.asarray((np.cos(turned) * np.exp(-blur / 2 * turned**2)) @ _SHARES)
+    return np.asarray((np.cos(turned) * np.exp(-blur / 2 * turned**2)) @ _THERMAL_WEIGHTS)
 
 
-def fit_line(
-    scans: Scans, time: float, spread: tuple[float, float], detection: Detection
-) -> list[Fit]:
-    """Fit the "centre" in Hz of the dip that a carrier pulse of `time` seconds makes.
+def fit_line(scans: Scans, time: float, spread: Prior, detection: Detection) -> list[Fit]:
+    """Fit the "centre" in Hz of the dip that a carrier pulse of `time` seconds makes in one scan.
 
-    Its "area" is in π pulses of an ion at rest.
+    The pulse's "area" is in π pulses of an ion at rest. The dip hangs from the probability "top".
+    `spread` is the prior of "spread".
     """
     x = scans[0].x
-    origin, step = x.mean(), spacing(x)
+    # The fit is in the distance from the scan's middle, to keep the digits of a large frequency.
+    middle = x.mean()
+    step = spacing(x)
 
-    def probability(number: int, frequency: Array, values: Array) -> Array:
-        centre, area, width, contrast, top = values
-        turns, off = area / 2 * _couplings(width), (frequency[:, None] - origin - centre) * time
-        dark = (math.pi * turns * np.sinc(np.hypot(turns, off))) ** 2 @ _SHARES
+    def probability(scan_number: int, frequency: Array, values: Array) -> Array:
+        centre, area, fitted_spread, contrast, top = values
+        # This is Rabi's formula, with both frequencies in cycles during the pulse.
+        rabi = area / 2 * _couplings(fitted_spread)
+        detuning = (frequency[:, None] - middle - centre) * time
+        dark = (math.pi * rabi * np.sinc(np.hypot(rabi, detuning))) ** 2 @ _THERMAL_WEIGHTS
         return np.asarray(top - contrast * dark)
 
     reach = np.ptp(x) / 2 - step / 2
     parameters = {
         "centre": Parameter(-reach, reach),
-        **{"area": Parameter(0.1, 3), "spread": _SPREAD, "contrast": Parameter(0, 1.1)},
+        "area": Parameter(0.1, 3),
+        "spread": _SPREAD,
+        "contrast": Parameter(0, _CONTRAST.high),
         "top": Parameter(0.5, 1),
     }
-    darkest = x[np.argsort(scans[0].bright)[:3]] - origin
+    darkest = x[np.argsort(scans[0].bright)[:_DARKEST_POINTS]] - middle
     centres = {*darkest, *(darkest - step), *(darkest + step)}
-    starts = [(centre, area, spread[0], 0.9, 0.98) for centre in centres for area in (0.6, 1, 1.8)]
-    priors = {"spread": spread, "contrast": (0.9, 0.3)}
+    expected_spread, _ = spread
+    starts = [
+        (centre, area, expected_spread, _USUAL_CONTRAST, _NEARLY_ONE)
+        for centre in centres
+        for area in _GUESSED_AREAS
+    ]
+    priors = {"spread": spread, "contrast": _CONTRAST_PRIOR}
     (fit,) = fit_together(probability, scans, parameters, starts, detection, priors)
     centre = fit.values["centre"]
-    if abs(centre) + 2 * fit.errors["centre"] > reach:
-        reason = "the line is at the scan's edge, or beyond"
-        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
-    return [dataclasses.replace(fit, values={**fit.values, "centre": origin + centre})]
+    if abs(centre) + EDGE_SIGMAS * fit.errors["centre"] > reach:
+        fit = fit.refused(Problem.OUT_OF_RANGE, "the line is at the scan's edge, or beyond")
+    return [dataclasses.replace(fit, values=fit.values | {"centre": middle + centre})]
 
 
 def fit_flops(
-    scans: Scans, rates: Sequence[float], spread: tuple[float, float], detection: Detection
+    scans: Scans, rates: Sequence[float], spread: Prior, detection: Detection
 ) -> list[Fit]:
-    """Fit one or two flops whose Rabi frequencies, at rest, are expected to be `rates` in Hz.
+    """Fit one or two carrier flops, whose Rabi frequencies at rest should be `rates` in Hz.
 
-    "excess" is the geometric mean of true over expected, and "ratio" the second flop's over the
-    first's. `spread` is the prior of "spread".
+    The scans are of the pulse's length in s. "excess" is the true Rabi frequency over the expected
+    one. For two flops it is the geometric mean of both, and "ratio" is the second flop's excess
+    over the first's. `spread` is the prior of "spread".
     """
-    turns = scans[0].x * rates[0]
-    slowest, fastest = 0.15 / turns.max(), 0.5 / spacing(turns)
-    grid = np.arange(slowest, fastest, 0.07 / turns.max())
-
-    def likeliest(number: int, guess: float) -> float:
-        scan = scans[number]
-        curves = flop(math.tau * rates[number] * np.outer(grid, scan.x), guess, _USUAL_BLUR[0])
-        misses = scan.bright - scan.shots * detection.observed((1 + curves) / 2)
-        return float(grid[np.argmin(np.sum(misses**2, axis=1))])
-
-    def probability(number: int, time: Array, values: Array) -> Array:
-        excess, width, blur, contrast = values[:4]
-        excess *= values[-1] ** (number - 0.5) if len(scans) > 1 else 1
-        return 1 - contrast * (1 - flop(math.tau * rates[number] * excess * time, width, blur)) / 2
-
+    expected_cycles = scans[0].x * rates[0]
+    slowest = _FEWEST_CYCLES / expected_cycles.max()
+    fastest = 0.5 / spacing(expected_cycles)  # A cycle needs two points.
     parameters = {
         "excess": Parameter(slowest, fastest, open_low=True, open_high=True),
-        **{"spread": _SPREAD, "blur": _BLUR, "contrast": _CONTRAST},
-        **({"ratio": Parameter(0.25, 4)} if len(scans) > 1 else {}),
+        "spread": _SPREAD,
+        "blur": _BLUR,
+        "contrast": _CONTRAST,
     }
-    # A hot ion's flop in few shots can mislead the search, so the expected values are a start too.
-    expected = 1.0, spread[0], _USUAL_BLUR[0], 0.98, 1.0
-    starts = [expected[: len(parameters)]]
-    for guess in (spread[0], spread[0] + spread[1]):
-        found = [likeliest(number, guess) for number in range(len(scans))]
-        start = math.sqrt(found[0] * found[-1]), guess, _USUAL_BLUR[0], 0.98, found[-1] / found[0]
-        starts.append(start[: len(parameters)])
-    priors = {"spread": spread, "blur": _USUAL_BLUR}
+    if len(scans) > 1:
+        parameters["ratio"] = Parameter(0.25, 4)
+
+    def probability(scan_number: int, time: Array, values: Array) -> Array:
+        named = dict(zip(parameters, values, strict=True))
+        excess = named["excess"]
+        if "ratio" in named:
+            # The first flop is slower by the root of the ratio, and the second is faster by it.
+            excess *= named["ratio"] ** (scan_number - 0.5)
+        angle = math.tau * rates[scan_number] * excess * time
+        return np.asarray(
+            1 - named["contrast"] * (1 - flop(angle, named["spread"], named["blur"])) / 2
+        )
+
+    searched = np.arange(slowest, fastest, _SEARCH_STEP / expected_cycles.max())
+
+    def likeliest_excess(scan_number: int, guessed_spread: float) -> float:
+        scan = scans[scan_number]
+        angles = math.tau * rates[scan_number] * np.outer(searched, scan.x)
+        curves = detection.observed((1 + flop(angles, guessed_spread, _USUAL_BLUR)) / 2)
+        squares = np.sum((scan.bright - scan.shots * curves) ** 2, axis=1)
+        return float(searched[np.argmin(squares)])
+
+    # A hot ion's flop in few shots can mislead the search, so the expected values are a guess too.
+    expected_spread, spread_error = spread
+    usual = {"blur": _USUAL_BLUR, "contrast": _NEARLY_ONE}
+    guesses = [usual | {"excess": 1.0, "spread": expected_spread, "ratio": 1.0}]
+    for guessed_spread in (expected_spread, expected_spread + spread_error):
+        excesses = [likeliest_excess(number, guessed_spread) for number in range(len(scans))]
+        first, last = excesses[0], excesses[-1]
+        found = {"excess": math.sqrt(first * last), "spread": guessed_spread, "ratio": last / first}
+        guesses.append(usual | found)
+    priors = {"spread": spread, "blur": _BLUR_PRIOR}
+    starts = _in_order_of(parameters, guesses)
     return fit_together(probability, scans, parameters, starts, detection, priors)
 
 
-def fit_carrier_echo(
-    scans: Scans, angle: float, spread: tuple[float, float], detection: Detection
-) -> list[Fit]:
+def fit_carrier_echo(scans: Scans, angle: float, spread: Prior, detection: Detection) -> list[Fit]:
     """Fit the "ratio" of two fields, true over expected, to a carrier pulse that a second undoes.
 
-    The first should turn an ion at rest by `angle`, and the second by x times that. They cancel
-    for every n at once. One scan has them in opposite phases. Two scans differ by half a turn of
-    an unknown phase, and "opposed" is the share of the first that cancels.
+    The first pulse should turn an ion at rest by `angle` radians, and the second by x times that,
+    where x is scanned. They cancel for every n at once. "excess" is the first pulse's true angle
+    over the expected one, and `spread` is the prior of "spread".
+
+    If there is one scan, its pulses have opposite phases. If there are two, the phase between the
+    pulses is unknown, and differs by half a turn between the scans. "opposed" is then the share of
+    the first scan in which the pulses cancel. In the rest they add up.
     """
-
-    def probability(number: int, x: Array, values: Array) -> Array:
-        ratio, excess, width, contrast = values[:4]
-        signal = flop(excess * angle * (1 - ratio * x), width, _USUAL_BLUR[0])
-        if len(scans) > 1:
-            opposed = abs(number - values[-1])
-            added = flop(excess * angle * (1 + ratio * x), width, _USUAL_BLUR[0])
-            signal = opposed * signal + (1 - opposed) * added
-        return (1 + contrast * signal) / 2
-
-    low, high = 1 / scans[0].x.max(), 1 / scans[0].x.min()
+    phase_is_known = len(scans) == 1
     parameters = {
-        "ratio": Parameter(low, high, open_low=True, open_high=True),
-        **{"excess": Parameter(0.5, 2), "spread": _SPREAD, "contrast": _CONTRAST},
-        **({"opposed": Parameter(0, 1)} if len(scans) > 1 else {}),
+        "ratio": _ratios_within(scans[0].x),
+        "excess": Parameter(0.5, 2),
+        "spread": _SPREAD,
+        "contrast": _CONTRAST,
     }
-    excesses = 1 + np.array([-1, 0, 1]) / angle if len(scans) > 1 else [1]
-    grid = itertools.product(1 / scans[0].x, excesses, (0.85, 0.15)[: len(scans)])
-    starts = [(r, e, spread[0], 0.9, opposed)[: len(parameters)] for r, e, opposed in grid]
-    priors = {"spread": spread, "excess": (1, 0.05)}
+    if not phase_is_known:
+        parameters["opposed"] = Parameter(0, 1)
+
+    def probability(scan_number: int, x: Array, values: Array) -> Array:
+        named = dict(zip(parameters, values, strict=True))
+        first_angle = named["excess"] * angle
+        signal = flop(first_angle * (1 - named["ratio"] * x), named["spread"], _USUAL_BLUR)
+        if not phase_is_known:
+            opposed = named["opposed"] if scan_number == 0 else 1 - named["opposed"]
+            added = flop(first_angle * (1 + named["ratio"] * x), named["spread"], _USUAL_BLUR)
+            signal = opposed * signal + (1 - opposed) * added
+        return np.asarray((1 + named["contrast"] * signal) / 2)
+
+    expected_spread, _ = spread
+    usual = {"excess": 1.0, "spread": expected_spread, "contrast": _USUAL_CONTRAST}
+    ratios = 1 / scans[0].x
+    if phase_is_known:
+        guesses = [usual | {"ratio": ratio} for ratio in ratios]
+    else:
+        # Pulses that add up show the angle itself, so it is also guessed a radian to either side.
+        excesses = 1 + np.array([-1, 0, 1]) / angle
+        guesses = [
+            usual | {"ratio": ratio, "excess": excess, "opposed": opposed}
+            for ratio, excess, opposed in itertools.product(ratios, excesses, _GUESSED_OPPOSED)
+        ]
+    priors = {"spread": spread, "excess": _CALIBRATED_EXCESS}
+    starts = _in_order_of(parameters, guesses)
     return fit_together(probability, scans, parameters, starts, detection, priors)
 
 
@@ -154,33 +232,59 @@ def fit_sideband_echo(
 ) -> list[Fit]:
     """Fit the "ratio" of the red sideband's field to the blue one's, true over expected.
 
-    A blue pulse should turn n = 0 by `angle`, a carrier pulse by `swap`, and a red pulse is x
-    times as long as the blue. `eta` is 0 for couplings of first order.
+    The echo has three pulses. A blue pulse should turn n = 0 by `angle` radians. A carrier pulse
+    should turn it by `swap`, about π, which swaps the spin states. A red pulse then undoes the blue
+    one, and is x times as long, where x is scanned. `eta` is 0 for couplings of first order.
+
+    "excess" is the blue pulse's true angle over the expected one. "coherence" is what remains of
+    the interference between the two paths through the echo.
     """
-    top, eta = math.ceil(7 * (nbar + 1)), max(eta, 1e-6)
-    n = np.arange(0, top, math.ceil(top / _MOST_LEVELS))
-    shares = (nbar / (nbar + 1)) ** n
-    shares /= shares.sum()
-    rungs = np.append(0, sideband_elements(eta, top + 2, 1) / eta)  # From n − 1 to n.
-    halves = swap / 2 * sideband_elements(eta, top + 1, 0)
+    eta = max(eta, _LEAST_ETA)
+    highest = math.ceil(_HIGHEST_LEVEL_FACTOR * (nbar + 1))
+    n = np.arange(0, highest, math.ceil(highest / _MOST_LEVELS))
+    populations = (nbar / (nbar + 1)) ** n
+    populations /= populations.sum()
+    # Entry n is the sideband's coupling between n − 1 and n, over that between 0 and 1.
+    sideband = np.append(0, sideband_elements(eta, highest + 2, 1) / eta)
+    # Each angle from here on is half that on the Bloch sphere, so its sine is an amplitude.
+    carrier = swap / 2 * sideband_elements(eta, highest + 1, 0)
 
-    def probability(number: int, x: Array, values: Array) -> Array:
+    def probability(scan_number: int, x: Array, values: Array) -> Array:
         ratio, excess, coherence, contrast = values
-        blue, red = excess * angle / 2 * rungs[n + 1], excess * angle / 2 * ratio * x[:, None]
-        stayed, went = np.cos(blue), np.sin(blue)
-        # What the carrier swaps meets again. What it misses goes on to other levels.
-        low = stayed * np.sin(halves[n]) * np.sin(red * rungs[n + 1])
-        high = went * np.sin(halves[n + 1]) * np.cos(red * rungs[n + 1])
-        bright = low**2 + high**2 - 2 * coherence * low * high
-        bright += (stayed * np.cos(halves[n]) * np.cos(red * rungs[n])) ** 2
-        bright += (went * np.cos(halves[n + 1]) * np.sin(red * rungs[n + 2])) ** 2
-        return np.asarray(0.5 + contrast * (bright @ shares - 0.5))
+        blue = excess * angle / 2 * sideband[n + 1]
+        red = excess * angle / 2 * ratio * x[:, None]
+        # The blue pulse leaves the ion bright in level n, or makes it dark in level n + 1.
+        stayed = np.cos(blue)
+        went = np.sin(blue)
+        # If the carrier swaps the spin, both paths can end bright in n + 1, and they interfere.
+        via_n = stayed * np.sin(carrier[n]) * np.sin(red * sideband[n + 1])
+        via_next = went * np.sin(carrier[n + 1]) * np.cos(red * sideband[n + 1])
+        bright = via_n**2 + via_next**2 - 2 * coherence * via_n * via_next
+        # If it does not, they can end bright in n and in n + 2.
+        bright += (stayed * np.cos(carrier[n]) * np.cos(red * sideband[n])) ** 2
+        bright += (went * np.cos(carrier[n + 1]) * np.sin(red * sideband[n + 2])) ** 2
+        return np.asarray(0.5 + contrast * (bright @ populations - 0.5))
 
-    low, high = 1 / scans[0].x.max(), 1 / scans[0].x.min()
     parameters = {
-        "ratio": Parameter(low, high, open_low=True, open_high=True),
-        **{"excess": Parameter(0.2, 4), "coherence": Parameter(0, 1.1), "contrast": _CONTRAST},
+        "ratio": _ratios_within(scans[0].x),
+        "excess": Parameter(0.2, 4),
+        "coherence": Parameter(0, _CONTRAST.high),
+        "contrast": _CONTRAST,
     }
-    starts = [(1 / x, 1, 0.9, 0.95) for x in scans[0].x]
-    priors = {"excess": (1, 0.4), "coherence": (0.8, 0.5), "contrast": (0.9, 0.3)}
+    # Only the ratio is wanted. Wide priors keep the other values from wandering off.
+    priors = {"excess": (1, 0.4), "coherence": (0.8, 0.5), "contrast": _CONTRAST_PRIOR}
+    usual = {"excess": 1, "coherence": 0.9, "contrast": 0.95}
+    starts = _in_order_of(parameters, [usual | {"ratio": 1 / x} for x in scans[0].x])
     return fit_together(probability, scans, parameters, starts, detection, priors)
+
+
+def _ratios_within(x: Array) -> Parameter:
+    """Return the range of ratios whose echo, at x = 1/ratio, lies within the scan."""
+    return Parameter(1 / x.max(), 1 / x.min(), open_low=True, open_high=True)
+
+
+def _in_order_of(
+    parameters: Mapping[str, Parameter], guesses: Sequence[Mapping[str, float]]
+) -> list[list[float]]:
+    """Return guesses that are given by name as rows of the values of `parameters`."""
+    return [[guess[name] for name in parameters] for guess in guesses]

@@ -1,66 +1,71 @@
-"""Whether a fitted line is a line at all, and whether it is the only one in its scan."""
+"""Whether a fitted line is a line at all, and whether it is the only one in its scan.
 
-import dataclasses
+A dip may also be a *dark spell*: a time in which the ion gave no light, as after a collision.
+"""
 
 import numpy as np
 
 from modcool_artiq.analysis.digits import value_text
-from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.counts import Array, Counts, Detection
 from modcool_artiq.analysis.fits.initial_guesses import spacing
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit
-from modcool_artiq.analysis.fits.scatter import PLAIN
-from modcool_artiq.analysis.fits.spin.dark_spell import Verdict, judge_dip
+from modcool_artiq.analysis.fits.likelihood import Fit, Problem
+from modcool_artiq.analysis.fits.scatter import HIGHLY_SIGNIFICANT
+from modcool_artiq.analysis.fits.spin.dark_spell import DipCause, judge_dip
 from modcool_artiq.analysis.fits.spin.further_lines import further_lines, has_sidebands
 
-_FOOT = 0.1  # the share of its height at which a point still sees a line
+# A point lies on a line where that has more than this share of its height.
+_FOOT = 0.1
+# A note names at most so many further lines.
 _MOST_NAMED = 6
 
 
 def checked_line(
-    fit: Fit,
-    x: Array,
-    bright: Array,
-    shots: Array,
-    detection: Detection,
-    dark_level: float,
-    has_expected_shape: bool,
+    fit: Fit, counts: Counts, detection: Detection, dark_level: float, has_expected_shape: bool
 ) -> Fit:
-    """Return the `fit` to a scan of rising `x`, with what speaks against it as a note or a reason.
+    """Return the `fit` of a line, with what speaks against it as a note or as a reason.
+
+    The `counts` are at rising frequencies, and a dark ion gives the probability `dark_level`.
 
     A dip that may be either a line or a dark spell is ok if its sidebands vouch for it. Otherwise
     it must have the shape that was expected, and the scan must show nothing else.
     """
-    assert fit.curve
-    step, centre = spacing(x), fit.values["centre"]
+    assert fit.curve is not None
+    x = counts.x
+    step = spacing(x)
+    centre = fit.values["centre"]
     width = max(fit.values["width"], step)
     baseline = float(detection.observed(fit.values["baseline"]))
     heights = fit.curve(np.unique(x)) - baseline
     height = float(heights[np.abs(heights).argmax()])
 
-    others = further_lines(x, bright, shots, centre, width, height, detection.averaged)
+    others = further_lines(counts, centre, width, height, detection.averaged)
     if others:
-        fit = fit.noting(_naming(others, x))
-    # Data that count dark ions, and do not say so, show a spell as a peak.
-    dark = float(detection.observed(dark_level if height < 0 else 1))
-    dip = judge_dip(x, bright, shots, centre, baseline, dark, detection.averaged)
-    if dip.verdict is Verdict.SPELL:
-        first, last = (_frequency_text(end, x) for end in (dip.first, dip.last))
+        fit = fit.noting(_note_on_further_lines(others, x))
+
+    if height >= 0:
+        dark_level = 1  # Data that count dark ions, and do not say so, show a spell as a peak.
+    dip = judge_dip(counts, centre, baseline, float(detection.observed(dark_level)), detection)
+    if dip.cause is DipCause.DARK_SPELL:
         return _refused(
             fit,
-            f"the ion seems to have been dark from {first} to {last}: the points there are level "
-            "and the edges sheer, as no line's are; leave them out, or scan again",
+            f"the ion seems to have been dark from {_frequency_text(dip.first, x)} to "
+            f"{_frequency_text(dip.last, x)}: the points there are level and the edges sheer, as "
+            "no line's are; leave them out, or scan again",
         )
-    if not fit.ok or has_sidebands(centre, others, max(2 * step, width / 2)):
+    if not fit.ok or has_sidebands(centre, others, tolerance=max(2 * step, width / 2)):
         return fit
-    if (np.abs(heights) > _FOOT * abs(height)).sum() == 1:
+
+    points_on_line = np.count_nonzero(np.abs(heights) > _FOOT * abs(height))
+    if points_on_line == 1:
         doubt = "the line rests on one point, which may be a moment when the ion was dark"
-        is_alone = not (others or fit.goodness < PLAIN)
-    elif dip.verdict is Verdict.EITHER:
+        rest_is_flat = not (others or fit.goodness < HIGHLY_SIGNIFICANT)
+    elif dip.cause is DipCause.EITHER:
         doubt = "the line rests on a few points, which may be a spell when the ion was dark"
-        is_alone = not others  # A line of another shape than the model's may well miss it.
+        # A poor fit says nothing here, since the line may have another shape than the model's.
+        rest_is_flat = not others
     else:
         return fit
-    if not is_alone:
+    if not rest_is_flat:
         advice = "scan it more finely, or choose one line by --range"
         return _refused(fit, f"{doubt}, and the other points are not flat; {advice}")
     if not has_expected_shape:
@@ -69,11 +74,12 @@ def checked_line(
 
 
 def _refused(fit: Fit, reason: str) -> Fit:
-    return dataclasses.replace(fit, ok=False, reason=reason, misfit=fit.ok or fit.misfit)
+    """Return a fit that is not ok. It is a misfit, unless it already has a graver problem."""
+    return fit.refused(fit.problem or Problem.MISFIT, reason)
 
 
-def _naming(others: list[float], x: Array) -> str:
-    """Return the note that names the strongest of the other lines."""
+def _note_on_further_lines(others: list[float], x: Array) -> str:
+    """Return the note that names the strongest of the other lines, which come first in the list."""
     places = ", ".join(_frequency_text(line, x) for line in sorted(others[:_MOST_NAMED]))
     if len(others) == 1:
         return f"the scan shows one more line, near {places}, which is not fitted"
@@ -82,6 +88,6 @@ def _naming(others: list[float], x: Array) -> str:
 
 
 def _frequency_text(frequency: float, x: Array) -> str:
-    """Return a frequency with enough digits to find it among the points."""
+    """Return a frequency with enough digits to find it among the points `x`."""
     digits = np.log10(max(abs(frequency) / spacing(x), 1))
     return value_text(frequency, None, "Hz", int(digits) + 2)

@@ -1,72 +1,136 @@
-"""How many photons a dark and a bright ion give, and how often a threshold misreads them.
-
-The `values` are the dark and the bright mean, the bright fraction, the fraction of dark ions that
-decay during the gate, that of bright ions that leak, and the relative variance of the bright mean
-from shot to shot. That variance widens the peak of the ions that stay bright.
-"""
+"""How many photons a dark and a bright ion give, and how often a threshold misreads them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.counts import Array
 
-DECAYED, LEAKED, WANDER = 3, 4, 5
+# Where the two means meet, these stand in for their distance as a divisor.
+_LEAST_GAP_FOR_DECAY = 1e-9
+_LEAST_GAP_FOR_LEAK = 1e-3
+# An exponent is capped here, so that it cannot overflow where its factor is zero anyway.
+_LARGEST_EXPONENT = 300
+# At most so many thresholds between the two means are tried.
+_MOST_THRESHOLDS = 300
+# Two thresholds are equally good if their misreads differ by fewer than so many shots.
+_INDISTINCT_SHOTS = 2
 
 
-def level(counts: Array, mean: float, wander: float = 0.0) -> Array:
-    """Return each count's probability for a mean of relative variance `wander`, by a gamma law."""
+def count_probabilities(counts: Array, mean: float, wander: float = 0.0) -> Array:
+    """Return the probability of each count, for light that gives `mean` photons in the gate.
+
+    The distribution is Poisson's, unless the mean itself wanders from shot to shot with the
+    relative variance `wander`. The mean then follows a gamma law, and the counts a negative
+    binomial one.
+    """
     from scipy.special import gammaln, xlogy
 
-    common = xlogy(counts, mean) - gammaln(counts + 1)
-    if not wander:
-        return np.asarray(np.exp(common - mean))
-    # The negative binomial's own form loses its digits as it nears Poisson's.
+    log_power_over_factorial = xlogy(counts, mean) - gammaln(counts + 1)
+    if wander == 0:
+        return np.asarray(np.exp(log_power_over_factorial - mean))
+    # The negative binomial's usual form loses its digits as it nears Poisson's. This one does not.
     rising = np.append(0, np.cumsum(np.log1p(wander * np.arange(counts.max()))))
     falling = (counts + 1 / wander) * math.log1p(mean * wander)
-    return np.asarray(np.exp(common + rising[counts.astype(int)] - falling))
+    return np.asarray(np.exp(log_power_over_factorial + rising[counts.astype(int)] - falling))
 
 
-def _leak(counts: Array, values: Array) -> tuple[float, Array]:
-    """Return the leak's rate for each unit of the mean, and its counts' probability over that."""
-    from scipy.special import pdtr
+class CountModel(NamedTuple):
+    """The distribution of one ion's photon counts in one gate of the PMT.
 
-    dark, bright = values[:2]
-    rate = -math.log1p(-values[LEAKED]) / max(bright - dark, 1e-3)
-    tilt = np.exp(np.minimum(rate * dark - (counts + 1) * math.log1p(rate), 300))
-    return rate, tilt * np.abs(pdtr(counts, (1 + rate) * dark) - pdtr(counts, (1 + rate) * bright))
+    A dark ion gives `dark_mean` photons and a bright one `bright_mean`. The ion begins bright in
+    the `bright_fraction` of the shots. The share `decayed` of the dark ions begin to glow during
+    the gate, and the share `leaked` of the bright ones go dark. `wander` is the relative variance
+    of the bright mean from shot to shot. It widens the peak of the ions that stay bright.
+    """
 
+    dark_mean: float
+    bright_mean: float
+    bright_fraction: float
+    decayed: float
+    leaked: float
+    wander: float
 
-def mixture(counts: Array, values: Array) -> Array:
-    """Return the probability of each count."""
-    from scipy.special import pdtr
+    def probabilities(self, counts: Array) -> Array:
+        """Return the probability of each count."""
+        from scipy.special import pdtr  # pdtr(k, mean) is Poisson's P(count ≤ k).
 
-    dark, bright, fraction, decayed, leaked, wander = values
-    low, high = level(counts, dark), level(counts, bright, wander)
-    if decayed:
-        # A dark ion that decays during the gate has a mean anywhere between the two.
-        between = np.abs(pdtr(counts, dark) - pdtr(counts, bright)) / max(abs(bright - dark), 1e-9)
-        low += decayed * (between - low)
-    if leaked:
-        rate, shape = _leak(counts, values)
-        high = (1 - leaked) * high + rate * shape
-    return np.asarray(low + fraction * (high - low))
+        if_dark = count_probabilities(counts, self.dark_mean)
+        if self.decayed:
+            # A dark ion that decays during the gate has a mean anywhere between the two.
+            gap = max(abs(self.bright_mean - self.dark_mean), _LEAST_GAP_FOR_DECAY)
+            between = np.abs(pdtr(counts, self.dark_mean) - pdtr(counts, self.bright_mean)) / gap
+            if_dark += self.decayed * (between - if_dark)
+        if_bright = count_probabilities(counts, self.bright_mean, self.wander)
+        if self.leaked:
+            if_bright = (1 - self.leaked) * if_bright + self._leak_rate * self._leak_integral(
+                counts
+            )
+        return np.asarray(if_dark + self.bright_fraction * (if_bright - if_dark))
 
+    def bright_error(self, thresholds: Array) -> Array:
+        """Return the chance that a bright ion gives fewer counts than each threshold."""
+        from scipy.special import pdtr
 
-def misreads(values: Array, thresholds: Array) -> tuple[Array, Array]:
-    """Return the bright and the dark error at each threshold."""
-    from scipy.special import pdtr, pdtrc
+        most_dark = thresholds - 1
+        if_steady = pdtr(most_dark, self.bright_mean)
+        error = if_steady
+        if self.leaked:
+            # This is the mean over the time of the leak, integrated by parts.
+            error = pdtr(most_dark, self.dark_mean) - self._leak_integral(most_dark)
+        if self.wander:
+            counts = np.arange(most_dark.max() + 1)
+            cumulative = np.cumsum(count_probabilities(counts, self.bright_mean, self.wander))
+            error = error + (1 - self.leaked) * (cumulative[most_dark.astype(int)] - if_steady)
+        return np.asarray(np.maximum(error, 0))
 
-    dark, bright, _, decayed, leaked, wander = values
-    last = thresholds - 1
+    def dark_error(self, thresholds: Array) -> Array:
+        """Return the chance that a dark ion gives at least as many counts as each threshold."""
+        from scipy.special import pdtrc  # pdtrc(k, mean) is Poisson's P(count > k).
 
-    def excess(mean: float) -> Array:  # The integral of P(count > last) over means up to `mean`.
-        return mean * pdtrc(last, mean) - (last + 1) * pdtrc(last + 1, mean)
+        def integral(mean: float) -> Array:
+            """Return the integral of P(count ≥ threshold) over means from 0 to `mean`."""
+            return mean * pdtrc(thresholds - 1, mean) - thresholds * pdtrc(thresholds, mean)
 
-    between = (excess(bright) - excess(dark)) / max(bright - dark, 1e-9)
-    steady = pdtr(last, bright)
-    missed = pdtr(last, dark) - _leak(last, values)[1] if leaked else steady
-    if wander:
-        below = np.cumsum(level(np.arange(last.max() + 1), bright, wander))[last.astype(int)]
-        missed = missed + (1 - leaked) * (below - steady)
-    return np.maximum(missed, 0), (1 - decayed) * pdtrc(last, dark) + decayed * between
+        gap = max(self.bright_mean - self.dark_mean, _LEAST_GAP_FOR_DECAY)
+        if_decayed = (integral(self.bright_mean) - integral(self.dark_mean)) / gap
+        if_steady = pdtrc(thresholds - 1, self.dark_mean)
+        return np.asarray((1 - self.decayed) * if_steady + self.decayed * if_decayed)
+
+    def misreads(self, threshold: float) -> tuple[float, float]:
+        """Return the bright and the dark error at one `threshold`."""
+        thresholds = np.array([threshold])
+        return float(self.bright_error(thresholds)[0]), float(self.dark_error(thresholds)[0])
+
+    def best_threshold(self, shots: float) -> float:
+        """Return the threshold with the least sum of errors, as far as so many `shots` can tell."""
+        dark, bright = self.dark_mean, self.bright_mean
+        thresholds = np.unique(np.linspace(max(dark, 1), bright + 1, _MOST_THRESHOLDS).round())
+        errors = self.bright_error(thresholds) + self.dark_error(thresholds)
+        good = thresholds[errors < errors.min() + _INDISTINCT_SHOTS / shots]
+        # Of those, the one nearest to where the two Poisson peaks cross is safest from drift. A
+        # threshold cuts half a count below its value.
+        crossing = (bright - dark) / (math.log(bright / dark) or 1)
+        return float(good[np.argmin(np.abs(good - 0.5 - crossing))])
+
+    @property
+    def _leak_rate(self) -> float:
+        """The rate at which a bright ion goes dark, for each photon that it adds to the mean."""
+        gap = max(self.bright_mean - self.dark_mean, _LEAST_GAP_FOR_LEAK)
+        return -math.log1p(-self.leaked) / gap
+
+    def _leak_integral(self, counts: Array) -> Array:
+        """Return ∫ Poisson(count; m) exp(−rate (m − dark mean)) dm, from the dark to bright mean.
+
+        Times the rate, that is the chance that a bright ion leaks and gives this count.
+        """
+        from scipy.special import pdtr
+
+        rate = self._leak_rate
+        exponent = rate * self.dark_mean - (counts + 1) * math.log1p(rate)
+        at_dark = pdtr(counts, (1 + rate) * self.dark_mean)
+        at_bright = pdtr(counts, (1 + rate) * self.bright_mean)
+        return np.asarray(
+            np.exp(np.minimum(exponent, _LARGEST_EXPONENT)) * np.abs(at_dark - at_bright)
+        )

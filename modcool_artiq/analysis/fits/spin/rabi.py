@@ -1,95 +1,59 @@
-"""Rabi flops: the bright probability against the length of a pulse."""
+"""Rabi flops: the bright probability against the length of a pulse.
 
-import dataclasses
+The *dead time* is the time by which each pulse falls short of its length, as an AOM's rise makes
+it. It shifts the whole flop, so it can be told from the frequency only by the short pulses.
+"""
+
 import math
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from modcool_artiq.analysis.digits import value_text
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.initial_guesses import linear_starts, merged, spacing
+from modcool_artiq.analysis.fits.counts import Array, Counts, Detection, checked_scan
+from modcool_artiq.analysis.fits.initial_guesses import best_matches, spacing
 from modcool_artiq.analysis.fits.likelihood import (
-    Detection,
     Fit,
+    FittedValue,
     Parameter,
-    checked_scan,
+    Problem,
     fit_binomial,
 )
+from modcool_artiq.analysis.fits.scatter import SIGMAS_IN_INTERVAL
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_number
 
 __all__ = ["MODELS", "fit_rabi"]
 
 MODELS = ("decay", "thermal")
-_MOST_CYCLES, _MOST_SEARCHED = 250, 2000
-_SHOWN = 3.0  # the errors by which a dead time must differ from zero
-_STEEP = 10.0
-_LATE = 0.25  # A scan lacks the short pulses if its first is this share of its longest.
-_LONGEST_DEAD = 0.25  # cycles; half of one would only turn the flop upside down
+
+# The scan may hold from so few to so many cycles. The upper limit keeps the search quick.
+_FEWEST_CYCLES = 0.1
+_MOST_CYCLES = 250
+# The search for first guesses uses at most so many points.
+_MOST_SEARCHED_POINTS = 2000
+# Its frequencies differ by so many cycles over the scan.
+_SEARCH_STEP = 0.08
+# It tries a weak, a middling and a strong damping: e-folds within the scan, or spreads.
+_GUESSED_E_FOLDS = (0.1, 1.5, 6)
+_GUESSED_SPREADS = (0.005, 0.04, 0.2)
+# A flop that lost more e-folds than this from one point to the next could not be seen.
+_MOST_E_FOLDS_PER_STEP = 2
+
+# A dead time is reported if it differs from zero by so many errors.
+_DEAD_TIME_SIGMAS = 3.0
+# The longest dead time, in cycles. Half a cycle would only turn the flop upside down.
+_LONGEST_DEAD_TIME = 0.25
+# The longest π time, in cycles. It is far beyond half a cycle and the longest dead time.
+_LONGEST_PI_TIME = 1.5
+# A scan lacks the short pulses if its first is longer than this share of its longest.
+_LATE = 0.25
 # The deviance by which a frequency must beat those of the neighbouring fringes: three errors.
 _DECISIVE = 9.0
-
-
-def _decaying(time: Array, frequency: Array, rate: float) -> Array:
-    return np.exp(-rate * time) * np.cos(math.tau * frequency * time)
-
-
-def _thermal(time: Array, frequency: Array, spread: float) -> Array:
-    # The mean over Rabi frequencies that fall linearly with a thermally distributed n.
-    angle = math.tau * frequency * time
-    return (np.exp(1j * angle) / (1 + 1j * angle * spread)).real
-
-
-def _lit(time: Array, dead: float) -> Array:
-    """Return how long the light is on. A length of zero is no pulse at all."""
-    return np.maximum(time - dead, 0) * (time > 0)
-
-
-def _possible(probability: Array, detection: Detection) -> Array:
-    """Fold back, steeply, a flop that swings past what counts can show.
-
-    Merely cut off there, it would pass for a wider trough, and gain by any chance run of zeros.
-    """
-    if detection.averaged:
-        return probability
-    never, always = detection.observed([0, 1])
-    low, high = (np.array([0, 1]) - never) / (always - never)
-    cut = np.clip(probability, low, high)
-    return np.asarray(cut + np.clip(_STEEP * (cut - probability), -0.5, 0.5))
-
-
-def _judged_by_fringes(fit: Fit, time: Array, refit: Callable[[dict[str, float]], Fit]) -> Fit:
-    """Refuse a flop whose points fit as well with half a cycle or a whole one more, or less.
-
-    Points that all lie late show the flop's phase, but hardly how many cycles went before.
-    """
-    if not fit.ok:
-        return fit
-    frequency, start = fit.values["rabi_frequency"], fit.values["start"]
-    half_cycle = 0.5 / float(np.median(time[time > 0]))
-    # Half a cycle more goes with a flop that starts from the other side.
-    flipped = 2 * fit.values["middle"] - start
-    rivals = [
-        refit(fit.values | {"rabi_frequency": frequency + halves * half_cycle, "start": level})
-        for halves, level in ((-2, start), (-1, flipped), (1, flipped), (2, start))
-    ]
-    rivals = [
-        rival
-        for rival in rivals
-        if abs(rival.values["rabi_frequency"] - frequency) > half_cycle / 2
-        and rival.deviance < fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
-    ]
-    if not rivals:
-        return fit
-    other = min(rivals, key=lambda rival: rival.deviance).values["rabi_frequency"]
-    reason = (
-        f"the number of cycles is open: {value_text(other, None, 'Hz', 4)} fits about as well as "
-        f"{value_text(frequency, None, 'Hz', 4)}; scan shorter pulses too"
-    )
-    return dataclasses.replace(fit, ok=False, reason=reason)
+# A flop that swings past what counts can show is folded back with this slope, by at most so much.
+_FOLD_SLOPE = 10.0
+_DEEPEST_FOLD = 0.5
 
 
 def fit_rabi(
@@ -106,113 +70,259 @@ def fit_rabi(
     """Fit "rabi_frequency" (Hz) and "pi_time" (s) to the `bright` counts after each `time` (s).
 
     The flop begins at the probability "start", high or low, and dies away to "middle". The "decay"
-    model has an exponential "decay_rate" (1/s). The "thermal" one is a warm ion's carrier: its
+    model has an exponential "decay_rate" (1/s). The "thermal" one is a warm ion's carrier. Its
     frequency and π time are the ground state's, and the mean frequency is lower by the fraction
-    "spread", η²n̄, which is fitted unless it is given. `profiled` is as in `fit_binomial`.
+    "spread", η²n̄, which is fitted unless it is given.
 
-    Each pulse may be short of its length by a "dead_time" (s), as an AOM's rise makes it, and the
-    π time includes that. Unless it is given, it is fitted if the flop shows one, and else is zero.
-    A scan that lacks the short pulses cannot show one, so there it is always fitted.
+    The π time includes any "dead_time" (s). Unless that is given, it is fitted if the flop shows
+    one, and else is zero. A scan that lacks the short pulses cannot show one, so there it is always
+    fitted. Intervals are found for the values named in `profiled`, or for all if that is None.
     """
     if model not in MODELS:
         raise unknown("Rabi model", model, MODELS)
     if spread is not None and model != "thermal":
         raise InputError(f"only the thermal model has a spread, not {model!r}")
-    t, k, n = checked_scan(time, bright, shots, detection)
-    if (t < 0).any():
-        raise InputError(f"a pulse time must be 0 or more, not {t.min():g}")
-    step = spacing(t)
-    longest = max(t.max(initial=0), step)
-    slowest, fastest = 0.1 / longest, min(0.5 / step, _MOST_CYCLES / longest)
-    shape: Callable[[Array, Array, float], Array]
-    if model == "decay":
-        shape, damping, most = _decaying, "decay_rate", 2 / step
-        dampings = np.array([0.1, 1.5, 6]) / longest
-    else:
-        shape, damping, most = _thermal, "spread", 1.0
-        dampings = np.array([0.005, 0.04, 0.2])
-    held = {} if spread is None else {damping: check_number("spread", spread, 0, 1)}
-    dead = check_number("dead_time (s)", 0.0 if dead_time is None else dead_time, -longest, longest)
-    frequencies = np.arange(slowest, fastest, 0.08 / longest)
-    at, *counts = merged(_lit(t, dead), k, n, _MOST_SEARCHED)
-    starts = [
-        (frequencies[row], middle + swing, middle, value)[: 4 - len(held)]
-        for value in held.values() or dampings
-        for row, middle, swing in linear_starts(shape(at, frequencies[:, None], value), *counts)
-    ]
-    parameters = {
-        "rabi_frequency": Parameter(slowest, fastest, open_low=True, open_high=True),
-        "start": Parameter(0, 1),
-        "middle": Parameter(0, 1),
-        **({} if held else {damping: Parameter(0, most)}),
-    }
+    counts = checked_scan(time, bright, shots, detection)
+    if (counts.x < 0).any():
+        raise InputError(f"a pulse time must be 0 or more, not {counts.x.min():g}")
 
-    def fit_of(ranges: dict[str, Parameter], near: ArrayLike, names: Collection[str] | None) -> Fit:
-        def probability(at: Array, values: Array) -> Array:
-            v = {"dead_time": dead, **held, **dict(zip(ranges, values.tolist(), strict=True))}
-            if "pi_time" in v:
-                v["dead_time"] = v["pi_time"] - 0.5 / v["rabi_frequency"]
-            wave = shape(_lit(at, v["dead_time"]), values[0], v[damping])
-            return _possible(v["middle"] + (v["start"] - v["middle"]) * wave, detection)
+    fitter = _RabiFitter(counts, detection, model, spread, dead_time)
+    fit = fitter.fit(fitter.parameters, fitter.guesses(), profiled)
+    fit = _refused_if_cycles_are_open(fitter, fitter.parameters, fit)
+    if not fit.ok and fitter.may_miss_fast_flops:
+        fit = fit.noting(
+            f"only {_MOST_CYCLES} cycles are searched; of a longer flop, fit the beginning"
+        )
+    if dead_time is None and fit.curve is not None:
+        delayed = _fit_with_dead_time(fitter, fit, profiled)
+        if delayed is not None:
+            return delayed
+    return _with_pi_time(fit, fitter.dead_time)
 
-        options: dict[str, Any] = {"detection": detection, "profiled": names}
-        return fit_binomial(probability, t, k, n, parameters=ranges, starts=near, **options)
 
-    fit = fit_of(parameters, starts, profiled)
-    fit = _judged_by_fringes(fit, t, lambda near: fit_of(parameters, [[*near.values()]], []))
-    if not fit.ok and t.size > 2 * _MOST_CYCLES and fastest < 0.5 / step:
-        note = f"only {_MOST_CYCLES} cycles are searched; of a longer flop, fit the beginning"
-        fit = dataclasses.replace(fit, notes=(*fit.notes, note))
-    if dead_time is not None or fit.curve is None:
-        return _with_pi_time(fit, dead)
-    frequency, *others = fit.values.values()
-    reach = min(_LONGEST_DEAD / frequency, longest / 2)
-    delayed = parameters | {"dead_time": Parameter(-reach, reach, open_low=True, open_high=True)}
-    # Each start keeps the phase of the flop's later part.
-    near = [(frequency / (1 - d / longest), *others, d) for d in (0, reach / 2, -reach / 2)]
-    late = fit_of(delayed, near, [])
-    # The error of a late window's frequency would rest on the phase at zero, which nobody has seen.
-    lacks_short_pulses = t[t > 0].min() > _LATE * longest
-    if not (
-        lacks_short_pulses or abs(late.values["dead_time"]) > _SHOWN * late.errors["dead_time"]
-    ):
-        return _with_pi_time(fit, 0.0)
-    names = None if profiled is None else [*profiled, "dead_time"]
-    late = fit_of(delayed, [[*late.values.values()]], names)
-    # An error that few points have measured is itself in doubt, which only the interval knows.
-    lost, ends = late.values["dead_time"], late.intervals["dead_time"]
+class _RabiFitter:
+    """One scan of a flop, and its model. `parameters` are the model's ranges, but for a dead time.
+
+    The model's damping is a "decay_rate" or a "spread".
+    """
+
+    def __init__(
+        self,
+        counts: Counts,
+        detection: Detection,
+        model: str,
+        spread: float | None,
+        dead_time: float | None,
+    ) -> None:
+        self.counts = counts
+        self.is_thermal = model == "thermal"
+        self._detection = detection
+        step = spacing(counts.x)
+        self.longest = max(counts.x.max(initial=0), step)
+
+        nyquist = 0.5 / step
+        fastest = min(nyquist, _MOST_CYCLES / self.longest)
+        # Whether the points could show a faster flop than any that is searched.
+        self.may_miss_fast_flops = fastest < nyquist and counts.x.size > 2 * _MOST_CYCLES
+        self.parameters = {
+            "rabi_frequency": Parameter(
+                _FEWEST_CYCLES / self.longest, fastest, open_low=True, open_high=True
+            ),
+            "start": Parameter(0, 1),
+            "middle": Parameter(0, 1),
+        }
+        self._held: dict[str, float] = {}  # The values that hold wherever they are not fitted.
+        if not self.is_thermal:
+            self.parameters["decay_rate"] = Parameter(0, _MOST_E_FOLDS_PER_STEP / step)
+            self._dampings = [{"decay_rate": folds / self.longest} for folds in _GUESSED_E_FOLDS]
+        elif spread is None:
+            self.parameters["spread"] = Parameter(0, 1)
+            self._dampings = [{"spread": guess} for guess in _GUESSED_SPREADS]
+        else:
+            self._held["spread"] = check_number("spread", spread, 0, 1)
+            self._dampings = [{"spread": self._held["spread"]}]
+        self.dead_time = 0.0
+        if dead_time is not None:
+            self.dead_time = check_number("dead_time (s)", dead_time, -self.longest, self.longest)
+        self._held["dead_time"] = self.dead_time
+
+    def guesses(self) -> list[dict[str, float]]:
+        """Return first guesses of `parameters`, from a search over frequencies and dampings."""
+        allowed = self.parameters["rabi_frequency"]
+        frequencies = np.arange(allowed.low, allowed.high, _SEARCH_STEP / self.longest)
+        lit = self.counts._replace(x=_time_lit(self.counts.x, self.dead_time))
+        searched = lit.merged(_MOST_SEARCHED_POINTS)
+        guesses = []
+        for damping in self._dampings:
+            shapes = self._oscillation(searched.x, frequencies[:, None], damping)
+            for row, middle, swing in best_matches(shapes, searched):
+                levels = {"start": middle + swing, "middle": middle}
+                guesses.append({"rabi_frequency": frequencies[row], **levels, **damping})
+        return guesses
+
+    def fit(
+        self,
+        parameters: Mapping[str, Parameter],
+        guesses: list[dict[str, float]],
+        profiled: Collection[str] | None,
+    ) -> Fit:
+        """Fit `parameters`, which are the model's own and perhaps a "dead_time" or a "pi_time"."""
+
+        def probability(time: Array, fitted: Array) -> Array:
+            values = self._held | dict(zip(parameters, fitted.tolist(), strict=True))
+            frequency = values["rabi_frequency"]
+            if "pi_time" in values:
+                values["dead_time"] = values["pi_time"] - 0.5 / frequency
+            wave = self._oscillation(_time_lit(time, values["dead_time"]), frequency, values)
+            flop = values["middle"] + (values["start"] - values["middle"]) * wave
+            return _folded_back(flop, self._detection)
+
+        return fit_binomial(
+            probability,
+            *self.counts,
+            parameters=parameters,
+            starts=[[guess[name] for name in parameters] for guess in guesses],
+            detection=self._detection,
+            profiled=profiled,
+        )
+
+    def _oscillation(
+        self, time: Array, frequency: Array | float, damping: Mapping[str, float]
+    ) -> Array:
+        """Return the damped cosine, which is 1 at a time of 0."""
+        angle = math.tau * frequency * time
+        if self.is_thermal:
+            # This is the mean over Rabi frequencies that fall linearly with a thermal n.
+            return np.asarray((np.exp(1j * angle) / (1 + 1j * angle * damping["spread"])).real)
+        return np.asarray(np.exp(-damping["decay_rate"] * time) * np.cos(angle))
+
+
+def _time_lit(time: Array, dead_time: float) -> Array:
+    """Return how long the light is on. A length of zero is no pulse, whatever the dead time."""
+    return np.where(time > 0, np.maximum(time - dead_time, 0), 0)
+
+
+def _folded_back(probability: Array, detection: Detection) -> Array:
+    """Fold back, steeply, a flop that swings past what counts can show.
+
+    Merely cut off there, it would pass for a wider trough, and gain by any chance run of zeros.
+    """
+    if detection.averaged:
+        return probability
+    # These two probabilities of being bright would never and always read bright.
+    lowest = -detection.dark_error / detection.contrast
+    highest = (1 - detection.dark_error) / detection.contrast
+    cut = np.clip(probability, lowest, highest)
+    fold = np.clip(_FOLD_SLOPE * (cut - probability), -_DEEPEST_FOLD, _DEEPEST_FOLD)
+    return np.asarray(cut + fold)
+
+
+def _refused_if_cycles_are_open(
+    fitter: _RabiFitter, parameters: Mapping[str, Parameter], fit: Fit
+) -> Fit:
+    """Refuse a flop whose points fit as well with half a cycle or a whole one more, or less.
+
+    Points that all lie late show the flop's phase, but hardly how many cycles went before.
+    """
+    if not fit.ok:
+        return fit
+    time = fitter.counts.x
+    frequency = fit.values["rabi_frequency"]
+    # This much more frequency adds half a cycle before the scan's middle point.
+    half_cycle = 0.5 / float(np.median(time[time > 0]))
+    nearly_as_good = fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
+    rivals = []
+    for halves in (-2, -1, 1, 2):
+        guess = fit.values | {"rabi_frequency": frequency + halves * half_cycle}
+        if halves % 2 == 1:  # Half a cycle more goes with a flop that starts from the other side.
+            guess["start"] = 2 * guess["middle"] - guess["start"]
+        rival = fitter.fit(parameters, [guess], profiled=[])
+        is_another_fringe = abs(rival.values["rabi_frequency"] - frequency) > half_cycle / 2
+        if is_another_fringe and rival.deviance < nearly_as_good:
+            rivals.append(rival)
+    if not rivals:
+        return fit
+    other = min(rivals, key=lambda rival: rival.deviance).values["rabi_frequency"]
+    return fit.refused(
+        Problem.UNDETERMINED,
+        f"the number of cycles is open: {value_text(other, None, 'Hz', 4)} fits about as well as "
+        f"{value_text(frequency, None, 'Hz', 4)}; scan shorter pulses too",
+    )
+
+
+def _fit_with_dead_time(
+    fitter: _RabiFitter, plain: Fit, profiled: Collection[str] | None
+) -> Fit | None:
+    """Return the fit with a free dead time, or None if the `plain` fit without one should stand."""
+    time = fitter.counts.x
+    # Without short pulses, the plain fit's error rests on a phase at zero that nobody has seen.
+    lacks_short_pulses = time[time > 0].min() > _LATE * fitter.longest
+    if lacks_short_pulses and not plain.ok:
+        return None
+
+    frequency = plain.values["rabi_frequency"]
+    most = min(_LONGEST_DEAD_TIME / frequency, fitter.longest / 2)
+    allowed = Parameter(-most, most, open_low=True, open_high=True)
+    parameters = fitter.parameters | {"dead_time": allowed}
+    guesses = []
+    for dead_time in (0, most / 2, -most / 2):
+        # Each guess keeps the phase of the flop's later part.
+        faster = frequency / (1 - dead_time / fitter.longest)
+        guesses.append(plain.values | {"rabi_frequency": faster, "dead_time": dead_time})
+    quick = fitter.fit(parameters, guesses, profiled=[])
+    may_show = abs(quick.values["dead_time"]) > _DEAD_TIME_SIGMAS * quick.errors["dead_time"]
+    if not (lacks_short_pulses or may_show):
+        return None
+
+    if profiled is not None:
+        profiled = [*profiled, "dead_time"]
+    fit = fitter.fit(parameters, [quick.values], profiled)
     if lacks_short_pulses:
-        if not fit.ok:
-            return _with_pi_time(fit, 0.0)
         note = "without short pulses the frequency depends on any dead time, so that is fitted too"
-        if not late.ok:
-            reason = "the dead time is open, and with it the frequency; scan shorter pulses too"
-            late = dataclasses.replace(late, reason=f"{reason}, or give --dead-time")
-    elif abs(lost) > _SHOWN / 1.96 * abs(lost - ends[lost < 0]):
+        if not fit.ok:
+            fit = fit.refused(
+                Problem.MISFIT if fit.misfit else Problem.UNDETERMINED,
+                "the dead time is open, and with it the frequency; scan shorter pulses too, "
+                "or give --dead-time",
+            )
+    elif _differs_from_zero(fit.estimate("dead_time")):
         note = "the flop does not start at zero length, so a dead time is fitted"
-        if model != "thermal":
+        if not fitter.is_thermal:
             note += "; a warm ion looks alike, and needs the thermal model"
     else:
-        return _with_pi_time(fit, 0.0)
-    late = _judged_by_fringes(late, t, lambda near: fit_of(delayed, [[*near.values()]], []))
-    # The π time is known better than either of its parts, so it gets a fit of its own.
-    common = [*late.values.values()][:-1]
-    timed = parameters | {"pi_time": Parameter(0, 1.5 / late.values["rabi_frequency"])}
-    pi = fit_of(timed, [[*common, 0.5 / common[0] + lost]], ["pi_time"])
-    late = dataclasses.replace(late, notes=(*late.notes, note))
-    return _with(late, pi.values["pi_time"], pi.errors["pi_time"], pi.intervals["pi_time"])
+        return None
+    fit = _refused_if_cycles_are_open(fitter, parameters, fit)
+    return fit.noting(note).with_estimates({"pi_time": _fitted_pi_time(fitter, fit)})
 
 
-def _with_pi_time(fit: Fit, dead: float) -> Fit:
-    frequency, (low, high) = fit.values["rabi_frequency"], fit.intervals["rabi_frequency"]
-    error = 0.5 * fit.errors["rabi_frequency"] / frequency**2
-    return _with(fit, 0.5 / frequency + dead, error, (0.5 / high + dead, 0.5 / low + dead))
+def _differs_from_zero(dead_time: FittedValue) -> bool:
+    """Whether a dead time surely is not zero, judged by the side of its interval that faces zero.
+
+    An error that few points have measured is itself in doubt, which only the interval knows.
+    """
+    low, high = dead_time.interval
+    end_towards_zero = high if dead_time.value < 0 else low
+    error = abs(dead_time.value - end_towards_zero) / SIGMAS_IN_INTERVAL
+    return abs(dead_time.value) > _DEAD_TIME_SIGMAS * error
 
 
-def _with(fit: Fit, pi_time: float, error: float, interval: tuple[float, float]) -> Fit:
-    return dataclasses.replace(
-        fit,
-        values={**fit.values, "pi_time": pi_time},
-        errors={**fit.errors, "pi_time": error},
-        intervals={**fit.intervals, "pi_time": interval},
+def _fitted_pi_time(fitter: _RabiFitter, delayed: Fit) -> FittedValue:
+    """Return the π time of a flop with a dead time, from a fit that has it as a parameter.
+
+    It is known better than either of its parts, the half cycle and the dead time.
+    """
+    frequency = delayed.values["rabi_frequency"]
+    parameters = fitter.parameters | {"pi_time": Parameter(0, _LONGEST_PI_TIME / frequency)}
+    guess = delayed.values | {"pi_time": 0.5 / frequency + delayed.values["dead_time"]}
+    return fitter.fit(parameters, [guess], profiled=["pi_time"]).estimate("pi_time")
+
+
+def _with_pi_time(fit: Fit, dead_time: float) -> Fit:
+    """Return a fit with the π time that follows from its frequency and a known `dead_time`."""
+    frequency, error, (low, high) = fit.estimate("rabi_frequency")
+    pi_time = FittedValue(
+        value=0.5 / frequency + dead_time,
+        error=0.5 * error / frequency**2,
+        interval=(0.5 / high + dead_time, 0.5 / low + dead_time),
     )
+    return fit.with_estimates({"pi_time": pi_time})

@@ -1,22 +1,22 @@
 """Resonances: a dip or a peak in the bright probability against frequency."""
 
-import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.initial_guesses import linear_starts, merged, spacing
+from modcool_artiq.analysis.fits.counts import Array, Counts, Detection, checked_scan
+from modcool_artiq.analysis.fits.initial_guesses import best_matches, spacing
 from modcool_artiq.analysis.fits.likelihood import (
-    Detection,
     Fit,
+    FittedValue,
     Parameter,
-    checked_scan,
+    Problem,
     fit_binomial,
 )
-from modcool_artiq.analysis.fits.scatter import PLAIN
+from modcool_artiq.analysis.fits.scatter import HIGHLY_SIGNIFICANT
 from modcool_artiq.analysis.fits.spin import line_shapes
 from modcool_artiq.analysis.fits.spin.line_checks import checked_line
 from modcool_artiq.analysis.fits.spin.line_shapes import Shape
@@ -26,19 +26,39 @@ from modcool_artiq.limits import check_number
 __all__ = ["MODELS", "fit_resonance"]
 
 MODELS = ("lorentzian", "gaussian")
-# Beside the models, the shapes that are tried where the points are too few to show one.
+# The models, and the further shapes that are tried where the points are too few to show one.
 _SHAPES: dict[str, Shape] = {
     "lorentzian": line_shapes.lorentzian,
     "gaussian": line_shapes.gaussian,
     "π pulse's": line_shapes.pi_pulse,
     "flat-topped": line_shapes.flat_topped,
 }
-_MOST_CENTRES, _MOST_SEARCHED = 1000, 333
-_ONE_LOBE = 0.7  # the cycles of a pulse up to which its line is highest at the centre
-_RESOLVED = 1.5  # the steps that a line must be wide for the points to show its width
+# A line's width may be from this share of a step to so many times the scan's span.
+_NARROWEST = 0.25
+_WIDEST = 3
+# A line must be so many steps wide for the points to show its width.
+_RESOLVED = 1.5
 # The deviance by which the model must beat another shape to rule that out. It is 2.5 errors, a
 # little beyond the ends of a 95 % interval.
 _DECISIVE = 6.0
+
+# The search for first guesses tries so many widths, and so many centres for each step of the scan.
+_GUESSED_WIDTHS = 6
+_CENTRES_PER_STEP = 3
+# It uses at most so many points and centres, to keep it quick.
+_MOST_SEARCHED_POINTS = 333
+_MOST_CENTRES = 1000
+# A narrow line is sought where so many neighbouring points depart most from the rest.
+_NARROW_LINE_POINTS = 3
+
+# A square pulse's area may be from so few to so many Rabi cycles. These areas are first guesses.
+_FEWEST_CYCLES = 0.02
+_MOST_CYCLES = 4
+_GUESSED_CYCLES = np.arange(0.25, 3, 0.25)
+# Up to so many cycles its line is highest at the centre. Beyond that it splits into two lobes.
+_ONE_LOBE = 0.7
+# Its width is worked out at so many Rabi frequencies across their interval.
+_SAMPLED_RABI_FREQUENCIES = 9
 
 
 def fit_resonance(
@@ -56,153 +76,185 @@ def fit_resonance(
 
     The line stands on a "baseline", and its "contrast" is negative for a dip. Given a `pulse_time`
     in seconds, the line is that of a square pulse in place of `model`, and its "rabi_frequency" is
-    fitted too. `profiled` is as in `fit_binomial`.
+    fitted too. Intervals are found for the values named in `profiled`, or for all if that is None.
 
     A line whose centre may lie outside the scan is not ok. Nor is a dip with the shape of a spell
     in which the ion was dark, and gave the probability `dark_level`. A note names further lines.
     """
     if model not in MODELS:
         raise unknown("line shape", model, MODELS)
-    x, k, n = checked_scan(frequency, bright, shots, detection)
-    order = np.argsort(x, kind="stable")
-    scan = _Scan(x[order], k[order], n[order], detection, profiled)
-    shape = model
+    counts = checked_scan(frequency, bright, shots, detection).sorted()
+    fitter = _LineFitter(counts, detection, profiled)
     if pulse_time is None:
-        shape, fit = _fit_model_or_other_shape(scan, model)
-        fit = _allowing_for_unresolved_width(scan, fit, shape, model)
+        fitted_shape, fit = _fit_model_or_other_shape(fitter, model)
+        fit = _allowing_for_unresolved_width(fitter, fit, tried={fitted_shape, model})
+        has_expected_shape = fitted_shape == model
     else:
-        fit = _fit_square_pulse(scan, check_number("pulse_time (s)", pulse_time, 1e-12, 1e3))
+        fit = _fit_square_pulse(fitter, check_number("pulse_time (s)", pulse_time, 1e-12, 1e3))
+        has_expected_shape = True
     if fit.curve is None:
         return fit
-    points = scan.x, scan.bright, scan.shots
-    fit = checked_line(fit, *points, detection, dark_level, has_expected_shape=shape == model)
-    if scan.is_at_edge(fit):
-        edge = "the line is at the scan's edge, or beyond"
-        reason = f"{fit.reason}; {edge}" if fit.misfit else edge
-        fit = dataclasses.replace(fit, ok=False, reason=reason, misfit=False)
+    fit = checked_line(fit, counts, detection, dark_level, has_expected_shape)
+    if fitter.is_at_edge(fit):
+        reason = "the line is at the scan's edge, or beyond"
+        if fit.misfit:
+            reason = f"{fit.reason}; {reason}"
+        return fit.refused(Problem.OUT_OF_RANGE, reason)
     return fit
 
 
 @dataclass(frozen=True)
-class _Scan:
-    """Points of rising `x`, to which lines of any shape are fitted."""
+class _LineFitter:
+    """Fits lines of any shape to `counts` at rising frequencies, which are in Hz."""
 
-    x: Array
-    bright: Array
-    shots: Array
+    counts: Counts
     detection: Detection
     profiled: Collection[str] | None
 
     @property
     def origin(self) -> float:
-        return float(self.x[0]) if self.x.size else 0.0
+        """The scan's first frequency."""
+        return float(self.counts.x[0]) if self.counts.x.size else 0.0
 
     @property
     def step(self) -> float:
-        return spacing(self.x)
+        """The usual distance between the scan's frequencies."""
+        return spacing(self.counts.x)
 
     @property
     def span(self) -> float:
-        return max(float(self.x.max(initial=self.origin)) - self.origin, self.step)
+        """The distance from the first frequency to the last."""
+        return _span(self.counts.x)
 
     def step_near(self, frequency: float) -> float:
         """Return the step around one frequency, where a scan may be finer than elsewhere."""
-        distinct = np.unique(self.x)
+        distinct = np.unique(self.counts.x)
         above = int(np.searchsorted(distinct, frequency))
         return spacing(distinct[max(above - 2, 0) : above + 2])
 
     def is_at_edge(self, fit: Fit) -> bool:
         """Whether a line's centre may lie at the first or the last point, or beyond."""
         low, high = fit.intervals["centre"]
-        return bool(low < self.x[0] + self.step / 2 or high > self.x[-1] - self.step / 2)
+        x = self.counts.x
+        return bool(low < x[0] + self.step / 2 or high > x[-1] - self.step / 2)
 
     def fit_width(self, shape: Shape) -> Fit:
-        """Fit a line whose size is its width."""
-        return self.fit(shape, "width", Parameter(self.step / 4, 3 * self.span, open_high=True))
+        """Fit a line whose size is its "width"."""
+        allowed = Parameter(_NARROWEST * self.step, _WIDEST * self.span, open_high=True)
+        return self.fit(shape, "width", allowed)
 
-    def fit(self, shape: Shape, size: str, allowed: Parameter, sizes: Array | None = None) -> Fit:
-        """Fit a line whose second argument is called `size`, starting from each of `sizes`."""
+    def fit(
+        self, shape: Shape, size_name: str, allowed: Parameter, sizes: Array | None = None
+    ) -> Fit:
+        """Fit baseline + contrast × `shape`(frequency − centre, size).
+
+        The size is a width or a Rabi frequency. It is reported as `size_name`, and lies in the
+        `allowed` range. `sizes` are its first guesses, by default widths that suit the scan.
+        """
         # The fit is in the distance from the scan's start, to keep the digits of an optical line.
         origin = self.origin
-        x, k, n = self.x - origin, self.bright, self.shots
-        starts = _starts(shape, sizes, *merged(x, k, n, _MOST_SEARCHED))
-        if x.size > _MOST_SEARCHED:
-            # A line may be narrower than the points that were merged, so look closer too.
-            departure = np.abs(k - n * np.median(k / n)) / np.sqrt(n)
-            strongest = np.convolve(departure, np.ones(3), "same").argmax()
-            for centre in (starts[0][0], x[strongest]):
-                near = np.argsort(np.abs(x - centre))[:_MOST_SEARCHED]
-                starts += _starts(shape, sizes, x[near], k[near], n[near])
 
-        def probability(at: Array, values: Array) -> Array:
-            centre, value, contrast, baseline = values
-            return baseline + contrast * shape(at - origin - centre, value)
+        def probability(frequency: Array, values: Array) -> Array:
+            centre, size, contrast, baseline = values
+            return baseline + contrast * shape(frequency - origin - centre, size)
 
         fit = fit_binomial(
             probability,
-            *(self.x, k, n),
+            *self.counts,
             parameters={
                 "centre": Parameter(0, self.span),
-                size: allowed,
+                size_name: allowed,
                 "contrast": Parameter(-1, 1),
                 "baseline": Parameter(0, 1),
             },
-            starts=starts,
+            starts=_guesses(shape, sizes, self.counts._replace(x=self.counts.x - origin)),
             detection=self.detection,
             profiled=self.profiled,
         )
-        low, high = fit.intervals["centre"]
-        return dataclasses.replace(
-            fit,
-            values=fit.values | {"centre": origin + fit.values["centre"]},
-            intervals=fit.intervals | {"centre": (origin + low, origin + high)},
-        )
+        distance, error, (low, high) = fit.estimate("centre")
+        centre = FittedValue(origin + distance, error, (origin + low, origin + high))
+        return fit.with_estimates({"centre": centre})
 
 
-def _starts(
-    shape: Shape,
-    sizes: Array | None,
-    x: Array,
-    bright: Array,
-    shots: Array,
-) -> list[tuple[float, float, float, float]]:
-    """Return (centre, size, contrast, baseline) of the likeliest lines of each size."""
-    step, low = spacing(x), float(x.min()) if x.size else 0.0
-    span = max(float(x.max(initial=low)) - low, step)
-    centres = low + np.linspace(0, span, min(round(3 * span / step) + 1, _MOST_CENTRES))
-    return [
-        (centres[row], value, contrast, baseline)
-        for value in (np.geomspace(step, span, 6) if sizes is None else sizes)
-        for row, baseline, contrast in linear_starts(
-            shape(x - centres[:, None], value), bright, shots
-        )
-    ]
+class _LineGuess(NamedTuple):
+    """First guesses of a line's parameters, in the order in which they are fitted."""
+
+    centre: float
+    size: float
+    contrast: float
+    baseline: float
 
 
-def _fit_model_or_other_shape(scan: _Scan, model: str) -> tuple[str, Fit]:
+def _span(x: Array) -> float:
+    """Return the distance from the lowest x to the highest, but at least one step."""
+    if x.size == 0:
+        return spacing(x)
+    return max(float(np.ptp(x)), spacing(x))
+
+
+def _guesses(shape: Shape, sizes: Array | None, counts: Counts) -> list[_LineGuess]:
+    """Return first guesses of a line in a scan of any length."""
+    guesses = _search(shape, sizes, counts.merged(_MOST_SEARCHED_POINTS))
+    x, bright, shots = counts
+    if x.size <= _MOST_SEARCHED_POINTS:
+        return guesses
+    # A line may be narrower than the points that were merged, so two places get a closer look.
+    departures = np.abs(bright - shots * np.median(counts.fraction)) / np.sqrt(shots)
+    strongest = np.convolve(departures, np.ones(_NARROW_LINE_POINTS), "same").argmax()
+    for place in (guesses[0].centre, x[strongest]):
+        nearest = np.argsort(np.abs(x - place))[:_MOST_SEARCHED_POINTS]
+        guesses += _search(shape, sizes, counts.part(nearest))
+    return guesses
+
+
+def _search(shape: Shape, sizes: Array | None, counts: Counts) -> list[_LineGuess]:
+    """Return the likeliest lines of each size, from a grid of centres."""
+    x = counts.x
+    step = spacing(x)
+    span = _span(x)
+    first = float(x.min()) if x.size else 0.0
+    number = min(round(_CENTRES_PER_STEP * span / step) + 1, _MOST_CENTRES)
+    centres = first + np.linspace(0, span, number)
+    if sizes is None:
+        sizes = np.geomspace(step, span, _GUESSED_WIDTHS)
+    guesses = []
+    for size in sizes:
+        for match in best_matches(shape(x - centres[:, None], size), counts):
+            guesses.append(_LineGuess(centres[match.row], size, match.height, match.offset))
+    return guesses
+
+
+def _fit_model_or_other_shape(fitter: _LineFitter, model: str) -> tuple[str, Fit]:
     """Fit the `model`, or the best other shape if it finds no line. Return the shape's name too.
 
     In a short scan, what the wrong shape misses passes for scatter, and hides the line.
     """
-    fit = scan.fit_width(_SHAPES[model])
-    finds_no_line = fit.curve is None or (fit.goodness < PLAIN and scan.is_at_edge(fit))
+    fit = fitter.fit_width(_SHAPES[model])
+    finds_no_line = fit.curve is None or (
+        fit.goodness < HIGHLY_SIGNIFICANT and fitter.is_at_edge(fit)
+    )
     if not finds_no_line:
         return model, fit
-    others = {name: scan.fit_width(shape) for name, shape in _SHAPES.items() if name != model}
-    found = [name for name, other in others.items() if other.ok and not scan.is_at_edge(other)]
-    if not found:
+    others = {name: fitter.fit_width(shape) for name, shape in _SHAPES.items() if name != model}
+    usable = [name for name, other in others.items() if other.ok and not fitter.is_at_edge(other)]
+    if not usable:
         return model, fit
-    best = min(found, key=lambda name: others[name].deviance)
+    best = min(usable, key=lambda name: others[name].deviance)
     return best, others[best].noting(f"no {model} line fits the points, so a {best} one is fitted")
 
 
-def _allowing_for_unresolved_width(scan: _Scan, fit: Fit, *tried: str) -> Fit:
+def _allowing_for_unresolved_width(fitter: _LineFitter, fit: Fit, tried: Collection[str]) -> Fit:
     """Where few points lie on the line, widen its intervals to hold the shapes not yet `tried`."""
-    if fit.curve is None or fit.values["width"] > _RESOLVED * scan.step_near(fit.values["centre"]):
+    if fit.curve is None:
         return fit
-    allowed = fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
+    if fit.values["width"] > _RESOLVED * fitter.step_near(fit.values["centre"]):
+        return fit
+    nearly_as_good = fit.deviance + _DECISIVE * max(fit.scatter, 1) ** 2
     for name, shape in _SHAPES.items():
-        if name not in tried and (rival := scan.fit_width(shape)).deviance < allowed:
+        if name in tried:
+            continue
+        rival = fitter.fit_width(shape)
+        if rival.deviance < nearly_as_good:
             fit = _allowing_for(fit, rival)
     return fit.noting(
         "the steps do not resolve the width, so the values depend on the line's shape, and the "
@@ -212,37 +264,45 @@ def _allowing_for_unresolved_width(scan: _Scan, fit: Fit, *tried: str) -> Fit:
 
 def _allowing_for(fit: Fit, rival: Fit) -> Fit:
     """Return `fit` with errors and intervals that also hold what a `rival` fit allows."""
-    errors, intervals = {}, {}
+    widened = {}
     for name, value in fit.values.items():
         shift = abs(rival.values[name] - value)
-        errors[name] = max(fit.errors[name], shift / 2 + rival.errors[name])
-        ends = *fit.intervals[name], *rival.intervals[name]
-        intervals[name] = min(ends), max(ends)
-    return dataclasses.replace(fit, errors=errors, intervals=intervals)
+        error = max(fit.errors[name], shift / 2 + rival.errors[name])
+        ends = (*fit.intervals[name], *rival.intervals[name])
+        widened[name] = FittedValue(value, error, (min(ends), max(ends)))
+    return fit.with_estimates(widened)
 
 
-def _fit_square_pulse(scan: _Scan, time: float) -> Fit:
-    """Fit the Rabi frequency of a pulse of known length, and derive the line's width."""
+def _fit_square_pulse(fitter: _LineFitter, time: float) -> Fit:
+    """Fit the Rabi frequency of a pulse of `time` seconds, and derive the line's width."""
 
     def shape(detuning: Array, rabi: float) -> Array:
         return line_shapes.square_pulse(detuning, rabi, time)
 
-    size, rabis = "rabi_frequency", np.arange(0.25, 3, 0.25) / time
-    weakest, one_lobe = 0.02 / time, _ONE_LOBE / time
-    fit = scan.fit(shape, size, Parameter(weakest, 4 / time), rabis)
-    if fit.values[size] > one_lobe:
-        detuning, line = line_shapes.square_pulse_line(fit.values[size], time)
-        off_middle = abs(fit.values["centre"] - scan.origin - scan.span / 2)
-        if off_middle + detuning[line.argmax()] > scan.span / 2:
-            # One lobe of a split line, without its twin, is no evidence of a splitting.
-            allowed = Parameter(weakest, one_lobe, open_high=True)
-            fit = scan.fit(shape, size, allowed, rabis[rabis <= one_lobe])
-    possible = [fit.values[size], *np.linspace(*fit.intervals[size], 9)]
-    widths = np.array([line_shapes.square_pulse_width(rabi, time) for rabi in possible])
-    low, high = float(widths.min()), float(widths.max())
-    return dataclasses.replace(
-        fit,
-        values=fit.values | {"width": float(widths[0])},
-        errors=fit.errors | {"width": (high - low) / 4},
-        intervals=fit.intervals | {"width": (low, high)},
-    )
+    guesses = _GUESSED_CYCLES / time
+    weakest = _FEWEST_CYCLES / time
+    one_lobe = _ONE_LOBE / time
+    fit = fitter.fit(shape, "rabi_frequency", Parameter(weakest, _MOST_CYCLES / time), guesses)
+    if fit.values["rabi_frequency"] > one_lobe and _has_lobe_outside_scan(fitter, fit, time):
+        # One lobe of a split line, without its twin, is no evidence of a splitting.
+        allowed = Parameter(weakest, one_lobe, open_high=True)
+        fit = fitter.fit(shape, "rabi_frequency", allowed, guesses[guesses <= one_lobe])
+    width = _square_pulse_width(fit.estimate("rabi_frequency"), time)
+    return fit.with_estimates({"width": width})
+
+
+def _has_lobe_outside_scan(fitter: _LineFitter, fit: Fit, time: float) -> bool:
+    """Whether one of the two peaks of a square pulse's split line lies outside the scan."""
+    detuning, line = line_shapes.square_pulse_line(fit.values["rabi_frequency"], time)
+    off_middle = abs(fit.values["centre"] - fitter.origin - fitter.span / 2)
+    return bool(off_middle + detuning[line.argmax()] > fitter.span / 2)
+
+
+def _square_pulse_width(rabi: FittedValue, time: float) -> FittedValue:
+    """Return the width of a square pulse's line. It need not rise with the Rabi frequency."""
+    possible = [rabi.value, *np.linspace(*rabi.interval, _SAMPLED_RABI_FREQUENCIES)]
+    widths = np.array([line_shapes.square_pulse_width(frequency, time) for frequency in possible])
+    low = float(widths.min())
+    high = float(widths.max())
+    # A 95 % interval is about four errors wide.
+    return FittedValue(float(widths[0]), (high - low) / 4, (low, high))

@@ -9,104 +9,136 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.deviance import Array
-from modcool_artiq.analysis.fits.spin.photon_counts import level
+from modcool_artiq.analysis.fits.counts import Array
+from modcool_artiq.analysis.fits.spin.photon_counts import count_probabilities
+from modcool_artiq.analysis.fits.spin.tally import LEAST_PROBABILITY, PhotonTally
 
+# Up to so many ions are tried.
 _MOST_IONS = 4
-_MOST_WANDER = 0.15**2  # With more, the levels of several ions would merge into one.
+# The light may wander by 15 % from shot to shot. With more, the levels would merge into one.
+_MOST_WANDER = 0.15**2
 # The deviance by which one more level must be better. Chance gives that in under 1 % of histograms.
 _DECISIVE = 8.0
-_LEAST_SHARE = 0.02  # of the shots, below which a level may be stray counts
+# A level with less than this share of the shots may be stray counts.
+_LEAST_SHARE = 0.02
+
+# Derivatives are taken over this share of one ion's level, and over this much wander.
+_MEAN_STEP = 1e-4
+_WANDER_STEP = 1e-5
+
+# The first guess of the dark mean is raised by this, since it may be 0.
+_DARK_MEAN_OFFSET = 0.2
+# The first guess of the highest mean is at least so many photons above the lowest counts,
+_LEAST_GUESSED_SPAN = 2
+# and the ions give at least this share of it.
+_LEAST_GUESSED_LIGHT = 0.05
+# The highest level may be so rare that it is missed, so a second guess has more light, in its log.
+_BRIGHTER_GUESS = 0.35
+# The first guess of the wander, as a share of the most.
+_GUESSED_WANDER = 0.05
+# The bounds of the searched logarithms. They are far wider than any histogram needs, and only keep
+# the search finite.
+_LOG_DARK_BOUNDS = (-12, 3)
+_LOG_LIGHT_BOUNDS = (-4, 2)
+_LOG_SHARE_BOUNDS = (-10, 10)
 
 
-class Ladder(NamedTuple):
-    """The `means` of the levels, from no bright ion to all, and the `shares` of shots in each."""
+class SeveralIonFit(NamedTuple):
+    """The `means` of the levels, from no bright ion to all, and the `shares` of shots in each.
+
+    `wander` is the relative variance of the light from shot to shot.
+    """
 
     means: Array
     shares: Array
     wander: float
-    likelihood: float
+    log_likelihood: float
 
-    def chances(self, counts: Array) -> Array:
+    def probabilities(self, counts: Array) -> Array:
         """Return the probability of each count."""
-        return np.asarray(self.shares @ _levels(counts, self.means, self.wander))
+        return np.asarray(self.shares @ _level_probabilities(counts, self.means, self.wander))
 
-    def beats(self, likelihood: float, excess: float) -> bool:
-        """Whether these levels are surely better than a model of this log-`likelihood`.
+    def beats(self, log_likelihood: float, excess: float = 1.0) -> bool:
+        """Whether these levels are surely better than a model of this `log_likelihood`.
 
         `excess` is the variance of the histogram's bins over that of shot noise.
         """
-        gain = 2 * (self.likelihood - likelihood)
+        gain = 2 * (self.log_likelihood - log_likelihood)
         return self.is_filled and gain > _DECISIVE * max(excess, 1)
 
     @property
     def is_filled(self) -> bool:
-        """Whether every level between the ends, and the highest, holds shots of its own."""
+        """Whether every level but the dark one holds shots of its own."""
         return bool(self.shares[1:].min() > _LEAST_SHARE)
 
-    def mean_errors(self, counts: Array, total: float) -> Array:
-        """Return each mean's standard deviation, from the Fisher information over all `counts`."""
-        rungs = np.arange(self.means.size)
-        step = 1e-4 * self.means[1]
-        base, levels = self.chances(counts), _levels(counts, self.means, self.wander)
-        nudged = [
-            self._replace(means=self.means + step),
-            self._replace(means=self.means + step * rungs),
-            self._replace(wander=self.wander + 1e-5),
-        ]
-        slopes = np.array(
-            [*(other.chances(counts) - base for other in nudged), *np.diff(levels, axis=0)]
-        )
-        slopes[:3] /= np.array([[step], [step], [1e-5]])
-        covariance = np.linalg.pinv(total * slopes / (base + 1e-12) @ slopes.T)
-        dark, both, light = covariance[0, 0], covariance[0, 1], covariance[1, 1]
-        return np.asarray(np.sqrt(dark + 2 * rungs * both + rungs**2 * light))
+    def mean_errors(self, tally: PhotonTally) -> Array:
+        """Return each mean's standard deviation, from the Fisher information."""
+        counts = tally.possible_counts
+        probabilities = self.probabilities(counts)
+        ions = np.arange(self.means.size)
+        step = _MEAN_STEP * self.means[1]
+
+        def slope(changed: SeveralIonFit, change: float) -> Array:
+            return (changed.probabilities(counts) - probabilities) / change
+
+        by_background = slope(self._replace(means=self.means + step), step)
+        by_light_of_one_ion = slope(self._replace(means=self.means + step * ions), step)
+        by_wander = slope(self._replace(wander=self.wander + _WANDER_STEP), _WANDER_STEP)
+        by_shares = np.diff(_level_probabilities(counts, self.means, self.wander), axis=0)
+        slopes = np.array([by_background, by_light_of_one_ion, by_wander, *by_shares])
+        information = tally.total * slopes / (probabilities + LEAST_PROBABILITY) @ slopes.T
+        covariance = np.linalg.pinv(information)
+        # Each mean is the background, plus the light of one ion times the number of bright ions.
+        variances = covariance[0, 0] + 2 * ions * covariance[0, 1] + ions**2 * covariance[1, 1]
+        return np.asarray(np.sqrt(variances))
 
 
-def likeliest_ladder(counts: Array, times: Array, ions: int, floor: float) -> Ladder:
-    """Fit the levels of so many `ions` to `counts` that occurred so many `times`.
-
-    The probability `floor` is added to that of every count, for strays.
-    """
+def fit_several_ions(tally: PhotonTally, ions: int) -> SeveralIonFit:
+    """Fit the levels of so many `ions` to a histogram."""
     from scipy.optimize import minimize
     from scipy.special import softmax
 
-    rungs, total = np.arange(ions + 1), times.sum()
-    low, high = counts[np.searchsorted(np.cumsum(times), [0.02 * total, 0.98 * total])]
-    dark, top = low + math.sqrt(low) + 0.2, max(high - math.sqrt(high), low + 2)
+    # The outermost levels are guessed to lie one standard deviation inside the bulk of the counts.
+    bulk = [_LEAST_SHARE * tally.total, (1 - _LEAST_SHARE) * tally.total]
+    low, high = tally.counts[np.searchsorted(np.cumsum(tally.shots), bulk)]
+    dark = low + math.sqrt(low) + _DARK_MEAN_OFFSET
+    top = max(high - math.sqrt(high), low + _LEAST_GUESSED_SPAN)
+    bright_ions = np.arange(ions + 1)
 
-    def ladder(values: Array) -> Ladder:
+    def levels(values: Array) -> SeveralIonFit:
         # The search varies the logarithms of factors on the first guesses, and of the shares.
         log_dark, log_light, share_of_most_wander, *log_shares = values
-        means = dark * math.exp(log_dark) + rungs * top / ions * math.exp(log_light)
-        shares, wander = softmax([0, *log_shares]), _MOST_WANDER * share_of_most_wander
-        chances = shares @ _levels(counts, means, wander)
-        return Ladder(means, shares, wander, float(times @ np.log(chances + floor)))
+        means = dark * math.exp(log_dark) + bright_ions * top / ions * math.exp(log_light)
+        shares = softmax([0, *log_shares])
+        wander = _MOST_WANDER * share_of_most_wander
+        probabilities = shares @ _level_probabilities(tally.counts, means, wander)
+        return SeveralIonFit(means, shares, wander, tally.log_likelihood(probabilities))
 
-    # These are far wider than any histogram needs, and only keep the search finite.
-    bounds = [(-12, 3), (-4, 2), (0, 1), *[(-10, 10)] * ions]
-    light = math.log(max(1 - dark / top, 0.05))
-    found = [
-        minimize(
-            lambda values: -ladder(values).likelihood / math.sqrt(total),
-            [0, light + shift, 0.05, *[0] * ions],
-            bounds=bounds,
-        )
-        for shift in (0, 0.35)  # The highest level may be so rare that `top` lies below it.
+    def cost(values: Array) -> float:
+        return -levels(values).log_likelihood / math.sqrt(tally.total)
+
+    bounds = [_LOG_DARK_BOUNDS, _LOG_LIGHT_BOUNDS, (0, 1)] + [_LOG_SHARE_BOUNDS] * ions
+    guessed_log_light = math.log(max(1 - dark / top, _LEAST_GUESSED_LIGHT))
+    equal_shares = [0] * ions
+    results = [
+        minimize(cost, [0, log_light, _GUESSED_WANDER, *equal_shares], bounds=bounds)
+        for log_light in (guessed_log_light, guessed_log_light + _BRIGHTER_GUESS)
     ]
-    return ladder(min(found, key=lambda result: result.fun).x)
+    return levels(min(results, key=lambda result: result.fun).x)
 
 
-def with_enough_ions(two: Ladder, counts: Array, times: Array, floor: float) -> Ladder:
-    """Return the ladder of `two` ions, or of more if that is surely better."""
-    best = two
+def with_enough_ions(two_ions: SeveralIonFit, tally: PhotonTally) -> SeveralIonFit:
+    """Return the fit of `two_ions`, or one of more ions if that is surely better."""
+    best = two_ions
     for ions in range(3, _MOST_IONS + 1):
-        longer = likeliest_ladder(counts, times, ions, floor)
-        if longer.beats(best.likelihood, 1):
-            best = longer
+        more_ions = fit_several_ions(tally, ions)
+        if more_ions.beats(best.log_likelihood):
+            best = more_ions
     return best
 
 
-def _levels(counts: Array, means: Array, wander: float) -> Array:
+def _level_probabilities(counts: Array, means: Array, wander: float) -> Array:
     """Return each count's probability in each level. The background does not wander."""
-    return np.array([level(counts, means[0]), *(level(counts, mean, wander) for mean in means[1:])])
+    background = count_probabilities(counts, means[0])
+    lit = [count_probabilities(counts, mean, wander) for mean in means[1:]]
+    return np.array([background, *lit])

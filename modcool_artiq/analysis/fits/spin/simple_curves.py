@@ -4,103 +4,147 @@ import math
 
 import numpy as np
 
-from modcool_artiq.analysis.fits.deviance import Array
+from modcool_artiq.analysis.fits.counts import Array, Detection
 from modcool_artiq.analysis.fits.initial_guesses import spacing
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit, Parameter, fit_binomial
+from modcool_artiq.analysis.fits.likelihood import Fit, Parameter, fit_binomial
 from modcool_artiq.analysis.fits.together import fit_together
 from modcool_artiq.analysis.scan import Points, ScanData
 
 _PROBABILITY = Parameter(0, 1)
 
+# A decay is as good as over after so many e-folds, so no faster one is fitted.
+_MOST_E_FOLDS = 10
+# A scan must hold so many e-folds to show where a decay ends.
+_FEWEST_E_FOLDS = 2
+# The fit of a decay starts from so many time constants.
+_GUESSED_TIME_CONSTANTS = 8
+# Its first guess of a probability stays this far inside 0 to 1.
+_INSIDE = 0.02
+
+# The loss of coherence ends at a known level, so a far slower one can be fitted.
+_SLOWEST_LOSS = 0.02
+# Its first guesses are a slow and a quick loss, as the rate times the longest time, at one height.
+_GUESSED_LOSSES = (0.3, 2)
+_GUESSED_HEIGHT = 0.4
+# White noise gives a power of 1, and slow noise gives 2. The prior lies between them.
+_POWER = Parameter(0.7, 3)
+_USUAL_POWER = 1.5
+_POWER_DOUBT = 0.5
+
+# A fringe's first guesses have crests all over one period, with this top and this depth.
+_GUESSED_CRESTS = np.linspace(-0.5, 0.5, 9)
+_GUESSED_FRINGE_TOP = 0.9
+_GUESSED_FRINGE_DEPTH = 0.3
+
+# A summit's first guesses lie at each point of the scan. They are low or high, and gently curved.
+_GUESSED_SUMMIT_TOPS = (0.6, 0.9)
+_GUESSED_CURVATURE = 0.1
+
 
 def fit_decay(scan: ScanData, detection: Detection) -> Fit:
-    """Fit an exponential's "time_constant", from the probability "start" to "end"."""
-    shortest, longest = scan.x[scan.x > 0].min(), scan.x.max()
+    """Fit an exponential's "time_constant" in s, from the probability "start" to "end"."""
 
     def probability(time: Array, values: Array) -> Array:
-        constant, start, end = values
-        return end + (start - end) * np.exp(-time / constant)
+        time_constant, start, end = values
+        return end + (start - end) * np.exp(-time / time_constant)
 
+    shortest = scan.x[scan.x > 0].min()
+    slowest = scan.x.max() / _FEWEST_E_FOLDS
     parameters = {
-        "time_constant": Parameter(shortest / 10, longest / 2, open_high=True),
+        "time_constant": Parameter(shortest / _MOST_E_FOLDS, slowest, open_high=True),
         "start": _PROBABILITY,
         "end": _PROBABILITY,
     }
-    ends = (scan.bright / np.maximum(scan.shots, 1))[[0, -1]].clip(0.02, 0.98)
+    fractions = (scan.bright / np.maximum(scan.shots, 1)).clip(_INSIDE, 1 - _INSIDE)
+    time_constants = np.geomspace(shortest / 2, slowest, _GUESSED_TIME_CONSTANTS)
     return fit_binomial(
         probability,
-        *(scan.x, scan.bright, scan.shots),
+        scan.x,
+        scan.bright,
+        scan.shots,
         parameters=parameters,
-        starts=[(constant, *ends) for constant in np.geomspace(shortest / 2, longest / 2, 8)],
+        starts=[(guess, fractions[0], fractions[-1]) for guess in time_constants],
         detection=detection,
         profiled=["time_constant"],
     )
 
 
 def fit_coherence(points: Points) -> Fit:
-    """Fit the "rate" of ½ + "height" × exp(−(rate × time)^"power"), with a power near 1 to 2."""
+    """Fit the "rate" in 1/s at which coherence is lost, to a scan of a time in s.
 
-    def probability(number: int, time: Array, values: Array) -> Array:
+    The curve is ½ + "height" × exp(−(rate × time)^"power").
+    """
+
+    def probability(scan_number: int, time: Array, values: Array) -> Array:
         rate, height, power = values
         return 0.5 + height * np.exp(-((rate * time) ** power))
 
     longest = points.x.max()
     parameters = {
-        "rate": Parameter(0.02 / longest, 10 / longest, open_high=True),
+        "rate": Parameter(_SLOWEST_LOSS / longest, _MOST_E_FOLDS / longest, open_high=True),
         "height": Parameter(0, 0.5),
-        "power": Parameter(0.7, 3),
+        "power": _POWER,
     }
     (fit,) = fit_together(
         probability,
         [points],
         parameters,
-        [(rate / longest, 0.4, 1.5) for rate in (0.3, 2)],
-        Detection(),
-        {"power": (1.5, 0.5)},
+        starts=[(loss / longest, _GUESSED_HEIGHT, _USUAL_POWER) for loss in _GUESSED_LOSSES],
+        detection=Detection(),
+        priors={"power": (_USUAL_POWER, _POWER_DOUBT)},
         undriven=0.5,
     )
     return fit
 
 
 def fit_fringe(scan: ScanData, period: float, detection: Detection) -> Fit:
-    """Fit the "crest" of a cosine of known period, somewhere within a period of 0."""
+    """Fit the place of the "crest" of a cosine of known `period`, within a period of 0.
+
+    Both are in the unit of the scan's x. The cosine falls by "depth" from the probability "top".
+    """
 
     def probability(x: Array, values: Array) -> Array:
         crest, top, depth = values
         return top - depth * np.sin(math.pi * (x - crest) / period) ** 2
 
+    parameters = {"crest": Parameter(-period, period), "top": _PROBABILITY, "depth": _PROBABILITY}
+    crests = _GUESSED_CRESTS * period
     return fit_binomial(
         probability,
-        *(scan.x, scan.bright, scan.shots),
-        parameters={
-            "crest": Parameter(-period, period),
-            "top": _PROBABILITY,
-            "depth": _PROBABILITY,
-        },
-        starts=[(crest, 0.9, 0.3) for crest in np.linspace(-0.5, 0.5, 9) * period],
+        scan.x,
+        scan.bright,
+        scan.shots,
+        parameters=parameters,
+        starts=[(crest, _GUESSED_FRINGE_TOP, _GUESSED_FRINGE_DEPTH) for crest in crests],
         detection=detection,
         profiled=[],
     )
 
 
 def fit_summit(scan: ScanData, detection: Detection) -> Fit:
-    """Fit the "best" of a scan of positive factors, by a parabola in their logarithm."""
-    low, high = scan.x.min(), scan.x.max()
+    """Fit the "best" of a scan of positive factors x, at which the ion is most often bright.
+
+    The curve is "top" − "curvature" × log²(x/best).
+    """
 
     def probability(x: Array, values: Array) -> Array:
         best, top, curvature = values
         return top - curvature * np.log(x / best) ** 2
 
+    # The sharpest summit falls from 1 to 0 within one step of the scan.
+    sharpest = (scan.x.max() / spacing(scan.x)) ** 2
     parameters = {
-        "best": Parameter(low, high, open_low=True, open_high=True),
+        "best": Parameter(scan.x.min(), scan.x.max(), open_low=True, open_high=True),
         "top": _PROBABILITY,
-        "curvature": Parameter(0, (high / spacing(scan.x)) ** 2),
+        "curvature": Parameter(0, sharpest),
     }
     return fit_binomial(
         probability,
-        *(scan.x, scan.bright, scan.shots),
+        scan.x,
+        scan.bright,
+        scan.shots,
         parameters=parameters,
-        starts=[(best, top, 0.1) for best in scan.x for top in (0.6, 0.9)],
+        starts=[(x, top, _GUESSED_CURVATURE) for x in scan.x for top in _GUESSED_SUMMIT_TOPS],
         detection=detection,
         profiled=["best"],
     )
