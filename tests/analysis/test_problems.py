@@ -6,6 +6,7 @@ import pytest
 from modcool_artiq.analysis.fits.likelihood import Fit, Problem
 from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
 from modcool_artiq.analysis.fits.motion.thermometry import fit_thermometry, readout_probability
+from modcool_artiq.analysis.fits.spin.rabi import fit_rabi
 
 
 @pytest.mark.parametrize(
@@ -36,3 +37,13 @@ def test_unknown_noise_drops_only_the_note_on_scatter():
     fit = fit_thermometry(beta, 5000 * probability, 5000).noting("shot noise is fine")
     assert len(fit.notes) == 2
     assert fit.with_unknown_noise().notes == ("shot noise is fine",)
+
+
+def test_a_late_flop_too_short_for_a_dead_time_is_refused_and_raises_nothing():
+    time = np.linspace(0.3, 1, 5)
+    bright = 1000 * (0.5 + 0.45 * np.exp(-0.3 * time) * np.cos(2 * np.pi * 1.1 * time))
+    fit = fit_rabi(time, bright, 1000)
+    assert fit.problem is Problem.UNDETERMINED and "dead time is open" in fit.reason
+    assert fit_rabi(time, bright, 1000, dead_time=0).values["rabi_frequency"] == pytest.approx(
+        1.1, rel=1e-3
+    )

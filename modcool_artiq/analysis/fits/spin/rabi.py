@@ -55,6 +55,10 @@ _DECISIVE = 9.0
 _FOLD_SLOPE = 10.0
 _DEEPEST_FOLD = 0.5
 
+_OPEN_DEAD_TIME = (
+    "the dead time is open, and with it the frequency; scan shorter pulses too, or give --dead-time"
+)
+
 
 def fit_rabi(
     time: ArrayLike,
@@ -270,6 +274,8 @@ def _fit_with_dead_time(
         faster = frequency / (1 - dead_time / fitter.longest)
         guesses.append(plain.values | {"rabi_frequency": faster, "dead_time": dead_time})
     quick = fitter.fit(parameters, guesses, profiled=[])
+    if lacks_short_pulses and quick.curve is None:  # The points cannot bear one more parameter.
+        return _with_pi_time(plain.refused(Problem.UNDETERMINED, _OPEN_DEAD_TIME), 0.0)
     may_show = abs(quick.values["dead_time"]) > _DEAD_TIME_SIGMAS * quick.errors["dead_time"]
     if not (lacks_short_pulses or may_show):
         return None
@@ -280,11 +286,8 @@ def _fit_with_dead_time(
     if lacks_short_pulses:
         note = "without short pulses the frequency depends on any dead time, so that is fitted too"
         if not fit.ok:
-            fit = fit.refused(
-                Problem.MISFIT if fit.misfit else Problem.UNDETERMINED,
-                "the dead time is open, and with it the frequency; scan shorter pulses too, "
-                "or give --dead-time",
-            )
+            problem = Problem.MISFIT if fit.misfit else Problem.UNDETERMINED
+            fit = fit.refused(problem, _OPEN_DEAD_TIME)
     elif _differs_from_zero(fit.estimate("dead_time")):
         note = "the flop does not start at zero length, so a dead time is fitted"
         if not fitter.is_thermal:
