@@ -125,7 +125,7 @@ def test_a_peak_narrower_than_the_step_is_not_ok():
         (lambda: fit_thermometry([0, np.inf], [1, 1], 1), "must be finite"),
         (lambda: fit_thermometry([0, 1e6], [1, 1], 1, model="full"), "from 0 to 20"),
         (lambda: readout_probability([0], 1e3, Coupling()), "from 0 to 500"),
-        (lambda: Coupling(radial_etas=(0.02,)), "same 0 to 2 modes"),
+        (lambda: Coupling(radial_etas=(0.02,)), "same modes, not 1 and 2"),
         (lambda: Coupling(eta=0), "eta"),
         (lambda: scan_range(-1), "nbar"),
     ],

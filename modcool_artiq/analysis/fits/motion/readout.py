@@ -103,7 +103,7 @@ class Coupling:
         ratios = tuple(check_number("radial_ratios", r, 1e-3, 1e3) for r in self.radial_ratios)
         if len(etas) != len(ratios):
             raise InputError(
-                "radial_etas and radial_ratios must describe the same 0 to 2 modes, or more, "
+                "radial_etas and radial_ratios must describe the same modes, "
                 f"not {len(etas)} and {len(ratios)}"
             )
         # Lists become tuples, since a Coupling is the key of cached tables.
