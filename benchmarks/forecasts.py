@@ -5,6 +5,7 @@ compares, by the planner's model, how long `auto` and each single strategy take 
 """
 
 import argparse
+import enum
 import math
 import tempfile
 import time
@@ -13,15 +14,37 @@ import numpy as np
 from traps import FRESH_SEEDS, describe, random_trap
 
 from modcool_artiq import InputError, Lab, plan
-from modcool_artiq.calibration.planning.expectation import TIMED, expect
+from modcool_artiq.calibration.planning.expectation import expect
+from modcool_artiq.calibration.planning.strategies import TIMED
 from modcool_artiq.calibration.planning.timing import round_times
 from modcool_artiq.emulator import NotEmulated
 from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.limits import MAX_ROUNDS
 from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.modes import AXIAL
 
 # The experiments' default number of rounds.
 ROUNDS = 10
+# A forecast holds if its P(0) is this near the truth. Its mean must be within this share of the
+# true one, or within so many quanta.
+GROUND_TOLERANCE = 0.03
+MEAN_TOLERANCE = 0.3
+QUANTA_TOLERANCE = 0.05
+# So many characters of each warning are printed.
+WARNING_LENGTH = 40
+# The strategies race to this mean, or to twice the least that heating allows if that is more.
+TARGET = 0.1
+# The first guess at the number of rounds that fills a duration.
+FIRST_COUNT = 4
+
+
+class Verdict(enum.StrEnum):
+    """What became of the forecast for one trap."""
+
+    HELD = "held"
+    MISSED = "missed"
+    WARNED = "warned"
+    NOT_EMULATED = "not emulated"
 
 
 def forecasts(seeds: range, strategy: str, trajectories: int) -> None:
@@ -37,39 +60,47 @@ def forecasts(seeds: range, strategy: str, trajectories: int) -> None:
             try:
                 true = lab.simulate(schedule, trajectories).final
             except NotEmulated as error:
-                verdicts.append("not emulated")
+                verdicts.append(Verdict.NOT_EMULATED)
                 print(seed, describe(ion), error, flush=True)
                 continue
-        nbar, ground, _ = expected.final["axial"]
-        held = abs(ground - true.p0) <= 0.03 and abs(nbar - true.nbar) <= max(0.3 * true.nbar, 0.05)
-        verdicts.append("warned" if expected.warnings else "held" if held else "missed")
+        nbar, ground, _ = expected.final[AXIAL]
+        allowed_quanta = max(MEAN_TOLERANCE * true.nbar, QUANTA_TOLERANCE)
+        if expected.warnings:
+            verdicts.append(Verdict.WARNED)
+        elif abs(ground - true.p0) <= GROUND_TOLERANCE and abs(nbar - true.nbar) <= allowed_quanta:
+            verdicts.append(Verdict.HELD)
+        else:
+            verdicts.append(Verdict.MISSED)
         print(
             f"{seed} {describe(ion)}, {expected.duration * 1e3:5.2f} ms: mean {true.nbar:.3f} ± "
             f"{true.nbar_err:.3f} for {nbar:.3f}, P(0) {true.p0:.3f} for {ground:.3f},",
             verdicts[-1],
-            *(warning[:40] for warning in expected.warnings),
+            *(warning[:WARNING_LENGTH] for warning in expected.warnings),
             flush=True,
         )
-    print(strategy, {verdict: verdicts.count(verdict) for verdict in sorted(set(verdicts))})
+    print(strategy, {verdict.value: verdicts.count(verdict) for verdict in sorted(set(verdicts))})
 
 
-def time_to(target: float, strategy: str, known: Calibration) -> float:
+def time_to(target: float, strategy: str, calibration: Calibration) -> float:
     """Return how long a strategy takes to reach a true mean, or infinity if it cannot."""
     try:
-        schedule = plan(known.doppler_nbar, None, strategy, target=target, calibration=known)
+        schedule = plan(
+            calibration.axial.doppler_nbar, None, strategy, target=target, calibration=calibration
+        )
     except InputError:
         return np.inf
-    return sum(round_times(schedule.rounds, known))
+    return sum(round_times(schedule.rounds, calibration))
 
 
-def mean_after(duration: float, strategy: str, known: Calibration) -> float:
+def mean_after(duration: float, strategy: str, calibration: Calibration) -> float:
     """Return the mean that a strategy of fixed rounds leaves after at least `duration`."""
-    count, spent = 0, 0.0
-    while spent < duration and count < MAX_ROUNDS:
-        count = min(max(math.ceil(count * duration / spent), count + 1), MAX_ROUNDS) if spent else 4
-        schedule = plan(known.doppler_nbar, count, strategy, calibration=known)
-        spent = sum(round_times(schedule.rounds, known))
-    return expect(schedule, known.doppler_nbar, known).final["axial"].nbar
+    nbar, count = calibration.axial.doppler_nbar, FIRST_COUNT
+    while True:
+        schedule = plan(nbar, count, strategy, calibration=calibration)
+        spent = sum(round_times(schedule.rounds, calibration))
+        if spent >= duration or count == MAX_ROUNDS:
+            return expect(schedule, nbar, calibration).final[AXIAL].nbar
+        count = min(max(math.ceil(count * duration / spent), count + 1), MAX_ROUNDS)
 
 
 def speeds(seeds: range, rivals: list[str]) -> None:
@@ -79,15 +110,17 @@ def speeds(seeds: range, rivals: list[str]) -> None:
     """
     ratios, seconds = [], []
     for seed in seeds:
-        known = Calibration(**known_values(ion := random_trap(seed)))
-        coldest = plan(known.doppler_nbar, None, "continuous", calibration=known)
-        target = max(0.1, 2 * expect(coldest, known.doppler_nbar, known).final["axial"].nbar)
+        ion = random_trap(seed)
+        calibration = Calibration(**known_values(ion))
+        nbar = calibration.axial.doppler_nbar
+        coldest = plan(nbar, None, "continuous", calibration=calibration)
+        target = max(TARGET, 2 * expect(coldest, nbar, calibration).final[AXIAL].nbar)
         start = time.process_time()
-        times = {"auto": time_to(target, "auto", known)}
+        times = {"auto": time_to(target, "auto", calibration)}
         seconds.append(time.process_time() - start)
         for name in rivals:
-            if name in TIMED or mean_after(times["auto"], name, known) <= target:
-                times[name] = time_to(target, name, known)
+            if name in TIMED or mean_after(times["auto"], name, calibration) <= target:
+                times[name] = time_to(target, name, calibration)
         ratios.append(times["auto"] / min(times.get(name, np.inf) for name in rivals))
         listed = ", ".join(f"{name} {value * 1e3:.2f}" for name, value in times.items())
         print(

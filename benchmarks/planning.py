@@ -3,50 +3,68 @@
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 from modcool_artiq import Schedule, plan
 from modcool_artiq.analysis.digits import value_text
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
 from modcool_artiq.model.calibration import Calibration
 
-REAL = {"calibration": Calibration()}
-CASES: tuple[tuple[float, int | None, str, dict[str, Any]], ...] = (
-    (34, 17, "optimal", {}),
-    (34, 17, "optimal", REAL),
-    (34, 17, "composite", {}),
-    (34, 17, "composite", REAL),
-    (34, None, "composite", {"target": 0.05}),
-    (34, 200, "sideband", REAL),
-    (34, None, "auto", REAL),
-    (500, 30, "optimal", {}),
-    (10_000, 500, "optimal", {}),
-    (10_000, 500, "composite", {}),
+
+class Case(NamedTuple):
+    """The arguments of one plan. Without a calibration, it is for an ideal ion."""
+
+    nbar: float
+    rounds: int | None
+    strategy: str
+    calibration: Calibration | None = None
+    target: float | None = None
+
+
+REAL = Calibration()
+CASES = (
+    Case(34, 17, "optimal"),
+    Case(34, 17, "optimal", REAL),
+    Case(34, 17, "composite"),
+    Case(34, 17, "composite", REAL),
+    Case(34, None, "composite", target=0.05),
+    Case(34, 200, "sideband", REAL),
+    Case(34, None, "auto", REAL),
+    Case(500, 30, "optimal"),
+    Case(10_000, 500, "optimal"),
+    Case(10_000, 500, "composite"),
 )
 
 
-def timed(case: int) -> tuple[Schedule, float]:
-    """Return a plan and its CPU time, without that of importing scipy."""
+def timed_plan(index: int) -> tuple[Schedule, float]:
+    """Return the plan of one of the `CASES`, and its CPU seconds once scipy is imported."""
     import scipy.fft
     import scipy.optimize  # noqa: F401
 
-    nbar, rounds, strategy, options = CASES[case]
     start = time.process_time()
-    return plan(nbar, rounds, strategy, **options), time.process_time() - start
+    schedule = plan(**CASES[index]._asdict())
+    return schedule, time.process_time() - start
+
+
+def describe(case: Case, schedule: Schedule) -> str:
+    """Return what a plan was for, and for an ideal ion what it achieves."""
+    if case.calibration is not None:
+        return "for a real ion"
+    text = f"ideal mean {value_text(ideal_rows(schedule, case.nbar)[-1].nbar, digits=3)}"
+    if case.target is not None:
+        text += f", target {case.target}"
+    return text
 
 
 def main() -> None:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for case, (nbar, _, strategy, options) in enumerate(CASES):
-            (first, seconds), (second, _) = pool.map(timed, [case, case])
-            outcome = f"ideal mean {value_text(predict(first, nbar)[-1]['nbar'], digits=3)}"
+        for index, case in enumerate(CASES):
+            (first, seconds), (second, _) = pool.map(timed_plan, [index, index])
+            agreement = "identical" if first == second else "DIFFERENT"
             print(
-                f"{strategy:9} from {nbar:5g}, {len(first.rounds):3} rounds: {seconds:5.2f} s, "
-                f"{'identical' if first == second else 'DIFFERENT'}, "
-                f"{'for a real ion' if options == REAL else outcome}"
-                + f", target {options.get('target')}"
-                * ("target" in options),
+                f"{case.strategy:9} from {case.nbar:5g}, {len(first.rounds):3} rounds: "
+                f"{seconds:5.2f} s, {agreement}, {describe(case, first)}",
                 flush=True,
             )
 

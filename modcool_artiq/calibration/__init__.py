@@ -1,4 +1,5 @@
-"""What the lab believes of its ion, and the schedules that are planned from that.
+"""What the lab has measured of its ion, and the cooling schedules that are planned from that.
 
-It uses `files`, and knows of no hardware.
+`theory` holds the paper's formulas, `planning` the strategies and their forecasts, and `store` the
+measured values. Nothing here knows of any hardware.
 """

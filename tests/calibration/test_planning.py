@@ -6,18 +6,19 @@ import numpy as np
 import pytest
 
 from modcool_artiq import InputError, Round, plan
-from modcool_artiq.calibration.planning import strategies
-from modcool_artiq.calibration.planning.adjoint import Pulses
+from modcool_artiq.calibration.planning import counted, strategies
+from modcool_artiq.calibration.planning.ideal_ion import ideal_outcomes, ideal_rows
 from modcool_artiq.calibration.planning.imperfections import Imperfections
-from modcool_artiq.calibration.planning.optimiser import Search, composite_guess, most_rounds
-from modcool_artiq.calibration.planning.prediction import forecast, ideal_outcomes, predict
-from modcool_artiq.calibration.planning.quadrature_grid import Model
-from modcool_artiq.calibration.planning.sidebands.ladder import (
-    Ladder,
-    level_costs,
-    thermal_populations,
-)
-from modcool_artiq.calibration.planning.sidebands.tone import Tone
+from modcool_artiq.calibration.planning.modular.grid_run import RoundArrays
+from modcool_artiq.calibration.planning.modular.optimiser import most_useful_rounds
+from modcool_artiq.calibration.planning.modular.quadrature_grid import QuadratureGrid
+from modcool_artiq.calibration.planning.modular.search import RoundSearch
+from modcool_artiq.calibration.planning.modular.shapes import composite_guess
+from modcool_artiq.calibration.planning.objective import level_costs
+from modcool_artiq.calibration.planning.populations import thermal_populations
+from modcool_artiq.calibration.planning.prediction import grid_outcomes
+from modcool_artiq.calibration.planning.sidebands.ladder import FockLadder, SidebandTrain
+from modcool_artiq.calibration.planning.sidebands.tone import RedTone
 from modcool_artiq.calibration.theory.marginals import true_means
 from modcool_artiq.model.calibration import Calibration
 
@@ -26,7 +27,7 @@ POOR = Imperfections(0.1, 0.1, 500, 2000, 2e-5, 3e-6, 2e-6, 1e-5)
 
 
 def final_mean(schedule, nbar):
-    return predict(schedule, nbar)[-1]["nbar"]
+    return ideal_rows(schedule, nbar)[-1].nbar
 
 
 def differences(function, x, step=1e-5):
@@ -40,7 +41,7 @@ def differences(function, x, step=1e-5):
 def test_gradient_matches_finite_differences(nbar, ion, time_limit, objective):
     guess = (*composite_guess(nbar, 2), Round(0.6, 0.2), Round(0.4, 0.25))
     ending = (Round(0.4, 0.2, epsilon_after=0.3), Round(0.2, 0.2))
-    search = Search(Model(nbar, 0.2, ion), objective, guess, ending, time_limit)
+    search = RoundSearch(QuadratureGrid(nbar, 0.2, ion), objective, guess, ending, time_limit)
     x = np.random.default_rng(0).normal(0, 0.1, len(search.variables))
     numeric = differences(lambda at: search.evaluate(at)[0], x)
     assert search.evaluate(x)[1] == pytest.approx(numeric, rel=1e-5, abs=1e-7)
@@ -48,43 +49,46 @@ def test_gradient_matches_finite_differences(nbar, ion, time_limit, objective):
 
 @pytest.mark.parametrize("objective", strategies.OBJECTIVES)
 def test_sideband_gradient_matches_finite_differences(objective):
-    tone = Tone(0.2, 0.1, 500, 2000, 100, 1e5, 2e6, 1e7, 1.02, 0.03, 1e-5, 0.01)
-    ladder, areas = Ladder(thermal_populations(2), tone), np.array([1.0, 1.7, 2.2, 3.0])
-    pulses = [3, 2, 1, 1], level_costs(len(ladder.start), objective)
-    numeric = differences(lambda at: ladder.evaluate(np.exp(at), *pulses)[0], np.log(areas))
-    assert ladder.evaluate(areas, *pulses)[1] == pytest.approx(numeric, rel=1e-6)
+    tone = RedTone(0.2, 0.1, 500, 2000, 100, 1e5, 2e6, 1e7, 1.02, 0.03, 1e-5, 0.01)
+    ladder, areas = FockLadder(thermal_populations(2), tone), np.array([1.0, 1.7, 2.2, 3.0])
+    orders, costs = [3, 2, 1, 1], level_costs(len(ladder.start), objective)
+    numeric = differences(
+        lambda at: ladder.cost(SidebandTrain(np.exp(at), orders), costs), np.log(areas)
+    )
+    _, gradient = ladder.cost_and_gradient(SidebandTrain(areas, orders), costs)
+    assert gradient == pytest.approx(numeric, rel=1e-6)
 
 
 def test_model_is_exact_for_plain_rounds_and_close_for_composite_ones():
     plain = plan(34, 17, "paper").rounds
-    means = [outcome.nbar for outcome in forecast(plain, 34, 0, IDEAL)[1:]]
+    means = [outcome.nbar for outcome in grid_outcomes(plain, 34, 0, IDEAL)[1:]]
     assert means == pytest.approx(true_means(plain, 34), rel=1e-5)
     rounds = plan(8, 7, "composite").rounds
-    model, exact = np.array(forecast(rounds, 8, 0, IDEAL)), np.array(ideal_outcomes(rounds, 8))
+    model, exact = np.array(grid_outcomes(rounds, 8, 0, IDEAL)), np.array(ideal_outcomes(rounds, 8))
     assert model[:, :2] == pytest.approx(exact[:, :2], rel=0.02, abs=0.02)
 
 
 def test_model_follows_the_nonlinear_ions_density_matrix():
-    found = forecast(plan(34, 17, "paper").rounds, 34, 0, Imperfections(eta=0.05))
+    found = grid_outcomes(plan(34, 17, "paper").rounds, 34, 0, Imperfections(eta=0.05))
     assert [found[r].nbar for r in (3, 10, 17)] == pytest.approx([9.05, 3.60, 3.76], rel=0.02)
 
 
 def test_model_heats_at_the_rate_and_recoils_only_when_dark():
     idle, hot = (Round(1e-6, 1e-6),) * 5, (Round(0.7, 1e-6),)
     heated = Imperfections(heating_rate=1000, repump_time=1e-5)
-    assert forecast(idle, 1, 0, heated)[-1].nbar == pytest.approx(1 + 10 * 1e-5 * 1000)
+    assert grid_outcomes(idle, 1, 0, heated)[-1].nbar == pytest.approx(1 + 10 * 1e-5 * 1000)
     recoiling = Imperfections(recoil=0.1)
-    assert forecast(idle, 1, 0, recoiling)[-1].nbar == pytest.approx(1)
-    with_recoil, without = (forecast(hot, 30, 0, ion)[-1].nbar for ion in (recoiling, IDEAL))
+    assert grid_outcomes(idle, 1, 0, recoiling)[-1].nbar == pytest.approx(1)
+    with_recoil, without = (grid_outcomes(hot, 30, 0, ion)[-1].nbar for ion in (recoiling, IDEAL))
     assert with_recoil - without == pytest.approx(2 * 0.1 / 2, rel=1e-3)
 
 
 def test_optimal_is_a_minimum_of_the_exact_mean():
-    best = Pulses.of(plan(10, 5, "optimal").rounds)
+    best = RoundArrays.of(plan(10, 5, "optimal").rounds)
     least = true_means(best.rounds(), 10)[-1]
     assert least < 0.95 * min(final_mean(plan(10, 5, name), 10) for name in ("paper", "gentle"))
     for alpha, epsilon in np.random.default_rng(0).normal(1, 0.02, (10, 2, 5)):
-        nearby = Pulses(best.alpha * alpha, best.epsilon * epsilon[:, None], best.phase)
+        nearby = RoundArrays(best.alpha * alpha, best.epsilon * epsilon[:, None], best.phase)
         assert true_means(nearby.rounds(), 10)[-1] > least
 
 
@@ -119,7 +123,10 @@ def test_each_imperfection_is_planned_for(effect):
     blind, aware = plan(10, 10, "optimal"), plan(10, 10, "optimal", calibration=known)
     ion = Imperfections.of(known, known.axial)
     assert getattr(ion, effect)
-    assert forecast(aware.rounds, 10, 0, ion)[-1].nbar < forecast(blind.rounds, 10, 0, ion)[-1].nbar
+    assert (
+        grid_outcomes(aware.rounds, 10, 0, ion)[-1].nbar
+        < grid_outcomes(blind.rounds, 10, 0, ion)[-1].nbar
+    )
     assert plan(10, 3, "paper", calibration=known) == plan(10, 3, "paper")
 
 
@@ -148,13 +155,13 @@ def test_a_target_that_is_met_needs_no_rounds():
 
 def test_plans_are_deterministic():
     first = plan(3, 5, "composite", sideband_pulses=2)
-    strategies._rounds.cache_clear()
+    counted.rounds_on_all_modes.cache_clear()
     assert plan(3, 5, "composite", sideband_pulses=2) == first
 
 
 def test_hot_ions_and_surplus_rounds():
     assert final_mean(plan(500, 30, "optimal"), 500) < 0.15
-    enough, surplus = plan(1, most_rounds(1), "optimal"), plan(1, 500, "optimal")
+    enough, surplus = plan(1, most_useful_rounds(1), "optimal"), plan(1, 500, "optimal")
     assert len(surplus.rounds) == 500
     assert final_mean(surplus, 1) <= final_mean(enough, 1) < 0.002
     # No pulse can take more than one quantum, and the best area takes two thirds of one.
@@ -163,9 +170,9 @@ def test_hot_ions_and_surplus_rounds():
 
 def test_a_mean_that_is_not_exact_says_so():
     rounds = composite_guess(2000, 2)
-    rows = predict(dataclasses.replace(plan(2000, 0), rounds=rounds), 2000)
-    assert [row["exact"] for row in rows] == [False, False]
-    assert rows[0]["nbar"] < 0.5 * 2000
+    rows = ideal_rows(dataclasses.replace(plan(2000, 0), rounds=rounds), 2000)
+    assert [row.exact for row in rows] == [False, False]
+    assert rows[0].nbar < 0.5 * 2000
 
 
 @pytest.mark.parametrize("strategy", strategies.STRATEGIES)
@@ -173,7 +180,7 @@ def test_no_rounds_and_no_heat(strategy):
     assert plan(34, 0, strategy).rounds == ()
     schedule = plan(0, 2, strategy, sideband_pulses=1, calibration=Calibration())
     means = [0] if strategy in strategies.TIMED else [0, 0, 0]
-    assert [row["nbar"] for row in predict(schedule, 0)] == pytest.approx(means, abs=1e-9)
+    assert [row.nbar for row in ideal_rows(schedule, 0)] == pytest.approx(means, abs=1e-9)
 
 
 @pytest.mark.parametrize(

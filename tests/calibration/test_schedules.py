@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
 from modcool_artiq.calibration.planning.strategies import STRATEGIES, plan
 from modcool_artiq.calibration.theory.marginals import true_means
 from modcool_artiq.errors import InputError
@@ -83,10 +83,10 @@ def gridless_mean(schedule, nbar):
     [(14.7, 16, 0.015, 2.677, 0.381), (34, 17, 0.018, 5.8, 0.856), (51.1, 16, 0.029, 8.459, 1.296)],
 )
 def test_reference_final_means(nbar, rounds, thermal, paper, gentle):
-    last = {name: predict(plan(nbar, rounds, name), nbar)[-1] for name in ("paper", "gentle")}
-    assert last["paper"]["nbar_thermal"] == pytest.approx(thermal, abs=5e-4)
-    assert last["paper"]["nbar"] == pytest.approx(paper, abs=5e-4)
-    assert last["gentle"]["nbar"] == pytest.approx(gentle, abs=5e-4)
+    last = {name: ideal_rows(plan(nbar, rounds, name), nbar)[-1] for name in ("paper", "gentle")}
+    assert last["paper"].nbar_thermal == pytest.approx(thermal, abs=5e-4)
+    assert last["paper"].nbar == pytest.approx(paper, abs=5e-4)
+    assert last["gentle"].nbar == pytest.approx(gentle, abs=5e-4)
 
 
 def test_reference_means_along_the_way():
@@ -104,9 +104,9 @@ def test_reference_means_along_the_way():
     ],
 )
 def test_prediction_matches_the_pulses_in_fock_space(schedule, nbar):
-    rows, expected = predict(schedule, nbar), fock_means(schedule, nbar, levels=130)
-    assert [row["nbar"] for row in rows] == pytest.approx(expected, abs=1e-8)
-    assert rows[0]["nbar_thermal"] == pytest.approx(expected[0], abs=1e-8)
+    rows, expected = ideal_rows(schedule, nbar), fock_means(schedule, nbar, levels=130)
+    assert [row.nbar for row in rows] == pytest.approx(expected, abs=1e-8)
+    assert rows[0].nbar_thermal == pytest.approx(expected[0], abs=1e-8)
 
 
 def test_composite_and_sideband_rounds_match_the_pulses_in_fock_space():
@@ -121,10 +121,10 @@ def test_composite_and_sideband_rounds_match_the_pulses_in_fock_space():
             Round(sideband=3.0),
         )
     )
-    rows = predict(schedule, 2)
-    assert [row["nbar"] for row in rows] == pytest.approx(fock_means(schedule, 2, 90), abs=1e-4)
-    assert all(row["exact"] for row in rows)
-    assert [row["nbar_thermal"] is None for row in rows] == [False] + [True] * 6
+    rows = ideal_rows(schedule, 2)
+    assert [row.nbar for row in rows] == pytest.approx(fock_means(schedule, 2, 90), abs=1e-4)
+    assert all(row.exact for row in rows)
+    assert [row.nbar_thermal is None for row in rows] == [False] + [True] * 6
 
 
 def test_scaling_keeps_every_pulse():
@@ -150,19 +150,24 @@ def test_grids_follow_hot_and_mismatched_states(schedule, nbar):
 
 def test_a_schedule_that_outgrows_the_grid_is_refused():
     with pytest.raises(InputError, match="grid points"):
-        predict(Schedule((Round(MAX_ALPHA, MAX_EPSILON),) * MAX_ROUNDS), MAX_PLAN_NBAR)
+        ideal_rows(Schedule((Round(MAX_ALPHA, MAX_EPSILON),) * MAX_ROUNDS), MAX_PLAN_NBAR)
 
 
 @pytest.mark.parametrize("strategy", ["paper", "gentle", "optimal", "composite"])
 def test_nothing_to_do(strategy):
-    assert predict(plan(34, 0, strategy), 34) == []
+    assert ideal_rows(plan(34, 0, strategy), 34) == ()
     idle = {"alpha": 0, "epsilon": 0, "nbar_thermal": 0, "nbar": 0, "exact": True}
-    assert json.loads(json.dumps(predict(plan(0, 2, strategy), 0))) == [idle, idle]
+    schedule = plan(0, 2, strategy)
+    rows = zip(schedule.rounds, ideal_rows(schedule, 0), strict=True)
+    assert json.loads(json.dumps([item.row() | row._asdict() for item, row in rows])) == [
+        idle,
+        idle,
+    ]
 
 
 def test_longest_plan_keeps_cooling():
-    rows = predict(plan(0.5, MAX_ROUNDS, "paper"), 0.5)
-    assert np.all(np.diff([row["nbar_thermal"] for row in rows]) < 0)
+    rows = ideal_rows(plan(0.5, MAX_ROUNDS, "paper"), 0.5)
+    assert np.all(np.diff([row.nbar_thermal for row in rows]) < 0)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +178,7 @@ def test_longest_plan_keeps_cooling():
         (lambda: plan(34, 2.5), "rounds"),
         (lambda: plan(34, 10**9), "rounds"),
         (lambda: plan(34, 3, "gentel"), "did you mean 'gentle'"),
-        (lambda: predict(Schedule(()), math.nan), "nbar"),
+        (lambda: ideal_rows(Schedule(()), math.nan), "nbar"),
         (lambda: Round(math.inf, 0.1), "alpha"),
         (lambda: Round(1, 0.1j), "epsilon"),
         (lambda: Round(1, 0.1, 0, (0.2, 1)), "pairs"),

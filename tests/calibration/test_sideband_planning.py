@@ -8,16 +8,15 @@ from scipy.linalg import expm
 from test_planning import differences
 
 from modcool_artiq import InputError, Round, Schedule, plan
-from modcool_artiq.calibration.planning.evolution import dephasing_rate
 from modcool_artiq.calibration.planning.expectation import expect
-from modcool_artiq.calibration.planning.imperfections import IDEAL
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
+from modcool_artiq.calibration.planning.imperfections import IDEAL, dephasing_rate_at
+from modcool_artiq.calibration.planning.populations import thermal_populations
 from modcool_artiq.calibration.planning.repump import short_repump
-from modcool_artiq.calibration.planning.sidebands import quench
-from modcool_artiq.calibration.planning.sidebands.ladder import thermal_populations
-from modcool_artiq.calibration.planning.sidebands.quench import Quench
-from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.theory.density import Density
+from modcool_artiq.calibration.planning.sidebands import bloch
+from modcool_artiq.calibration.planning.sidebands.bloch import QuenchSetting
+from modcool_artiq.calibration.planning.sidebands.tone import RedTone
+from modcool_artiq.calibration.theory.density import DensityMatrix
 from modcool_artiq.model.calibration import Calibration
 
 REAL = Calibration()
@@ -29,7 +28,7 @@ def test_density_follows_the_master_equation_of_a_nonlinear_dephasing_ion():
     a = np.diag(np.sqrt(np.arange(1, 60)), 1)
     elements = abs(np.diag(expm(1j * eta * (a + a.T)), 1)[: levels - 1]) / eta
     lower = np.diag(elements * math.exp(eta**2 / 2), 1)
-    rho, found = np.kron(np.diag([1, 0j]), np.diag(start)), Density(start, eta)
+    rho, found = np.kron(np.diag([1, 0j]), np.diag(start)), DensityMatrix(start, eta)
     z = np.repeat([1, -1], levels)
     pulses = (0.2j, 2.0, 0.1), (0.7, 0.0, 0.9), (-0.3j, 1.2, 0.3), (0.25j, -0.7, 0.0)
     for missed in (0.3, 0.0):
@@ -49,34 +48,36 @@ def test_density_follows_the_master_equation_of_a_nonlinear_dephasing_ion():
 def test_the_forecast_of_an_ideal_ion_is_its_exact_mean():
     schedule = plan(3, 5, "composite", sideband_pulses=2)
     found = [state["axial"].nbar for state in expect(schedule, 3, IDEAL).states[1:]]
-    assert found == pytest.approx([row["nbar"] for row in predict(schedule, 3)], abs=1e-3)
+    assert found == pytest.approx([row.nbar for row in ideal_rows(schedule, 3)], abs=1e-3)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_fast_quench_obeys_rate_equations(order):
-    tone, start = Tone(eta=0.3, rate=1e4), thermal_populations(3)
-    step, levels = Quench(0.1 * 5 ** (order - 1), 2e7, order), len(start)
+    tone, start = RedTone(eta=0.3, angular_sideband=1e4), thermal_populations(3)
+    step, levels = QuenchSetting(0.1 * 5 ** (order - 1), 2e7, order), len(start)
     rates = tone.couplings(levels, order) ** 2 / step.rate
     expected = expm(step.duration * (np.diag(rates[order:], order) - np.diag(rates))) @ start
-    state = quench.Step(tone, levels, step, 20).play(quench.start_state(start))
-    assert quench.final_populations(state, 0) == pytest.approx(expected, abs=1e-4)
+    state = bloch.BlochStep(tone, levels, step, 20).play(bloch.start_state(start))
+    assert bloch.final_populations(state, 0) == pytest.approx(expected, abs=1e-4)
     assert abs(expected - start).max() > 1e-3
 
 
 def test_a_slow_quench_lets_the_sideband_flop():
-    step = Quench(2.0, 1e-6)
-    state = quench.Step(Tone(), 3, step, 20).play(quench.start_state(np.array([0.0, 1, 0])))
-    assert quench.final_populations(state, 0)[0] == pytest.approx(math.sin(1) ** 2, abs=1e-4)
+    step = QuenchSetting(2.0, 1e-6)
+    state = bloch.BlochStep(RedTone(), 3, step, 20).play(bloch.start_state(np.array([0.0, 1, 0])))
+    assert bloch.final_populations(state, 0)[0] == pytest.approx(math.sin(1) ** 2, abs=1e-4)
 
 
 def test_the_quench_gradient_matches_finite_differences():
     known = REAL.replace(eta=0.2, heating_rate=3e3, dephasing_rate=1e4, repump_recoil=0.1)
-    tone = Tone.of(known, known.axial)
+    tone = RedTone.of(known, known.axial)
     start = thermal_populations(2)
 
     def evaluate(logs):
-        steps = map(Quench, *np.exp(logs).reshape(2, 3), (3, 2, 1))
-        return quench.evaluate(start, tone, list(steps), np.arange(len(start), dtype=float), 3)
+        steps = map(QuenchSetting, *np.exp(logs).reshape(2, 3), (3, 2, 1))
+        return bloch.cost_and_gradient(
+            start, tone, list(steps), np.arange(len(start), dtype=float), 3
+        )
 
     logs = np.log([1e-5, 2e-5, 1e-5, 2e5, 5e5, 6e5])
     numeric = differences(lambda at: evaluate(at)[0], logs)
@@ -85,7 +86,7 @@ def test_the_quench_gradient_matches_finite_differences():
 
 def test_dephasing_with_a_memory_keeps_its_coherence_time():
     times = np.linspace(0, 1 / REAL.dephasing_rate, 1001)
-    rates = [dephasing_rate(REAL, time) for time in times]
+    rates = [dephasing_rate_at(REAL, time) for time in times]
     assert np.mean(rates) * times[-1] == pytest.approx(1, rel=1e-3)
     assert rates[0] == 0
 

@@ -6,7 +6,7 @@ import pytest
 from long_tests import long
 
 from modcool_artiq import CoolingSequence, InputError, Round, Schedule, plan
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
 from modcool_artiq.calibration.theory.energy import quantum_energy
 from modcool_artiq.language import EnvExperiment, delay, kernel, us
 from modcool_artiq.sinara.sequence import Sequence
@@ -33,7 +33,7 @@ def test_simulate_matches_independent_density_matrices(modcool_json, ion, means)
 def test_ideal_ion_follows_the_one_dimensional_map(emulated_lab, strategy):
     schedule = plan(3, 6, strategy)
     found = emulated_lab("ideal", nbar=3).simulate(schedule)
-    expected = [row["nbar"] for row in predict(schedule, 3)]
+    expected = [row.nbar for row in ideal_rows(schedule, 3)]
     assert [state.nbar for state in found.rounds] == pytest.approx(expected, rel=1e-3)
 
 
@@ -117,7 +117,7 @@ def test_a_given_nbar_is_planned_from_without_measuring_first(emulated_lab):
         "Thermometry", rounds=2, initial_nbar=3, strategy="paper", shots=2000, checks=False
     )
     assert [scan.name for scan in run.scans] == ["thermometry"]
-    assert run.results["nbar_low"] < predict(plan(3, 2, "paper"), 3)[-1]["nbar_thermal"] + 0.05
+    assert run.results["nbar_low"] < ideal_rows(plan(3, 2, "paper"), 3)[-1].nbar_thermal + 0.05
     assert 0.6 < run.results["nbar"] < 1.1  # The fit sees the cold part, below Eq. 5's 1.0.
 
 

@@ -6,7 +6,7 @@ from long_tests import long
 
 from modcool_artiq import InputError, Lab, Schedule, plan, read_results
 from modcool_artiq.calibration.planning.expectation import expect
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
 from modcool_artiq.emulator import load_ion
 
 
@@ -44,7 +44,7 @@ def test_sideband_pulses_cool_as_predicted(emulated_lab, strategy, rounds):
     schedule = plan(2, rounds, strategy, sideband_pulses=3)
     found = emulated_lab("ideal", nbar=2).simulate(schedule)
     means = [state.nbar for state in found.rounds]
-    assert means == pytest.approx([row["nbar"] for row in predict(schedule, 2)], abs=2e-3)
+    assert means == pytest.approx([row.nbar for row in ideal_rows(schedule, 2)], abs=2e-3)
     assert means[-1] < 0.7 * means[-4]
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from modcool_artiq import CoolingSequence, plan
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
 from modcool_artiq.emulator import IonParameters
 from modcool_artiq.language import EnvExperiment, kernel
 
@@ -38,5 +38,5 @@ def beat_errors(segments):
 
 
 def assert_cools(lab):
-    expected = [row["nbar"] for row in predict(SCHEDULE, 1.0)]
+    expected = [row.nbar for row in ideal_rows(SCHEDULE, 1.0)]
     assert [s.nbar for s in lab.simulate(SCHEDULE).rounds] == pytest.approx(expected, rel=2e-3)

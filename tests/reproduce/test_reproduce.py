@@ -7,7 +7,7 @@ import pytest
 from long_tests import long
 
 from modcool_artiq import plan, read_results
-from modcool_artiq.calibration.planning.prediction import predict
+from modcool_artiq.calibration.planning.ideal_ion import ideal_rows
 from modcool_artiq.reproduce import measurements
 
 
@@ -35,7 +35,7 @@ def test_reproduce_draws_compares_and_stores_nothing_else(modcool_json, monkeypa
             assert row["ours"] == pytest.approx(row["paper"], rel=2e-3)
     schedule = plan(runs["cooling_2"]["results.initial_nbar"], 3, "paper")
     after = "nbar after 3 rounds from 2"
-    assert rows[after, "true mean"]["ours"] == pytest.approx(predict(schedule, 2)[2]["nbar"], 1e-2)
+    assert rows[after, "true mean"]["ours"] == pytest.approx(ideal_rows(schedule, 2)[2].nbar, 1e-2)
     assert rows[after, "full-model fit"]["ours"] == runs["cooling_2"]["results.nbar_fit"][3]
 
 

@@ -1,4 +1,5 @@
-"""The strategies that plan a schedule, and the models by which they predict its effect.
+"""The strategies that plan a cooling schedule, and the models that forecast what it does.
 
-It uses `theory`, schedules and calibration values.
+Other packages need two functions. `strategies.plan` returns a schedule, and `expectation.expect`
+forecasts its effect on a calibrated ion and on an ideal one.
 """

@@ -1,5 +1,7 @@
-"""What a plan allows for: the ways in which an ion is not ideal, and doubt about its n̄."""
+"""The ways in which a real ion differs from an ideal one, as a plan allows for them."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +13,8 @@ from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import MODE_NAMES, Mode
 from modcool_artiq.model.rounds import ModularRound
 
-# The calibration values that are 0 for an ideal ion, which is otherwise in the default trap.
-FLAWS = (
+# The calibration values that are 0 for an ideal ion.
+_FLAWS = (
     "lamb_dicke_orders",
     "off_resonant_carrier",
     "repump_recoil",
@@ -20,67 +22,111 @@ FLAWS = (
     "motional_dephasing_rate",
     *(names_of(mode).heating_rate for mode in MODE_NAMES),
 )
-IDEAL = Calibration().replace(**dict.fromkeys(FLAWS, 0.0))
+# An optimiser needs a smooth max(a, b), which is (aᵖ + bᵖ)^(1/p) with this p. A higher power would
+# be more exact, and have a sharper corner.
+_SMOOTH_MAXIMUM_POWER = 6
+
+
+def without_flaws(calibration: Calibration) -> Calibration:
+    """Return the calibration of an ideal ion in the same trap and the same light."""
+    return calibration.replace(**dict.fromkeys(_FLAWS, 0.0))
+
+
+def has_flaws(calibration: Calibration) -> bool:
+    """Tell whether a calibration describes a real ion, and not an ideal one."""
+    return any(calibration.value(name) for name in _FLAWS)
+
+
+# An ideal ion in the default trap.
+IDEAL = without_flaws(Calibration())
+
+
+def dephasing_rate_at(calibration: Calibration, time: float) -> float:
+    """Return the rate (1/s) at which the spin dephases, `time` seconds after the first pulse.
+
+    Noise with a memory acts slowly at first, and its rate rises as 1 − exp(−time/memory). That is
+    scaled so that the coherence is 1/e after the calibrated coherence time.
+    """
+    rate, memory = calibration.dephasing_rate, calibration.dephasing_memory
+    if rate == 0 or memory == 0:
+        return rate
+    coherence_time = 1 / (rate * memory)  # In units of the memory.
+    return -math.expm1(-time / memory) / (memory * (coherence_time + math.expm1(-coherence_time)))
 
 
 @dataclass(frozen=True)
 class Imperfections:
-    """The defaults are an ideal ion. `eta` is 0 where the coupling is of first order.
+    """What spoils the modular rounds on one mode. The defaults are an ideal ion.
 
-    `recoil` is in quanta for each repump from D5/2, and the rates are in 1/s. The times are 0
-    unless one of the rates makes them matter: `unit_time` is that of a displacement by 1.
+    The times are in seconds. They are left at 0 unless heating or dephasing makes them matter.
     """
 
+    # The Lamb-Dicke parameter, or 0 if the coupling is taken to first order only.
     eta: float = 0.0
+    # The quanta that a repump from D5/2 adds.
     recoil: float = 0.0
+    # The heating in quanta a second, and the spin's dephasing in 1/s.
     heating_rate: float = 0.0
     dephasing_rate: float = 0.0
+    # The time of a displacement by 1, and that of the shortest pulse.
     unit_time: float = 0.0
     min_pulse_time: float = 0.0
+    # The dark time before each pulse, and the time that each repump adds.
     gap_time: float = 0.0
     repump_time: float = 0.0
 
     @classmethod
-    def of(cls, known: Calibration, mode: Mode) -> "Imperfections":
-        """Return those that a calibration describes for one mode."""
-        if mode.heating_rate or known.dephasing_rate:
-            return cls.timed(known, mode)
-        return cls(known.nonlinear_eta(mode), known.recoil_of(mode))
+    def of(cls, calibration: Calibration, mode: Mode) -> "Imperfections":
+        """Return the imperfections that a calibration describes for one mode."""
+        if mode.heating_rate or calibration.dephasing_rate:
+            return cls.with_times(calibration, mode)
+        return cls(calibration.nonlinear_eta(mode), calibration.recoil_of(mode))
 
     @classmethod
-    def timed(cls, known: Calibration, mode: Mode, repump: float = 0.0) -> "Imperfections":
-        """Return the same with their times, for repumps of that length or the calibrated one."""
-        dark = timing.dark_times(known.timing)
+    def with_times(
+        cls, calibration: Calibration, mode: Mode, repump: float = 0.0
+    ) -> "Imperfections":
+        """Return the same with the times filled in, even if the ion has no noise.
+
+        Each repump lasts `repump` seconds, or the calibrated time if that is 0.
+        """
+        dark_times = timing.dark_times(calibration.timing)
         # The pulse after a repump is set during it, and so needs no gap of its own.
-        repump_gaps = dark.around_repump - dark.between_pulses
+        repump_gaps = dark_times.around_repump - dark_times.between_pulses
         return cls(
-            eta=known.nonlinear_eta(mode),
-            recoil=known.recoil_of(mode),
+            eta=calibration.nonlinear_eta(mode),
+            recoil=calibration.recoil_of(mode),
             heating_rate=mode.heating_rate,
-            dephasing_rate=known.dephasing_rate,
-            unit_time=timing.unit_time(known, mode),
-            min_pulse_time=timing.pulse_time(known, mode, 0),
-            gap_time=timing.pulse_gap(known, mode),
-            repump_time=(repump or known.repump_time) + repump_gaps,
+            dephasing_rate=calibration.dephasing_rate,
+            unit_time=timing.unit_time(calibration, mode),
+            min_pulse_time=timing.pulse_time(calibration, mode, 0),
+            gap_time=timing.pulse_gap(calibration, mode),
+            repump_time=(repump or calibration.repump_time) + repump_gaps,
         )
 
-    def round_time(self, item: ModularRound) -> float:
-        """Return about how many seconds a round takes."""
-        sizes = np.array([abs(pulse.gamma) for pulse in item.pulse_groups()[0]])
-        return self.duration(sizes, rounds=1)[0]
+    @property
+    def ideal(self) -> bool:
+        """Whether nothing spoils the rounds."""
+        return self == Imperfections()
 
-    def duration(self, sizes: Floats, rounds: int) -> tuple[float, Floats]:
-        """Return the time of rounds with these pulses, each played twice, and its derivative.
+    def time_of(self, rounds: Sequence[ModularRound]) -> float:
+        """Return about how many seconds these rounds take, or 0 if times do not matter."""
+        if not self.unit_time:
+            return 0.0
+        # Both contractions of a round have pulses of the same sizes.
+        sizes = [abs(pulse.gamma) for item in rounds for pulse in item.pulse_groups()[0]]
+        seconds, _ = self.time_and_slopes(np.array(sizes), len(rounds))
+        return seconds
 
-        The shortest pulse sets in smoothly, for the optimiser's sake.
+    def time_and_slopes(self, sizes: Floats, rounds: int) -> tuple[float, Floats]:
+        """Return the seconds that so many rounds take, and the derivative of that by each size.
+
+        `sizes` holds the α and each ε of all the rounds, with 0 for a pulse that is not played.
+        A round plays each of its pulses twice, once for q and once for p.
         """
-        lengths = self.unit_time * sizes
-        played = (lengths**6 + self.min_pulse_time**6) ** (1 / 6)
-        total = np.sum(played + self.gap_time, where=sizes != 0) + rounds * self.repump_time
-        return 2 * float(total), 2 * self.unit_time * (lengths / played) ** 5
-
-
-def initial_nbars(nbar: float, uncertainty: float) -> tuple[Floats, Floats]:
-    """Return a few n̄ and their shares: log-normal about `nbar`, of relative width `uncertainty`."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if uncertainty else 1)
-    return nbar * np.exp(uncertainty * nodes), weights / weights.sum()
+        power = _SMOOTH_MAXIMUM_POWER
+        needed = self.unit_time * sizes
+        played = (needed**power + self.min_pulse_time**power) ** (1 / power)
+        pulse_time = np.sum(played + self.gap_time, where=sizes != 0)
+        seconds = 2 * float(pulse_time + rounds * self.repump_time)
+        return seconds, 2 * self.unit_time * (needed / played) ** (power - 1)

@@ -1,158 +1,142 @@
-"""What a planned schedule does: to an ideal ion, and by the planners' model to a real one."""
+"""What modular rounds, and then sideband pulses, do to one mode by the quadrature grid's model.
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+That is the model on which modular rounds are optimised. It is quick however hot the ion is, but
+only approximate for composite rounds and for a real ion. `expectation.expect` gives the full
+forecast.
+"""
+
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from modcool_artiq.calibration.planning.adjoint import states
 from modcool_artiq.calibration.planning.imperfections import Imperfections
-from modcool_artiq.calibration.planning.quadrature_grid import Model
-from modcool_artiq.calibration.planning.sidebands.ladder import (
-    Ladder,
-    populations_of,
+from modcool_artiq.calibration.planning.modular.final_rounds import FinalRounds
+from modcool_artiq.calibration.planning.modular.grid_run import GridRun, RoundArrays
+from modcool_artiq.calibration.planning.modular.quadrature_grid import QuadratureGrid
+from modcool_artiq.calibration.planning.populations import (
+    Outcome,
+    mean_of,
+    populations_from_wigner,
     thermal_populations,
 )
-from modcool_artiq.calibration.planning.sidebands.tone import Tone
-from modcool_artiq.calibration.planning.stepwise import thermal_step
-from modcool_artiq.calibration.theory.marginals import true_means
-from modcool_artiq.calibration.theory.phase_space import PhaseSpace, grid_size
+from modcool_artiq.calibration.planning.sidebands.ladder import FockLadder, SidebandTrain
+from modcool_artiq.calibration.planning.sidebands.tone import RedTone
 from modcool_artiq.coupling import Floats
 from modcool_artiq.errors import InputError
-from modcool_artiq.limits import MAX_PLAN_NBAR, check_number
-from modcool_artiq.model.modes import AXIAL
-from modcool_artiq.model.rounds import Round
-from modcool_artiq.model.schedule import Schedule
+from modcool_artiq.model.rounds import ModularRound, Round, SidebandPulse
 
-# Phase space is followed for at most so many points, and points × rounds.
-_MOST_POINTS, _MOST_WORK = 1.1e6, 3e7
-# An exact mean is good to this fraction of the energy, and has at most so much at the grid's edge.
-_TOLERANCE, _MOST_LEAK = 1e-3, 1e-5
+# A mean counts as exact if it is sure to this fraction of the energy n̄ + ½.
+_EXACT_TOLERANCE = 1e-3
 
 
-class Outcome(NamedTuple):
-    """The true mean and P(0), and whether the mean is `exact` for an ideal ion."""
+def leading_rounds(rounds: Sequence[Round]) -> tuple[list[ModularRound], list[SidebandPulse]]:
+    """Return the modular rounds with which `rounds` begin, and the pulses that directly follow."""
+    modular: list[ModularRound] = []
+    pulses: list[SidebandPulse] = []
+    for item in rounds:
+        if isinstance(item, ModularRound) and not pulses:
+            modular.append(item)
+        elif isinstance(item, SidebandPulse):
+            pulses.append(item)
+        else:
+            break
+    return modular, pulses
 
-    nbar: float
-    ground: float
-    exact: bool = False
+
+def split_rounds(rounds: Sequence[Round]) -> tuple[list[ModularRound], list[SidebandPulse]]:
+    """Return the same, or refuse if any further rounds follow those."""
+    modular, pulses = leading_rounds(rounds)
+    if len(modular) + len(pulses) < len(rounds):
+        raise InputError("this model takes modular rounds, and then only sideband pulses")
+    return modular, pulses
 
 
-def forecast(
-    rounds: Sequence[Round], nbar: float, uncertainty: float, ion: Imperfections
+def grid_can_follow(rounds: Sequence[Round]) -> bool:
+    """Tell whether this model has everything that the rounds do."""
+    modular, pulses = leading_rounds(rounds)
+    if len(modular) + len(pulses) < len(rounds) or any(item.repump for item in rounds):
+        return False
+    final_rounds = modular[_first_final_round(modular) :]
+    return not any(item.further or item.phase for item in final_rounds)
+
+
+def grid_outcomes(
+    rounds: Sequence[Round], nbar: float, uncertainty: float, imperfections: Imperfections
 ) -> list[Outcome]:
-    """Return the model's outcome at the start and after each round."""
-    modular, pulses = _split(rounds)
+    """Return the outcome at the start and after each round.
+
+    The mode starts thermal, at an `nbar` with this relative `uncertainty`.
+    """
+    modular, pulses = split_rounds(rounds)
     if modular:
-        model, passed = _follow(tuple(modular), nbar, uncertainty, ion)
-        found = [Outcome(*model.figures(state)) for state in passed]
+        grid, states = _play_on_grid(tuple(modular), nbar, uncertainty, imperfections)
+        outcomes = [grid.outcome(state) for state in states]
     else:
         thermal = thermal_populations(nbar, uncertainty)
-        found = [Outcome(float(thermal @ np.arange(len(thermal))), float(thermal[0]))]
+        outcomes = [Outcome(mean_of(thermal), float(thermal[0]))]
     if pulses:
-        found += _descend(pulses, found[-1], populations(modular, nbar, uncertainty, ion), ion)
-    return found
+        populations = grid_populations(modular, nbar, uncertainty, imperfections)
+        outcomes += pulse_outcomes(pulses, outcomes[-1], populations, imperfections)
+    return outcomes
 
 
-def populations(
-    modular: Sequence[Round], nbar: float, uncertainty: float, ion: Imperfections
+def grid_populations(
+    rounds: Sequence[ModularRound], nbar: float, uncertainty: float, imperfections: Imperfections
 ) -> Floats:
-    """Return the model's Fock populations after plain and composite rounds."""
-    if not modular:
+    """Return the lowest Fock populations after modular rounds on such a mode."""
+    if not rounds:
         return thermal_populations(nbar, uncertainty)
-    model, (*_, final) = _follow(tuple(modular), nbar, uncertainty, ion)
-    found = populations_of(partial(model.wigner, final))
-    # Taking q and p as independent puts too much in level 1. Mend P(0), and keep the mean.
-    found[:3] += (model.figures(final)[1] - found[0]) * np.array([1, -2, 1])
-    return found
+    grid, states = _play_on_grid(tuple(rounds), nbar, uncertainty, imperfections)
+    populations = populations_from_wigner(functools.partial(grid.wigner, states[-1]))
+    # Taking q and p as independent puts too much in level 1. Moving equal amounts from there to
+    # levels 0 and 2 mends P(0), and keeps the mean.
+    missing = grid.outcome(states[-1]).ground - populations[0]
+    populations[:3] += missing * np.array([1, -2, 1])
+    return populations
 
 
-@lru_cache(maxsize=1)  # The outcomes and the populations of one schedule are asked for together.
-def _follow(
-    modular: tuple[Round, ...], nbar: float, uncertainty: float, ion: Imperfections
-) -> tuple[Model, list[Floats]]:
-    model = Model(nbar, uncertainty, ion)
-    return model, states(model, modular)
+def pulse_outcomes(
+    pulses: Sequence[SidebandPulse],
+    before: Outcome,
+    populations: Floats,
+    imperfections: Imperfections,
+) -> list[Outcome]:
+    """Return the outcome after each sideband pulse, on a mode that starts as `before`.
 
-
-def ideal_outcomes(rounds: Sequence[Round], nbar: float) -> list[Outcome]:
-    """Return an ideal ion's outcome at the start and after each round, exactly where that fits."""
-    (modular, pulses), ideal = _split(rounds), Imperfections()
-    found, points = [Outcome(nbar, 1 / (nbar + 1), True)], grid_size(nbar) ** 2
-    if not modular:
-        return [*found, *_descend(pulses, found[0], thermal_populations(nbar), ideal)]
-    if points > _MOST_POINTS or points * len(modular) > _MOST_WORK:
-        return forecast(rounds, nbar, 0, ideal)
-    space = PhaseSpace(nbar)
-    for item in modular:
-        space.play(item)
-        found.append(Outcome(space.mean, space.ground, space.leak < _MOST_LEAK))
-    if pulses:
-        found += _descend(pulses, found[-1], populations_of(space.wigner), ideal)
-    return found
-
-
-class IdealRow(NamedTuple):
-    """The axial mode of an ideal ion after one round.
-
-    `nbar` is the true mean. That is `exact` unless the ion is too hot to follow through composite
-    rounds or into sideband pulses. `nbar_thermal` is the paper's Eq. 5 iterated, as if the state
-    stayed thermal: it misses the hot tail, and is None from the first round that is not plain.
-    Both are None from the first round that has no meaning for an ideal ion with that one mode.
+    The `populations` may be only the lowest of that mode's. An ion above those is taken to lose
+    ½ ± ½ quantum to each pulse.
     """
-
-    nbar_thermal: float | None
-    nbar: float | None
-    exact: bool
-
-
-def ideal_rows(schedule: Schedule, nbar: float) -> tuple[IdealRow, ...]:
-    """Return one row for each round of `schedule`, played on a thermal state of mean `nbar`."""
-    nbar = check_number("nbar", nbar, 0, MAX_PLAN_NBAR)
-    rounds = schedule.rounds[: _ideal_count(schedule.rounds)]
-    plain = next((i for i, r in enumerate(rounds) if r.composite or r.sideband), len(rounds))
-    rows, thermal = [], nbar
-    for item, mean in zip(rounds, true_means(rounds[:plain], nbar).tolist(), strict=False):
-        thermal = thermal_step(thermal, item)
-        rows.append(IdealRow(thermal, mean, exact=True))
-    if plain < len(rounds):
-        for outcome in ideal_outcomes(rounds, nbar)[plain + 1 :]:
-            rows.append(IdealRow(None, outcome.nbar, outcome.exact))
-    rows += [IdealRow(None, None, exact=False) for _ in schedule.rounds[len(rounds) :]]
-    return tuple(rows)
+    levels = np.arange(len(populations))
+    share_above = max(1 - float(populations.sum()), 0.0)
+    ladder = FockLadder(populations, RedTone(imperfections.eta, imperfections.recoil))
+    train = SidebandTrain(np.array([p.area for p in pulses]), [p.order for p in pulses])
+    outcomes = []
+    for count, (after, _) in enumerate(ladder.play(train), start=1):
+        lost_above = count * share_above / 2
+        nbar = max(before.nbar + float((after - populations) @ levels) - lost_above, 0.0)
+        exact = before.exact and lost_above < _EXACT_TOLERANCE * (nbar + 0.5)
+        outcomes.append(Outcome(nbar, float(after[0]), exact))
+    return outcomes
 
 
-def predict(schedule: Schedule, nbar: float) -> list[dict[str, Any]]:
-    """Return each round's own values together with its `IdealRow`."""
-    rows = zip(schedule.rounds, ideal_rows(schedule, nbar), strict=True)
-    return [item.row() | row._asdict() for item, row in rows]
-
-
-def _ideal_count(rounds: Sequence[Round]) -> int:
-    """Return how many of the first rounds are axial: modular ones, then first-sideband pulses."""
+def _first_final_round(rounds: Sequence[ModularRound]) -> int:
+    """Return the index of the first round with a pulse after its correction, or else the length."""
     for index, item in enumerate(rounds):
-        pulsed = index > 0 and rounds[index - 1].sideband
-        if item.mode != AXIAL or item.duration or item.order > 1 or (pulsed and not item.sideband):
+        if item.epsilon_after:
             return index
     return len(rounds)
 
 
-def _split(rounds: Sequence[Round]) -> tuple[Sequence[Round], Sequence[Round]]:
-    """Return the plain and composite rounds, and the sideband pulses after them."""
-    count = sum(not item.sideband for item in rounds)
-    if any(item.sideband for item in rounds[:count]) or any(item.duration for item in rounds):
-        raise InputError("this model takes modular rounds, and then only sideband pulses")
-    return rounds[:count], rounds[count:]
-
-
-def _descend(
-    pulses: Sequence[Round], before: Outcome, start: Floats, ion: Imperfections
-) -> Iterator[Outcome]:
-    """Yield the outcome of each sideband pulse. Levels beyond `start` lose ½ ± ½ quantum to it."""
-    levels, beyond = np.arange(len(start)), max(1 - float(start.sum()), 0.0)
-    ladder, areas = Ladder(start, Tone(ion.eta, ion.recoil)), np.array([p.sideband for p in pulses])
-    for count, (after, _) in enumerate(ladder.play(areas, [p.order for p in pulses]), 1):
-        doubt = count * beyond / 2
-        mean = max(before.nbar + float((after - start) @ levels) - doubt, 0.0)
-        yield Outcome(mean, float(after[0]), before.exact and doubt < _TOLERANCE * (mean + 0.5))
+# The outcomes and the populations of one schedule are asked for together, so one result is kept.
+@functools.lru_cache(maxsize=1)
+def _play_on_grid(
+    rounds: tuple[ModularRound, ...], nbar: float, uncertainty: float, imperfections: Imperfections
+) -> tuple[QuadratureGrid, list[Floats]]:
+    """Return the mode's grid, and its state at the start and after each round."""
+    grid = QuadratureGrid(nbar, uncertainty, imperfections)
+    split = _first_final_round(rounds)
+    states = GridRun.self_consistent(grid, RoundArrays.of(rounds[:split])).states()
+    for item in rounds[split:]:
+        states.append(FinalRounds(grid, [item]).play(states[-1]))
+    return grid, states

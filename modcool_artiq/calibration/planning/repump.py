@@ -1,10 +1,14 @@
-"""How well a short repump returns the ion to |+Z⟩, and how short one may be."""
+"""How well a short repump returns the ion from D5/2 to |+Z⟩, and how short one may be.
+
+854 nm light empties D5/2. Some ions then land in the wrong Zeeman level of the ground state, and
+397 nm σ+ light must pump those strays into |+Z⟩.
+"""
 
 import math
 
 from modcool_artiq.model.calibration import Calibration
 
-# Of the ions that leave D5/2, this share lands in the wrong Zeeman level and must be pumped.
+# Of the ions that leave D5/2, this share lands in the wrong Zeeman level.
 STRAY_SHARE = 0.34
 # A shortened repump may miss this share of the ions.
 _MOST_MISSED = 4e-3
@@ -13,8 +17,8 @@ _SLOW_OPENING = 0.3e-6
 # The lengths that are tried, in percent of the calibrated time. They keep a good part of it, in
 # case the two rates are only nominal.
 _PERCENTAGES = range(40, 100, 2)
-# Two exponents that differ by less than this count as equal.
-_TINY = 1e-9
+# This stands in for a difference of 0 between two exponents, so that a ratio takes its limit.
+_LEAST_DIFFERENCE = 1e-9
 
 
 def missed_share(calibration: Calibration, repump: float) -> float:
@@ -26,14 +30,20 @@ def missed_share(calibration: Calibration, repump: float) -> float:
     if not 0 < repump < calibration.repump_time:
         return 0.0
     # The ion leaves D5/2 at one rate, and a stray one is then pumped at the other.
-    clearing, pumping = calibration.quench_rate * repump, calibration.pump_rate * repump
-    slower, apart = min(clearing, pumping), max(abs(clearing - pumping), _TINY)
-    stray = STRAY_SHARE * clearing * math.exp(-slower) * -math.expm1(-apart) / apart
-    return math.exp(-clearing) + stray / 2
+    clearing = calibration.quench_rate * repump
+    pumping = calibration.pump_rate * repump
+    slower = min(clearing, pumping)
+    difference = max(abs(clearing - pumping), _LEAST_DIFFERENCE)
+    still_stray = STRAY_SHARE * clearing * math.exp(-slower) * -math.expm1(-difference) / difference
+    still_dark = math.exp(-clearing)
+    return still_dark + still_stray / 2
 
 
 def short_repump(calibration: Calibration) -> float:
-    """Return the shortest repump that is safe for a hot ion, or 0 for the calibrated time."""
+    """Return the seconds of the shortest repump that is safe for a hot ion.
+
+    The result is 0, which stands for the calibrated time, if no shorter one will do.
+    """
     for percent in _PERCENTAGES:
         time = calibration.repump_time * percent / 100
         if time > _SLOW_OPENING and missed_share(calibration, time - _SLOW_OPENING) < _MOST_MISSED:

@@ -1,36 +1,49 @@
-"""A spin that is driven while it dephases, and Fock populations under random kicks."""
+"""Two small models of noise: a spin that is driven while it dephases, and random kicks."""
 
 import numpy as np
 import scipy  # Its submodules load on first use.
 
 from modcool_artiq.coupling import Floats
 
+# Half the decay is cut off here, so that its hyperbolic cosine fits a single-precision float.
+_MOST_HALF_DECAY = 40
+# This stands in for an angle of 0, so that sin(x)/x takes its limit there.
+_LEAST_ANGLE = 1e-12
+
 
 def damped_rotation(angle: Floats, decay: Floats | float) -> tuple[Floats, Floats, Floats]:
-    """Solve a′ = angle b, b′ = −angle a − decay b over a unit of time.
+    """Return how two components a and b of a Bloch vector turn into each other while b decays.
 
-    Return what remains of a, what each passes to the other, and what remains of b.
+    This solves a′ = angle × b and b′ = −angle × a − decay × b over a unit of time. The results are
+    the share of a that remains, the share that each passes to the other, and the share of b that
+    remains. Each has the shape and the precision of `angle`, which is in radians.
     """
-    half = np.minimum(decay / 2, 40).astype(angle.dtype)
-    square = angle**2 - half**2
-    turn = np.maximum(np.sqrt(abs(square)), 1e-12)
-    even, odd = np.cos(turn), np.sin(turn)
-    if (overdamped := square < 0).any():
-        even[overdamped], odd[overdamped] = np.cosh(turn[overdamped]), np.sinh(turn[overdamped])
-    even *= np.exp(-half)
-    odd *= np.exp(-half) / turn
-    return even + half * odd, angle * odd, even - half * odd
+    half_decay = np.minimum(decay / 2, _MOST_HALF_DECAY).astype(angle.dtype)
+    discriminant = angle**2 - half_decay**2
+    damped_angle = np.maximum(np.sqrt(abs(discriminant)), _LEAST_ANGLE)
+    cos, sin = np.cos(damped_angle), np.sin(damped_angle)
+    overdamped = discriminant < 0
+    if overdamped.any():
+        cos[overdamped] = np.cosh(damped_angle[overdamped])
+        sin[overdamped] = np.sinh(damped_angle[overdamped])
+    cos *= np.exp(-half_decay)
+    sin *= np.exp(-half_decay) / damped_angle
+    return cos + half_decay * sin, angle * sin, cos - half_decay * sin
 
 
 def kicked(populations: Floats, quanta: float) -> Floats:
-    """Return the populations after a kick whose energy is exponential, with the mean `quanta`.
+    """Return the Fock populations after a random kick, such as a recoil.
 
+    The kick's energy has an exponential distribution, with the mean `quanta`. That is one implicit
+    step of heating, in which levels n − 1 and n exchange population at a rate proportional to n.
     The map is symmetric, so it also carries a cost's derivative backwards.
     """
     if quanta <= 0:
         return populations
-    links = quanta * np.arange(1.0, len(populations))
+    exchange = quanta * np.arange(1.0, len(populations))
     diagonal = np.ones(len(populations))
-    diagonal[1:] += links
-    diagonal[:-1] += links
-    return scipy.linalg.lapack.dptsv(diagonal, -links, populations)[2]
+    diagonal[1:] += exchange
+    diagonal[:-1] += exchange
+    # LAPACK's solver for a symmetric tridiagonal matrix.
+    _, _, after, _ = scipy.linalg.lapack.dptsv(diagonal, -exchange, populations)
+    return after

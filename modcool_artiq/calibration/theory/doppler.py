@@ -9,10 +9,17 @@ from dataclasses import dataclass
 from modcool_artiq.calibration.theory.energy import classical_energy, thermal_variance
 from modcool_artiq.limits import check_number
 
+# These bounds only keep the formulas finite, and lie far beyond any real beam or trap.
+_LEAST_ETA = 1e-6
+_HIGHEST_FREQUENCY = 1e12
+
 
 @dataclass(frozen=True)
 class DopplerCooling:
-    """A beam of Lamb-Dicke parameter `eta`, `detuning` Hz from a line `linewidth` Hz wide."""
+    """A cooling beam with the Lamb-Dicke parameter `eta`.
+
+    The `trap_frequency`, the line's full `linewidth` and the beam's `detuning` from it are in Hz.
+    """
 
     eta: float
     trap_frequency: float
@@ -20,14 +27,17 @@ class DopplerCooling:
     detuning: float
 
     def __post_init__(self) -> None:
-        check_number("eta", self.eta, 1e-6, 1)
-        check_number("trap_frequency", self.trap_frequency, 1, 1e12)
-        check_number("linewidth", self.linewidth, 1, 1e12)
-        check_number("detuning, which must be red to cool,", self.detuning, -1e12, -1)
+        check_number("eta", self.eta, _LEAST_ETA, 1)
+        check_number("trap_frequency", self.trap_frequency, 1, _HIGHEST_FREQUENCY)
+        check_number("linewidth", self.linewidth, 1, _HIGHEST_FREQUENCY)
+        check_number("detuning, which must be red to cool,", self.detuning, -_HIGHEST_FREQUENCY, -1)
 
     @property
     def epsilon(self) -> float:
-        """The ε whose sine has the Lorentzian's relative slope; ηω/Γ at half a linewidth."""
+        """The ε of the measurement pulse that is as sensitive to momentum as this beam is.
+
+        Its signal has the same relative slope as the line. At half a linewidth, ε is ηω/Γ.
+        """
         slope = -4 * self.detuning / (self.linewidth**2 + 4 * self.detuning**2)
         return self.eta * self.trap_frequency * slope
 

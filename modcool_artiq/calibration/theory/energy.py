@@ -1,14 +1,18 @@
 """One round on a thermal state (Eqs. 4 to 6 of de Neeve et al.), and the entropy bound on it.
 
 Energies are in units of ħω and include the zero-point energy, so a thermal state has n̄ + ½.
+The formulas are written with s², the variance of position, and with u = 4ε².
 """
 
 import math
+import sys
 
 from modcool_artiq.limits import check_integer, check_number
 
-# Above anything that a valid schedule can heat to.
+# This n̄ is above anything that a valid schedule can heat to.
 _MAX_NBAR = 1e12
+# No schedule has nearly so many resets of the spin.
+_MAX_RESETS = 10**6
 
 
 def thermal_variance(nbar: float) -> float:
@@ -23,7 +27,10 @@ def classical_energy(nbar: float, alpha: float, epsilon: float) -> float:
 
 
 def classical_optimum(nbar: float, epsilon_scale: float = 1.0) -> tuple[float, float]:
-    """Return the α and ε that minimise Eq. 4; or that ε times `epsilon_scale`, and its best α."""
+    """Return the α and ε that minimise Eq. 4.
+
+    With an `epsilon_scale`, ε is multiplied by that, and α is the best for the new ε.
+    """
     s = math.sqrt(thermal_variance(nbar))
     return s * epsilon_scale * math.exp(-(epsilon_scale**2) / 2), epsilon_scale / (4 * s)
 
@@ -36,7 +43,8 @@ def quantum_energy(nbar: float, alpha: float, epsilon: float) -> float:
 
 def best_alpha(nbar: float, epsilon: float) -> float:
     """Return the α that minimises the quantum energy at this ε (Eq. 6)."""
-    s2, u = thermal_variance(nbar), 4 * epsilon**2
+    s2 = thermal_variance(nbar)
+    u = 4 * epsilon**2
     return epsilon / 2 * math.exp(-2 * u * s2) * (4 * s2 * (1 + math.cos(u)) + math.sin(u))
 
 
@@ -48,11 +56,13 @@ def best_epsilon(nbar: float) -> float:
     # The minimum is too flat near the ground state to be found from the energy itself, so bisect
     # on its slope, which changes sign once below √2 times the classical optimum 1/(4s).
     low, high = 0.0, 1 / math.sqrt(8 * s2)
-    while low < (middle := (low + high) / 2) < high:
+    middle = (low + high) / 2
+    while low < middle < high:
         if best_alpha(nbar, middle) * _best_alpha_slope(s2, middle) > middle:
             low = middle
         else:
             high = middle
+        middle = (low + high) / 2
     return low
 
 
@@ -67,15 +77,22 @@ def _best_alpha_slope(s2: float, epsilon: float) -> float:
 def thermal_entropy(nbar: float) -> float:
     """Return a thermal state's entropy in units of k_B, the highest of any state with this mean."""
     nbar = check_number("nbar", nbar, 0, _MAX_NBAR)
-    return math.log1p(nbar) + nbar * math.log1p(1 / max(nbar, 1e-300))
+    # The smallest float stands in for an n̄ of 0, which leaves the second term at its limit of 0.
+    return math.log1p(nbar) + nbar * math.log1p(1 / max(nbar, sys.float_info.min))
 
 
 def entropy_bound(nbar: float, resets: int = 2) -> float:
-    """Return the lowest mean that a thermal state can reach by `resets` resets of ln 2 each."""
+    """Return the lowest mean that a thermal state can reach by so many `resets` of the spin.
+
+    Each reset takes away an entropy of at most ln 2, and a round has two of them.
+    """
     from scipy.optimize import brentq
 
-    left = thermal_entropy(nbar) - check_integer("resets", resets, 0, 10**6) * math.log(2)
-    return float(brentq(lambda mean: thermal_entropy(mean) - left, 0, nbar)) if left > 0 else 0.0
+    resets = check_integer("resets", resets, 0, _MAX_RESETS)
+    entropy_left = thermal_entropy(nbar) - resets * math.log(2)
+    if entropy_left <= 0:
+        return 0.0
+    return float(brentq(lambda mean: thermal_entropy(mean) - entropy_left, 0, nbar))
 
 
 def excess_over_bound(nbar: float) -> float:

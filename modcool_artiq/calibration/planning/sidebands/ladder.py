@@ -1,190 +1,199 @@
-"""Red-sideband pulses on Fock populations, and the `sideband` strategy that chooses their areas.
+"""What red-sideband pulses do to Fock populations, and how to improve their areas.
 
 A pulse of area θ and a repump move the share sin²(θ gₙ/2) of level n to n − 1, where gₙ = √n at
-first order; a higher sideband moves it further. Coherences never feed back into the populations.
+first order. A higher sideband moves it further. Coherences never feed back into the populations.
+A name such as `by_log_area` is a cost's derivative by the logarithm of an area.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use.
 
-from modcool_artiq.calibration.planning.imperfections import initial_nbars
-from modcool_artiq.calibration.planning.sidebands.tone import Tone
+from modcool_artiq.calibration.planning.sidebands.tone import RedTone
 from modcool_artiq.calibration.theory.damping import damped_rotation, kicked
 from modcool_artiq.coupling import Floats
 
-# Levels for each quantum of a thermal state, and the levels resolved after modular rounds.
-_LEVELS_PER_QUANTUM, _SPARE_LEVELS, RESOLVED_LEVELS = 14, 30, 128
-_MOST_OPTIMISED_LEVELS = 800
-_LONGEST_AREA = 2 * math.pi
-# The first sideband vanishes at η²n = 3.67. Higher ones join if so many quanta lie near or past it.
-_FADING, _STRANDED_QUANTA = 3.0, 0.01
+# The paces that are tried for `FockLadder.pi_pulses`. A slower one leaves less of the ion behind.
 PACES = (0.85, 0.65, 0.45, 0.25)
-_STEPS, _MOST_WORK = 150, 1e7
+# That pace slows down over so many last pulses, so that they linger on the lowest levels.
+_LINGERING_PULSES = 4
+# No pulse is made longer than this many radians.
+_LONGEST_AREA = 2 * math.pi
+# An optimised area's logarithm may fall this far below that of its guess.
+_LOG_SHRINKING = -2.0
+# This is added to a cost, so that its logarithm stays finite in the ground state.
+_COST_OFFSET = 1e-6
+# L-BFGS stops when a step gains less than this share of the cost, or the gradient is this small.
+_TOLERANCE = 1e-7
+_GRADIENT_TOLERANCE = 1e-8
 
 
-def thermal_populations(nbar: float, uncertainty: float = 0.0) -> Floats:
-    """Return the populations of a thermal state whose n̄ has that relative uncertainty."""
-    starts, shares = initial_nbars(nbar, uncertainty)
-    levels = np.arange(math.ceil(_LEVELS_PER_QUANTUM * starts.max()) + _SPARE_LEVELS)
-    ratios = (starts / (starts + 1))[:, None] ** levels
-    kept = np.count_nonzero(shares @ ratios > math.exp(-_LEVELS_PER_QUANTUM)) + _SPARE_LEVELS
-    return (shares / (starts + 1) @ ratios)[:kept]
+class SidebandTrain(NamedTuple):
+    """Red-sideband pulses in time order: the area of each in radians, and its sideband's order."""
+
+    areas: Floats
+    orders: list[int]
 
 
-def populations_of(wigner: Callable[[Floats], Floats]) -> Floats:
-    """Return the lowest populations of a state, given its Wigner function on a square grid."""
-    spacing = 0.1
-    x = np.arange(spacing / 2, math.sqrt(RESOLVED_LEVELS) + 2, spacing)
-    weights, argument = 8 * spacing**2 * wigner(x).ravel(), 4 * np.add.outer(x**2, x**2).ravel()
-    # Level n has the Wigner function (2/π)(−1)ⁿ exp(−2r²) Lₙ(4r²).
-    previous, current, populations = np.zeros_like(argument), np.exp(-argument / 2), []
-    for n in range(RESOLVED_LEVELS):
-        populations.append(weights @ current)
-        previous, current = current, ((argument - 2 * n - 1) * current - n * previous) / (n + 1)
-    return np.array(populations)
+class FockLadder:
+    """A mode that starts with these Fock `populations`, and is cooled by pulses of the `tone`.
 
+    To save time on a very hot ion, each of the populations may stand for `stride` levels.
+    """
 
-def level_costs(levels: int, objective: str, spared: int = 0) -> Floats:
-    """Return each level's part in n̄ or in 1 − P(0), with the lowest `spared` quanta free."""
-    above = np.maximum(np.arange(levels) - spared, 0.0)
-    return above if objective == "mean" else np.sign(above)
-
-
-class Ladder:
-    """The pulses' effect on `populations`. Only every `stride`-th level is among them."""
-
-    def __init__(self, populations: Floats, tone: Tone, stride: int = 1) -> None:
-        self.start, self.tone, self._stride = populations, tone, stride
+    def __init__(self, populations: Floats, tone: RedTone, stride: int = 1) -> None:
+        self.start = populations
+        self.tone = tone
+        self._stride = stride
 
     def couplings(self, order: int) -> Floats:
-        """Return each level's Rabi frequency on a sideband."""
+        """Return each level's Rabi frequency on the sideband of this order, in rad/s."""
         return self.tone.couplings(self._stride * len(self.start), order)[:: self._stride]
 
-    def times(self, areas: Floats, orders: Sequence[int]) -> Floats:
-        """Return the pulses' lengths."""
-        return areas * [self.tone.pulse_time(order) for order in orders]
+    def times(self, train: SidebandTrain) -> Floats:
+        """Return the seconds for which the light of each pulse is on."""
+        return train.areas * [self.tone.time_per_radian(order) for order in train.orders]
 
-    def _shares(self, times: Floats, orders: Sequence[int]) -> tuple[Floats, Floats]:
-        """Return the share of each level that each pulse moves, and its derivative by log time."""
-        tone, stride = self.tone, self._stride
-        shares, slopes = np.empty((2, len(times), len(self.start)))
-        for order in set(orders):
-            rows = np.equal(orders, order)
-            time, squares = times[rows, None], self.couplings(order) ** 2
-            squares[:order] = 0
-            detuned = tone.squared_detunings(stride * len(self.start), order)[::stride]
-            angles = time * np.sqrt(squares + detuned)
-            kept, passed, _ = damped_rotation(angles, time * tone.decoherence(order))
-            blurring = (tone.spread * angles) ** 2
-            depth = (1 - 2 * tone.missed) / 2 * squares / np.maximum(squares + detuned, 1e-300)
-            contrast = depth * np.exp(-blurring / 2)
-            shares[rows] = depth - contrast * kept
-            slopes[rows] = contrast * (angles * passed + blurring * kept)
-        return shares, slopes
-
-    def _step(self, populations: Floats, share: Floats, order: int, time: float) -> Floats:
-        moved = populations * share
-        after = populations - moved + kicked(np.roll(moved, -order), self.tone.recoil)
-        return kicked(after, self.tone.heating_rate * (time + self.tone.overhead))
-
-    def play(self, areas: Floats, orders: Sequence[int]) -> Iterator[tuple[Floats, float]]:
+    def play(self, train: SidebandTrain) -> Iterator[tuple[Floats, float]]:
         """Yield the populations after each pulse, and the share of the ion that it moved."""
         populations = self.start
-        for time, order in zip(self.times(areas, orders), orders, strict=True):
-            share = self._shares(np.array([time]), [order])[0][0]
-            moved = float(populations @ share)
-            populations = self._step(populations, share, order, time)
+        for time, order in zip(self.times(train), train.orders, strict=True):
+            (shares,), _ = self._moved_shares(np.array([time]), [order])
+            moved = float(populations @ shares)
+            populations = self._after_pulse(populations, shares, order, time)
             yield populations, moved
 
-    def evaluate(self, areas: Floats, orders: Sequence[int], costs: Floats) -> tuple[float, Floats]:
-        """Return the mean of the levels' `costs` after the pulses, and its slope by log areas."""
-        tone, times = self.tone, self.times(areas, orders)
-        (shares, slopes), history = self._shares(times, orders), [self.start]
-        for step in zip(shares, orders, times, strict=True):
-            history.append(self._step(history[-1], *step))
-        adjoint, gains, links = costs, np.empty_like(shares), np.arange(1, len(costs))
-        by_heating = np.zeros(len(areas))
-        for pulse in reversed(range(len(areas))):
+    def cost(self, train: SidebandTrain, costs: Floats) -> float:
+        """Return the mean of the levels' `costs` after the pulses."""
+        cost, _ = self.cost_and_gradient(train, costs)
+        return cost
+
+    def cost_and_gradient(self, train: SidebandTrain, costs: Floats) -> tuple[float, Floats]:
+        """Return that cost, and its derivative by the logarithm of each pulse's area."""
+        tone, orders, times = self.tone, train.orders, self.times(train)
+        shares, shares_by_log_time = self._moved_shares(times, orders)
+        history = [self.start]
+        for pulse, order in enumerate(orders):
+            history.append(self._after_pulse(history[-1], shares[pulse], order, times[pulse]))
+
+        # Going backwards, `final_costs` is the cost at which an ion now in each level will end.
+        final_costs = costs
+        cost_of_moving = np.empty_like(shares)
+        by_heating = np.zeros(len(orders))
+        upper_levels = np.arange(1, len(costs))
+        for pulse in reversed(range(len(orders))):
             if tone.heating_rate:
-                adjoint = kicked(adjoint, tone.heating_rate * (times[pulse] + tone.overhead))
-                by_heating[pulse] = -(np.diff(adjoint) * np.diff(history[pulse + 1])) @ links
-            gains[pulse] = np.roll(kicked(adjoint, tone.recoil), orders[pulse]) - adjoint
-            adjoint = adjoint + shares[pulse] * gains[pulse]
-        by_logs = np.sum(gains * history[:-1] * slopes, axis=1)
-        return float(history[-1] @ costs), by_logs + by_heating * tone.heating_rate * times
+                final_costs = kicked(final_costs, self._heating(times[pulse]))
+                # Heating moves population between n − 1 and n, at n times their difference.
+                flows = np.diff(final_costs) * np.diff(history[pulse + 1])
+                by_heating[pulse] = -flows @ upper_levels
+            if_moved = np.roll(kicked(final_costs, tone.recoil), orders[pulse])
+            cost_of_moving[pulse] = if_moved - final_costs
+            final_costs = final_costs + shares[pulse] * cost_of_moving[pulse]
+        by_log_area = np.sum(cost_of_moving * history[:-1] * shares_by_log_time, axis=1)
+        by_log_area += by_heating * tone.heating_rate * times
+        return float(history[-1] @ costs), by_log_area
 
     def improve(
-        self, guess: Floats, orders: Sequence[int], costs: Floats, steps: int, price: float = 0.0
-    ) -> Floats:
-        """Return areas with a lower sum of the cost's logarithm and `price` times the time."""
+        self, guess: SidebandTrain, costs: Floats, steps: int, time_price: float = 0.0
+    ) -> SidebandTrain:
+        """Return the pulses with better areas, after up to so many `steps` of an optimiser.
 
-        def evaluate(logs: Floats) -> tuple[float, Floats]:
-            areas = guess * np.exp(logs)
-            cost, slope = self.evaluate(areas, orders, costs)
-            fees = price * self.times(areas, orders)
-            return math.log(cost + 1e-6) + fees.sum(), slope / (cost + 1e-6) + fees
+        It lowers the cost's logarithm plus `time_price` (1/s) times the pulses' time.
+        """
 
-        bounds = [(-2.0, max(high, 0.0)) for high in np.log(_LONGEST_AREA / guess)]
-        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "gtol": 1e-8}
-        logs = scipy.optimize.minimize(
-            evaluate, np.zeros(len(guess)), jac=True, bounds=bounds, options=options
-        ).x
-        return guess * np.exp(logs)
+        def train_at(log_factors: Floats) -> SidebandTrain:
+            return SidebandTrain(guess.areas * np.exp(log_factors), guess.orders)
 
+        def score(log_factors: Floats) -> tuple[float, Floats]:
+            train = train_at(log_factors)
+            cost, by_log_area = self.cost_and_gradient(train, costs)
+            cost += _COST_OFFSET
+            prices = time_price * self.times(train)
+            return math.log(cost) + prices.sum(), by_log_area / cost + prices
 
-def best_pulses(
-    populations: Floats, pulses: int, objective: str, tone: Tone
-) -> list[tuple[float, int]]:
-    """Return the area and order of so many pulses that leave the least n̄, or the most P(0).
+        highest = np.log(_LONGEST_AREA / guess.areas)
+        best = scipy.optimize.minimize(
+            score,
+            np.zeros(len(guess.areas)),
+            jac=True,
+            bounds=[(_LOG_SHRINKING, max(high, 0.0)) for high in highest],
+            options={
+                "maxiter": steps,
+                "maxfun": 2 * steps,
+                "ftol": _TOLERANCE,
+                "gtol": _GRADIENT_TOLERANCE,
+            },
+        )
+        return train_at(best.x)
 
-    They drive the first sideband, unless the ion reaches to where that fades.
-    """
-    fading = round(_FADING / tone.eta**2) if tone.eta else len(populations)
-    higher = populations[fading:].sum() * fading > _STRANDED_QUANTA
-    if objective == "ground":  # Higher levels cannot get there.
-        populations = populations[: pulses * (max(tone.orders) if higher else 1) + 2]
-    # A very hot ion is planned in blocks, of so many levels and as many equal pulses.
-    stride = math.ceil(len(populations) / _MOST_OPTIMISED_LEVELS)
-    blocks = np.add.reduceat(populations, np.arange(0, len(populations), stride))
-    ladder = Ladder(np.maximum(blocks, 0), tone, stride)
-    count, costs = math.ceil(pulses / stride), level_costs(len(blocks), objective)
-    # Start from the best of the ramps of π pulses that walk down from some level to some other.
-    strongest = np.maximum.accumulate(ladder.couplings(1)) * tone.pulse_time(1)
-    ends = np.unique(np.geomspace(1, len(blocks) - 1, 7).round())
-    ramps = [np.linspace(top, low, count) for top in ends for low in ends[ends <= top]]
-    levels = np.arange(len(blocks))
-    guesses = [(np.pi / np.interp(ramp, levels, strongest), [1] * count) for ramp in ramps]
-    if higher:
-        guesses += [walk(ladder, count, pace) for pace in PACES]
-    guess, orders = min(guesses, key=lambda g: ladder.evaluate(g[0], g[1], costs)[0])
-    steps = min(_STEPS, max(round(_MOST_WORK / (count * len(blocks))), 5))
-    found = zip(ladder.improve(guess, orders, costs, steps).tolist(), orders, strict=True)
-    return [pulse for pulse in found for _ in range(stride)][-pulses:]
+    def speeds(self) -> Floats:
+        """Return the quanta a second that π pulses take from each level, with a row an order."""
+        rows = []
+        for order in self.tone.orders:
+            rabi = self.couplings(order)
+            quanta = self.tone.usable_quanta(order)
+            # A π pulse and its repump take the time π/rabi + pulse_overhead.
+            rows.append(quanta * rabi / (math.pi + rabi * self.tone.pulse_overhead))
+        return np.array(rows)
 
+    def pi_pulses(self, count: int, pace: float) -> SidebandTrain:
+        """Return `count` π pulses that follow an ion down the levels to the ground state.
 
-def pulsed_speeds(ladder: Ladder) -> Floats:
-    """Return the quanta a second that π pulses take from each level, by order."""
-    tone, rows = ladder.tone, []
-    for order in tone.orders:
-        rate = ladder.couplings(order)
-        rows.append(tone.gain(order) * rate / (math.pi + rate * tone.overhead))
-    return np.array(rows)
+        Each is on the sideband that is quickest for its level. It is expected to bring the ion down
+        by `pace` times its order.
+        """
+        quickest_orders = np.argmax(self.speeds(), axis=0) + 1
+        couplings = {order: self.couplings(order) for order in self.tone.orders}
+        areas, orders = [], []
+        # The train is built backwards, from its last pulse, which empties n = 1.
+        height = 1.0
+        for from_end in range(1, count + 1):
+            level = min(round(height), len(quickest_orders) - 1)
+            order = int(quickest_orders[level])
+            pi_area = math.pi / (couplings[order][level] * self.tone.time_per_radian(order))
+            areas.append(min(pi_area, _LONGEST_AREA))
+            orders.append(order)
+            height += pace * order * min(from_end / _LINGERING_PULSES, 1)
+        return SidebandTrain(np.array(areas[::-1]), orders[::-1])
 
+    def _moved_shares(self, times: Floats, orders: list[int]) -> tuple[Floats, Floats]:
+        """Return the share of each level that each pulse moves, and its derivative by log time.
 
-def walk(ladder: Ladder, count: int, pace: float) -> tuple[Floats, list[int]]:
-    """Return the areas and orders of π pulses that follow an ion down to the ground state.
+        Both have the shape (pulses, levels).
+        """
+        tone, stride = self.tone, self._stride
+        shares, by_log_time = np.empty((2, len(times), len(self.start)))
+        for order in set(orders):
+            pulses = np.equal(orders, order)
+            time = times[pulses, None]
+            rabi_squared = self.couplings(order) ** 2
+            rabi_squared[:order] = 0
+            detuning_squared = tone.squared_detunings(stride * len(self.start), order)[::stride]
+            flop_squared = rabi_squared + detuning_squared
+            angles = time * np.sqrt(flop_squared)
+            # Without dephasing, these are the cosine and the sine of the angles.
+            cos, sin, _ = damped_rotation(angles, time * tone.decoherence(order))
+            # A detuned flop swings about a mean below ½. The smallest float keeps 0/0 at 0.
+            mean = (1 - 2 * tone.missed_share) / 2 * rabi_squared
+            mean /= np.maximum(flop_squared, sys.float_info.min)
+            # The coupling varies from shot to shot, which washes out the swing.
+            angle_variance = (tone.coupling_spread * angles) ** 2
+            swing = mean * np.exp(-angle_variance / 2)
+            shares[pulses] = mean - swing * cos
+            by_log_time[pulses] = swing * (angles * sin + angle_variance * cos)
+        return shares, by_log_time
 
-    Each is on the quickest sideband, and expects `pace` times the descent that it could give.
-    """
-    tone, best = ladder.tone, np.argmax(pulsed_speeds(ladder), axis=0) + 1
-    level, orders, areas = 1.0, [], []
-    couplings = {order: ladder.couplings(order) for order in tone.orders}
-    for index in range(count):
-        row = min(round(level), len(best) - 1)
-        orders.append(order := int(best[row]))
-        areas.append(min(math.pi / (couplings[order][row] * tone.pulse_time(order)), _LONGEST_AREA))
-        level += pace * order * min((index + 1) / 4, 1)
-    return np.array(areas[::-1]), orders[::-1]
+    def _after_pulse(self, populations: Floats, shares: Floats, order: int, time: float) -> Floats:
+        """Return the populations after a pulse that moves these `shares`, and its repump."""
+        moved = populations * shares
+        after = populations - moved + kicked(np.roll(moved, -order), self.tone.recoil)
+        return kicked(after, self._heating(time))
+
+    def _heating(self, time: float) -> float:
+        """Return the quanta that heating adds during a pulse of so many seconds and its repump."""
+        return self.tone.heating_rate * (time + self.tone.pulse_overhead)
