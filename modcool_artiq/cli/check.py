@@ -110,7 +110,7 @@ def _judge_wiring(database: LabDatabase, folder: Path) -> _Judgement:
         calibration = values.calibration
         judgement.calibration_source = values.source
     except ModcoolError as error:  # That is no fault of the database, which is judged without them.
-        judgement.warnings.append(f"the stored values were not tried, because {error}")
+        judgement.warnings.append(f"the stored values were not tried: {error}")
         calibration = Calibration().replace(**crate.wiring.calibration)
         judgement.calibration_source = "the modcool entry and modcool's defaults"
     judgement.errors += _errors_of_trial_sequence(crate, calibration)

@@ -90,7 +90,7 @@ def _database_or_template(folder: Path) -> tuple[LabDatabase, list[str]]:
     except PermissionError:
         return template_database(), []  # Opening the stores will explain this.
     except InputError as error:
-        return template_database(), [f"The folder's own defaults are not shown, because {error}."]
+        return template_database(), [f"The folder's own defaults are not shown: {error}."]
     return database, []
 
 

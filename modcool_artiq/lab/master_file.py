@@ -22,16 +22,12 @@ _PYON_1_WORDS = {"(null,": None, "(true,": True, "(false,": False}
 _PYON_1_NUMPY_NUMBER = re.compile(r'\(npscalar\("(?P<dtype>.*?)", b"(?P<encoded>.*?)"\)')
 
 
-class LmdbMissingError(InputError):
-    """A master's file cannot be read, since the package `lmdb` is not installed."""
-
-
 def read_master_file(file: Path) -> dict[str, object]:
     """Return the calibration's datasets as the master last saved them, which it does every 30 s."""
     try:
         import lmdb
     except ImportError:
-        raise LmdbMissingError(
+        raise InputError(
             f"{file} is a master's: read it in ARTIQ's environment, or install the package lmdb"
         ) from None
     try:

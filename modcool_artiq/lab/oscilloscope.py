@@ -31,7 +31,7 @@ _ADDRESSES_PER_CHANNEL = 256
 _PICOSECONDS_PER_SECOND = 1e12
 
 
-class _Change(NamedTuple):
+class _SignalChange(NamedTuple):
     """A signal takes a value, at a time on the crate's clock."""
 
     signal: str
@@ -144,20 +144,20 @@ def dead_times_mu(segments: Iterable[Segment]) -> list[int]:
     return gaps_mu
 
 
-def _light_changes(segments: Iterable[Segment]) -> Iterator[_Change]:
+def _light_changes(segments: Iterable[Segment]) -> Iterator[_SignalChange]:
     """Yield the state of every beam at the start of each stretch of constant light."""
     for start_mu, _, light in segments:
         for beam in _BEAMS_OTHER_THAN_729:
-            yield _Change(beam, start_mu, getattr(light, beam))
+            yield _SignalChange(beam, start_mu, getattr(light, beam))
         for beam in TONES:  # A tone is off, unless the loop below says otherwise.
-            yield _Change(beam, start_mu, 0.0)
+            yield _SignalChange(beam, start_mu, 0.0)
         for tone in light.tones:
-            yield _Change(tone.channel, start_mu, tone.level)
-            yield _Change(f"{tone.channel}_offset", start_mu, tone.frequency)
-            yield _Change(f"{tone.channel}_phase", start_mu, tone.phase % 1)
+            yield _SignalChange(tone.channel, start_mu, tone.level)
+            yield _SignalChange(f"{tone.channel}_offset", start_mu, tone.frequency)
+            yield _SignalChange(f"{tone.channel}_phase", start_mu, tone.phase % 1)
 
 
-def _line_changes(events: Iterable[Event], topology: Topology) -> Iterator[_Change]:
+def _line_changes(events: Iterable[Event], topology: Topology) -> Iterator[_SignalChange]:
     """Yield what each RTIO event does to its line.
 
     An SPI bus is shown as high from the event that configures a transfer to that transfer's end.
@@ -171,17 +171,17 @@ def _line_changes(events: Iterable[Event], topology: Topology) -> Iterator[_Chan
         if is_spi_bus and address == protocol.SPI_CONFIG:
             length, divider, *_ = protocol.spi_setting(data)
             transfer_lengths_mu[channel] = protocol.transfer_mu(length, divider)
-            yield _Change(name, time_mu, 1)
+            yield _SignalChange(name, time_mu, 1)
         elif is_spi_bus:
-            yield _Change(name, time_mu + transfer_lengths_mu[channel], 0)
+            yield _SignalChange(name, time_mu + transfer_lengths_mu[channel], 0)
         elif channel in topology.counters or address >= SENSITIVITY:
-            yield _Change(name, time_mu, data & COUNT_RISING)
+            yield _SignalChange(name, time_mu, data & COUNT_RISING)
         else:  # It is a TTL output, whose level is the lowest bit.
-            yield _Change(name, time_mu, data & 1)
+            yield _SignalChange(name, time_mu, data & 1)
 
 
 def _traces(
-    changes: Iterable[_Change], start_mu: int, initial_values: Mapping[str, int]
+    changes: Iterable[_SignalChange], start_mu: int, initial_values: Mapping[str, int]
 ) -> dict[str, Trace]:
     """Sort changes into a trace for each signal. Of several at one time, the last counts."""
     values_by_time: dict[str, dict[int, float]] = {}

@@ -9,7 +9,7 @@ from modcool_artiq.emulator.data_sheet import known_values
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.lab.emulated_database import DeviceEntries, read_only_store
-from modcool_artiq.lab.stored_values import Source, StoredValues
+from modcool_artiq.lab.stored_values import StoredValues, ValueSource
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.upkeep import UPKEEP
@@ -25,7 +25,7 @@ _DIGITS = 7
 def rehearsal_warnings(stored: StoredValues, device_db: DeviceEntries) -> list[str]:
     """Return the warnings for offline runs with these stored values, on this emulated database."""
     if stored.master_unread:
-        return [f"The master's calibration is not used, because {stored.master_unread}."]
+        return [f"The master's calibration is not used: {stored.master_unread}."]
     if not stored.master or DEVICE not in device_db:
         return []
     warnings = []
@@ -49,7 +49,8 @@ def _replaced_by_master(stored: StoredValues) -> list[str]:
     return [
         name
         for name in QUANTITIES
-        if stored.is_stored_offline(name) and stored.source_of(name) is not Source.OFFLINE_REHEARSAL
+        if stored.is_stored_offline(name)
+        and stored.source_of(name) is not ValueSource.OFFLINE_REHEARSAL
     ]
 
 

@@ -26,7 +26,7 @@ from modcool_artiq.calibration.store import (
 )
 from modcool_artiq.errors import InputError
 from modcool_artiq.lab.folder import Folder
-from modcool_artiq.lab.master_file import MASTER_FILE_NAME, LmdbMissingError, read_master_file
+from modcool_artiq.lab.master_file import MASTER_FILE_NAME, read_master_file
 from modcool_artiq.model.calibration import QUANTITIES
 
 # The offline clock follows the emulated timeline, and an edit in the dashboard has no time at all.
@@ -36,7 +36,7 @@ _FINGERPRINT_PREFIX = f"{EMULATED_NAMESPACE}.replaces."
 _NO_FINGERPRINT = ""
 
 
-class Source(enum.StrEnum):
+class ValueSource(enum.StrEnum):
     """Where a value in force comes from."""
 
     APPARATUS = "apparatus"  # The master stored it for the real apparatus.
@@ -47,7 +47,7 @@ class Source(enum.StrEnum):
     DEFAULT = "default"  # Nobody gave it, so it is this package's.
 
 
-_NAMESPACES = {Source.APPARATUS: NAMESPACE, Source.MASTER_REHEARSAL: EMULATED_NAMESPACE}
+_NAMESPACES = {ValueSource.APPARATUS: NAMESPACE, ValueSource.MASTER_REHEARSAL: EMULATED_NAMESPACE}
 
 
 class _DatasetsInMemory(dict[str, object]):
@@ -81,31 +81,31 @@ class StoredValues(Mapping[str, object]):
         self.master_file = folder.path / MASTER_FILE_NAME
         self.master: Mapping[str, object] = {}
         # The reason why the master's file is there but has not been read.
-        self.master_unread: LmdbMissingError | None = None
+        self.master_unread: InputError | None = None
         if self.master_file.exists():
             try:
                 self.master = read_master_file(self.master_file)
-            except LmdbMissingError as error:
+            except InputError as error:
                 self.master_unread = error
         self._clock_lead = folder.birth + folder.age - time.time()
         # For each value that the master has, the one of its namespaces that had it last.
-        self._master_sources: dict[str, Source] = {}
+        self._master_sources: dict[str, ValueSource] = {}
         for name in QUANTITIES:
             if source := self._newest_in_master(name):
                 self._master_sources[name] = source
 
     # The rule.
 
-    def source_of(self, name: str) -> Source | None:
+    def source_of(self, name: str) -> ValueSource | None:
         """Return which store has the emulator's value of this name, or None if neither has."""
         in_master = self._master_sources.get(name)
         if not self.is_stored_offline(name):
             return in_master
         if in_master is not None and self._master_stored_last(name, in_master):
             return in_master
-        return Source.OFFLINE_REHEARSAL
+        return ValueSource.OFFLINE_REHEARSAL
 
-    def _newest_in_master(self, name: str) -> Source | None:
+    def _newest_in_master(self, name: str) -> ValueSource | None:
         """Return which of the master's two namespaces stored a value last, if either has it."""
         times = {}
         for source, namespace in _NAMESPACES.items():
@@ -115,10 +115,10 @@ class StoredValues(Mapping[str, object]):
         if times:
             return max(times, key=times.__getitem__)
         if any(key in self.master for key in dataset_keys(EMULATED_NAMESPACE, name)):
-            return Source.MASTER_REHEARSAL  # A measurement failed, and left only its verdict.
+            return ValueSource.MASTER_REHEARSAL  # A measurement failed, and left only its verdict.
         return None
 
-    def _master_stored_last(self, name: str, in_master: Source) -> bool:
+    def _master_stored_last(self, name: str, in_master: ValueSource) -> bool:
         """Tell whether the master has changed a value since an offline run last did."""
         noted = self.folder.datasets.get(_FINGERPRINT_PREFIX + name)
         if noted is not None:
@@ -154,7 +154,7 @@ class StoredValues(Mapping[str, object]):
         return {
             name: value
             for name, value in store.in_force().items()
-            if self._master_sources.get(name) is Source.APPARATUS and store.is_stored(name)
+            if self._master_sources.get(name) is ValueSource.APPARATUS and store.is_stored(name)
         }
 
     # The datasets.
@@ -195,7 +195,10 @@ class StoredValues(Mapping[str, object]):
         self.folder.forget(key)
 
     def _comes_from_master(self, name: str) -> bool:
-        return name in self._master_sources and self.source_of(name) is not Source.OFFLINE_REHEARSAL
+        return (
+            name in self._master_sources
+            and self.source_of(name) is not ValueSource.OFFLINE_REHEARSAL
+        )
 
     def _copy_from_master(self, name: str) -> dict[str, object]:
         """Return the master's datasets of one value, as datasets of the offline emulator."""
@@ -205,6 +208,6 @@ class StoredValues(Mapping[str, object]):
         masters_store = Store(ReadOnlyDatasets(self.master), _NAMESPACES[source], {})
         store = Store(datasets, EMULATED_NAMESPACE, {})
         store.copy_from(masters_store, name, self._clock_lead)
-        if source is Source.APPARATUS:
+        if source is ValueSource.APPARATUS:
             store.doubt(name, HealthState.UNCHECKED, "from the real apparatus")
         return datasets

@@ -27,7 +27,7 @@ from modcool_artiq.lab.emulated_database import (
 from modcool_artiq.lab.folder import FILE_NAME, Folder
 from modcool_artiq.lab.master_file import read_master_file
 from modcool_artiq.lab.rehearsal_warnings import rehearsal_warnings
-from modcool_artiq.lab.stored_values import Source, StoredValues
+from modcool_artiq.lab.stored_values import StoredValues, ValueSource
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 
 
@@ -36,7 +36,7 @@ class UndeclaredValue(NamedTuple):
 
     name: str
     value: object
-    source: Source
+    source: ValueSource
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class ValuesInForce:
     """
 
     store: Store
-    sources: Mapping[str, Source]
-    labels: Mapping[Source, str]
+    sources: Mapping[str, ValueSource]
+    labels: Mapping[ValueSource, str]
     file: Path
     now: float
     undeclared: list[UndeclaredValue]
@@ -70,7 +70,7 @@ class ValuesInForce:
     def source(self) -> str:
         """Where the values came from, such as "12 from dataset_db.mdb (real apparatus), ..."."""
         counts = collections.Counter(self.sources.values())
-        parts = [f"{counts[each]} from {self.labels[each]}" for each in Source if counts[each]]
+        parts = [f"{counts[each]} from {self.labels[each]}" for each in ValueSource if counts[each]]
         return ", ".join(parts)
 
 
@@ -101,7 +101,7 @@ def values_of_apparatus(stored: StoredValues, database: LabDatabase) -> ValuesIn
     if stored.master_unread:
         raise stored.master_unread
     warnings = []
-    rehearsals = (Source.MASTER_REHEARSAL, Source.OFFLINE_REHEARSAL)
+    rehearsals = (ValueSource.MASTER_REHEARSAL, ValueSource.OFFLINE_REHEARSAL)
     if rehearsed := [name for name in QUANTITIES if stored.source_of(name) in rehearsals]:
         warnings.append(
             "These are the real apparatus's values. Rehearsals have their own for "
@@ -120,7 +120,7 @@ def values_of_emulator(
         if source := stored.source_of(name):
             stored_sources[name] = source
     file = stored.folder.file
-    if stored_sources and Source.OFFLINE_REHEARSAL not in stored_sources.values():
+    if stored_sources and ValueSource.OFFLINE_REHEARSAL not in stored_sources.values():
         file = stored.master_file
     return ValuesInForce(
         store=store,
@@ -129,9 +129,9 @@ def values_of_emulator(
         file=file,
         now=now,
         undeclared=[
-            *_undeclared(stored.master, NAMESPACE, Source.APPARATUS),
-            *_undeclared(stored.master, EMULATED_NAMESPACE, Source.MASTER_REHEARSAL),
-            *_undeclared(stored.folder.datasets, EMULATED_NAMESPACE, Source.OFFLINE_REHEARSAL),
+            *_undeclared(stored.master, NAMESPACE, ValueSource.APPARATUS),
+            *_undeclared(stored.master, EMULATED_NAMESPACE, ValueSource.MASTER_REHEARSAL),
+            *_undeclared(stored.folder.datasets, EMULATED_NAMESPACE, ValueSource.OFFLINE_REHEARSAL),
         ],
         warnings=tuple(rehearsal_warnings(stored, device_db)),
     )
@@ -156,10 +156,10 @@ def _values_of_master(
 ) -> ValuesInForce:
     """Return the values in one namespace of a master's `datasets`, which were read from `file`."""
     if namespace == NAMESPACE:
-        source = Source.APPARATUS
+        source = ValueSource.APPARATUS
         device_db = hardware_of(database.entries)
     else:
-        source = Source.MASTER_REHEARSAL
+        source = ValueSource.MASTER_REHEARSAL
         device_db = emulate_database(database, real_values={})
     store = read_only_store(datasets, namespace, device_db)
     return ValuesInForce(
@@ -174,8 +174,8 @@ def _values_of_master(
 
 
 def _sources(
-    store: Store, stored_sources: Mapping[str, Source], database: LabDatabase
-) -> dict[str, Source]:
+    store: Store, stored_sources: Mapping[str, ValueSource], database: LabDatabase
+) -> dict[str, ValueSource]:
     """Return the source of every value. `stored_sources` has it for those that are stored."""
     in_database = read_only_store({}, NAMESPACE, hardware_of(database.entries)).defaults
     sources = {}
@@ -183,16 +183,16 @@ def _sources(
         if name in stored_sources and store.is_stored(name):
             sources[name] = stored_sources[name]
         elif name not in store.defaults:
-            sources[name] = Source.DEFAULT
+            sources[name] = ValueSource.DEFAULT
         elif store.defaults[name] == in_database.get(name):
-            sources[name] = Source.DEVICE_DB
+            sources[name] = ValueSource.DEVICE_DB
         else:
-            sources[name] = Source.DATA_SHEET
+            sources[name] = ValueSource.DATA_SHEET
     return sources
 
 
 def _undeclared(
-    datasets: Mapping[str, object], namespace: str, source: Source
+    datasets: Mapping[str, object], namespace: str, source: ValueSource
 ) -> list[UndeclaredValue]:
     """Return the values of a namespace that neither we nor a loaded extension have declared."""
     prefix = f"{namespace}.calibration."
@@ -206,7 +206,7 @@ def _undeclared(
 
 def _labels(
     master_file: Path, database: LabDatabase, device_db: DeviceEntries
-) -> dict[Source, str]:
+) -> dict[ValueSource, str]:
     """Return the words by which each source is shown."""
     if database.is_template:
         database_name = "the example device_db.py"
@@ -216,10 +216,10 @@ def _labels(
         database_name = database.file.name
     ion_name = emulation_of(device_db).get("name", "emulated")
     return {
-        Source.APPARATUS: f"{master_file.name} (real apparatus)",
-        Source.MASTER_REHEARSAL: f"{master_file.name} (rehearsal)",
-        Source.OFFLINE_REHEARSAL: f"{FILE_NAME} (rehearsal)",
-        Source.DEVICE_DB: database_name,
-        Source.DATA_SHEET: f"the {ion_name} ion's data sheet",
-        Source.DEFAULT: "modcool's defaults",
+        ValueSource.APPARATUS: f"{master_file.name} (real apparatus)",
+        ValueSource.MASTER_REHEARSAL: f"{master_file.name} (rehearsal)",
+        ValueSource.OFFLINE_REHEARSAL: f"{FILE_NAME} (rehearsal)",
+        ValueSource.DEVICE_DB: database_name,
+        ValueSource.DATA_SHEET: f"the {ion_name} ion's data sheet",
+        ValueSource.DEFAULT: "modcool's defaults",
     }

@@ -193,7 +193,7 @@ def test_without_lmdb_the_masters_file_is_not_passed_over_in_silence(modcool, mo
 
 
 @pytest.mark.artiq
-def test_a_real_masters_file_is_used_and_left_untouched(modcool_json, tmp_path):
+def test_a_real_masters_file_is_used_and_left_untouched(modcool_json, tmp_path, capsys):
     def files():
         found = tmp_path.glob("dataset_db*")
         return {file.name: (file.read_bytes(), file.stat().st_mtime_ns) for file in found}
@@ -215,8 +215,13 @@ def test_a_real_masters_file_is_used_and_left_untouched(modcool_json, tmp_path):
         master.restart()  # This saves the datasets.
         use_the_folder()
         assert master.dataset("modcool.calibration.eta") == 0.0625
+    capsys.readouterr()  # The master's log is no command's output.
     (tmp_path / "dataset_db.mdb-lock").unlink()
     use_the_folder()
     alone = modcool_json("status", "--dataset-db", "dataset_db.mdb", "--emulated")
     assert listed(alone, "threshold") == (threshold, "master_rehearsal")
     assert listed(alone, "eta")[1] == "device_db"
+
+    (tmp_path / "dataset_db.mdb").write_text("This is no database.")
+    (warning,) = Lab().values_in_force.warnings
+    assert "The master's calibration is not used" in warning
