@@ -106,10 +106,9 @@ def _take_echoes(
         step.scan(name, axis, area_ratios, shots, functools.partial(probe, phase=phase))
         for name, phase in phases.items()
     ]
-    detection = step.session.detection
     step.take(*scans)
     angle = math.tau * turns * lengthening
-    fits = fit_carrier_echo(scans, angle, step.coupling_spread_prior, detection)
+    fits = fit_carrier_echo(scans, angle, step.coupling_spread_prior, step.session.detection)
     return step.with_fits(scans, fits)
 
 
