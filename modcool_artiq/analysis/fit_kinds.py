@@ -1,170 +1,180 @@
-"""The kinds of fit that a file can be given: how each is read, and its settings."""
+"""The kinds of fit that `modcool fit` offers: the data that each takes, and its settings."""
 
-import dataclasses
-import math
+import enum
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from modcool_artiq.analysis.fits.likelihood import Detection, Fit
-from modcool_artiq.analysis.fits.motion import thermal_flop, thermometry
-from modcool_artiq.analysis.fits.motion.heating import fit_heating_rate
-from modcool_artiq.analysis.fits.motion.readout import Coupling
-from modcool_artiq.analysis.fits.motion.sideband_ratio import fit_sideband_ratio
-from modcool_artiq.analysis.fits.motion.unknown_state import fit_state, fit_thermal_state
-from modcool_artiq.analysis.fits.spin import histogram, rabi, resonance
+from modcool_artiq.analysis import fit_settings, fitters
+from modcool_artiq.analysis.fit_settings import FitSetting, SettingValue, SettingValues
+from modcool_artiq.analysis.fits.likelihood import Fit
+from modcool_artiq.analysis.readers.lab_file import LabFile
 from modcool_artiq.analysis.readers.motion_columns import read_heating, read_pairs
 from modcool_artiq.analysis.readers.photon_columns import read_histogram
 from modcool_artiq.analysis.readers.scan_columns import read_scan
-from modcool_artiq.analysis.readers.selection import Selection
-from modcool_artiq.analysis.scan import SHOTS, UNKNOWN, Heating, Pairs, Points
-from modcool_artiq.errors import InputError, unknown
+from modcool_artiq.analysis.scan import FitData, Purpose
+from modcool_artiq.errors import unknown
 
-HISTOGRAM, RATIO, HEATING = "histogram", "ratio", "heating"
-DETECTION = {"bright_error": 0.0, "dark_error": 0.0}
-_COUPLING = dataclasses.asdict(Coupling())
-_FLOP = {"sideband": "blue", "eta": _COUPLING["eta"], "rabi_frequency": None, "contrast": None}
-_LEVELS, _HEIGHTS = ("start", "middle", "baseline"), ("contrast",)
 
+class DataForm(enum.Enum):
+    """What a fit is made to. The comments name the class that holds such data."""
+
+    SCAN = enum.auto()  # Points
+    SIDEBAND_PAIRS = enum.auto()  # Pairs
+    HEATING = enum.auto()  # Heating
+    HISTOGRAM = enum.auto()  # PhotonHistogram
+
+
+# The fields of `DataOptions` that each form of data heeds.
 _ROWS = ("sheet", "block", "rows", "where")
-_AXIS = ("x", "x_unit", "range")
+_X = ("x", "x_unit", "range")
 _SHOTS = ("shots", "shots_from", "dark")
 _PHOTONS = ("counts", "occurrences")
 _OUTCOMES = ("probability", "percent", "bright", "value", "error", "threshold", "shots_axis")
+DATA_OPTIONS = {
+    DataForm.SCAN: (*_ROWS, *_X, *_SHOTS, *_PHOTONS, *_OUTCOMES),
+    DataForm.SIDEBAND_PAIRS: (*_ROWS, *_SHOTS, "red", "blue"),
+    DataForm.HEATING: (*_ROWS, *_X, "value", "error"),
+    DataForm.HISTOGRAM: (*_ROWS, *_PHOTONS),
+}
+
+
+class IdleSettings(NamedTuple):
+    """Settings that have no effect on the chosen model, and that model in words."""
+
+    settings: tuple[FitSetting, ...] = ()
+    model: str = ""
+
+
+def _none_idle(values: SettingValues) -> IdleSettings:
+    return IdleSettings()
 
 
 @dataclass(frozen=True)
-class Kind:
-    """How a fit reads a lab's file, and its `settings` with their defaults.
+class FitKind:
+    """One kind of fit. Its `fitter` takes the data, and each of the `settings` as a keyword.
 
-    Settings and `choices` are named as the options of `modcool fit`. A scan's x is in `unit`.
+    A scan's x is in the SI unit `x_unit`. Of the scans in one of our runs, those with one of the
+    `purposes` suit this kind, and one with the `preferred_purpose` is taken by default.
+
+    `idle_settings` says, given the values of all settings, which of them have no effect.
+    `value_units` are the units of a lab's fitted values. Ours follow from their names.
     """
 
-    read: Callable[[Selection], Any]
+    name: str
     fitter: Callable[..., Fit]
-    choices: tuple[str, ...]
-    own_settings: Mapping[str, Any]
-    models: tuple[str, ...] = ()
-    unit: str | None = None
+    settings: tuple[FitSetting, ...]
+    _: KW_ONLY
+    form: DataForm = DataForm.SCAN
+    x_unit: str = ""
+    purposes: frozenset[Purpose] = frozenset(Purpose)
+    preferred_purpose: Purpose | None = None
+    idle_settings: Callable[[SettingValues], IdleSettings] = _none_idle
+    value_units: Mapping[str, str] | None = None
 
     @property
-    def defaults(self) -> dict[str, Any]:
-        """Every setting. The first of the `models` is the default."""
-        return ({"model": self.models[0]} if self.models else {}) | dict(self.own_settings)
+    def defaults(self) -> dict[str, SettingValue]:
+        """Each setting's default, by its name."""
+        return {setting.name: setting.default for setting in self.settings}
 
-    def fit(self, data: Any, settings: Mapping[str, Any]) -> Fit:
-        """Fit what `read` gave, with a value for each of `defaults`."""
-        if self.models and settings["model"] not in self.models:
-            raise unknown("model", settings["model"], self.models)
-        return self.fitter(data, **settings)
+    def read(self, file: LabFile) -> FitData:
+        """Return the data for this fit from a lab's own file."""
+        if self.form is DataForm.SIDEBAND_PAIRS:
+            return read_pairs(file)
+        if self.form is DataForm.HEATING:
+            return read_heating(file)
+        if self.form is DataForm.HISTOGRAM:
+            return read_histogram(file)
+        return read_scan(file, self.x_unit)
 
-
-def _detection(points: Points, settings: dict[str, Any]) -> Detection:
-    bright_error, dark_error = (settings.pop(name) for name in DETECTION)
-    if points.signal and (bright_error or dark_error or settings.get("contrast")):
-        raise InputError(f"{points.signal} is no probability, so it takes no errors or contrast")
-    return Detection(bright_error, dark_error, points.noise != SHOTS)
-
-
-def _fit_scan(fitter: Callable[..., Fit], starts_bright: bool, points: Points, **given: Any) -> Fit:
-    detection = _detection(points, given)
-    if points.signal and (fitter is _fit_thermometry or given.get("sideband") == "red"):
-        raise InputError(f"this fit needs probabilities, and {points.signal} has unknown levels")
-    if starts_bright and _starts_dark(points):
-        reason = "no signal: the ion is dark before any pulse; add --dark if the data count "
-        fit = fitter([], [], [], detection=detection, **given)
-        return Fit.failed(reason + "dark or excited ions", fit.values)
-    if points.signal and fitter is resonance.fit_resonance:
-        # A dark ion gives no light. A signal that goes below 0 has had a background taken off.
-        least = (points.bright / points.shots).min(initial=math.inf)
-        given["dark_level"] = min(-points.zero / points.full, least)
-    fit = fitter(points.x, points.bright, points.shots, detection=detection, **given)
-    if points.noise == UNKNOWN:
-        notes = tuple(note for note in fit.notes if detection.noise not in note)
-        fit = dataclasses.replace(fit, goodness=math.nan, scatter=math.nan, notes=notes)
-    if not fit.ok and points.x.size > 3 and not points.bright[-2:].any() and not points.signal:
-        hint = "the scan ends in zeros: if the ion was lost or the scan stopped, choose by --range"
-        fit = dataclasses.replace(fit, notes=(*fit.notes, hint))
-    return _in_own_units(fit, points)
+    def fit(self, data: FitData, values: SettingValues) -> Fit:
+        """Fit the data, with one of the `values` for each setting."""
+        for setting in self.settings:
+            if setting.choices and values[setting.name] not in setting.choices:
+                raise unknown(setting.name, values[setting.name], setting.choices)
+        return self.fitter(data, **values)
 
 
-def _starts_dark(points: Points) -> bool:
-    """Whether the scan is surely more dark than bright where it has hardly begun."""
-    x, _, _, high = points.probabilities()
-    size, dark = np.abs(x), 0.4 if points.signal else 0.3
-    return bool(x.size and size.min() <= size.max() / x.size / 2 and high[size.argmin()] < dark)
+def _idle_in_thermometry(values: SettingValues) -> IdleSettings:
+    if values["model"] == "gaussian":
+        return IdleSettings(fit_settings.COUPLING, "the gaussian model; add --model full")
+    return IdleSettings()
 
 
-def _in_own_units(fit: Fit, points: Points) -> Fit:
-    """Return the levels and heights of a signal that is no probability in its own units."""
-    values, errors, intervals = dict(fit.values), dict(fit.errors), dict(fit.intervals)
-    for name in values.keys() & {*_LEVELS, *_HEIGHTS}:
-        zero, (low, high) = points.zero * (name in _LEVELS), intervals[name]
-        values[name], errors[name] = zero + points.full * values[name], points.full * errors[name]
-        intervals[name] = zero + points.full * low, zero + points.full * high
-    return dataclasses.replace(fit, values=values, errors=errors, intervals=intervals)
+def _idle_in_resonance(values: SettingValues) -> IdleSettings:
+    if values["pulse_time"] is not None:
+        return IdleSettings((fit_settings.LINE_MODEL,), "the line of a square pulse")
+    return IdleSettings()
 
 
-def _fit_thermometry(*scan: Any, model: str, tail: bool, detection: Detection, **modes: Any) -> Fit:
-    return thermometry.fit_thermometry(
-        *scan, model=model, tail=tail, detection=detection, coupling=Coupling(**modes)
-    )
+_FLOP_SETTINGS = (
+    fit_settings.DECAY_MODEL,
+    fit_settings.SIDEBAND,
+    fit_settings.ETA,
+    fit_settings.RABI_FREQUENCY,
+    fit_settings.CONTRAST,
+)
+# These scans are against time, but only bound a hot tail or wait in the dark.
+_NO_FLOP = {Purpose.HOT_TAIL, Purpose.SPIN_ECHO, Purpose.HEATING_RED, Purpose.HEATING_BLUE}
 
-
-def _fit_rabi(*scan: Any, dead_time: float | None, **settings: Any) -> Fit:
-    fit = rabi.fit_rabi(*scan, dead_time=dead_time, **settings)
-    if not fit.ok or dead_time is not None or "dead_time" in fit.values:
-        return fit
-    note = "no dead time shows in the pulses, so it is taken to be 0 (--dead-time)"
-    return dataclasses.replace(fit, notes=(*fit.notes, note))
-
-
-def _fit_ratio(pairs: Pairs, **settings: Any) -> Fit:
-    detection = _detection(pairs.red, settings)
-    counts = (part for points in pairs for part in (points.bright, points.shots))
-    fit = fit_sideband_ratio(*counts, detection=detection)
-    notes = ["nbar holds for a thermal state"] * fit.ok
-    if fit.ok and not detection.bright_error:
-        notes.append(
-            "every dark shot is put down to a sideband; give any background by --bright-error"
-        )
-    if "swapped" in fit.reason:
-        notes.append("add --dark if the data count dark or excited ions")
-    return dataclasses.replace(fit, notes=(*fit.notes, *notes))
-
-
-def _fit_heating(data: Heating) -> Fit:
-    return fit_heating_rate(*data)
-
-
-def _fit_histogram(tally: tuple[np.ndarray, np.ndarray], model: str) -> Fit:
-    return histogram.fit_histogram(*tally, model=model, profiled=None)
-
-
-def _scan_kind(
-    fitter: Callable[..., Fit],
-    unit: str,
-    models: tuple[str, ...],
-    settings: Mapping[str, Any],
-    starts_bright: bool = False,
-) -> Kind:
-    read, fit = partial(read_scan, unit=unit), partial(_fit_scan, fitter, starts_bright)
-    choices = (*_ROWS, *_AXIS, *_SHOTS, *_PHOTONS, *_OUTCOMES)
-    return Kind(read, fit, choices, {**settings, **DETECTION}, models, unit)
-
-
-KINDS = {
-    "thermometry": _scan_kind(
-        _fit_thermometry, "", thermometry.MODELS, {"tail": False, **_COUPLING}, True
+BUILT_IN_KINDS = (
+    FitKind(
+        "thermometry",
+        fitters.thermometry,
+        (
+            fit_settings.THERMOMETRY_MODEL,
+            fit_settings.TAIL,
+            *fit_settings.COUPLING,
+            *fit_settings.DETECTION_ERRORS,
+        ),
+        purposes=frozenset({Purpose.THERMOMETRY, Purpose.DOPPLER_THERMOMETRY}),
+        preferred_purpose=Purpose.THERMOMETRY,
+        idle_settings=_idle_in_thermometry,
     ),
-    "sideband": _scan_kind(fit_state, "s", thermal_flop.DECAYS, {**_FLOP, "levels": 4}, True),
-    "thermal": _scan_kind(fit_thermal_state, "s", thermal_flop.DECAYS, _FLOP, True),
-    "rabi": _scan_kind(_fit_rabi, "s", rabi.MODELS, {"dead_time": None}),
-    "resonance": _scan_kind(resonance.fit_resonance, "Hz", resonance.MODELS, {"pulse_time": None}),
-    RATIO: Kind(read_pairs, _fit_ratio, (*_ROWS, *_SHOTS, "red", "blue"), DETECTION),
-    HEATING: Kind(read_heating, _fit_heating, (*_ROWS, *_AXIS, "value", "error"), {}),
-    HISTOGRAM: Kind(read_histogram, _fit_histogram, (*_ROWS, *_PHOTONS), {}, histogram.MODELS),
-}
+    FitKind(
+        "sideband",
+        fitters.sideband_flop,
+        (*_FLOP_SETTINGS, fit_settings.LEVELS, *fit_settings.DETECTION_ERRORS),
+        x_unit="s",
+        purposes=frozenset({Purpose.SIDEBAND_FLOP}),
+    ),
+    FitKind(
+        "thermal",
+        fitters.sideband_flop,
+        (*_FLOP_SETTINGS, *fit_settings.DETECTION_ERRORS),
+        x_unit="s",
+        purposes=frozenset({Purpose.SIDEBAND_FLOP}),
+    ),
+    FitKind(
+        "rabi",
+        fitters.rabi_flop,
+        (fit_settings.RABI_MODEL, fit_settings.DEAD_TIME, *fit_settings.DETECTION_ERRORS),
+        x_unit="s",
+        purposes=frozenset(Purpose) - _NO_FLOP,
+        preferred_purpose=Purpose.RABI_FLOP,
+    ),
+    FitKind(
+        "resonance",
+        fitters.resonance,
+        (fit_settings.LINE_MODEL, fit_settings.PULSE_TIME, *fit_settings.DETECTION_ERRORS),
+        x_unit="Hz",
+        idle_settings=_idle_in_resonance,
+    ),
+    FitKind(
+        "ratio",
+        fitters.sideband_ratio,
+        fit_settings.DETECTION_ERRORS,
+        form=DataForm.SIDEBAND_PAIRS,
+        purposes=frozenset({Purpose.RATIO_RED}),
+    ),
+    FitKind("heating", fitters.heating, (), form=DataForm.HEATING),
+    FitKind(
+        "histogram",
+        fitters.histogram,
+        (fit_settings.HISTOGRAM_MODEL,),
+        form=DataForm.HISTOGRAM,
+        preferred_purpose=Purpose.DETECTION,
+    ),
+)
+# Every kind by its name. `extensions.fits.add_fit` adds a lab's own.
+KINDS = {kind.name: kind for kind in BUILT_IN_KINDS}

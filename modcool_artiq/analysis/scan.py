@@ -1,18 +1,19 @@
-"""A scan's raw counts, as experiments fill them and results files hold them."""
+"""The data that fits take: a scan's photon counts, and the forms to which they are reduced."""
 
 import dataclasses
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import binomial_interval
 from modcool_artiq.errors import InputError
+from modcool_artiq.files.hdf5 import StoredValue
 
+# This stands in place of the photon count of a shot that was not taken.
 MISSING = -1
-SHOTS, STATED, UNKNOWN = "shots", "stated", "unknown"
 
 
 class Purpose(enum.Enum):
@@ -45,13 +46,35 @@ class Purpose(enum.Enum):
     OTHER = "other"
 
 
+class Noise(enum.Enum):
+    """What is known of the noise of a scan's points."""
+
+    # The shots were counted, so the noise is binomial.
+    SHOTS = "shots"
+    # The points are means with standard errors.
+    STATED = "stated"
+    # The points are means without errors. Only their scatter shows the noise.
+    UNKNOWN = "unknown"
+
+
+class BrightFractions(NamedTuple):
+    """The `fraction` of bright shots at each `x`, and the ends of its 68 % interval."""
+
+    x: np.ndarray
+    fraction: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
 @dataclass(eq=False)
 class Points:
     """How many of the `shots` at each `x` were `bright`. `x` is in the SI unit `unit`.
 
-    The `noise` of counted shots is SHOTS. Means are held as `Detection` describes, with STATED
-    errors or with UNKNOWN ones. Means that are no probabilities have the name `signal`, and are
-    `zero` + `full` × bright/shots.
+    Data that are means are held in the same form, so that one fit serves for both. A mean y ± σ
+    stands as shots = 1/(2σ)² and bright = y × shots, and `noise` says that it does.
+
+    Means that are no probabilities, such as mean photon counts, are called a signal. `signal` is
+    then their name, and they are `zero` + `full` × bright/shots.
     """
 
     name: str
@@ -60,24 +83,28 @@ class Points:
     x: np.ndarray
     bright: np.ndarray
     shots: np.ndarray
-    noise: str = SHOTS
+    noise: Noise = Noise.SHOTS
     signal: str = ""
     zero: float = 0.0
     full: float = 1.0
 
-    def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return x, the bright fraction and its 68 % interval, for the points that have shots."""
-        taken = self.shots > 0
-        bright, shots = self.bright[taken], self.shots[taken]
-        if self.noise != SHOTS:
-            error = (self.noise == STATED) * 0.5 / np.sqrt(shots)
-            return self.x[taken], bright / shots, bright / shots - error, bright / shots + error
-        return self.x[taken], bright / shots, *binomial_interval(bright, shots)
+    def probabilities(self) -> BrightFractions:
+        """Return the bright fraction and its 68 % interval, for the points that have shots."""
+        taken = self.where(self.shots > 0)
+        fraction = taken.bright / taken.shots
+        if self.noise is Noise.SHOTS:
+            low, high = binomial_interval(taken.bright, taken.shots)
+            return BrightFractions(taken.x, fraction, low, high)
+        if self.noise is Noise.STATED:
+            error = 0.5 / np.sqrt(taken.shots)
+            return BrightFractions(taken.x, fraction, fraction - error, fraction + error)
+        return BrightFractions(taken.x, fraction, fraction, fraction)
 
     def where(self, kept: np.ndarray) -> "Points":
-        """Return the points that are `kept`."""
-        parts = {name: getattr(self, name)[kept] for name in ("x", "bright", "shots")}
-        return dataclasses.replace(self, **parts)
+        """Return the points at which the boolean array `kept` is true."""
+        return dataclasses.replace(
+            self, x=self.x[kept], bright=self.bright[kept], shots=self.shots[kept]
+        )
 
 
 class Pairs(NamedTuple):
@@ -95,9 +122,23 @@ class Heating(NamedTuple):
     errors: np.ndarray | None
 
 
+class PhotonHistogram(NamedTuple):
+    """Numbers of photons in a shot, and how often each of those `counts` occurred."""
+
+    counts: np.ndarray
+    occurrences: np.ndarray
+
+
+FitData = Points | Pairs | Heating | PhotonHistogram
+
+
 @dataclass(eq=False)
 class ScanData:
-    """PMT `counts` of shape (points, shots), with MISSING for shots not taken, against `x`."""
+    """PMT `counts` of shape (points, shots), with MISSING for shots not taken, against `x`.
+
+    `x` is in the SI unit `unit`, and `label` is its name on a plot. A shot with at least
+    `threshold` photons is bright. Files of the first two releases hold no `purpose`.
+    """
 
     name: str
     label: str
@@ -129,32 +170,33 @@ class ScanData:
         """The shots at each point that reached the threshold."""
         return (self.counts >= self.threshold).sum(axis=1)
 
-    def histogram(self) -> tuple[np.ndarray, np.ndarray]:
+    def histogram(self) -> PhotonHistogram:
         """Return the counts that occurred at any point, and how often each did."""
-        return np.unique(self.counts[self.counts != MISSING], return_counts=True)
+        return PhotonHistogram(*np.unique(self.counts[self.counts != MISSING], return_counts=True))
 
     def points(self) -> Points:
         """Return the scan with its counts reduced to bright shots."""
         return Points(self.name, self.label, self.unit, self.x, self.bright, self.shots)
 
-    def probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return x, the bright fraction and its 68 % interval, for the points that have shots."""
+    def probabilities(self) -> BrightFractions:
+        """Return the bright fraction and its 68 % interval, for the points that have shots."""
         return self.points().probabilities()
 
     @classmethod
-    def from_datasets(cls, name: str, datasets: Mapping[str, Any]) -> "ScanData":
+    def from_datasets(cls, name: str, datasets: Mapping[str, StoredValue]) -> "ScanData":
         """Rebuild the scan `name` from the datasets of a run."""
-        label, unit, x, threshold, counts = (
-            datasets[f"scan.{name}.{part}"]
-            for part in ("label", "unit", "x", "threshold", "counts")
-        )
-        x, counts = np.asarray(x, float), np.asarray(counts)
-        if counts.ndim != 2 or counts.dtype.kind not in "iu" or x.shape != counts.shape[:1]:
+        label = str(datasets[f"scan.{name}.label"])
+        unit = str(datasets[f"scan.{name}.unit"])
+        x = np.asarray(datasets[f"scan.{name}.x"], float)
+        threshold = float(datasets[f"scan.{name}.threshold"])
+        counts = np.asarray(datasets[f"scan.{name}.counts"])
+        is_table_of_integers = counts.ndim == 2 and counts.dtype.kind in "iu"
+        if not is_table_of_integers or x.shape != counts.shape[:1]:
             raise InputError(f"scan {name} has {x.size} points, and counts of shape {counts.shape}")
-        if not (np.isfinite(x).all() and float(threshold) >= 0):
+        if not (np.isfinite(x).all() and threshold >= 0):
             raise InputError(f"scan {name} has values or a threshold that are not numbers")
         purpose = _stored_purpose(datasets.get(f"scan.{name}.purpose"))
-        return cls(name, str(label), str(unit), x, float(threshold), counts, purpose=purpose)
+        return cls(name, label, unit, x, threshold, counts, purpose=purpose)
 
 
 def _stored_purpose(stored: object) -> Purpose | None:

@@ -1,116 +1,198 @@
-"""The scan of one of our runs that suits a kind of fit, and the settings that the run stored."""
+"""Choose the scan of one of our runs that suits a kind of fit, and find how the run fitted it."""
 
-from typing import Any
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.analysis.fit_kinds import DETECTION, HEATING, HISTOGRAM, KINDS, RATIO
+from modcool_artiq.analysis import fit_settings
+from modcool_artiq.analysis.fit_kinds import DataForm, FitKind
+from modcool_artiq.analysis.fit_settings import FitSetting, SettingValue, SettingValues
+from modcool_artiq.analysis.fits.motion.readout import Coupling
+from modcool_artiq.analysis.old_scans import is_from_old_release, purpose_of
+from modcool_artiq.analysis.readers.data_options import DataOptions, within
 from modcool_artiq.analysis.readers.results import Results
-from modcool_artiq.analysis.readers.selection import Choice, within
-from modcool_artiq.analysis.scan import Heating, Pairs, ScanData
+from modcool_artiq.analysis.scan import FitData, Heating, Pairs, Points, Purpose, ScanData
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 from modcool_artiq.model.drive import Drive
-from modcool_artiq.model.modes import AXIAL
-
-_FLOPS = ("sideband", "thermal")
+from modcool_artiq.model.modes import AXIAL, Mode
 
 
-def _suits(kind: str, scan: ScanData) -> bool:
-    if kind == RATIO:
-        return scan.name.startswith("red") and scan.label == "Pulse length"
-    marks = {"thermometry": scan.label == "β", **dict.fromkeys(_FLOPS, "sideband" in scan.name)}
-    # These scans only bound a tail or wait in the dark, and hold no flop.
-    marks["rabi"] = not scan.name.startswith("tail_") and scan.label != "wait"
-    return kind == HISTOGRAM or (scan.unit == KINDS[kind].unit and marks.get(kind, True))
+class FitInput(NamedTuple):
+    """What a file gives to a fit: the `data`, `notes` for the user, and any `settings`.
 
+    `scan` is the name of the scan that the data come from, if the file is one of our runs.
+    """
 
-def _choose_scan(run: Results, kind: str, name: str | None) -> tuple[ScanData, list[str]]:
-    """Return the scan `name`, or else the last that suits `kind`, and the others that do."""
-    scans = {scan.name: scan for scan in run.scans}
-    suited = [scan.name for scan in scans.values() if _suits(kind, scan)]
-    if kind == RATIO:
-        suited = [red for red in suited if red.replace("red", "blue") in scans]
-    if name is None:
-        taken = [key for key in suited if scans[key].shots.any()] or suited
-        if not taken:
-            raise InputError(
-                f"there is no {kind} scan; the scans are: {', '.join(scans) or 'none'}"
-            )
-        word = "detection" if kind == HISTOGRAM else kind
-        taken = [key for key in taken if not key.startswith("tail_")] or taken
-        name = ([key for key in taken if word in key] or taken)[-1]
-    if name not in scans:
-        raise unknown("scan", name, scans)
-    if name not in suited:
-        allowed = ", ".join(suited) or "none"
-        raise InputError(f"scan {name} does not suit a {kind} fit; those that do: {allowed}")
-    return scans[name], [key for key in suited if key != name]
-
-
-def _settings(run: Results, kind: str, scan: ScanData) -> dict[str, Any]:
-    """Return the settings with which a run's own calibration would have `scan` fitted."""
-    stored = {key: value for key, value in run.group("calibration").items() if key in QUANTITIES}
-    arguments = run.group("arguments")
-    known = Calibration().replace(**stored)
-    mode = known.mode(arguments.get("mode", AXIAL))
-    settings: dict[str, Any] = {name: getattr(known, name) for name in DETECTION}
-    if kind == "thermometry":
-        others = known.modes.other_than(mode)
-        is_cooled = arguments.get("rounds") and not scan.name.startswith("round_0")
-        settings |= {
-            "model": "full" if known.lamb_dicke_orders else "gaussian",
-            "eta": mode.eta,
-            "radial_etas": tuple(other.eta for other in others),
-            "radial_ratios": tuple(other.frequency / mode.frequency for other in others),
-            "doppler_nbar": run.datasets.get("results.initial_nbar") if is_cooled else None,
-        }
-    elif kind in _FLOPS:
-        settings |= {key: arguments[key] for key in ("sideband", "levels") if key in arguments}
-        settings["eta"] = known.nonlinear_eta(mode)
-        if arguments.get("sideband") == "red":
-            settings["rabi_frequency"] = Drive(known, mode, ("red",), 1.0).sideband_frequency
-    # A calibration changes its values from scan to scan, and stores those with the scan.
-    settings |= run.group(f"scan.{scan.name}")
-    return {name: settings[name] for name in KINDS[kind].defaults if name in settings}
-
-
-def _heating(run: Results, choice: Choice) -> Heating:
-    results = run.group("results")
-    if not all(np.ndim(results.get(key, 0)) == 1 for key in ("wait", "nbar", "nbar_err")):
-        raise InputError("there is no n̄ against waiting time; HeatingRate measures that")
-    kept = within(results["wait"], choice.range, "s") if choice.range else slice(None)
-    return Heating(*(results[key][kept] for key in ("wait", "nbar", "nbar_err")))
+    data: FitData
+    notes: list[str]
+    settings: SettingValues = {}
+    scan: str | None = None
 
 
 def read_stored(
-    run: Results, kind: str, name: str | None, choice: Choice
-) -> tuple[Any, str | None, dict[str, Any], list[str]]:
-    """Return the data for a `kind` of fit, their scan's name, the stored settings, and notes."""
+    run: Results, kind: FitKind, scan_name: str | None, options: DataOptions
+) -> FitInput:
+    """Return a run's data for a `kind` of fit, with the settings that the run itself used.
+
+    Without a `scan_name`, the last scan that suits is taken.
+    """
     notes = [f"{run.title}: {run.datasets['status']}"]
-    if (mode := run.datasets.get("arguments.mode", AXIAL)) != AXIAL:
-        notes.append(f"mode: {mode}")
-    if kind == HEATING:
-        return _heating(run, choice), None, {}, notes
-    scan, others = _choose_scan(run, kind, name)
-    notes.append(f"scan: {scan.name}")
-    if others:
-        notes[-1] += f" (--scan chooses another: {', '.join(others)})"
-    if kind == HISTOGRAM:
-        return scan.histogram(), scan.name, {}, notes
-    settings = _settings(run, kind, scan)
-    if choice.threshold not in (None, scan.threshold):
-        scan.threshold = choice.threshold or scan.threshold
-        settings |= DETECTION
+    if _mode_name(run) != AXIAL:
+        notes.append(f"mode: {_mode_name(run)}")
+    if kind.form is DataForm.HEATING:
+        return FitInput(_heating(run, options), notes)
+
+    scans = run.scans
+    suited = [scan for scan in scans if _suits(kind, scan, scans)]
+    if scan_name is None:
+        scan = _default_scan(kind, suited, scans)
+    else:
+        scan = _named_scan(scan_name, kind, suited, scans)
+    others = _names([other for other in suited if other is not scan])
+    hint = f" (--scan chooses another: {others})" if others else ""
+    notes.append(f"scan: {scan.name}{hint}")
+    if kind.form is DataForm.HISTOGRAM:
+        return FitInput(scan.histogram(), notes, scan=scan.name)
+
+    stored = _stored_settings(run, scan, notes)
+    if options.threshold is not None and options.threshold != scan.threshold:
+        scan.threshold = options.threshold
+        stored |= {setting: setting.default for setting in fit_settings.DETECTION_ERRORS}
         notes.append("the stored detection errors hold for another threshold, and are not used")
     notes.append(f"threshold: {scan.threshold:g}")
+    settings = {setting.name: stored[setting] for setting in kind.settings if setting in stored}
+    if kind.form is DataForm.SIDEBAND_PAIRS:
+        blue = _blue_partners(scans)[scan]
+        return FitInput(Pairs(scan.points(), blue.points()), notes, settings, scan.name)
+    return FitInput(_chosen_points(scan, options, notes), notes, settings, scan.name)
+
+
+def _mode_name(run: Results) -> str:
+    return str(run.datasets.get("arguments.mode", AXIAL))
+
+
+def _names(scans: list[ScanData]) -> str:
+    return ", ".join(scan.name for scan in scans)
+
+
+def _suits(kind: FitKind, scan: ScanData, scans: list[ScanData]) -> bool:
+    """Whether one of a run's `scans` can be given this kind of fit."""
+    if purpose_of(scan) not in kind.purposes:
+        return False
+    if kind.form is DataForm.SIDEBAND_PAIRS:
+        return scan in _blue_partners(scans)
+    if kind.form is DataForm.SCAN:
+        return scan.unit == kind.x_unit
+    return True
+
+
+def _blue_partners(scans: list[ScanData]) -> dict[ScanData, ScanData]:
+    """Return for each red scan of a sideband ratio the blue one that was taken with it."""
+    reds = [scan for scan in scans if purpose_of(scan) is Purpose.RATIO_RED]
+    blues = [scan for scan in scans if purpose_of(scan) is Purpose.RATIO_BLUE]
+    return dict(zip(reds, blues, strict=False))
+
+
+def _default_scan(kind: FitKind, suited: list[ScanData], scans: list[ScanData]) -> ScanData:
+    """Return the last of the `suited` scans, among those that suit best."""
+    if not suited:
+        raise InputError(f"there is no {kind.name} scan; the scans are: {_names(scans) or 'none'}")
+
+    def rank(scan: ScanData) -> tuple[bool, bool, bool]:
+        """Order scans by these three things, of which the first counts most."""
+        has_shots = bool(scan.shots.any())
+        is_main_scan = purpose_of(scan) is not Purpose.HOT_TAIL
+        is_preferred = purpose_of(scan) is kind.preferred_purpose
+        return has_shots, is_main_scan, is_preferred
+
+    return max(reversed(suited), key=rank)
+
+
+def _named_scan(
+    name: str, kind: FitKind, suited: list[ScanData], scans: list[ScanData]
+) -> ScanData:
+    by_name = {scan.name: scan for scan in scans}
+    if name not in by_name:
+        raise unknown("scan", name, by_name)
+    if by_name[name] not in suited:
+        allowed = _names(suited) or "none"
+        raise InputError(f"scan {name} does not suit a {kind.name} fit; those that do: {allowed}")
+    return by_name[name]
+
+
+def _chosen_points(scan: ScanData, options: DataOptions, notes: list[str]) -> Points:
+    """Return the points within --range, and add notes on those that are left out."""
     points = scan.points()
-    if kind == RATIO:
-        blue = ScanData.from_datasets(scan.name.replace("red", "blue"), run.datasets)
-        return Pairs(points, blue.points()), scan.name, settings, notes
-    if choice.range:
-        points = points.where(within(points.x, choice.range, points.unit))
+    if options.range:
+        points = points.where(within(points.x, options.range, points.unit))
         notes.append(f"--range keeps {points.x.size} of {scan.x.size} points")
-    if empty := int((points.shots == 0).sum()):
+    empty = np.count_nonzero(points.shots == 0)
+    if empty:
         notes.append(f"{empty} of {points.x.size} points were never taken, and are left out")
-    return points, scan.name, settings, notes
+    return points
+
+
+def _heating(run: Results, options: DataOptions) -> Heating:
+    results = run.group("results")
+    if any(np.ndim(results.get(name, 0)) != 1 for name in ("wait", "nbar", "nbar_err")):
+        raise InputError("there is no n̄ against waiting time; HeatingRate measures that")
+    kept = within(results["wait"], options.range, "s") if options.range else slice(None)
+    return Heating(results["wait"][kept], results["nbar"][kept], results["nbar_err"][kept])
+
+
+def _stored_settings(
+    run: Results, scan: ScanData, notes: list[str]
+) -> dict[FitSetting, SettingValue]:
+    """Return the settings with which the run fitted `scan`."""
+    values = {name: value for name, value in run.group("calibration").items() if name in QUANTITIES}
+    calibration = Calibration().replace(**values)
+    mode = calibration.mode(_mode_name(run))
+    settings: dict[FitSetting, SettingValue] = {}
+    # The detection errors may change during a run, so each finished scan stores its own.
+    of_scan = run.group(f"scan.{scan.name}")
+    for setting in fit_settings.DETECTION_ERRORS:
+        settings[setting] = of_scan.get(setting.name, calibration.value(setting.name))
+    if purpose_of(scan) in (Purpose.THERMOMETRY, Purpose.DOPPLER_THERMOMETRY):
+        settings |= _thermometry_settings(run, scan, calibration, mode, notes)
+    elif purpose_of(scan) is Purpose.SIDEBAND_FLOP:
+        settings |= _sideband_flop_settings(run, calibration, mode)
+    return settings
+
+
+def _thermometry_settings(
+    run: Results, scan: ScanData, calibration: Calibration, mode: Mode, notes: list[str]
+) -> dict[FitSetting, SettingValue]:
+    doppler_nbar = None
+    if purpose_of(scan) is Purpose.THERMOMETRY and run.datasets.get("arguments.rounds"):
+        doppler_nbar = run.datasets.get("results.initial_nbar")
+    coupling = Coupling.of(calibration, mode, doppler_nbar)
+    if coupling.radial_nbars is not None and is_from_old_release(scan):
+        coupling = dataclasses.replace(coupling, radial_nbars=None)
+        notes.append(
+            "this run's own fit did not use the other modes' calibrated n̄, so by default this one "
+            "does not either (--radial-nbars)"
+        )
+    return {
+        fit_settings.THERMOMETRY_MODEL: "full" if calibration.lamb_dicke_orders else "gaussian",
+        fit_settings.ETA: coupling.eta,
+        fit_settings.RADIAL_ETAS: coupling.radial_etas,
+        fit_settings.RADIAL_RATIOS: coupling.radial_ratios,
+        fit_settings.DOPPLER_NBAR: coupling.doppler_nbar,
+        fit_settings.RADIAL_NBARS: coupling.radial_nbars,
+    }
+
+
+def _sideband_flop_settings(
+    run: Results, calibration: Calibration, mode: Mode
+) -> dict[FitSetting, SettingValue]:
+    settings: dict[FitSetting, SettingValue] = {fit_settings.ETA: calibration.nonlinear_eta(mode)}
+    arguments = run.group("arguments")
+    for setting in (fit_settings.SIDEBAND, fit_settings.LEVELS):
+        settings[setting] = arguments.get(setting.name, setting.default)
+    if settings[fit_settings.SIDEBAND] == "red":
+        # A cold ion hardly flops on the red sideband, so the run did not fit its frequency.
+        drive = Drive(calibration, mode, ("red",), 1.0)
+        settings[fit_settings.RABI_FREQUENCY] = drive.sideband_frequency
+    return settings

@@ -1,4 +1,4 @@
-"""`modcool show`."""
+"""`modcool show`: summarise and plot one of our runs, or list the datasets of any HDF5 file."""
 
 import argparse
 import contextlib
@@ -6,30 +6,42 @@ import logging
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from modcool_artiq.analysis.digits import bounds_text, column_texts, estimate_text, unit_of
+from modcool_artiq.analysis.digits import unit_of
 from modcool_artiq.analysis.plots import check_plot_file
-from modcool_artiq.analysis.readers.datasets import Datasets
-from modcool_artiq.analysis.readers.results import Results, file_kind, plain, read_results
+from modcool_artiq.analysis.readers.datasets import DatasetFile
+from modcool_artiq.analysis.readers.results import Results, is_our_run, read_results
 from modcool_artiq.analysis.run_plot import plot_results
-from modcool_artiq.cli.common import Report, table
+from modcool_artiq.cli.common import Report
+from modcool_artiq.cli.results_text import NamedValues, results_lines
 from modcool_artiq.errors import InputError, ModcoolError
+from modcool_artiq.files.formats import FileFormat, file_format
 from modcool_artiq.files.hdf5 import Archive, open_archive
 from modcool_artiq.files.notation import si_unit, unit_size
 from modcool_artiq.limits import MAX_POINTS
 
 logger = logging.getLogger(__name__)
 
-_ROUGH = ("goodness", "scatter")
+# The digits of a number without an error. We cannot tell how many of a lab's own digits matter.
+_OUR_DIGITS = 5
+_LAB_DIGITS = 12
+# The datasets in which a run may store a warning, and the label under which each is shown.
 _WARNINGS = {
     "calibration_warning": "calibration warning",
     "planning_warning": "planning warning",
     "ion_warning": "ion warning",
     "checks.warning": "warning",
 }
+
+
+class _UnitConversion(NamedTuple):
+    """A dataset's stored numbers times `factor` are in `unit`."""
+
+    factor: float
+    unit: str
 
 
 def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +52,10 @@ def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _try_plot(file: Path, draw: Callable[[Path], None]) -> str | None:
-    """Draw an unasked plot; a read-only folder or a full disk must not hide the numbers."""
+    """Draw a plot that was not asked for, and return its file's name.
+
+    A failure gives only a warning and None, so that a read-only folder cannot hide the numbers.
+    """
     try:
         draw(file)
     except ModcoolError as error:
@@ -60,135 +75,92 @@ def save_plot(args: argparse.Namespace, default: Path, draw: Callable[[Path], No
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.add_argument("file", type=Path, help="a run's .h5 file, or a killed run's .checkpoint")
     add_plot_arguments(parser)
 
 
 def execute(args: argparse.Namespace) -> Report:
+    """Show the file. Only one of our own runs gets a plot."""
     if args.plot:
         check_plot_file(args.plot)
-    if file_kind(args.file) == "hdf5":
+    if file_format(args.file) is FileFormat.HDF5:
         with open_archive(args.file) as archive:
-            if not (archive.is_artiq and "format_version" in archive.names):
-                return _foreign(archive.preview(MAX_POINTS), args.file, _units(archive))
+            if not is_our_run(archive):
+                datasets = archive.preview(MAX_POINTS)
+                return _list_datasets(datasets, args.file, _unit_conversions(archive))
     run = read_results(args.file)
     plot = save_plot(args, args.file.with_suffix(".png"), partial(plot_results, run))
-    return _summary(run, args.file, plot)
-
-
-def _is_number(value: Any) -> bool:
-    return value is None or isinstance(value, float)
-
-
-def _column(key: str, results: Mapping[str, Any], unit: str) -> list[Any]:
-    values, errors = plain(results[key]), _beside(key, "err", results)
-    if not all(map(_is_number, values)):
-        return values
-    if errors is None:
-        return column_texts(values, unit)
-    lows, highs = (_beside(key, end, results) or [None] * len(values) for end in ("low", "high"))
-    return [
-        estimate_text(value, error, (low, high), unit)
-        for value, error, low, high in zip(values, errors, lows, highs, strict=True)
-    ]
-
-
-def _beside(key: str, part: str, results: Mapping[str, Any]) -> Any:
-    """Return the "err", "low" or "high" of a number or a list of numbers, if it has that."""
-    value, other = np.asarray(results[key]), np.asarray(results.get(f"{key}_{part}"))
-    suits = value.shape == other.shape and value.dtype.kind == other.dtype.kind == "f"
-    return plain(other) if suits else None
-
-
-def _results_text(results: Mapping[str, Any], unit: Callable[[str], str], digits: int) -> list[str]:
-    """List single values, and tabulate arrays of one length. Even intervals are left to --json."""
-    lines: list[str] = []
-    tables: dict[int, dict[str, list[Any]]] = {}
-    for key, stored in results.items():
-        stem, _, part = key.rpartition("_")
-        if (
-            part in ("err", "low", "high")
-            and stem in results
-            and _beside(stem, "err", results) is not None
-        ):
-            continue
-        value = plain(stored)
-        if np.ndim(stored) == 1 and 0 < len(stored) <= MAX_POINTS:
-            tables.setdefault(len(stored), {})[key] = _column(key, results, unit(key))
-        elif np.ndim(stored):
-            lines.append(f"{key}: an array of shape {np.shape(stored)}")
-        elif part in ("low", "high") and _is_number(value) and stem not in results:
-            lines += _bounds(stem, part, results, unit(key))
-        elif _is_number(value):
-            shown = 2 if part.startswith(_ROUGH) or key.startswith(_ROUGH) else digits
-            error, low, high = (_beside(key, end, results) for end in ("err", "low", "high"))
-            lines.append(f"{key}: {estimate_text(value, error, (low, high), unit(key), shown)}")
-        elif value != "":
-            lines.append(f"{key}: {value}")
-    for length, columns in tables.items():
-        keys = sorted(columns, key=lambda key: (key not in ("round", "step", "name", "wait"), key))
-        lines.append(table([{key: columns[key][row] for key in keys} for row in range(length)]))
-    return lines
-
-
-def _bounds(name: str, part: str, results: Mapping[str, Any], unit: str) -> list[str]:
-    """Return the line, at the first of its ends, of a value that has only bounds."""
-    ends = {end: results[f"{name}_{end}"] for end in ("low", "high") if f"{name}_{end}" in results}
-    if part != next(iter(ends)) or any(not _is_number(plain(end)) for end in ends.values()):
-        return [] if part == "high" else [f"{name}_{end}: {plain(v)}" for end, v in ends.items()]
-    return [f"{name}: {bounds_text(plain(ends.get('low')), plain(ends.get('high')), unit)}"]
-
-
-def _units(archive: Archive) -> dict[str, tuple[float, str]]:
-    """Return what each dataset must be multiplied by, and the unit that it is then in."""
-    found = {}
-    datasets = Datasets(archive)
-    for name in archive.names:
-        with contextlib.suppress(InputError):
-            shown, scale = datasets.unit(name)
-            base = si_unit(shown)
-            is_si = base in ("s", "Hz")
-            found[name] = (
-                (unit_size(shown, base, name) / scale, base)
-                if base and is_si
-                else (1 / scale, shown)
-            )
-    return found
-
-
-def _foreign(
-    datasets: Mapping[str, Any], file: Path, units: Mapping[str, tuple[float, str]]
-) -> Report:
-    """A lab's own experiment has only its datasets to show."""
-    shown = dict(datasets)
-    for name, (factor, unit) in units.items():
-        if unit and np.asarray(shown[name]).dtype.kind in "iuf":
-            shown[name] = shown[name] * factor
-    text = _results_text(shown, lambda name: units.get(name, (1, ""))[1], 12)
-    lines = [*(text or ["There are no datasets."]), f"file: {file}"]
-    return Report({"file": str(file), "plot": None, "results": datasets}, "\n".join(lines))
-
-
-def _summary(run: Results, file: Path, plot: str | None) -> Report:
-    shots = {scan.name: int(scan.shots.sum()) for scan in run.scans}
-    results, status = run.group("results"), run.datasets["status"]
-    heading = f"{run.title}: {status}, {sum(shots.values())} shots"
-    faults = [f"{kind.replace('_', ' ')}: {count}" for kind, count in run.group("faults").items()]
-    for dataset, label in _WARNINGS.items():
-        if warning := run.datasets.get(dataset):
-            faults.append(f"{label}: {warning}")
-    lines = [heading, *faults, *_results_text(results, unit_of, 5)]
-    if any(shots.values()) and status == "unfinished":
-        lines.append(f"`modcool fit` can fit the scans so far: {', '.join(shots)}")
-    lines += [f"file: {file}", f"plot: {plot}"] if plot else [f"file: {file}"]
-    data = {key: run.datasets[key] for key in ("experiment", "rid", "status", "emulated")}
-    data |= {"file": str(file), "plot": plot, "results": results, "shots": shots}
-    data |= {group: run.group(group) for group in ("arguments", "faults")}
-    return Report(data, "\n".join(lines))
+    return _summarise(run, args.file, plot)
 
 
 def report(run: Results, file: Path, plot: Path) -> Report:
     """Plot a run that has just ended, and summarise it."""
     if "format_version" not in run.datasets:
-        return _foreign(run.datasets, file, {})
-    return _summary(run, file, _try_plot(plot, partial(plot_results, run)))
+        return _list_datasets(run.datasets, file, {})
+    return _summarise(run, file, _try_plot(plot, partial(plot_results, run)))
+
+
+def _summarise(run: Results, file: Path, plot: str | None) -> Report:
+    """Return the report of one of our runs: its faults, its warnings and its results."""
+    shots = {scan.name: int(scan.shots.sum()) for scan in run.scans}
+    results = run.group("results")
+    status = run.datasets["status"]
+    lines = [f"{run.title}: {status}, {sum(shots.values())} shots"]
+    for fault, count in run.group("faults").items():
+        lines.append(f"{fault.replace('_', ' ')}: {count}")
+    for dataset, label in _WARNINGS.items():
+        if run.datasets.get(dataset):
+            lines.append(f"{label}: {run.datasets[dataset]}")
+    lines += results_lines(results, unit_of, _OUR_DIGITS)
+    if status == "unfinished" and any(shots.values()):
+        lines.append(f"`modcool fit` can fit the scans so far: {', '.join(shots)}")
+    lines.append(f"file: {file}")
+    if plot:
+        lines.append(f"plot: {plot}")
+    data = {
+        "experiment": run.datasets["experiment"],
+        "rid": run.datasets["rid"],
+        "status": status,
+        "emulated": run.datasets["emulated"],
+        "file": str(file),
+        "plot": plot,
+        "results": results,
+        "shots": shots,
+        "arguments": run.group("arguments"),
+        "faults": run.group("faults"),
+    }
+    return Report(data, "\n".join(lines))
+
+
+def _list_datasets(
+    datasets: NamedValues, file: Path, conversions: Mapping[str, _UnitConversion]
+) -> Report:
+    """Return the report of a lab's own experiment, which has only its datasets to show."""
+    shown = dict(datasets)
+    for name, conversion in conversions.items():
+        holds_numbers = np.asarray(shown[name]).dtype.kind in "iuf"
+        if conversion.unit and holds_numbers:
+            shown[name] = shown[name] * conversion.factor
+
+    def stated_unit(name: str) -> str:
+        return conversions[name].unit if name in conversions else ""
+
+    lines = results_lines(shown, stated_unit, _LAB_DIGITS) or ["There are no datasets."]
+    lines.append(f"file: {file}")
+    return Report({"file": str(file), "plot": None, "results": datasets}, "\n".join(lines))
+
+
+def _unit_conversions(archive: Archive) -> dict[str, _UnitConversion]:
+    """Return how to put each dataset into s or Hz, or else into the unit that it states."""
+    conversions = {}
+    datasets = DatasetFile(archive)
+    for name in archive.names:
+        with contextlib.suppress(InputError):  # A dataset with a bad unit is shown as it is stored.
+            unit, scale = datasets.stated_unit(name)
+            base = si_unit(unit) or ""
+            if base in ("s", "Hz"):
+                conversions[name] = _UnitConversion(unit_size(unit, base, name) / scale, base)
+            else:
+                conversions[name] = _UnitConversion(1 / scale, unit)
+    return conversions

@@ -1,88 +1,114 @@
-"""Numbers, units and headings as people write them."""
+"""Read numbers, units and column headings as people write them."""
 
 import math
 import re
 from functools import lru_cache
+from typing import NamedTuple
 
 from modcool_artiq.errors import InputError
 
-# Each unit's SI unit and its size in that, under every spelling in lower case.
-_UNITS = {
-    spelling: (base, size)
-    for base, size, spellings in (
-        ("s", 1.0, "s sec secs second seconds"),
-        ("s", 1e-3, "ms msec millisecond milliseconds"),
-        ("s", 1e-6, "μs us μsec usec microsecond microseconds"),
-        ("s", 1e-9, "ns nsec nanosecond nanoseconds"),
-        ("Hz", 1.0, "hz"),
-        ("Hz", 1e3, "khz"),
-        ("Hz", 1e6, "mhz"),
-        ("Hz", 1e9, "ghz"),
-        ("Hz", 1e12, "thz"),
-        ("rad", 1.0, "rad radian radians"),
-        ("rad", math.pi / 180, "° deg degree degrees"),
-        ("rad", 2 * math.pi, "turn turns"),
-        ("", 0.01, "% percent pct"),
-    )
-    for spelling in spellings.split()
+
+class _UnitSize(NamedTuple):
+    """A unit is `size` times the SI unit `si_unit`, which is "" for a pure number."""
+
+    si_unit: str
+    size: float
+
+
+_SPELLINGS = {
+    _UnitSize("s", 1.0): "s sec secs second seconds",
+    _UnitSize("s", 1e-3): "ms msec millisecond milliseconds",
+    _UnitSize("s", 1e-6): "μs us μsec usec microsecond microseconds",
+    _UnitSize("s", 1e-9): "ns nsec nanosecond nanoseconds",
+    _UnitSize("Hz", 1.0): "hz",
+    _UnitSize("Hz", 1e3): "khz",
+    _UnitSize("Hz", 1e6): "mhz",
+    _UnitSize("Hz", 1e9): "ghz",
+    _UnitSize("Hz", 1e12): "thz",
+    _UnitSize("rad", 1.0): "rad radian radians",
+    _UnitSize("rad", math.pi / 180): "° deg degree degrees",
+    _UnitSize("rad", 2 * math.pi): "turn turns",
+    _UnitSize("", 0.01): "% percent pct",
 }
-_NO_UNIT = {"", "-", "1", "#", "none", "dimensionless", "unitless", "fraction", "0-1", "0..1"}
-_NO_UNIT |= {"count", "counts", "cts", "photons", "shots", "a.u.", "arb.units"}
-_ALLOWED = {"s": "s, ms, µs or ns", "Hz": "Hz, kHz, MHz, GHz or THz", "rad": "rad, deg or turns"}
-_GREEK = str.maketrans({"α": "alpha", "β": "beta", "ε": "epsilon", "δ": "delta", "φ": "phi"})
-_SPACES = " \u00a0\u2009\u202f"
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?P<group>[{other}'{_SPACES}])\d{{3}}(?:(?P=group)\d{{3}})*"
-        rf"(?:[{mark}]\d*)?)|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?)",
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
+# Each unit by its spelling in lower case.
+_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+# These stand where a unit would, and say that the numbers have none.
+_NO_UNIT = {
+    *("", "-", "1", "#", "none", "dimensionless", "unitless", "fraction", "0-1", "0..1"),
+    *("count", "counts", "cts", "photons", "shots", "a.u.", "arb.units"),
 }
-_LONGEST_NUMBER = 100
+_ALLOWED_UNITS = {
+    "s": "s, ms, µs or ns",
+    "Hz": "Hz, kHz, MHz, GHz or THz",
+    "rad": "rad, deg or turns",
+    "": "no unit, or %",
+}
+# Programs write these for a value that was never taken.
 _GAPS = {
-    "",
-    "-",
-    "--",
-    "nan",
-    "-nan",
-    "+nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "#nv",
-    "#div/0!",
-    "none",
-    "null",
+    *("", "-", "--", "nan", "-nan", "+nan", "na", "n/a", "none", "null"),
+    *("#n/a", "#nv", "#div/0!"),
+}
+_GREEK = str.maketrans({"α": "alpha", "β": "beta", "ε": "epsilon", "δ": "delta", "φ": "phi"})
+# The ordinary, no-break, thin and narrow no-break spaces may all separate thousands.
+_SPACES = " \u00a0\u2009\u202f"
+# The patterns below look at no more characters than these, so that a huge cell cannot stall them.
+_LONGEST_NUMBER = 100
+_LONGEST_HEADING = 200
+# A table repeats many cells, and each is looked at several times.
+_CACHED_CELLS = 4096
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, such as 1.5e3 or 1,234.5.
+
+    Its group "separator" is the thousands separator in use, if there is one.
+    """
+    separator = f"(?P<separator>[{thousands}'{_SPACES}])"
+    in_thousands = rf"[1-9]\d{{0,2}}{separator}\d{{3}}(?:(?P=separator)\d{{3}})*(?:[{decimal}]\d*)?"
+    ordinary = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(f"[+-]?(?:{in_thousands}|{ordinary})", re.ASCII)
+
+
+_NUMBER_BY_DECIMAL_MARK = {
+    ".": _number_pattern(decimal=".", thousands=","),
+    ",": _number_pattern(decimal=",", thousands="."),
 }
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED_CELLS)
 def readings(text: str) -> dict[str, float]:
     """Return the finite number that `text` is with each decimal mark, "." or ",", that suits it.
 
     "0,5" has one reading, "12" two equal ones, "1,200" two that differ, and a word none.
     """
+    if len(text) > _LONGEST_NUMBER:
+        return {}
     found = {}
-    for mark, pattern in _NUMBERS.items():
-        if len(text) <= _LONGEST_NUMBER and (match := pattern.fullmatch(text)):
-            value = float(text.replace(match["group"] or " ", "").replace(mark, "."))
-            if math.isfinite(value):
-                found[mark] = value
+    for mark, pattern in _NUMBER_BY_DECIMAL_MARK.items():
+        match = pattern.fullmatch(text)
+        if match is None:
+            continue
+        digits = text.replace(match["separator"], "") if match["separator"] else text
+        value = float(digits.replace(mark, "."))
+        if math.isfinite(value):
+            found[mark] = value
     return found
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED_CELLS)
 def split_quantity(text: str) -> tuple[str, str]:
-    """Split "12 µs" or "95%" into its number and unit; any other text comes back with no unit."""
-    match = re.fullmatch(r"(.*\d)\s?([^\d\s]+)", text[:_LONGEST_NUMBER])
-    return (match[1], match[2]) if match and match[2].casefold() in _UNITS else (text, "")
+    """Split "12 µs" or "95%" into its number and unit. Any other text comes back with no unit."""
+    match = re.fullmatch(r"(?P<number>.*\d)\s?(?P<unit>[^\d\s]+)", text[:_LONGEST_NUMBER])
+    if match and match["unit"].casefold() in _UNITS:
+        return match["number"], match["unit"]
+    return text, ""
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_CACHED_CELLS)
 def is_number(text: str) -> bool:
     """Whether `text` is a finite number, with or without a unit."""
-    return bool(readings(split_quantity(text)[0]))
+    number, _ = split_quantity(text)
+    return bool(readings(number))
 
 
 def is_gap(text: str) -> bool:
@@ -92,38 +118,55 @@ def is_gap(text: str) -> bool:
 
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit that we know, or a way to say that there is none."""
-    return text.casefold() in _UNITS or text.casefold() in _NO_UNIT
+    return si_unit(text) is not None
 
 
 def si_unit(unit: str) -> str | None:
     """Return "s", "Hz", "rad" or "" for a unit that we know, and otherwise None."""
-    return "" if unit.casefold() in _NO_UNIT else _UNITS.get(unit.casefold(), (None,))[0]
+    spelling = unit.casefold()
+    if spelling in _NO_UNIT:
+        return ""
+    if spelling in _UNITS:
+        return _UNITS[spelling].si_unit
+    return None
 
 
 def unit_size(unit: str, base: str, what: str) -> float:
-    """Return the size of `unit` in the SI unit `base`. No unit at all means `base` itself."""
-    if unit.casefold() in ("", "-") or (not base and unit.casefold() in _NO_UNIT):
+    """Return the size of `unit` in the SI unit `base`. No unit at all means `base` itself.
+
+    A unit of another dimension raises an InputError, whose message begins with `what`.
+    """
+    spelling = unit.casefold()
+    if spelling in ("", "-") or (base == "" and spelling in _NO_UNIT):
         return 1.0
     if unit == "mHz":
         raise InputError(f"{what} is in 'mHz', which may be a slip for MHz; write MHz or Hz")
     if si_unit(unit) != base:
-        raise InputError(f"{what} is in {unit!r}; allowed: {_ALLOWED.get(base, 'no unit, or %')}")
-    return _UNITS[unit.casefold()][1]
+        raise InputError(f"{what} is in {unit!r}; allowed: {_ALLOWED_UNITS[base]}")
+    return _UNITS[spelling].size
 
 
 def split_heading(heading: str) -> tuple[str, str]:
     """Split a heading such as "time (µs)", "t [us]", "t/us", "t_us" or "t in us" at its unit.
 
-    What stands in closing brackets is taken for a unit even if it is none that we know.
+    Brackets at the end are taken to hold a unit, even if it is none that we know.
     """
-    if match := re.fullmatch(r"(.*)[(\[]([^()\[\]]*)[)\]]", heading):
-        return match[1].strip(" _/,"), match[2].strip().removeprefix("in ").replace(" ", "")
-    match = re.fullmatch(r"(.+?)(?:(?: in |[ _/,]+)([^ _/,]+)|(%))", heading[:200], re.IGNORECASE)
-    if match and (unit := match[2] or match[3]).casefold() in _UNITS:
-        return match[1], unit
+    bracketed = re.fullmatch(r"(?P<name>.*)[(\[](?P<unit>[^()\[\]]*)[)\]]", heading)
+    if bracketed:
+        unit = bracketed["unit"].strip().removeprefix("in ").replace(" ", "")
+        return bracketed["name"].strip(" _/,"), unit
+    pattern = r"(?P<name>.+?)(?:(?: in |[ _/,]+)(?P<last_word>[^ _/,]+)|(?P<percent>%))"
+    match = re.fullmatch(pattern, heading[:_LONGEST_HEADING], re.IGNORECASE)
+    if match:
+        unit = match["last_word"] or match["percent"]
+        if unit.casefold() in _UNITS:
+            return match["name"], unit
     return heading, ""
 
 
 def name_key(name: str) -> str:
-    """Reduce a name to its letters and digits in lower case, with Greek letters spelt out."""
+    """Reduce a name to its letters and digits in lower case, with Greek letters spelt out.
+
+    Names with the same key count as the same name.
+    """
     return re.sub(r"[\W_]", "", name.casefold().translate(_GREEK))

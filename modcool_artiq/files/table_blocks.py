@@ -1,125 +1,186 @@
-"""Several tables in one text, as appended runs and gnuplot's data files have them.
+"""Read a text that holds several tables, as appended runs and gnuplot's data files do.
 
-A block ends at an empty line or at a new header. Blocks with the same columns are one table.
+Each of those tables is called a block. A block ends at an empty line or at a new header. Blocks
+with the same columns are joined into one table.
 """
 
 import bisect
 import itertools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from modcool_artiq.errors import InputError
-from modcool_artiq.files.table_parser import Layout, Lines, Row, layout_of, split_lines
+from modcool_artiq.files.table_layout import TableLayout, layout_of
+from modcool_artiq.files.table_parser import TableLines, TableRow, split_lines
 
-_FEWEST_ROWS = 3  # Fewer rows between empty lines are no block of their own.
-
-
-class _Block(NamedTuple):
-    """Where a block begins in the file, its rows of data, and whether it has a header."""
-
-    line: int
-    data: list[Row]
-    headed: bool
+# Fewer rows than this between empty lines are no block of their own.
+_FEWEST_ROWS = 3
+# The note on the joined blocks lists at most this many of their numbers.
+_MOST_LISTED = 10
 
 
-def _is_data(row: Row) -> bool:
-    """Whether a row holds measurements, and not a title or a setting such as "Shots,200"."""
-    return len(row.numeric) > 1 or row.numeric == (0,) or row.is_blank
+@dataclass
+class _TableBlock:
+    """A block begins at the file's line `first_line`, with any title or header that it has."""
+
+    first_line: int
+    has_header: bool
+    data: list[TableRow]
+
+    @property
+    def width(self) -> int:
+        """The number of columns, judged by the last rows, since the first may be a preamble."""
+        return max(row.width for row in self.data[-_FEWEST_ROWS:])
 
 
-def _blocks(lines: Lines) -> list[_Block]:
-    found: list[_Block] = []
-    between: list[Row] = []
-    first_words: list[str] = []
-    for row in lines.rows:
-        if not _is_data(row):
-            between.append(row)
-            continue
-        previous = found[-1].data[-1].line if found else 0
-        gap = range(previous + 1, row.line)
-        words = between[-1] if between else None
-        headed = bool(words and not words.numeric and words.width >= row.width)
-        if words and row.width == 1 and found:  # Any slip of the pen would pass for a header.
-            headed = words.cells == first_words
-        empty = next((line for line in gap if line not in lines.text), None)
-        if not found:
-            found.append(_Block(1, [], headed))
-            first_words = words.cells if words else []
-        elif empty or headed or (not words and _ends_run(lines, gap, row)):
-            found.append(_Block(empty or gap.start, [], headed))
-        found[-1].data.append(row)
-        between = []
-    blocks = found[:1]
-    for block in found[1:]:
-        last = blocks[-1]
-        is_preamble = not last.headed and len(last.data) < _FEWEST_ROWS
-        if is_preamble or (not block.headed and len(block.data) < _FEWEST_ROWS):
-            last.data.extend(block.data)
-            blocks[-1] = last._replace(headed=last.headed or block.headed)
-        else:
-            blocks.append(block)
-    return blocks
+def choose_blocks(text: str, chosen: int | None, separator: str | None) -> tuple[TableLayout, str]:
+    """Return block `chosen`, counted from 1, or else the first joined with all that are like it.
 
-
-def _ends_run(lines: Lines, gap: range, row: Row) -> bool:
-    """Whether the comment above `row` is a header, as `numpy.savetxt` writes on appending."""
-    above = lines.comment_row(gap[-1]) if gap else None
-    return bool(above and not above.numeric and above.width == row.width)
-
-
-def find_blocks(content: str, chosen: int | None, separator: str) -> tuple[Layout, str]:
-    """Return block `chosen`, counted from 1, or else the first with all that are like it.
-
-    The words say which blocks those are, if there are several.
+    With the table comes a note that says which blocks it has. That is "" if there is only one.
     """
-    lines = split_lines(content, separator)
-    blocks = _blocks(lines)
+    lines = split_lines(text, separator)
+    blocks = _without_fragments(_find_blocks(lines))
     count = max(len(blocks), 1)
     if chosen is not None and not 1 <= chosen <= count:
         raise InputError(f"there are blocks 1 to {count}, not {chosen}")
     if count == 1:
         return layout_of(lines), ""
-    ends = [*(block.line for block in blocks), max(lines.text) + 1]
-    places = [bisect.bisect_left(lines.rows, end, key=lambda row: row.line) for end in ends]
-
-    def layout(index: int) -> Layout:
-        span = range(ends[index], ends[index + 1])
-        text = {line: lines.text[line] for line in span if line in lines.text}
-        rows = lines.rows[places[index] : places[index + 1]]
-        return layout_of(Lines(lines.separator, rows, text, lines.comments & text.keys()))
-
-    widths = [max(row.width for row in block.data[-_FEWEST_ROWS:]) for block in blocks]
-    first = layout(0) if chosen is None or widths[chosen - 1] == widths[0] else None
     if chosen is not None:
-        own = layout(chosen - 1)
-        if first and not any(own.headings) and len(own.headings) == len(first.headings):
-            own = own._replace(headings=first.headings, units=first.units)
-        return own, f"block {chosen} of {count}"
-    assert first is not None
-    taken = [1]
-    for index in range(1, count):
-        follows = taken[-1] == index
-        if widths[index] != widths[0] and not blocks[index].headed:
-            continue
-        if blocks[index].headed and not _repeats(
-            lines.rows[places[index] : places[index + 1]], first
-        ):
-            continue
-        other = layout(index)
-        alike = (other.headings, other.units) == (first.headings, first.units)
-        bare = not any(other.headings) and len(other.headings) == len(first.headings)
-        if (alike and not bare) or (bare and follows):
-            first.rows.extend(other.rows)
-            taken.append(index + 1)
-    used = f"all {count} blocks"
-    if len(taken) < count:
-        shown = ", ".join(map(str, taken[:10])) + ", …" * (len(taken) > 10)
-        used = (
-            f"block{'s' * (len(taken) > 1)} {shown} of {count}, since the others have other columns"
-        )
-    return first, f"{used} (--block chooses one)"
+        return _one_block(lines, blocks, chosen - 1), f"block {chosen} of {count}"
+    layout, joined = _join_like_blocks(lines, blocks)
+    return layout, _joined_note(joined, count)
 
 
-def _repeats(rows: list[Row], first: Layout) -> bool:
-    """Whether a block's opening lines hold the first block's header."""
-    opening = itertools.takewhile(lambda row: not _is_data(row), rows)
-    return any(row.cells[:1] == first.headings[:1] for row in opening)
+def _is_data(row: TableRow) -> bool:
+    """Whether a row holds measurements, and not a title or a setting such as "Shots,200"."""
+    return len(row.number_columns) > 1 or row.number_columns == (0,) or row.is_blank
+
+
+def _find_blocks(lines: TableLines) -> list[_TableBlock]:
+    """Sort the rows of data into blocks, with a new one after each empty line or header."""
+    blocks: list[_TableBlock] = []
+    text_above: TableRow | None = None  # The last row of text since the previous row of data.
+    first_headings: list[str] = []
+    for row in lines.rows:
+        if not _is_data(row):
+            text_above = row
+            continue
+        if not blocks:
+            blocks.append(_TableBlock(1, _may_be_header(text_above, row), []))
+            first_headings = text_above.cells if text_above else []
+        else:
+            has_header = _may_be_header(text_above, row)
+            if text_above and row.width == 1:
+                # In a single column any stray word would pass for a header.
+                has_header = text_above.cells == first_headings
+            between = range(blocks[-1].data[-1].line + 1, row.line)
+            empty_line = next((line for line in between if line not in lines.text), None)
+            if empty_line is not None:
+                blocks.append(_TableBlock(empty_line, has_header, []))
+            elif has_header or (text_above is None and _has_header_comment(lines, row)):
+                blocks.append(_TableBlock(between.start, has_header, []))
+        blocks[-1].data.append(row)
+        text_above = None
+    return blocks
+
+
+def _may_be_header(above: TableRow | None, row: TableRow) -> bool:
+    """Whether the row `above` has no number, and has a cell for each column of `row`."""
+    return above is not None and not above.has_numbers and above.width >= row.width
+
+
+def _has_header_comment(lines: TableLines, row: TableRow) -> bool:
+    """Whether the line above `row` is a header in a comment, as `numpy.savetxt` appends it."""
+    if row.line - 1 not in lines.comments:
+        return False
+    comment = lines.split_comment(row.line - 1)
+    return not comment.has_numbers and comment.width == row.width
+
+
+def _without_fragments(blocks: list[_TableBlock]) -> list[_TableBlock]:
+    """Merge each block that is short and has no header with its neighbour."""
+
+    def is_fragment(block: _TableBlock) -> bool:
+        return not block.has_header and len(block.data) < _FEWEST_ROWS
+
+    merged = blocks[:1]
+    for block in blocks[1:]:
+        previous = merged[-1]
+        if is_fragment(previous) or is_fragment(block):
+            previous.data += block.data
+            previous.has_header = previous.has_header or block.has_header
+        else:
+            merged.append(block)
+    return merged
+
+
+def _lines_of_block(lines: TableLines, blocks: list[_TableBlock], index: int) -> TableLines:
+    """Return the lines from where one block begins to where the next does."""
+    start = blocks[index].first_line
+    is_last = index == len(blocks) - 1
+    stop = max(lines.text) + 1 if is_last else blocks[index + 1].first_line
+    first_row = bisect.bisect_left(lines.rows, start, key=lambda row: row.line)
+    last_row = bisect.bisect_left(lines.rows, stop, key=lambda row: row.line)
+    text = {line: lines.text[line] for line in range(start, stop) if line in lines.text}
+    comments = {line for line in text if line in lines.comments}
+    return TableLines(lines.separator, lines.rows[first_row:last_row], text, comments)
+
+
+def _one_block(lines: TableLines, blocks: list[_TableBlock], index: int) -> TableLayout:
+    """Return one block. If it has no header, it takes that of an equally wide first block."""
+    if blocks[index].width != blocks[0].width:
+        return layout_of(_lines_of_block(lines, blocks, index))
+    first = layout_of(_lines_of_block(lines, blocks, 0))
+    layout = layout_of(_lines_of_block(lines, blocks, index))
+    if _may_share_header(layout, first):
+        return layout._replace(headings=first.headings, units=first.units)
+    return layout
+
+
+def _may_share_header(layout: TableLayout, first: TableLayout) -> bool:
+    """Whether a block has no header of its own, and has as many columns as the first."""
+    return not layout.has_header and len(layout.headings) == len(first.headings)
+
+
+def _join_like_blocks(
+    lines: TableLines, blocks: list[_TableBlock]
+) -> tuple[TableLayout, list[int]]:
+    """Return the first block with the rows of those like it, and the indices of them all.
+
+    A block is like the first if it has the same header. One without a header is like the first if
+    it has as many columns, and if the block just before it was joined too.
+    """
+    first = layout_of(_lines_of_block(lines, blocks, 0))
+    joined = [0]
+    for index, block in enumerate(blocks[1:], 1):
+        own_lines = _lines_of_block(lines, blocks, index)
+        # Blocks that plainly differ are not laid out, so that a fault in them does no harm.
+        if block.has_header and not _repeats_first_heading(own_lines, first):
+            continue
+        if not block.has_header and block.width != blocks[0].width:
+            continue
+        layout = layout_of(own_lines)
+        if _may_share_header(layout, first):
+            belongs = joined[-1] == index - 1
+        else:
+            belongs = layout.headings == first.headings and layout.units == first.units
+        if belongs:
+            first.rows.extend(layout.rows)
+            joined.append(index)
+    return first, joined
+
+
+def _repeats_first_heading(lines: TableLines, first: TableLayout) -> bool:
+    """Whether a row above a block's data begins with the first block's first heading."""
+    above = itertools.takewhile(lambda row: not _is_data(row), lines.rows)
+    return any(row.cells[:1] == first.headings[:1] for row in above)
+
+
+def _joined_note(joined: list[int], count: int) -> str:
+    """Say which of `count` blocks were joined, given their indices."""
+    if len(joined) == count:
+        return f"all {count} blocks (--block chooses one)"
+    numbers = ", ".join(str(index + 1) for index in joined[:_MOST_LISTED])
+    if len(joined) > _MOST_LISTED:
+        numbers += ", …"
+    noun = "block" if len(joined) == 1 else "blocks"
+    return f"{noun} {numbers} of {count}, since the others have other columns (--block chooses one)"

@@ -1,9 +1,9 @@
 """Read text in whatever encoding it was saved, and write files whole or not at all.
 
-A name or a folder that will not do for writing can be refused before the work is done.
+A name or a folder that will not do for writing can be refused before the work is done, and so can
+a stored file of a newer format than this package reads.
 """
 
-import codecs
 import contextlib
 import errno
 import os
@@ -14,29 +14,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from modcool_artiq.errors import InputError, ModcoolError
+from modcool_artiq.files.decoding import decode, plain_signs
 from modcool_artiq.limits import MAX_TEXT_BYTES
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_NOT_TEXT = {
-    (
-        b"PK\x03\x04",
-        b"\xd0\xcf\x11\xe0",
-    ): "a spreadsheet or an archive; save the table as CSV or .xlsx",
-    (b"\x1f\x8b",): "compressed; unpack it first",
-    (b"\x89HDF",): "an HDF5 file, not text",
-}
-# Bytes that are not UTF-8 are read as Windows-1252. Digits, separators and µ are the same in the
-# other single-byte Windows code pages, so a wrong guess garbles words but changes no number.
-_CODE_PAGE = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_FULL_WIDTH = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
-_TYPOGRAPHY = str.maketrans("−–“”„‘’\u3000", '--"""\'\' ', "\ufeff\u200b\u200e\u200f\x1a")
-_PLAIN = _FULL_WIDTH | _TYPOGRAPHY
+# These errors are the disk's fault, and not that of the path which the user gave.
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 # Other programs take a file with one of these suffixes to be of that format. Any other suffix
 # promises nothing, and may be a lab's own habit or part of a number, as in "nbar_0.5".
@@ -49,27 +30,6 @@ _FORMAT_SUFFIXES = {
     *(".pdf", ".svg", ".eps", ".ps", ".vcd", ".fst", ".ghw", ".gtkw"),
     *(".zip", ".gz", ".bz2", ".xz", ".zst", ".7z", ".tar", ".tgz"),
 }
-
-
-def _decode(data: bytes, file: object) -> str:
-    for starts, kind in _NOT_TEXT.items():
-        if data.startswith(starts):
-            raise InputError(f"{file} is {kind}")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "")
-    if not encoding and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    except UnicodeDecodeError:
-        raise InputError(f"{file} is not text, or is {encoding.upper()} cut short") from None
-    if "\0" in text:
-        raise InputError(f"{file} holds zero bytes: it is not text, or it is damaged")
-    return text
-
-
-def plain_signs(text: str) -> str:
-    """Return `text` with ASCII for typographic minus signs and quotes and full-width characters."""
-    return text.translate(_PLAIN)
 
 
 def read_text(file: str | os.PathLike[str]) -> str:
@@ -86,15 +46,19 @@ def read_text(file: str | os.PathLike[str]) -> str:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{file} is larger than the {MAX_TEXT_BYTES / 1e6:g} MB allowed for text")
-    text = plain_signs(_decode(data, file).translate(_CODE_PAGE))
-    text = re.sub(r"(?m)^```.*", "", text.replace("\r\n", "\n").replace("\r", "\n"))
+    text = plain_signs(decode(data, str(file)))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"(?m)^```.*", "", text)
     if not text.strip():
         raise InputError(f"{file} is empty")
     return text
 
 
 def check_text_name(file: str | os.PathLike[str], what: str, suffixes: Sequence[str]) -> None:
-    """Refuse a name that promises another format than those of `suffixes`, in which `what` is."""
+    """Refuse to write `what` under a name whose suffix promises another format.
+
+    `suffixes` are those of the formats in which `what` can be written.
+    """
     suffix = Path(file).suffix.lower()
     if suffix in _FORMAT_SUFFIXES and suffix not in suffixes:
         raise InputError(
@@ -113,6 +77,7 @@ def write_error(error: OSError, message: str, remedy: str = "") -> ModcoolError:
 
 
 def _partial_file(folder: Path) -> Path:
+    """Return an unused name in `folder`, for a file that is still being written."""
     return folder / f".{uuid.uuid4().hex}.partial"
 
 
@@ -122,7 +87,8 @@ def check_folder(folder: Path, what: str) -> None:
     The folder need not exist yet, and nothing is left behind. The test is a real write, since
     permission bits tell nothing of a read-only disk or of a network share's own rules.
     """
-    nearest = next((path for path in (folder, *folder.parents) if os.path.lexists(path)), folder)
+    existing = [path for path in (folder, *folder.parents) if os.path.lexists(path)]
+    nearest = existing[0] if existing else folder
     if not os.path.isdir(nearest):
         obstacle = "a file" if os.path.exists(nearest) else "a broken link"
         raise InputError(
@@ -179,7 +145,7 @@ def check_version(what: object, version: object, newest: int) -> None:
     if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
         raise InputError(f"{what} has the format version {version!r}, which is no whole number")
     if not 1 <= version <= newest:
-        advice = "; upgrade modcool-artiq" * (version > newest)
+        advice = "; upgrade modcool-artiq" if version > newest else ""
         raise InputError(
             f"{what} has format version {version:g}, and the newest that this package reads is "
             f"{newest}{advice}"

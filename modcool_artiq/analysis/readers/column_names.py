@@ -1,48 +1,77 @@
-"""The usual names of a lab's columns and datasets, the most telling first."""
+"""The usual names of a lab's columns and datasets.
 
-# By the SI unit of the scanned quantity.
-X = {
-    "": ("beta", "x"),
-    "s": ("pulse time", "pulse length", "pulse duration", "duration", "time", "t", "tau", "x"),
-    "Hz": ("frequency", "freq", "detuning", "delta", "offset", "f", "x"),
-}
-X["s"] += ("times", "durations", "probe time")
-X["Hz"] += ("frequencies", "freqs", "detunings")
-WAIT = ("waiting time", "wait time", "wait", "delay", "delay time", "heating time", *X["s"])
+Where a file has several names of one list, the earliest is taken. Letter case, spaces and
+punctuation do not matter.
+"""
 
+_PULSE_LENGTH = (
+    *("pulse time", "pulse length", "pulse duration", "duration", "time", "t", "tau", "x"),
+    *("times", "durations", "probe time"),
+)
+_FREQUENCY = (
+    *("frequency", "freq", "detuning", "delta", "offset", "f", "x"),
+    *("frequencies", "freqs", "detunings"),
+)
+# The names of the scanned quantity, by its SI unit.
+X = {"": ("beta", "x"), "s": _PULSE_LENGTH, "Hz": _FREQUENCY}
+WAIT = ("waiting time", "wait time", "wait", "delay", "delay time", "heating time", *_PULSE_LENGTH)
+
+# A probability with one of these names is that of the bright state, unless the user says otherwise.
+PERCENT = ("percent", "percentage")
 PROBABILITY = (
-    *("probability", "prob", "p", "fraction", "population", "percent", "percentage"),
+    *("probability", "prob", "p", "fraction", "population", *PERCENT),
     *("probabilities", "probs", "populations"),
 )
-BRIGHT = ("bright", "bright counts", "bright shots", "n bright")
-DARK = ("dark", "dark shots", "n dark")
 P_BRIGHT = ("p bright", "bright probability", "probability bright", "bright fraction", "p s")
 P_DARK = (
     *("p dark", "dark probability", "probability dark", "dark fraction", "p d"),
     *("excitation", "excitation probability", "p excited", "p exc"),
 )
-VALUE = (
-    *("mean counts", "average counts", "avg counts", "counts mean", "mean photons", "fluorescence"),
-    *("signal", "mean", "average", "value", "y"),
-)
-ERROR = (
-    *("err", "error", "errors", "standard error", "std err", "std error", "sem", "uncertainty"),
-    *("sigma", "error bar", "y err", "y error", "dy"),
-)
+
+# Numbers of shots.
+BRIGHT = ("bright", "bright counts", "bright shots", "n bright")
+DARK = ("dark", "dark shots", "n dark")
 SHOTS = ("shots", "n shots", "num shots", "repetitions", "reps", "repeats", "trials", "total", "n")
+
+# Means. Those of photons are no probabilities, even if they all lie between 0 and 1.
+MEAN_PHOTONS = (
+    *("mean counts", "average counts", "avg counts", "counts mean", "mean photons"),
+    "fluorescence",
+)
+VALUE = (*MEAN_PHOTONS, "signal", "mean", "average", "value", "y")
+NBAR = ("nbar", "n bar", "mean n", "n mean", "phonons", "quanta", "occupation", "n", "y")
+
+# These words may also stand before or after the name of the value whose error they are.
+_ERROR_WORDS = (
+    *("err", "error", "errors", "standard error", "std err", "std error", "sem", "uncertainty"),
+    "sigma",
+)
+ERROR = (*_ERROR_WORDS, "error bar", "y err", "y error", "dy")
+
+# The photons of single shots, and how often each number of them occurred.
 COUNTS = ("photons", "photon counts", "pmt counts", "counts", "count")
 OCCURRENCES = ("occurrences", "occurrence", "events", "histogram")
 # These mean occurrences only beside photon counts that do not repeat.
-TALLY = ("frequency", "freq", "shots", "number", "n", "counts", "count", "weight")
-NBAR = ("nbar", "n bar", "mean n", "n mean", "phonons", "quanta", "occupation", "n", "y")
-SIDEBAND_FORMS = (
-    *("{}", "p {}", "{} sideband", "{} probability", "{} bright", "bright {}"),
-    *("{} excitation", "excitation {}"),
-)
-SIDEBANDS = {"red": ("red", "rsb"), "blue": ("blue", "bsb")}
+PERHAPS_OCCURRENCES = ("frequency", "freq", "shots", "number", "n", "counts", "count", "weight")
+# These may number the shots, or the bins of a histogram.
+INDEX = ("n", "k", "bin")
+
+_SIDEBAND_WORDS = {"red": ("red", "rsb"), "blue": ("blue", "bsb")}
+_SIDEBAND_FORMS = ("{}", "p {}", "{} sideband", "{} probability", "{} bright", "bright {}")
+_EXCITATION_FORMS = ("{} excitation", "excitation {}")
+
+
+def of_sideband(colour: str) -> tuple[str, ...]:
+    """Return the names of the outcome on the "red" or the "blue" sideband."""
+    forms = _SIDEBAND_FORMS + _EXCITATION_FORMS
+    return tuple(form.format(word) for word in _SIDEBAND_WORDS[colour] for form in forms)
 
 
 def errors_of(name: str) -> tuple[str, ...]:
     """Return the names that the error of the column `name` may have."""
-    forms = (form for word in ERROR[:9] for form in (f"{name} {word}", f"{word} {name}"))
-    return (*forms, f"d {name}", f"delta {name}") if name else ()
+    if not name:
+        return ()
+    found = []
+    for word in _ERROR_WORDS:
+        found += [f"{name} {word}", f"{word} {name}"]
+    return (*found, f"d {name}", f"delta {name}")

@@ -1,4 +1,8 @@
-"""The datasets of an HDF5, numpy or MATLAB file, offered as a table offers its columns."""
+"""Offer the datasets of an HDF5, numpy or MATLAB file as a table offers its columns.
+
+A dataset's heading is its full name in the file, such as "flop/time_us". Its group is "flop/", its
+name is "time", and its unit is "us".
+"""
 
 import dataclasses
 import math
@@ -9,21 +13,25 @@ import numpy as np
 
 from modcool_artiq.analysis.readers.ndscan import find_roles
 from modcool_artiq.errors import InputError
-from modcool_artiq.files.arrays import Arrays
-from modcool_artiq.files.hdf5 import Archive, grouped
-from modcool_artiq.files.notation import name_key, split_heading, unit_size
+from modcool_artiq.files.arrays import ArrayFile
+from modcool_artiq.files.hdf5 import Archive, without_numbering
+from modcool_artiq.files.notation import name_key, si_unit, split_heading, unit_size
 from modcool_artiq.limits import MAX_TOTAL_SHOTS
 
-# ARTIQ displays a value in these units by scaling it, so the stored number is in SI units.
-_SCALED_UNITS = re.compile(r"(?P<s>[pnum]?s)|(?P<Hz>[mkMG]?Hz)")
+# ARTIQ displays a value in these units by scaling it, so the stored number is in the SI unit.
+_SI_UNIT_IN_ARTIQ = {
+    **dict.fromkeys(("ps", "ns", "us", "ms", "s"), "s"),
+    **dict.fromkeys(("mHz", "Hz", "kHz", "MHz", "GHz"), "Hz"),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Numbers of any shape, in `unit` once divided by `scale`. NaN marks a point not reached.
+    """Numbers of any shape, which are in `unit` once divided by `scale`. NaN marks a gap.
 
-    If the file has one dataset `per_point`, the first axis is known to be that of the points.
-    If it `is_one_column`, its last axis had the length 1, as for one ion, and has been dropped.
+    `values` has no axes of length 1. If the last of the stored axes was such a one, as for a
+    single ion, the dataset `is_one_column`. If the file has one dataset for each point, they are
+    stacked into one that `has_row_per_point`.
     """
 
     file: str
@@ -31,12 +39,17 @@ class Dataset:
     name: str
     unit: str
     values: np.ndarray
-    scale: float
-    per_point: bool = False
+    scale: float = 1.0
+    has_row_per_point: bool = False
     is_one_column: bool = False
 
     def __str__(self) -> str:
         return f"dataset {self.heading!r}"
+
+    @property
+    def key(self) -> str:
+        """What tells this dataset from the others in its file, whatever unit it is taken in."""
+        return self.heading
 
     def where(self, row: int) -> str:
         """Name a value's file, dataset and index, to begin a message."""
@@ -47,82 +60,122 @@ class Dataset:
         return dataclasses.replace(self, unit=unit, scale=1.0)
 
     def column(self, number: int) -> "Dataset":
-        """Return one slice across the shortest axis of a dataset that has two or three."""
-        shape = self.values.shape
+        """Return one column, counted from 1, of a dataset with two or three axes.
+
+        The columns lie along the shortest axis, or along the last of several that are as short.
+        """
         if self.is_one_column:
             if number != 1:
                 raise InputError(f"{self.file}: {self} has only one column, and no column {number}")
             return self
-        across = shape[1:] if self.per_point else shape
-        if len(shape) not in (2, 3) or not 1 <= number <= min(across):
+        shape = self.values.shape
+        lengths = shape[1:] if self.has_row_per_point else shape
+        if len(shape) not in (2, 3) or not 1 <= number <= min(lengths):
             raise InputError(f"{self.file}: {self} has the shape {shape}, and no column {number}")
-        values = self.values.take(number - 1, len(shape) - 1 - shape[::-1].index(min(across)))
+        axis = max(axis for axis, length in enumerate(shape) if length == min(lengths))
+        values = self.values.take(number - 1, axis)
         return dataclasses.replace(self, heading=f"{self.heading}:{number}", values=values)
 
-    def numbers(self, unit: str = "", **_: bool) -> np.ndarray:
-        """Return the values in the SI unit `unit`. The options are for a table's text."""
+    def numbers(self, unit: str = "", *, whole: bool = False, gaps: bool = False) -> np.ndarray:
+        """Return the values in the SI unit `unit`. Only a table's column heeds the options."""
         return self.values * (unit_size(self.unit, unit, f"{self.file}: {self}") / self.scale)
 
 
-class Datasets:
-    """An open file of arrays. `roles` are those of an ndscan run's points."""
+class DatasetFile:
+    """An open file of datasets. In an ndscan run, only the scan's points are among the `headings`.
 
-    def __init__(self, archive: Archive | Arrays) -> None:
-        self._archive, self.file = archive, str(archive.path)
+    `roles` is what ndscan says of each of those. It is empty for any other file.
+    """
+
+    def __init__(self, archive: Archive | ArrayFile) -> None:
+        self.file = str(archive.path)
         self.roles = find_roles(archive) if isinstance(archive, Archive) else {}
         self.headings = list(self.roles) or archive.names
-        self._numeric = [name for name in self.headings if archive.holds_numbers(name)]
-        self._group = ""
+        self._archive = archive
+        self._numeric = [heading for heading in self.headings if archive.holds_numbers(heading)]
+        self._preferred_group = ""
 
     def shape(self, heading: str) -> tuple[int, ...]:
         """Return a dataset's shape, without the axes of length 1 that MATLAB adds."""
         return tuple(size for size in self._archive.shape(heading) if size != 1)
 
     @property
-    def only_matrix(self) -> tuple[int, ...]:
-        """The shape of the file's only array if that has two axes, and otherwise nothing."""
-        shapes = [shape for heading in self.headings if (shape := self.shape(heading))]
-        return shapes[0] if len(shapes) == 1 and len(shapes[0]) == 2 else ()
-
-    def stay_beside(self, dataset: Dataset) -> None:
-        """Where a name occurs in several groups, prefer that of `dataset` from now on."""
-        self._group = _split_path(dataset.heading)[0]
-
-    def is_beside(self, dataset: Dataset) -> bool:
-        """Whether `dataset` lies in the group that `stay_beside` has chosen."""
-        return _split_path(dataset.heading)[0] == self._group
-
-    @property
     def arrays(self) -> list[str]:
         """The headings of the datasets that hold several numbers. The others are settings."""
-        return [name for name in self._numeric if self.shape(name)]
+        return [heading for heading in self._numeric if self.shape(heading)]
+
+    @property
+    def only_matrix_shape(self) -> tuple[int, ...]:
+        """The shape of the file's only array if that has two axes, and otherwise ()."""
+        shapes = [shape for shape in map(self.shape, self.headings) if shape]
+        if len(shapes) == 1 and len(shapes[0]) == 2:
+            return shapes[0]
+        return ()
+
+    def prefer_group_of(self, dataset: Dataset) -> None:
+        """Where a name occurs in several groups, take it from that of `dataset` from now on."""
+        self._preferred_group = _group_of(dataset.heading)
+
+    def is_in_preferred_group(self, dataset: Dataset) -> bool:
+        """Whether `dataset` lies in the group that `prefer_group_of` has chosen."""
+        return _group_of(dataset.heading) == self._preferred_group
+
+    def ndscan_axis(self, unit: str) -> Dataset | None:
+        """Return an ndscan run's only axis, or its only one in the SI `unit`, or else None."""
+        axes = [heading for heading, role in self.roles.items() if role.is_axis]
+        in_unit = [heading for heading in axes if si_unit(self.roles[heading].unit) == unit]
+        candidates = in_unit or axes
+        return self._read(candidates[0]) if len(candidates) == 1 else None
+
+    def ndscan_result(self) -> Dataset | None:
+        """Return an ndscan run's only result channel, not counting error bars and hidden ones."""
+        results = []
+        for heading, role in self.roles.items():
+            is_error_bar = bool(role.error_of) or role.name.endswith("_err")
+            if not (role.is_axis or role.is_hidden or is_error_bar):
+                results.append(heading)
+        return self._read(results[0]) if len(results) == 1 else None
+
+    def is_ndscan_axis(self, heading: str) -> bool:
+        """Whether a dataset is one of an ndscan run's scanned parameters."""
+        return heading in self.roles and self.roles[heading].is_axis
+
+    def error_channel_of(self, heading: str) -> str | None:
+        """Return the heading of the error bars that ndscan links to a result, if there are any."""
+        return next((name for name, role in self.roles.items() if role.error_of == heading), None)
 
     def find(self, *names: str) -> Dataset | None:
         """Return the numbers whose name, without its group, is the first of `names` to occur."""
         return self._first_named(names, self._numeric)
 
     def find_array(self, *names: str) -> Dataset | None:
-        """Return the same, but pass over single numbers."""
+        """Return what `find` does, but pass over single numbers."""
         return self._first_named(names, self.arrays)
 
     def _first_named(self, names: tuple[str, ...], headings: list[str]) -> Dataset | None:
-        keys = {name: {*map(name_key, self._spellings(name))} for name in headings}
+        """Search `headings`. Of several with one name, the preferred group and then arrays win."""
+        keys = {heading: self._name_keys(heading) for heading in headings}
         for key in filter(None, map(name_key, names)):
-            found = [name for name in headings if key in keys[name]]
-            found = [name for name in found if _split_path(name)[0] == self._group] or found
-            found = [name for name in found if self.shape(name)] or found
-            if len(found) > 1:
+            named = [heading for heading in headings if key in keys[heading]]
+            in_group = [heading for heading in named if _group_of(heading) == self._preferred_group]
+            candidates = in_group or named
+            arrays = [heading for heading in candidates if self.shape(heading)]
+            candidates = arrays or candidates
+            if len(candidates) > 1:
                 raise InputError(
-                    f"{self.file} has both {found[0]} and {found[1]}; choose by option"
+                    f"{self.file} has both {candidates[0]} and {candidates[1]}; choose by option"
                 )
-            if found:
-                return self._read(found[0])
+            if candidates:
+                return self._read(candidates[0])
         return None
 
-    def _spellings(self, heading: str) -> tuple[str, ...]:
-        last = _split_path(heading)[1]
-        own = [self.roles[heading].name] if heading in self.roles else []
-        return last, split_heading(last)[0], *own
+    def _name_keys(self, heading: str) -> set[str]:
+        """Return the keys of a dataset's name with and without its unit, and of ndscan's for it."""
+        with_unit = _without_group(heading)
+        spellings = [with_unit, split_heading(with_unit)[0]]
+        if heading in self.roles:
+            spellings.append(self.roles[heading].name)
+        return {name_key(spelling) for spelling in spellings}
 
     def column(self, choice: str) -> Dataset:
         """Return a dataset by its full or short name. NAME:N is its column N, counted from 1.
@@ -132,29 +185,42 @@ class Datasets:
         """
         if choice.lstrip("/") in self._archive.names:
             return self._read(choice.lstrip("/"))
-        if match := re.fullmatch(r"(?:(.+):)?(\d{1,8})", choice):
-            if match[1]:
-                return self.column(match[1]).column(int(match[2]))
-            if self.only_matrix:
-                return self._read(next(filter(self.shape, self.headings))).column(int(match[2]))
-        if found := self.find(choice):
+        numbered = re.fullmatch(r"(?:(?P<name>.+):)?(?P<number>\d{1,8})", choice)
+        if numbered and numbered["name"]:
+            return self.column(numbered["name"]).column(int(numbered["number"]))
+        if numbered and self.only_matrix_shape:
+            matrix = next(heading for heading in self.headings if self.shape(heading))
+            return self._read(matrix).column(int(numbered["number"]))
+        found = self.find(choice)
+        if found is not None:
             return found
-        if members := self._numbered(choice.strip("/")):
-            return self._stacked(choice.strip("/"), members)
-        endings = f"/{choice}", f".{choice}"
-        longer = [name for name in self.headings if name.endswith(endings)]
-        longer = longer or [name for name in grouped(self.headings) if name.endswith(endings)]
-        if len(longer) > 1:
-            raise InputError(
-                f"{self.file} has both {longer[0]} and {longer[1]}; give the full name"
-            )
-        return self.column(longer[0]) if longer else self._read(choice)
+        group = choice.strip("/")
+        members = self._numbered_members(group)
+        if members:
+            return self._stack(group, members)
+        full_name = self._full_name(choice)
+        if full_name is not None:
+            return self.column(full_name)
+        # This finds a dataset that the run only read, or else refuses with suggestions.
+        return self._read(choice)
 
-    def _numbered(self, group: str) -> list[str]:
+    def _full_name(self, ending: str) -> str | None:
+        """Return the name of the one dataset, or else numbered group, that has this `ending`."""
+        for names in (self.headings, without_numbering(self.headings)):
+            found = [name for name in names if name.endswith((f"/{ending}", f".{ending}"))]
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.file} has both {found[0]} and {found[1]}; give the full name"
+                )
+            if found:
+                return found[0]
+        return None
+
+    def _numbered_members(self, group: str) -> list[str]:
         """Return the headings of a group's numbered datasets, in the order of their numbers."""
-        pattern = re.compile(re.escape(group) + r"[./]([0-9]{1,9})")
+        pattern = re.compile(re.escape(group) + r"[./](?P<number>[0-9]{1,9})")
         matches = filter(None, map(pattern.fullmatch, self._archive.names))
-        members = sorted((int(match[1]), match[0]) for match in matches)
+        members = sorted((int(match["number"]), match.string) for match in matches)
         for expected, (number, heading) in enumerate(members):
             if number != expected:
                 raise InputError(
@@ -163,64 +229,78 @@ class Datasets:
                 )
         return [heading for _, heading in members]
 
-    def _stacked(self, group: str, members: list[str]) -> Dataset:
+    def _stack(self, group: str, members: list[str]) -> Dataset:
         """Return one row for each of a group's datasets. Short ones are filled up with NaN."""
-        shapes = [self._archive.shape(name) for name in members]
+        shapes = [self._archive.shape(heading) for heading in members]
         longest = max(shapes)
-        for name, shape in zip(members, shapes, strict=True):
-            is_untaken = math.prod(shape) == 0
-            if not is_untaken and (len(shape) != len(longest) or shape[1:] != longest[1:]):
+        for heading, shape in zip(members, shapes, strict=True):
+            is_empty = math.prod(shape) == 0
+            differs_only_in_length = len(shape) == len(longest) and shape[1:] == longest[1:]
+            if not (is_empty or differs_only_in_length):
                 raise InputError(
-                    f"{self.file}: the dataset {name!r} has the shape {shape}, which does not "
+                    f"{self.file}: the dataset {heading!r} has the shape {shape}, which does not "
                     f"match the {longest} of another point"
                 )
         if len(members) * math.prod(longest) > MAX_TOTAL_SHOTS:
             raise InputError(f"{self.file}: {group} has more than {MAX_TOTAL_SHOTS} values")
-        points = [self._read(name) for name in members]
+        points = [self._read(heading) for heading in members]
         rows = np.full((len(points), math.prod(longest)), np.nan)
         for row, point in zip(rows, points, strict=True):
             row[: point.values.size] = point.values.ravel()
-        values = rows.reshape(len(points), *(size for size in longest if size != 1))
-        name = _split_path(group)[1]
+        row_shape = [size for size in longest if size != 1]
         return dataclasses.replace(
-            points[shapes.index(longest)], heading=group, name=name, values=values, per_point=True
+            points[shapes.index(longest)],
+            heading=group,
+            name=_without_group(group),
+            values=rows.reshape(len(points), *row_shape),
+            has_row_per_point=True,
         )
 
     def _read(self, heading: str) -> Dataset:
+        """Load the dataset with exactly this heading."""
         values = np.squeeze(self._archive.read(heading, MAX_TOTAL_SHOTS))
         if values.dtype.kind not in "biuf":
             raise InputError(f"{self.file}: the dataset {heading!r} does not hold real numbers")
-        name, unit = split_heading(_split_path(heading)[1])
         values = values.astype(float)
-        if role := self.roles.get(heading):
-            name, values = role.name, self._padded(np.atleast_1d(values), role.root)
-        shown, scale = self.unit(heading)
+        name, unit_in_name = split_heading(_without_group(heading))
+        if heading in self.roles:
+            name = self.roles[heading].name
+            values = self._with_last_point(np.atleast_1d(values), self.roles[heading].root)
+        stated_unit, scale = self.stated_unit(heading)
+        unit = stated_unit or unit_in_name
         stored_shape = self._archive.shape(heading)
         is_one_column = len(stored_shape) > 1 and stored_shape[-1] == 1
-        return Dataset(
-            self.file, heading, name, shown or unit, values, scale, is_one_column=is_one_column
-        )
+        return Dataset(self.file, heading, name, unit, values, scale, is_one_column=is_one_column)
 
-    def unit(self, heading: str) -> tuple[str, float]:
+    def stated_unit(self, heading: str) -> tuple[str, float]:
         """Return the unit that a dataset is stated to have, and the stored number for one of it."""
-        shown, scale = self._archive.display(heading)
-        if role := self.roles.get(heading):
-            shown, scale = role.unit, role.scale
-        if scale is None and self._archive.is_artiq and (match := _SCALED_UNITS.fullmatch(shown)):
-            shown = str(match.lastgroup)
-        elif scale is not None and not 0 < scale < np.inf:
+        unit, scale = self._archive.display_unit(heading)
+        if heading in self.roles:
+            unit = self.roles[heading].unit
+            scale = self.roles[heading].scale
+        if scale is None:
+            if self._archive.is_artiq:
+                unit = _SI_UNIT_IN_ARTIQ.get(unit, unit)
+            return unit, 1.0
+        if not 0 < scale < np.inf:
             raise InputError(f"{self.file}: the dataset {heading!r} has the scale {scale}")
-        return shown, scale if shown and scale else 1.0
+        return unit, scale if unit else 1.0
 
-    def _padded(self, values: np.ndarray, root: str) -> np.ndarray:
-        """Give NaN to the last point of an ndscan run that stopped between two of its datasets."""
-        others = (name for name, role in self.roles.items() if role.root == root)
-        longest = max((self._archive.shape(name) or (1,))[0] for name in others)
-        missing = np.full((int(longest == len(values) + 1), *values.shape[1:]), np.nan)
-        return np.concatenate([values, missing])
+    def _with_last_point(self, values: np.ndarray, root: str) -> np.ndarray:
+        """Add a point of NaN if an ndscan run stopped while it was storing its last point."""
+        headings = [heading for heading, role in self.roles.items() if role.root == root]
+        shapes = [self._archive.shape(heading) for heading in headings]
+        points = max(shape[0] if shape else 1 for shape in shapes)
+        if len(values) != points - 1:
+            return values
+        return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
 
 
-def _split_path(heading: str) -> tuple[str, str]:
-    """Return a dataset's group and its own name."""
-    cut = max(map(heading.rfind, "./")) + 1
-    return heading[:cut], heading[cut:]
+def _group_of(heading: str) -> str:
+    """Return a heading up to and with its last dot or slash."""
+    last_mark = max(heading.rfind("."), heading.rfind("/"))
+    return heading[: last_mark + 1]
+
+
+def _without_group(heading: str) -> str:
+    return heading.removeprefix(_group_of(heading))

@@ -1,92 +1,123 @@
-"""A lab's own pairs of sideband excitations, and its n̄ against waiting time."""
+"""Read a lab's own pairs of sideband excitations, and its n̄ against waiting time."""
 
 import dataclasses
 
 import numpy as np
 
 from modcool_artiq.analysis.readers import column_names as names
-from modcool_artiq.analysis.readers.scan_columns import (
-    MAX_FIT_POINTS,
-    PROBABILITY,
-    counted_form,
-    measured,
+from modcool_artiq.analysis.readers.lab_file import LabFile
+from modcool_artiq.analysis.readers.outcome_columns import (
+    MeasuredSeries,
+    OutcomeForm,
+    fractions_or_shots,
+    read_outcomes,
 )
-from modcool_artiq.analysis.readers.selection import Selection, Series, unitless
-from modcool_artiq.analysis.scan import UNKNOWN, Heating, Pairs
+from modcool_artiq.analysis.readers.scan_columns import MAX_FIT_POINTS
+from modcool_artiq.analysis.readers.series import Series, without_remark
+from modcool_artiq.analysis.readers.x_column import read_x, refuse_if_same
+from modcool_artiq.analysis.scan import Heating, Noise, Pairs, Points
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.notation import name_key
 
-_LONGEST_WAIT = 3.0  # without a unit, in s
+# Without a unit, numbers that mean a longer wait than this, in s, are surely in another unit.
+_LONGEST_WAIT = 3.0
 # Noise can put an n̄ a little below 0, but below this even the energy ħω(n̄ + ½) is negative.
 _LEAST_NBAR = -0.5
-_FAILED = -1.0  # what analysis scripts commonly write where a fit failed
+# A still lower n̄ is kept if it lies within this many of its errors of 0.
+_NOISE_IN_ERRORS = 3
+# Analysis scripts commonly write this n̄ where a fit failed.
+_FAILED_NBAR = -1.0
+# The note on rows that are left out names at most this many.
 _MOST_NAMED = 6
 
 
-def _sideband(data: Selection, colour: str) -> Series:
-    usual = [form.format(word) for word in names.SIDEBANDS[colour] for form in names.SIDEBAND_FORMS]
-    if series := data.pick(getattr(data.choice, colour), tuple(usual)):
-        return unitless(series)
-    raise data.lacking(f"the {colour} sideband", f"--{colour}")
-
-
-def read_pairs(data: Selection) -> Pairs:
-    """Return the red and the blue sideband of each row."""
-    both = [_sideband(data, colour) for colour in names.SIDEBANDS]
-    if str(both[0]) == str(both[1]):
-        raise InputError(f"{data.file}: {both[0]} cannot be both sidebands")
-    data.choose_rows(len(np.atleast_1d(both[0].numbers(gaps=True))))
+def read_pairs(data: LabFile) -> Pairs:
+    """Return the red and the blue sideband of each row. Their x is the row's number."""
+    red_series = _find_sideband(data, "red", data.options.red)
+    blue_series = _find_sideband(data, "blue", data.options.blue)
+    if red_series.key == blue_series.key:
+        raise InputError(f"{data.file}: {red_series} cannot be both sidebands")
+    data.choose_rows(len(np.atleast_1d(red_series.numbers(gaps=True))))
     if data.kept.size > MAX_FIT_POINTS:
         raise InputError(f"{data.file} has {data.kept.size} pairs; {MAX_FIT_POINTS} are allowed")
-    forms = {counted_form(series) for series in both}
-    form, found, said = PROBABILITY if PROBABILITY in forms else forms.pop(), [], data.choice
-    for colour, series in zip(names.SIDEBANDS, both, strict=True):
-        own = data.source.find(f"{colour} shots", f"shots {colour}")
-        data.choice = dataclasses.replace(
-            said,
-            dark=said.dark or "excitation" in name_key(series.name),
-            shots_from=said.shots_from or (own.heading if own else None),
+
+    # A red sideband of all zeros looks like numbers of shots, so fractions in either decide.
+    form = OutcomeForm.SHOT_COUNT
+    if OutcomeForm.PROBABILITY in (fractions_or_shots(red_series), fractions_or_shots(blue_series)):
+        form = OutcomeForm.PROBABILITY
+    red = _read_sideband(data, "red", MeasuredSeries(red_series, form))
+    blue = _read_sideband(data, "blue", MeasuredSeries(blue_series, form))
+    if red.noise is Noise.UNKNOWN or blue.noise is not red.noise:
+        raise data.not_found(
+            "the shots, or the errors of both sidebands", "--shots or --shots-from"
         )
-        points = measured(data, form, series, np.arange(1.0, data.kept.size + 1))
-        found.append(dataclasses.replace(points, name=colour, label="Pair"))
-    red, blue = found
-    if UNKNOWN in (red.noise, blue.noise) or red.noise != blue.noise:
-        raise data.lacking("the shots, or the errors of both sidebands", "--shots or --shots-from")
+    # The two sidebands may have made the same note.
     data.notes[:] = dict.fromkeys(data.notes)
-    taken = data.taken(red.bright, blue.bright)
-    return Pairs(red.where(taken), blue.where(taken))
+    complete = data.complete_rows(red.bright, blue.bright)
+    return Pairs(red.where(complete), blue.where(complete))
 
 
-def _leave_out_failed(data: Selection, nbar: np.ndarray, errors: np.ndarray) -> None:
+def _find_sideband(data: LabFile, colour: str, chosen: str | None) -> Series:
+    series = data.pick(chosen, names.of_sideband(colour))
+    if series is None:
+        raise data.not_found(f"the {colour} sideband", f"--{colour}")
+    return without_remark(series)
+
+
+def _read_sideband(data: LabFile, colour: str, measured: MeasuredSeries) -> Points:
+    """Read one sideband, with its own column of shots if it has one."""
+    given = data.options
+    own_shots = data.source.find(f"{colour} shots", f"shots {colour}")
+    if own_shots is not None and not given.shots_from:
+        data.options = dataclasses.replace(data.options, shots_from=own_shots.heading)
+    if "excitation" in name_key(measured.series.name):  # An excited ion is dark.
+        data.options = dataclasses.replace(data.options, dark=True)
+    points = read_outcomes(data, measured, np.arange(1.0, data.kept.size + 1))
+    data.options = given  # What was inferred for this sideband need not hold for the other.
+    return dataclasses.replace(points, name=colour, label="Pair")
+
+
+def read_heating(data: LabFile) -> Heating:
+    """Return n̄, with its errors if there are any, against the waiting time in s."""
+    wait_series, wait = read_x(data, "s", names.WAIT, _LONGEST_WAIT)
+    chosen = data.options.value or None
+    if chosen is None and data.has_usual_order:
+        chosen = "2"
+        if data.unnamed_columns == 3 and not data.options.error:
+            data.options = dataclasses.replace(data.options, error="3")
+    series = data.pick(chosen, names.NBAR)
+    if series is None:
+        raise data.not_found("n̄", "--value")
+    refuse_if_same(wait_series, series)
+    series = without_remark(series)
+    data.use(series, "n̄")
+    nbar = data.numbers(series)
+
+    error_series = data.error_series(series)
+    if error_series is None:
+        _leave_out_failed_fits(data, nbar, np.zeros(nbar.size))
+        complete = data.complete_rows(wait, nbar)
+        return Heating(wait[complete], nbar[complete], None)
+    # A failed fit may have a negative error too, so its row must go before errors are checked.
+    _leave_out_failed_fits(data, nbar, data.numbers(error_series))
+    errors = data.errors(error_series)
+    complete = data.complete_rows(wait, nbar, errors)
+    return Heating(wait[complete], nbar[complete], errors[complete])
+
+
+def _leave_out_failed_fits(data: LabFile, nbar: np.ndarray, errors: np.ndarray) -> None:
     """Leave out and name the rows whose n̄ is 0 ± 0, or further below 0 than noise explains."""
-    within_noise = (nbar > -3 * errors) & (nbar != _FAILED)
-    is_unfilled = (nbar == 0) & (errors == 0) & (errors > 0).any()
-    failed = np.flatnonzero(is_unfilled | (nbar < _LEAST_NBAR) & ~within_noise)
-    if not failed.size:
+    is_within_noise = (nbar > -_NOISE_IN_ERRORS * errors) & (nbar != _FAILED_NBAR)
+    has_failed = (nbar < _LEAST_NBAR) & ~is_within_noise
+    if (errors > 0).any():
+        has_failed |= (nbar == 0) & (errors == 0)
+    failed_rows = np.flatnonzero(has_failed)
+    if failed_rows.size == 0:
         return
-    named = ", ".join(f"row {row + 1} (n̄ = {nbar[row]:g})" for row in failed[:_MOST_NAMED])
-    if failed.size > _MOST_NAMED:
-        named += f" and {failed.size - _MOST_NAMED} more"
+    named = ", ".join(f"row {row + 1} (n̄ = {nbar[row]:g})" for row in failed_rows[:_MOST_NAMED])
+    if failed_rows.size > _MOST_NAMED:
+        named += f" and {failed_rows.size - _MOST_NAMED} more"
     data.notes.append(f"left out, since no measurement gives such an n̄: {named}")
-    data.kept[failed] = False
+    data.kept[failed_rows] = False
     if not data.kept.any():
         raise InputError(f"{data.file} has no n̄ that a measurement could give: {named}")
-
-
-def read_heating(data: Selection) -> Heating:
-    """Return n̄, with its errors if there are any, against the waiting time."""
-    axis, wait = data.x("s", names.WAIT, _LONGEST_WAIT)
-    chosen = data.choice.value or ("2" if data.bare_columns in (2, 3) else None)
-    if not (series := data.pick(chosen, names.NBAR)):
-        raise data.lacking("n̄", "--value")
-    if str(series) == str(axis):
-        raise InputError(f"{axis.file}: {axis} cannot be both what was scanned and measured")
-    data.use(series := unitless(series), "n̄")
-    if data.bare_columns == 3 and not (data.choice.error or data.choice.value):
-        data.choice = dataclasses.replace(data.choice, error="3")
-    nbar, error_series = data.numbers(series), data.error_series(series)
-    stated = data.numbers(error_series) if error_series else np.zeros(nbar.size)
-    _leave_out_failed(data, nbar, stated)
-    errors = data.errors(error_series) if error_series else np.ones(nbar.size)
-    taken = data.taken(wait, nbar, errors)
-    return Heating(wait[taken], nbar[taken], errors[taken] if error_series else None)

@@ -1,12 +1,12 @@
-"""What an ndscan run says of its datasets: the scanned axes, the result channels and their units.
+"""Read what an ndscan run says of its datasets: its axes, its result channels and their units.
 
-Under one root, such as "ndscan.rid_7.", `axes` and `channels` are JSON, and the values are in
-`points.axis_0`, … and `points.channel_NAME`.
+Under one root, such as "ndscan.rid_7.", the datasets `axes` and `channels` describe the scan in
+JSON. The values are in `points.axis_0`, `points.axis_1`, … and `points.channel_NAME`.
 """
 
 import json
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.hdf5 import Archive
@@ -14,8 +14,12 @@ from modcool_artiq.files.hdf5 import Archive
 _POINTS = re.compile(r"(?P<root>.*)points\.(?:axis_(?P<axis>\d+)|channel_(?P<channel>.+))")
 
 
-class Role(NamedTuple):
-    """One dataset of a scan. Its stored numbers over `scale` are in `unit`."""
+class NdscanRole(NamedTuple):
+    """What one dataset of the scan under `root` is: an axis, or else a result channel.
+
+    Its stored numbers divided by `scale` are in `unit`. A channel of error bars names the dataset
+    that they are the `error_of`. ndscan does not plot a channel that `is_hidden`.
+    """
 
     root: str
     name: str
@@ -23,41 +27,81 @@ class Role(NamedTuple):
     unit: str
     scale: float | None
     error_of: str = ""
-    hidden: bool = False
+    is_hidden: bool = False
 
 
-def _description(archive: Archive, name: str) -> Any:
-    return json.loads(archive.read(name, 1)) if name in archive.names else {}
+# These are the parts of ndscan's JSON that we read.
+class _UnitJson(TypedDict, total=False):
+    unit: str | None
+    scale: float | None
 
 
-def _role(match: re.Match[str], axes: Any, channels: Any) -> Role:
-    root, error_of, hidden = match["root"], "", False
-    if match["axis"]:
-        parameter = axes[int(match["axis"])]["param"]
-        spec = parameter.get("spec", {})
-        name = parameter.get("description") or parameter.get("fqn", "").rpartition(".")[2]
-    else:
-        name, spec = match["channel"], channels.get(match["channel"], {})
-        hints = spec.get("display_hints", {})
-        hidden = hints.get("priority", 0) < 0
-        for other, described in channels.items():
-            if described.get("path") == hints.get("error_bar_for", ""):
-                error_of = f"{root}points.channel_{other}"
-    scale = None if spec.get("scale") is None else float(spec["scale"])
-    return Role(
-        root, str(name), bool(match["axis"]), str(spec.get("unit") or ""), scale, error_of, hidden
+class _ParameterJson(TypedDict, total=False):
+    fqn: str
+    description: str
+    spec: _UnitJson
+
+
+class _AxisJson(TypedDict):
+    param: _ParameterJson
+
+
+class _HintsJson(TypedDict, total=False):
+    priority: int
+    error_bar_for: str
+
+
+class _ChannelJson(_UnitJson, total=False):
+    path: str
+    display_hints: _HintsJson
+
+
+def find_roles(archive: Archive) -> dict[str, NdscanRole]:
+    """Return the role of each dataset that holds points of an ndscan scan, by its name."""
+    axes: dict[str, list[_AxisJson]] = {}
+    channels: dict[str, dict[str, _ChannelJson]] = {}
+    roles = {}
+    try:
+        for name in archive.names:
+            match = _POINTS.fullmatch(name)
+            if match is None or match["root"] + "axes" not in archive.names:
+                continue
+            root = match["root"]
+            if root not in axes:
+                axes[root] = json.loads(archive.read(root + "axes", most_values=1))
+                channels[root] = {}
+                if root + "channels" in archive.names:
+                    channels[root] = json.loads(archive.read(root + "channels", most_values=1))
+            if match["axis"]:
+                roles[name] = _axis_role(root, axes[root][int(match["axis"])])
+            else:
+                roles[name] = _channel_role(root, match["channel"], channels[root])
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{archive.path}: ndscan's description is damaged: {error!r}") from None
+    return roles
+
+
+def _axis_role(root: str, axis: _AxisJson) -> NdscanRole:
+    parameter = axis["param"]
+    name = parameter.get("description") or parameter.get("fqn", "").rpartition(".")[2]
+    unit, scale = _unit_and_scale(parameter.get("spec", {}))
+    return NdscanRole(root, str(name), is_axis=True, unit=unit, scale=scale)
+
+
+def _channel_role(root: str, name: str, channels: dict[str, _ChannelJson]) -> NdscanRole:
+    channel = channels.get(name, {})
+    hints = channel.get("display_hints", {})
+    error_of = ""
+    for other_name, other in channels.items():
+        if other.get("path") == hints.get("error_bar_for", ""):
+            error_of = f"{root}points.channel_{other_name}"
+    unit, scale = _unit_and_scale(channel)
+    is_hidden = hints.get("priority", 0) < 0
+    return NdscanRole(
+        root, name, is_axis=False, unit=unit, scale=scale, error_of=error_of, is_hidden=is_hidden
     )
 
 
-def find_roles(archive: Archive) -> dict[str, Role]:
-    """Return the role of each dataset that holds points of an ndscan scan."""
-    matches = [match for name in archive.names if (match := _POINTS.fullmatch(name))]
-    roots = {match["root"] for match in matches if match["root"] + "axes" in archive.names}
-    try:
-        told = {
-            root: [_description(archive, root + part) for part in ("axes", "channels")]
-            for root in roots
-        }
-        return {m[0]: _role(m, *told[m["root"]]) for m in matches if m["root"] in roots}
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise InputError(f"{archive.path}: ndscan's description is damaged: {error!r}") from None
+def _unit_and_scale(described: _UnitJson) -> tuple[str, float | None]:
+    scale = described.get("scale")
+    return str(described.get("unit") or ""), None if scale is None else float(scale)

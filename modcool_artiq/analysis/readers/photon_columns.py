@@ -1,151 +1,239 @@
-"""Photon counts in a lab's own file: of single shots, or tallied in histograms."""
+"""Read raw photon counts from a lab's own file.
+
+They come as the photons of single shots, or as histograms. A histogram lists numbers of photons,
+called its bins, and how often each of them occurred.
+"""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from modcool_artiq.analysis.readers import column_names as names
-from modcool_artiq.analysis.readers.datasets import Dataset, Datasets
-from modcool_artiq.analysis.readers.selection import Selection, Series, whole
+from modcool_artiq.analysis.readers.datasets import Dataset, DatasetFile
+from modcool_artiq.analysis.readers.lab_file import LabFile
+from modcool_artiq.analysis.readers.series import NOT_TAKEN, Series, whole_numbers
+from modcool_artiq.analysis.scan import PhotonHistogram
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.table import Table
 
+# Rows in which no count repeats at any x are taken for bins, if there are this many at each x,
 _FEWEST_BINS = 4
+# and if they begin no higher than this. Single shots that are all bright may differ by chance.
+_HIGHEST_FIRST_BIN = 8
 
 
-def count_series(data: Selection) -> Series | None:
-    """Return the photon counts, which in a table may be a range of columns."""
-    source, chosen = data.source, data.choice.counts
-    if isinstance(source, Table) and (span := re.fullmatch(r"(\d+)-(\d*)", chosen or "")):
-        first, last = (source.column(end or len(source.columns)) for end in span.groups())
-        columns = source.columns[first.number - 1 : last.number] or (first,)
-        for column in columns:
-            data.use(column)
-        values = np.column_stack([column.numbers(gaps=True, whole=True) for column in columns])
-        return Dataset(source.file, f"columns {chosen}", "counts", "", values, 1.0)
-    return data.pick(chosen, names.COUNTS)
+class ShotCounts(NamedTuple):
+    """How many of the `shots` in each row were `bright`."""
+
+    bright: np.ndarray
+    shots: np.ndarray
 
 
-def _photons(series: Series) -> np.ndarray:
-    """Return raw counts, with NaN for the shots that a run marked −1, as not taken."""
-    return whole(series, " of photons in one shot", -1)
+def count_bright_shots(data: LabFile, x: np.ndarray) -> ShotCounts:
+    """Return the shots in each row that reached --threshold, and all shots in that row.
 
-
-def _tally_beside(data: Selection, series: Series) -> Series:
-    """Return the occurrences of counts that never repeat, and so cannot be single shots."""
-    used = {str(other) for other in data.unused()} - {str(series)}
-    for name in names.TALLY:
-        if (tally := data.source.find(name)) and str(tally) in used:
-            return tally
-    raise data.lacking("how often each count occurred", "--occurrences")
-
-
-def _one_for_each_point(data: Selection, series: Dataset, values: np.ndarray) -> np.ndarray:
-    """Return the rows of a group of datasets, with NaN for closing points that are not kept."""
-    if data.choice.shots_axis is not None:
-        raise InputError(f"--shots-axis does not apply to {series}, which has one for each point")
-    count, size = len(values), data.kept.size
-    if count > size or data.kept[count:].any():
-        advice = f"; if the scan was stopped early, add --rows 1-{count}" if count < size else ""
+    A row may hold a whole histogram, all the shots of a point, one bin, or one shot.
+    """
+    series = _find_counts(data)
+    occurrences = data.pick(data.options.occurrences, names.OCCURRENCES)
+    if series is None and data.unnamed_columns == 2:
+        series = data.source.column("2")
+    if series is None and occurrences is None:
+        raise data.not_found("what was measured", "--probability, --bright, --counts or --value")
+    threshold = data.options.threshold
+    if threshold is None:
         raise InputError(
-            f"{series.file}: {series.heading} has {count} datasets for {size} points{advice}"
+            f"{data.file}: if {series or occurrences} has each shot's photons, give the fewest "
+            "that mean bright by --threshold; if it counts bright shots, use --bright and --shots; "
+            "if it has mean counts, use --value"
         )
-    return np.concatenate([values, np.full((size - count, *values.shape[1:]), np.nan)])
+    if occurrences is not None and _occurrences(occurrences).ndim == 2:
+        return _from_histogram_in_each_row(data, series, occurrences, threshold)
+    if series is None:
+        raise data.not_found("the photon counts", "--counts")
+
+    data.use(series, "photons in each shot")
+    counts = _photons(series)
+    kept_x = x[~np.isnan(x)]
+    if counts.shape != x.shape or np.unique(kept_x).size == kept_x.size:
+        # Each row is one point with all its shots.
+        counts = _with_row_per_point(data, series, counts)
+        return ShotCounts((counts >= threshold).sum(axis=1), (~np.isnan(counts)).sum(axis=1))
+
+    # Each row is one shot, or one bin with its occurrences.
+    if occurrences is None and _look_like_bins(kept_x, counts[~np.isnan(x)]):
+        occurrences = _occurrences_beside(data, series)
+    shots = np.where(np.isnan(counts), np.nan, 1.0)
+    if occurrences is not None:
+        shots *= _occurrences_by_row(data, occurrences)
+    is_bright = (counts >= threshold).astype(float)
+    return ShotCounts(is_bright * shots, shots)
 
 
-def _by_point(data: Selection, series: Series, values: np.ndarray) -> np.ndarray:
-    """Return an array of two axes with a row for each point."""
-    size, axis = data.kept.size, data.choice.shots_axis
-    if isinstance(series, Dataset) and series.per_point:
-        values = _one_for_each_point(data, series, values)
-    elif values.ndim == 2 and isinstance(data.source, Datasets):
-        if axis is None and values.shape == (size, size):
-            raise InputError(f"{series.file}: {series} is square; give --shots-axis 0 or 1")
-        values = values.T if axis == 0 or (axis is None and len(values) != size) else values
-    if values.ndim != 2 or len(values) != size:
+def _from_histogram_in_each_row(
+    data: LabFile, bin_series: Series | None, occurrences: Series, threshold: float
+) -> ShotCounts:
+    """Count shots in an array of shape (points, bins). Unlisted bins are 0, 1, 2, … photons."""
+    histograms = _with_row_per_point(data, occurrences, _occurrences(occurrences))
+    if bin_series is None:
+        bins = np.arange(histograms.shape[1], dtype=float)
+    else:
+        bins = _photons(bin_series)
+    if bins.shape != histograms.shape[1:]:
+        raise InputError(f"{data.file}: {bin_series} does not list the bins of {occurrences}")
+    data.use(occurrences, f"occurrences of {bin_series or '0, 1, 2, … photons'}")
+    is_bright = (bins >= threshold).astype(float)
+    return ShotCounts((is_bright * histograms).sum(axis=1), histograms.sum(axis=1))
+
+
+def _look_like_bins(x: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether rows of (x, counts) are the bins of a histogram at each x, and not single shots."""
+    # As complex numbers, the pairs are quick to compare.
+    no_pair_repeats = np.unique(x + 1j * counts).size == x.size
+    has_enough_rows = x.size >= _FEWEST_BINS * np.unique(x).size
+    return bool(no_pair_repeats and has_enough_rows and counts.min() <= _HIGHEST_FIRST_BIN)
+
+
+def _with_row_per_point(data: LabFile, series: Series, values: np.ndarray) -> np.ndarray:
+    """Return a series' `values` with the shape (points, shots), transposing them if need be."""
+    points = data.kept.size
+    if isinstance(series, Dataset) and series.has_row_per_point:
+        values = _padded_to_all_points(data, series, values)
+    elif values.ndim == 2 and isinstance(data.source, DatasetFile):
+        shots_axis = data.options.shots_axis
+        if shots_axis is None:
+            if values.shape == (points, points):
+                raise InputError(f"{series.file}: {series} is square; give --shots-axis 0 or 1")
+            shots_axis = 1 if len(values) == points else 0
+        if shots_axis == 0:
+            values = values.T
+    if values.ndim != 2 or len(values) != points:
         advice = "for mean counts use --value"
         if values.ndim == 3:
             advice = f"{series.heading}:1 is the first along its shortest axis, such as one ion"
         raise InputError(
             f"{series.file}: {series} has shape {values.shape}, not the photons of several "
-            f"shots at each of {size} points; {advice}"
+            f"shots at each of {points} points; {advice}"
         )
     return values
 
 
-def thresholded(data: Selection, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shots in each row that reached the threshold, and all shots in that row."""
-    series, threshold = count_series(data), data.choice.threshold
-    tally = data.pick(data.choice.occurrences, names.OCCURRENCES)
-    if not series and data.bare_columns == 2:
-        series = data.source.column("2")
-    if not (first := series or tally):
-        raise data.lacking("what was measured", "--probability, --bright, --counts or --value")
-    if threshold is None:
-        raise InputError(
-            f"{data.file}: if {first} has each shot's photons, give the fewest that mean bright by "
-            "--threshold; if it counts bright shots, use --bright and --shots; if it has mean "
-            "counts, use --value"
-        )
-    if tally and (times := whole(tally, " of occurrences")).ndim == 2:
-        times = _by_point(data, tally, times)
-        counts = _photons(series) if series else np.arange(float(times.shape[1]))
-        if counts.shape != times.shape[1:]:
-            raise InputError(f"{data.file}: {series} does not list the bins of {tally}")
-        data.use(tally, f"occurrences of {series or '0, 1, 2, … photons'}")
-        return (times * (counts >= threshold)).sum(axis=1), times.sum(axis=1)
-    if not series:
-        raise data.lacking("the photon counts", "--counts")
-    data.use(series, "photons in each shot")
-    counts, taken = _photons(series), ~np.isnan(x)
-    if counts.shape != x.shape or (points := np.unique(x[taken]).size) == taken.sum():
-        counts = _by_point(data, series, counts)
-        return (counts >= threshold).sum(axis=1), (~np.isnan(counts)).sum(axis=1)
-    distinct = np.unique(x[taken] + 1j * counts[taken]).size
-    if not tally and distinct == taken.sum() >= _FEWEST_BINS * points and counts[taken].min() < 9:
-        tally = _tally_beside(data, series)
-    times = np.where(np.isnan(counts), np.nan, 1.0)
-    if tally:
-        data.use(tally, "occurrences")
-        times *= data.along(tally, whole(tally, " of occurrences"))
-    return times * (counts >= threshold), times
+def _padded_to_all_points(data: LabFile, series: Dataset, values: np.ndarray) -> np.ndarray:
+    """Add rows of NaN for closing points that have no dataset. Those must not be kept."""
+    if data.options.shots_axis is not None:
+        raise InputError(f"--shots-axis does not apply to {series}, which has one for each point")
+    stored = len(values)
+    points = data.kept.size
+    if stored > points or data.kept[stored:].any():
+        problem = f"{series.file}: {series.heading} has {stored} datasets for {points} points"
+        if stored < points:
+            problem += f"; if the scan was stopped early, add --rows 1-{stored}"
+        raise InputError(problem)
+    return np.concatenate([values, np.full((points - stored, *values.shape[1:]), np.nan)])
 
 
-def read_histogram(data: Selection) -> tuple[np.ndarray, np.ndarray]:
-    """Return photon counts, and how often each occurred."""
-    source, choice = data.source, data.choice
-    series, tally = count_series(data), data.pick(choice.occurrences, names.OCCURRENCES)
-    is_single = len(source.columns if isinstance(source, Table) else source.headings) == 1
-    if not series and not tally and is_single and data.bare_columns not in (2, 3):
-        series = source.column("1" if isinstance(source, Table) else source.headings[0])
-    if series:
-        counts = _photons(series)
-    elif tally and (isinstance(source, Datasets) or is_single):
-        counts = np.arange(float(tally.numbers(whole=True, gaps=True).size))
-    else:
-        raise data.lacking("the photon counts", "--counts")
-    counts = np.atleast_1d(counts)
+def read_histogram(data: LabFile) -> PhotonHistogram:
+    """Return the file's photon counts, and how often each occurred. A count may be listed twice."""
+    series = _find_counts(data)
+    occurrences = data.pick(data.options.occurrences, names.OCCURRENCES)
+    if series is None and occurrences is None and not data.has_usual_order:
+        series = _only_series(data)
+    if series is None:
+        return _histogram_without_bins(data, occurrences)
+
+    counts = np.atleast_1d(_photons(series))
     data.choose_rows(len(counts))
-    if series and not tally and choice.counts is None:
-        if counts.ndim == 1 and counts.size > 2 and (np.diff(counts) > 0).all():
-            tally = _tally_beside(data, series)
-        elif other := source.find("n", "k", "bin"):
-            raise InputError(
-                f"{source.file}: {other} may number shots or photons; choose the photons by "
-                "--counts, and their tally, if there is one, by --occurrences"
-            )
-    if series:
-        data.use(series, "photons")
-    else:
-        data.notes.append("photons: counted from 0")
-    if not tally and counts.ndim > 1:
+    if occurrences is None and data.options.counts is None:
+        occurrences = _infer_occurrences(data, series, counts)
+    data.use(series, "photons")
+    if counts.ndim > 1:
+        if occurrences is not None:
+            raise InputError(f"{data.file}: {series} does not list the bins of {occurrences}")
         counts = counts[data.kept]
-        return counts[~np.isnan(counts)], np.ones((~np.isnan(counts)).sum())
-    times = np.ones(len(counts))
-    if tally and series and counts.ndim > 1:
-        raise InputError(f"{data.file}: {series} does not list the bins of {tally}")
-    if tally:
-        data.use(tally, "occurrences")
-        times = data.along(tally, whole(tally, " of occurrences"))
-    taken = data.taken(counts, times)
-    return counts[taken], times[taken]
+        counts = counts[~np.isnan(counts)]
+        return PhotonHistogram(counts, np.ones(counts.size))
+    if occurrences is None:
+        return _complete_bins(data, counts, np.ones(counts.size))
+    return _complete_bins(data, counts, _occurrences_by_row(data, occurrences))
+
+
+def _histogram_without_bins(data: LabFile, occurrences: Series | None) -> PhotonHistogram:
+    """Take occurrences alone for those of 0, 1, 2, … photons."""
+    # In a table, another column may hold the bins under a name that we do not know.
+    has_other_columns = isinstance(data.source, Table) and len(data.source.columns) > 1
+    if occurrences is None or has_other_columns:
+        raise data.not_found("the photon counts", "--counts")
+    bins = np.arange(occurrences.numbers(whole=True, gaps=True).size, dtype=float)
+    data.choose_rows(bins.size)
+    data.notes.append("photons: counted from 0")
+    return _complete_bins(data, bins, _occurrences_by_row(data, occurrences))
+
+
+def _complete_bins(data: LabFile, counts: np.ndarray, occurrences: np.ndarray) -> PhotonHistogram:
+    complete = data.complete_rows(counts, occurrences)
+    return PhotonHistogram(counts[complete], occurrences[complete])
+
+
+def _only_series(data: LabFile) -> Series | None:
+    """Return the file's column or dataset if it has just one."""
+    source = data.source
+    if isinstance(source, Table):
+        return source.columns[0] if len(source.columns) == 1 else None
+    return source.column(source.headings[0]) if len(source.headings) == 1 else None
+
+
+def _infer_occurrences(data: LabFile, series: Series, counts: np.ndarray) -> Series | None:
+    """Return the occurrences if the counts are bins, or None if they are single shots."""
+    only_rise = counts.ndim == 1 and counts.size > 2 and (np.diff(counts) > 0).all()
+    if only_rise:
+        return _occurrences_beside(data, series)
+    index = data.source.find(*names.INDEX)
+    if index is not None:
+        raise InputError(
+            f"{data.file}: {index} may number shots or photons; choose the photons by "
+            "--counts, and their tally, if there is one, by --occurrences"
+        )
+    return None
+
+
+def _find_counts(data: LabFile) -> Series | None:
+    """Return the photon counts. In a table they may be a range of columns, such as "2-51"."""
+    source = data.source
+    chosen = data.options.counts
+    span = re.fullmatch(r"(?P<first>\d+)-(?P<last>\d*)", chosen or "")
+    if span is None or not isinstance(source, Table):
+        return data.pick(chosen, names.COUNTS)
+    first = source.column(span["first"])
+    last = source.column(span["last"] or len(source.columns))
+    columns = source.columns[first.number - 1 : last.number] or (first,)
+    for column in columns:
+        data.mark_used(column)
+    values = np.column_stack([column.numbers(gaps=True, whole=True) for column in columns])
+    return Dataset(source.file, f"columns {chosen}", "counts", "", values)
+
+
+def _occurrences_beside(data: LabFile, bin_series: Series) -> Series:
+    """Return the series that says how often each bin occurred, by one of its vaguer names."""
+    available = {series.key for series in data.unused()} - {bin_series.key}
+    for name in names.PERHAPS_OCCURRENCES:
+        found = data.source.find(name)
+        if found is not None and found.key in available:
+            return found
+    raise data.not_found("how often each count occurred", "--occurrences")
+
+
+def _photons(series: Series) -> np.ndarray:
+    """Return raw counts, with NaN for the shots that were not taken."""
+    return whole_numbers(series, "photons in one shot", NOT_TAKEN)
+
+
+def _occurrences(series: Series) -> np.ndarray:
+    return whole_numbers(series, "occurrences")
+
+
+def _occurrences_by_row(data: LabFile, series: Series) -> np.ndarray:
+    """Return how often each row's count occurred, and record that the rows are bins."""
+    data.use(series, "occurrences")
+    data.rows_are_bins = True
+    return data.by_row(series, _occurrences(series))

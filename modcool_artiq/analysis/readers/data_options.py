@@ -1,0 +1,80 @@
+"""What a user says of the data in a file: which columns they are in, and which rows to take."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from modcool_artiq.errors import InputError
+from modcool_artiq.files.notation import readings, split_quantity, unit_size
+
+# A value may lie this share outside a range, so that rounding in a change of unit cannot drop it.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """Each field is the option of `modcool fit` of that name, and None if it was not given."""
+
+    # The names or numbers of columns and datasets.
+    x: str | None = None
+    probability: str | None = None
+    percent: str | None = None
+    bright: str | None = None
+    counts: str | None = None
+    value: str | None = None
+    error: str | None = None
+    red: str | None = None
+    blue: str | None = None
+    occurrences: str | None = None
+    shots_from: str | None = None
+    # What their numbers mean.
+    x_unit: str | None = None
+    shots: int | None = None
+    shots_axis: int | None = None
+    threshold: float | None = None
+    dark: bool = False
+    # The part of the file to take.
+    sheet: str | None = None
+    block: int | None = None
+    rows: str | None = None
+    range: list[str] | None = None
+    where: list[str] | None = None
+
+
+def within(x: np.ndarray, ends: Sequence[str], unit: str, default_unit: str = "") -> np.ndarray:
+    """Return which of `x`, in the SI `unit`, lie between `ends` such as "0" and "80 us".
+
+    An end without a unit is in `default_unit`. With only one end, `x` must equal it.
+    """
+    limits = []
+    for end in ends:
+        number, own_unit = split_quantity(end)
+        if "." not in readings(number):
+            raise InputError(f"--range takes two numbers, with or without a unit, not {number!r}")
+        limits.append(readings(number)["."] * unit_size(own_unit or default_unit, unit, "--range"))
+    slack = _ROUNDING * max(map(abs, limits))
+    return (x >= min(limits) - slack) & (x <= max(limits) + slack)
+
+
+def listed_rows(text: str, size: int) -> np.ndarray:
+    """Return which of `size` rows a text such as "1-120,125,127-" names. It counts from 1."""
+    listed = np.zeros(size, bool)
+    parts = [part.strip() for part in text.split(",")]
+    is_list = len(parts) > 1
+    for part in parts:
+        span = re.fullmatch(r"(?P<first>\d{0,9})[-:](?P<last>\d{0,9})", part)
+        if span:
+            first = int(span["first"] or 1)
+            last = int(span["last"] or size)
+        elif is_list and re.fullmatch(r"\d{1,9}", part):
+            # One number alone might mean that row or so many rows, so it must be part of a list.
+            first = last = int(part)
+        else:
+            raise InputError(f"--rows is written 5-40, 5-, -40 or 1-20,25,30-, not {text!r}")
+        first = max(first, 1)
+        if is_list and first > min(last, size):
+            raise InputError(f"--rows {part} names none of the {size} rows")
+        listed[first - 1 : last] = True
+    return listed
