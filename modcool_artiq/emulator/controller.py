@@ -6,95 +6,115 @@ listens on 127.0.0.1 only.
 
 import argparse
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from modcool_artiq.emulator.assembly import emulation_of
 from modcool_artiq.emulator.ion import hidden
-from modcool_artiq.emulator.ion.parameters import PARAMETERS, IonParameters
-from modcool_artiq.emulator.link import HOST, HOT, LOST, PRESENT, TARGET, fingerprint
+from modcool_artiq.emulator.ion.parameters import PARAMETERS
+from modcool_artiq.emulator.link import HOST, TARGET, Presence, SharedState, fingerprint
+from modcool_artiq.emulator.settings import Emulation, nominal_ion
 from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import check_number
+from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.modes import MODE_NAMES
 from modcool_artiq.wiring.database_file import load_device_db
 
-_LONGEST_SKIP = 1e8
+# These two only keep out absurd requests. The first is about three years, in seconds.
+_LONGEST_DRIFT = 1e8
+_LARGEST_SHIFT = 1e10
+# The ion parameters that `status` always shows.
 _SHOWN = (
-    *("axial_frequency", "carrier_frequency", "rabi_frequency", "tone_balance", "bright_rate"),
-    *("radial_frequency_1", "radial_frequency_2", "repump_rate", "quench_shift"),
+    *(names_of(mode).frequency for mode in MODE_NAMES),
+    "carrier_frequency",
+    "rabi_frequency",
+    "tone_balance",
+    "bright_rate",
+    "repump_rate",
+    "quench_shift",
 )
-# sipyco can list only methods whose annotations have a name, which None has not.
-Status = dict[str, Any]
+# Every command returns this. A return annotation of None would keep sipyco from listing it.
+Status = dict[str, object]
 
 
 class IonController:
     """The emulated ion. Changes reach a running experiment at its next block of shots."""
 
-    def __init__(
-        self, emulation: Mapping[str, Any], clock: Callable[[], float] = time.monotonic
-    ) -> None:
-        self._sheet = IonParameters().replace(**emulation["ion"])
-        self._seed, self._clock = emulation["seed"], clock
-        self._apparatus = fingerprint(self._sheet, self._seed)
-        self._birth = clock()
-        self._changes: dict[str, Any] = {}
-        self._presence = PRESENT
+    def __init__(self, emulation: Emulation, clock: Callable[[], float] = time.monotonic) -> None:
+        self._nominal = nominal_ion(emulation)
+        self._seed = emulation["seed"]
+        self._apparatus = fingerprint(self._nominal, self._seed)
+        self._clock = clock
+        self._birth = clock()  # The clock's reading at which the apparatus's age is zero.
+        self._changes: dict[str, object] = {}
+        self._presence = Presence.PRESENT
 
     def _age(self) -> float:
         return self._clock() - self._birth
 
     def ping(self) -> bool:
-        """Return True."""
+        """Return True, to show that the controller is running."""
         return True
 
     def status(self) -> Status:
         """Return the ion's presence, its age in seconds, and its true values with their drift."""
-        true = hidden.actual(self._sheet.replace(**self._changes), self._seed, self._age())
+        true = hidden.actual(self._nominal.replace(**self._changes), self._seed, self._age())
         values = {name: getattr(true, name) for name in (*_SHOWN, *self._changes)}
-        return {"presence": self._presence, "age": self._age(), **values}
+        return {"presence": self._presence.value, "age": self._age(), **values}
 
-    def set(self, name: str, value: Any) -> Status:
+    def set(self, name: str, value: object) -> Status:
         """Set an ion parameter, in SI units. Hidden offsets and drift still add to it."""
-        changed = self._sheet.replace(**{**self._changes, name: value})
+        changed = self._nominal.replace(**{**self._changes, name: value})
         hidden.actual(changed, self._seed, self._age())  # The truth must be within bounds too.
         self._changes[name] = getattr(changed, name)
         return self.status()
 
     def shift(self, name: str, amount: float) -> Status:
         """Add to an ion parameter, in SI units: shift("axial_frequency", 2e3)."""
-        numbers = [key for key in PARAMETERS if isinstance(getattr(self._sheet, key), float)]
-        if name not in numbers:
-            raise unknown("numeric ion parameter", name, numbers)
-        amount = check_number(f"the shift of {name}", amount, -1e10, 1e10)
-        return self.set(name, self._changes.get(name, getattr(self._sheet, name)) + amount)
+        numeric = [key for key in PARAMETERS if isinstance(getattr(self._nominal, key), float)]
+        if name not in numeric:
+            raise unknown("numeric ion parameter", name, numeric)
+        amount = check_number(f"the shift of {name}", amount, -_LARGEST_SHIFT, _LARGEST_SHIFT)
+        current = cast(float, self._changes.get(name, getattr(self._nominal, name)))
+        return self.set(name, current + amount)
 
     def lose(self, recoverable: bool = False) -> Status:
         """Empty the trap or, if `recoverable`, heat the ion until far-detuned light catches it."""
-        self._presence = HOT if recoverable else LOST
+        self._presence = Presence.HOT if recoverable else Presence.LOST
         return self.status()
 
     def load(self) -> Status:
         """Put a Doppler-cooled ion in the trap."""
-        self._presence = PRESENT
+        self._presence = Presence.PRESENT
         return self.status()
 
     def drift(self, seconds: float) -> Status:
         """Let the apparatus drift at once as it would in that time."""
-        self._birth -= check_number("seconds", seconds, 0, _LONGEST_SKIP)
+        self._birth -= check_number("seconds", seconds, 0, _LONGEST_DRIFT)
         return self.status()
 
-    def exchange(self, age: float, was: str, now: str) -> Status:
-        """Take a run's age and what it did to the ion's presence, and return the state for it."""
+    def exchange(self, age: float, was: str, now: str) -> SharedState:
+        """Take a run's report, and return the state that its ion should have. Runs call this.
+
+        `age` is the run's age of the apparatus, in seconds. `was` is the presence that the run
+        last heard of, and `now` the one that its ion has now.
+        """
         # An emulated timeline may run faster than the clock.
         self._birth = min(self._birth, self._clock() - age)
-        if self._presence == was:
-            self._presence = now
-        state = {"presence": self._presence, "age": self._age(), "changes": self._changes}
-        return {"apparatus": self._apparatus, **state}
+        # If the user has changed the presence meanwhile, that change wins.
+        if self._presence is Presence(was):
+            self._presence = Presence(now)
+        return SharedState(
+            apparatus=self._apparatus,
+            presence=self._presence.value,
+            age=self._age(),
+            changes=self._changes,
+        )
 
 
 def main(argv: list[str] | None = None) -> None:
-    """Serve until interrupted."""
+    """Run the command `aqctl_modcool_ion`, which serves the ion until it is interrupted."""
     parser = argparse.ArgumentParser(prog="aqctl_modcool_ion", description=__doc__)
     parser.add_argument(
         "--device-db", type=Path, default=Path("device_db.py"), help="default: %(default)s"
@@ -102,7 +122,8 @@ def main(argv: list[str] | None = None) -> None:
     path = parser.parse_args(argv).device_db
     try:
         emulation = emulation_of(load_device_db(path))
-        if not (port := emulation.get("controller_port")):
+        port = emulation.get("controller_port")
+        if not port:
             raise InputError(
                 f"{path} must be emulated and name a port: set its CORE_ADDRESS to None and its "
                 "ION_CONTROLLER_PORT to a free port such as 3290"

@@ -1,49 +1,106 @@
-"""A run's connection to aqctl_modcool_ion, which keeps its ion in step with the controller's."""
+"""A run's connection to aqctl_modcool_ion, which keeps its ion in step with the controller's.
 
+Under a master, each run is a process of its own with its own copy of the ion. The controller, in
+`controller.py`, holds what must last from one run to the next.
+"""
+
+import enum
 import hashlib
-from typing import Any
+from typing import Protocol, TypedDict
 
 from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.errors import ApparatusError
 
-HOST, TARGET = "127.0.0.1", "ion"
-PRESENT, HOT, LOST = "present", "hot", "lost"
+# Where the controller listens, and the name under which it serves the ion.
+HOST = "127.0.0.1"
+TARGET = "ion"
+# The seconds after which a controller that does not answer is taken to have stopped.
 _TIMEOUT = 30.0
 
 
-def fingerprint(sheet: IonParameters, seed: int) -> str:
+class Presence(enum.Enum):
+    """Whether the trap holds an ion. It is the value that goes over the network."""
+
+    PRESENT = "present"
+    HOT = "hot"  # It is dark, but far-detuned light can catch it again.
+    LOST = "lost"
+
+
+class SharedState(TypedDict):
+    """What the controller tells a run."""
+
+    apparatus: str  # The fingerprint of its ion and seed.
+    presence: str
+    age: float  # In seconds.
+    changes: dict[str, object]  # The ion parameters that the user has set.
+
+
+class _ControllerClient(Protocol):
+    def exchange(self, age: float, was: str, now: str) -> SharedState: ...
+
+
+def fingerprint(nominal: IonParameters, seed: int) -> str:
     """Return a text that differs between apparatuses."""
-    return hashlib.sha256(repr((sheet, seed)).encode()).hexdigest()
+    return hashlib.sha256(repr((nominal, seed)).encode()).hexdigest()
 
 
-def connect(port: int) -> Any:
-    """Return a client of the controller."""
+def connect(port: int) -> _ControllerClient:
+    """Return a client of the controller on this port."""
     from sipyco.pc_rpc import Client
 
     return Client(HOST, port, TARGET, timeout=_TIMEOUT)
 
 
 class Link:
-    """Connects at the first kernel, so that a waiting run holds no stale state."""
+    """Connects only at the first kernel, so that a run which waits holds no stale state."""
 
     def __init__(self, crate: Crate, port: int) -> None:
-        self._crate, self._port = crate, port
-        self._sheet = crate.ion.nominal
-        self._apparatus = fingerprint(self._sheet, crate.ion.seed)
-        self._controller: Any = None
-        self._presence = PRESENT
-        self._changes: dict[str, Any] = {}
+        self._crate = crate
+        self._port = port
+        self._nominal = crate.ion.nominal
+        self._apparatus = fingerprint(self._nominal, crate.ion.seed)
+        self._controller: _ControllerClient | None = None
+        # What the controller said the last time.
+        self._presence = Presence.PRESENT
+        self._changes: dict[str, object] = {}
 
     def sync(self) -> None:
         """Tell the controller what the light did to the ion, and take over what the user did."""
-        crate, ion, was = self._crate, self._crate.ion, self._presence
-        # Light can heat the ion or bring it back, but never empties the trap.
-        now = PRESENT if ion.present else HOT if was == PRESENT else was
+        crate = self._crate
+        ion = crate.ion
+        own_presence = self._own_presence()
+        state = self._exchange(own_presence)
+        self._presence = Presence(state["presence"])
+        if self._presence is not own_presence:
+            if self._presence is Presence.PRESENT:
+                ion.load()
+            else:
+                ion.lose(recoverable=self._presence is Presence.HOT)
+        if state["changes"] != self._changes:
+            self._changes = dict(state["changes"])
+            ion.change(**vars(self._nominal.replace(**self._changes)))
+        crate.age = max(state["age"], crate.age)
+        ion.grow_to(crate.age)
+
+    def _own_presence(self) -> Presence:
+        """Return the presence of this run's ion. Light can heat it, but never empties the trap."""
+        if self._crate.ion.present:
+            return Presence.PRESENT
+        if self._presence is Presence.LOST:
+            return Presence.LOST
+        return Presence.HOT
+
+    def _exchange(self, own_presence: Presence) -> SharedState:
+        """Report to the controller, and return its state. Raise ApparatusError if that fails."""
         try:
-            self._controller = self._controller or connect(self._port)
-            state = self._controller.exchange(crate.age, was, now)
-        except (OSError, ValueError, SyntaxError) as error:  # PYON's, for a reply cut short.
+            if self._controller is None:
+                self._controller = connect(self._port)
+            state = self._controller.exchange(
+                self._crate.age, self._presence.value, own_presence.value
+            )
+        # The last two are what sipyco's decoder raises for a reply that is cut short.
+        except (OSError, ValueError, SyntaxError) as error:
             self._controller = None
             raise ApparatusError(
                 f"aqctl_modcool_ion does not answer on port {self._port} ({error}): start it in "
@@ -54,13 +111,4 @@ class Link:
                 "aqctl_modcool_ion holds another ion or seed than the master's device database: "
                 "restart it, and rescan the device database"
             )
-        self._presence = state["presence"]
-        if self._presence == PRESENT != now:
-            ion.load()
-        elif self._presence != now:
-            ion.lose(recoverable=self._presence == HOT)
-        if state["changes"] != self._changes:
-            self._changes = dict(state["changes"])
-            ion.change(**vars(self._sheet.replace(**self._changes)))
-        crate.age = max(state["age"], crate.age)
-        ion.grow_to(crate.age)
+        return state

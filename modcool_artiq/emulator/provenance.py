@@ -1,20 +1,19 @@
 """Make the results file of any experiment say that its core device was emulated."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
 
+from modcool_artiq.emulator.settings import Emulation
 from modcool_artiq.language import HasEnvironment
 
 
-def mark_results(emulation: Mapping[str, Any]) -> None:
+def mark_results(emulation: Emulation) -> None:
     """Set `emulated`, and any `ion_warning`, in the run that is asking for the core device."""
     experiment = _asking_experiment()
     if experiment is None:
         return
     experiment.set_dataset("emulated", True)
-    if warning := emulation.get("ion_warning"):
-        experiment.set_dataset("ion_warning", warning)
+    if emulation.get("ion_warning"):
+        experiment.set_dataset("ion_warning", emulation["ion_warning"])
 
 
 def _asking_experiment() -> HasEnvironment | None:

@@ -8,8 +8,8 @@ from crates import change, run_kernel
 from real_drivers import int32
 from short_cooling import ION, CoolAndCount, assert_cools
 
-from modcool_artiq.emulator.cards.events import Speeds
 from modcool_artiq.emulator.crate.gateware import Gateware
+from modcool_artiq.emulator.crate.speeds import Speeds
 from modcool_artiq.language import at_mu, delay, delay_mu, now_mu, us
 from modcool_artiq.wiring.devices import artiq_release
 

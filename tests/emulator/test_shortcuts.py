@@ -17,7 +17,8 @@ from short_cooling import ION, SCHEDULE, CoolAndCount
 from modcool_artiq.emulator import LoggedRTIOError, NotEmulated, drivers
 from modcool_artiq.emulator.cards.events import burst
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.inputs import Gates, Photons, windows
+from modcool_artiq.emulator.crate.inputs import Gates, windows
+from modcool_artiq.emulator.crate.photons import Photons
 from modcool_artiq.emulator.ion.shots import ShotCache
 from modcool_artiq.emulator.optics.bench import Bench
 from modcool_artiq.hardware.rig import Rig
@@ -167,7 +168,7 @@ def test_remembering_changes_nothing_in_a_kernel(
 
     def forgetful(crate, lanes, submission):
         write(crate, lanes, submission)
-        return lanes.outcomes.pop(submission)
+        return lanes.results.pop(submission)
 
     monkeypatch.setattr(Crate, "_write", forgetful)
     plain = emulated_lab(ion, device_db=device_db)

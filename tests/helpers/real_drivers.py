@@ -4,7 +4,7 @@ import importlib
 
 import pytest
 
-from modcool_artiq.emulator.cards.events import Speeds
+from modcool_artiq.emulator.crate.speeds import Speeds
 from modcool_artiq.language import now_mu
 from modcool_artiq.wiring.devices import artiq_release
 

@@ -1,4 +1,4 @@
-"""The emulated cards: what is plugged in where, their protocol and their registers.
+"""The emulated cards: what is plugged in where, the words that they take, and their registers.
 
-It uses `wiring`, and knows of no light.
+This package uses `wiring`, and knows nothing of light.
 """

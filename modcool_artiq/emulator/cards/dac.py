@@ -1,27 +1,53 @@
-"""The registers of a Zotino's AD5372, which its driver reads back. Its voltages act on nothing."""
+"""The registers of a Zotino's AD5372 DAC, which its driver reads back.
 
-# A word is two bits of mode, six of address and sixteen of data. Mode 0 holds special functions.
+The voltages act on nothing. The numbers here are those of ARTIQ's ad53xx.py.
+"""
+
+from modcool_artiq.emulator.cards.rtio import low_bits
+
+# A word is, from the top, two bits of command, six of address and sixteen of data.
+DAC_WORD_BITS = 24
+_ADDRESS_BITS = 6
+_DATA_BITS = 16
+
+# The commands. Each but the first writes that register of the channel in the address.
+_SPECIAL = 0
+_GAIN = 1
+_OFFSET = 2
+_INPUT = 3
+# With the special command, this address asks for a read-back.
 _READ_BACK = 5
-_GAIN, _OFFSET, _INPUT = 1, 2, 3
-# What a read-back asks for, by bits 13 to 15 of its data. The last is a special function's word.
-_MODE_TO_READ = {0: _INPUT, 1: _INPUT, 2: _OFFSET, 3: _GAIN, 4: 0}
-_AT_POWER_UP = {0: 0, _GAIN: 0xFFFF, _OFFSET: 0x8000, _INPUT: 0x5554}
+
+# The data of a read-back hold an address from bit 7 on, and the kind of register from bit 13 on.
+_READ_ADDRESS_SHIFT = 7
+_READ_KIND_SHIFT = 13
+# The command that writes each kind of register. Kinds 0 and 1 are the input registers X1A and X1B.
+_COMMAND_OF_KIND = {0: _INPUT, 1: _INPUT, 2: _OFFSET, 3: _GAIN, 4: _SPECIAL}
+# What a register holds until it is written.
+_AT_POWER_UP = {_SPECIAL: 0, _GAIN: 0xFFFF, _OFFSET: 0x8000, _INPUT: 0x5554}
 
 
 class Dac:
     """Takes SPI words in order. The answer to a read-back comes out during the next word."""
 
     def __init__(self) -> None:
-        self._registers: dict[tuple[int, int], int] = {}
-        self._answer = 0
+        self._registers: dict[tuple[int, int], int] = {}  # By command and address.
+        self._next_answer = 0
 
     def shift(self, word: int) -> int:
         """Take a 24-bit word, and return the one that the chip sends meanwhile."""
-        mode, address, data = word >> 22, word >> 16 & 0x3F, word & 0xFFFF
-        answer, self._answer = self._answer, 0
-        if (mode, address) == (0, _READ_BACK):
-            asked = _MODE_TO_READ.get(data >> 13, 0)
-            self._answer = self._registers.get((asked, data >> 7 & 0x3F), _AT_POWER_UP[asked])
+        command = word >> (_ADDRESS_BITS + _DATA_BITS)
+        address = low_bits(word >> _DATA_BITS, _ADDRESS_BITS)
+        data = low_bits(word, _DATA_BITS)
+        answer = self._next_answer
+        if command == _SPECIAL and address == _READ_BACK:
+            self._next_answer = self._read_back(data)
         else:
-            self._registers[mode, address] = data
+            self._next_answer = 0
+            self._registers[command, address] = data
         return answer
+
+    def _read_back(self, request: int) -> int:
+        command = _COMMAND_OF_KIND.get(request >> _READ_KIND_SHIFT, _SPECIAL)
+        address = low_bits(request >> _READ_ADDRESS_SHIFT, _ADDRESS_BITS)
+        return self._registers.get((command, address), _AT_POWER_UP[command])

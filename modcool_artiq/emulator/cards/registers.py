@@ -1,175 +1,287 @@
-"""The state of the crate's outputs, and how RTIO events change it."""
+"""The state of the crate's outputs, and how the words on an Urukul's SPI bus change it."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from modcool_artiq.emulator.cards import protocol
+from modcool_artiq.emulator.cards.protocol import INSTRUCTION_BITS
+from modcool_artiq.emulator.cards.rtio import WORD_BITS, WORD_MASK, low_bits
 from modcool_artiq.emulator.cards.topology import Chip, Topology
 from modcool_artiq.wiring.devices import pll_mask
 
-Key = tuple[Any, ...]
-# The widest validation window, in an AD9910's steps, that its SYNC pulses pass. It is assumed.
-_SYNC_WINDOW = 4
+# A kind of latch, and the RTIO channel or the chip that has it.
+Key = tuple[str, int | Chip]
+# Registers of a DDS chip, as (address, value) pairs.
+Writes = tuple[tuple[int, int], ...]
+
+# An AD9910 can check that its SYNC pulses keep clear of its clock's edges by a window. This is the
+# widest window, in the chip's steps, that the emulated pulses pass. It is an assumption.
+_WIDEST_SYNC_WINDOW = 4
+# The attenuator chip has steps of 0.5 dB, and so ignores the lowest two bits of its byte.
+_UNUSED_ATTENUATION_BITS = 0b11
 
 
-class Registers(dict[Key, Any]):
-    """Every latch in the crate, all zero until written.
+class _Bits(NamedTuple):
+    """The bits that have come on a serial line. The newest is the lowest bit of `value`."""
 
-    Keys: ("ttl", channel), and ("drives", channel) for a TTLInOut's direction; ("spi", bus),
-    ("frame", bus) and ("reply", bus) for the SPI master, the bits of an open transaction and the
-    last word read; ("revision", bus), ("config", bus) and ("attenuators", bus) for a card;
-    ("buffer", chip) and ("active", chip) for a DDS's (address, value) pairs before and after
-    IO_UPDATE; ("ad9910", chip), and ("serial", chip) for the bits of its unfinished transfer.
+    value: int = 0
+    length: int = 0
+
+    def followed_by(self, later: "_Bits") -> "_Bits":
+        """Return these bits, with more after them."""
+        return _Bits(self.value << later.length | later.value, self.length + later.length)
+
+    def split(self, count: int) -> tuple[int, "_Bits"]:
+        """Return the value of the first `count` bits, and the bits that came after them."""
+        rest = self.length - count
+        return self.value >> rest, _Bits(low_bits(self.value, rest), rest)
+
+
+_NO_BITS = _Bits()
+
+
+class Registers(dict[Key, object]):
+    """Every latch in the crate. Each reads as zero until it is written.
+
+    It is one flat dictionary, so that a state of the crate is cheap to copy and to compare. `bus`
+    is the RTIO channel of a card's SPI bus. These keys hold integers:
+
+        "ttl", channel       The level that a TTL output is set to
+        "drives", channel    1 if a TTLInOut is an output
+        "spi", bus           The SPI master's configuration
+        "reply", bus         The last word that the SPI master has read
+        "revision", bus      The card's protocol revision
+        "config", bus        The card's configuration word
+        "attenuators", bus   The word of the card's four attenuators
+        "ad9910", chip       1 if the chip is an AD9910
+
+    These hold tuples, which the methods unpack:
+
+        "frame", bus         The chip select and the bits of a transaction that has not ended
+        "serial", chip       The bits of an AD9910's unfinished transfer
+        "buffer", chip       The writes to a DDS that wait for a pulse on its IO_UPDATE line
+        "active", chip       The registers of a DDS that are in force
     """
 
     def __missing__(self, key: Key) -> int:
         return 0
 
+    if TYPE_CHECKING:  # Indexing is for the keys that hold integers.
+
+        def __getitem__(self, key: tuple[str, object]) -> int: ...
+
     @classmethod
     def at_start_up(cls, topology: Topology) -> "Registers":
-        """Return the state after the cards' initialisation: switches open, no RF."""
+        """Return the state after the cards' initialisation, with open switches and no RF."""
         registers = cls()
         for bus, card in topology.cards.items():
-            registers["revision", bus], registers["config", bus] = card.revision, card.config
+            registers["revision", bus] = card.revision
+            registers["config", bus] = card.config
         for chip, pll in topology.plls.items():
-            modes = (protocol.CFR2, protocol.CFR2_INITIALISED), (protocol.CFR3, pll)
-            registers.activate(chip, modes)
+            writes = (protocol.CFR2, protocol.CFR2_INITIALISED), (protocol.CFR3, pll)
+            registers.activate(chip, writes)
             registers["ad9910", chip] = 1
         return registers
 
     def after_reset(self) -> "Registers":
-        """Return what survives an RTIO reset: all, even an SPI transfer that it has cut."""
+        """Return the state after an RTIO reset. Everything survives, even half an SPI transfer."""
         return Registers(self)
 
-    def shift(self, bus: int, data: int) -> int:
-        """Shift one word out of an SPI master; return the time that this takes."""
-        setting = self["spi", bus]
-        length, divider, select = protocol.spi_setting(setting)
-        word = data >> 32 - length
-        selected, bits, count = self.pop(("frame", bus), (select, 0, 0))
-        if selected != select:
-            self._deselect(bus, selected, bits, count)
-            bits = count = 0
-        if self["ad9910", (bus, select)]:
-            reply = self._clock_in((bus, select), word, length)
-        else:
-            if select == protocol.SELECT_CONFIG:
-                reply = self["revision", bus] << 16 | 0xF00  # The PLLs are always locked.
-                reply |= self._sync_errors(bus) << 4
-            elif select >= protocol.SELECT_FIRST_DDS:
-                reply = protocol.AD9912_PART * ((bits, count) == (protocol.AD9912_IDENTIFY, 16))
-            elif select == protocol.SELECT_ATTENUATORS:
-                reply = (self["attenuators", bus] << count | bits) & 0xFFFFFFFF
-            else:
-                reply = 0
-            bits, count = bits << length | word, count + length
-            if setting & protocol.SPI_END:
-                self._deselect(bus, select, bits, count)
-            else:
-                self["frame", bus] = select, bits, count
-        if setting & protocol.SPI_INPUT:
-            self["reply", bus] = reply
-        return protocol.transfer_mu(length, divider)
-
-    def _deselect(self, bus: int, select: int, bits: int, count: int) -> None:
-        """End a transaction. A card latches its shift registers, however many bits came."""
-        if select == protocol.SELECT_ATTENUATORS:
-            self["attenuators", bus] = (self["attenuators", bus] << count | bits) & 0xFFFFFFFF
-        elif select == protocol.SELECT_CONFIG:
-            revision = self["revision", bus]
-            config = (self["config", bus] << count | bits) % 2 ** protocol.config_bits(revision)
-            self["config", bus] = config
-            lost = ["serial"] if self._ports_in_reset(bus) else []
-            lost += ["buffer", "active"] if config & protocol.reset_bit(revision) else []
-            for key in [key for key in self if key[0] in lost and key[1][0] == bus]:
-                del self[key]
-        elif count >= 80:  # An AD9912 takes an instruction and two words, and forgets a part.
-            key, bits = ("buffer", (bus, select)), bits >> count - 80
-            self[key] = _merged(self[key], ((bits >> 64, bits % 2**64),))
-
-    def _sync_errors(self, bus: int) -> int:
-        """Return a bit for each AD9910 that asks more margin of its SYNC pulses than they have."""
-        errors = 0
-        for n in range(4):
-            word = self.read((bus, protocol.SELECT_FIRST_DDS + n), protocol.SYNC)
-            errors |= bool(word & protocol.SYNC_RECEIVER and word >> 28 > _SYNC_WINDOW) << n
-        return errors
-
-    def _ports_in_reset(self, bus: int) -> bool:
-        revision = self["revision", bus]
-        resets = protocol.io_reset_bit(revision) | protocol.reset_bit(revision)
-        return bool(self["config", bus] & resets)
-
-    def _clock_in(self, chip: Chip, word: int, length: int) -> int:
-        """Feed an AD9910, and return its answer. It counts bits, and ignores being deselected."""
-        if self._ports_in_reset(chip[0]):
-            return 0
-        bits, count = self.pop(("serial", chip), (0, 0))
-        reply = 0
-        if count in (8, 40) and (asked := bits >> count - 8) & protocol.READ:
-            still_to_come = max(8 + protocol.register_bits(asked & 0x1F) - count - length, 0)
-            reply = self._answer(chip, asked & 0x1F) >> still_to_come & 0xFFFFFFFF
-        bits, count = bits << length | word, count + length
-        while count >= 8:
-            instruction = bits >> count - 8
-            width = protocol.register_bits(instruction & 0x1F)
-            if count < 8 + width:
-                break
-            count -= 8 + width
-            if not instruction & protocol.READ:
-                write = instruction & 0x1F, (bits >> count) % 2**width
-                self["buffer", chip] = _merged(self["buffer", chip], (write,))
-            bits %= 2**count
-        if count:
-            self["serial", chip] = bits, count
-        return reply
-
-    def _answer(self, chip: Chip, address: int) -> int:
-        if address == protocol.FTW and self.read(chip, protocol.CFR2) & protocol.CFR2_EFFECTIVE_FTW:
-            return self.profile(chip)[0]
-        if address == protocol.AUX_DAC:
-            return self.read(chip, address) or protocol.AUX_DAC_AT_RESET
-        return self.read(chip, address)
-
-    def take_buffers(self, bus: int) -> Iterator[tuple[Chip, tuple[tuple[int, int], ...]]]:
-        """Yield and empty the buffered writes of a card's chips, as IO_UPDATE does."""
-        for select in range(protocol.SELECT_FIRST_DDS, protocol.SELECT_FIRST_DDS + 4):
-            writes = self.pop(("buffer", (bus, select)), ())
-            if writes or self.read((bus, select), protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
-                yield (bus, select), writes
-
-    def activate(self, chip: Chip, writes: tuple[tuple[int, int], ...]) -> None:
-        """Put buffered writes into force."""
-        self["active", chip] = _merged(self["active", chip], writes)
-
     def read(self, chip: Chip, address: int) -> int:
-        """Return a DDS register that is in force."""
-        for held, value in self["active", chip] or ():
-            if held == address:
+        """Return the value that is in force in a register of a DDS."""
+        for written_address, value in cast(Writes, self.get(("active", chip), ())):
+            if written_address == address:
                 return value
         return 0
 
     def is_locked(self, chip: Chip, pll: int) -> bool:
         """Tell whether an AD9910 has the clock that the PLL setting `pll` is meant to give."""
-        return self.read(chip, protocol.CFR3) & pll_mask(pll) == pll
+        return (self.read(chip, protocol.CFR3) & pll_mask(pll)) == pll
 
     def attenuation(self, chip: Chip) -> float:
-        """Return a channel's attenuation in dB; the attenuator has steps of 0.5 dB."""
-        word = self["attenuators", chip[0]] >> 8 * (chip[1] - protocol.SELECT_FIRST_DDS)
-        return (63 - (word >> 2 & 63)) / 2
+        """Return the attenuation of a DDS's channel, in dB."""
+        bus, select = chip
+        shift = protocol.ATTENUATION_BITS * (select - protocol.SELECT_FIRST_DDS)
+        byte = low_bits(self["attenuators", bus] >> shift, protocol.ATTENUATION_BITS)
+        steps = protocol.NO_ATTENUATION - (byte | _UNUSED_ATTENUATION_BITS)
+        return steps / protocol.ATTENUATION_STEPS_PER_DB
 
     def profile(self, chip: Chip) -> tuple[int, int, int]:
         """Return the frequency, phase and amplitude words that an AD9910 is playing."""
-        shift = protocol.profile_shift(
-            self["revision", chip[0]], chip[1] - protocol.SELECT_FIRST_DDS
-        )
-        word = self.read(chip, protocol.PROFILE_0 + (self["config", chip[0]] >> shift & 7))
-        scaled = self.read(chip, protocol.CFR2) & protocol.CFR2_SCALE_AMPLITUDE
-        asf = word >> 48 if scaled else 0x3FFF
+        bus, select = chip
+        shift = protocol.profile_shift(self["revision", bus], select - protocol.SELECT_FIRST_DDS)
+        number = low_bits(self["config", bus] >> shift, protocol.PROFILE_PINS)
+        ftw, pow_, asf = protocol.split_profile(self.read(chip, protocol.PROFILE_0 + number))
         if self.read(chip, protocol.CFR1) & protocol.CFR1_POWER_DOWN:
             asf = 0
-        return word & 0xFFFFFFFF, word >> 32 & 0xFFFF, asf & 0x3FFF
+        elif not self.read(chip, protocol.CFR2) & protocol.CFR2_SCALE_AMPLITUDE:
+            asf = protocol.FULL_ASF
+        return ftw, pow_, asf
 
+    def take_buffers(self, bus: int) -> Iterator[tuple[Chip, Writes]]:
+        """Yield each chip on a card that IO_UPDATE affects, with its writes, and empty its buffer.
 
-def _merged(old: Any, new: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
-    return tuple(sorted({**dict(old or ()), **dict(new)}.items()))
+        A chip with no writes is affected too if it is set to restart its phase.
+        """
+        for select in protocol.DDS_SELECTS:
+            chip = bus, select
+            writes = cast(Writes, self.pop(("buffer", chip), ()))
+            if writes or self.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR:
+                yield chip, writes
+
+    def activate(self, chip: Chip, writes: Writes) -> None:
+        """Put writes into force in a DDS."""
+        self._merge(("active", chip), writes)
+
+    def shift(self, bus: int, data: int) -> int:
+        """Send one word out of an SPI master, and return the machine units that this takes.
+
+        The master sends the highest bits of `data`, as many as its configuration says.
+        """
+        setting = self["spi", bus]
+        length, divider, select = protocol.spi_setting(setting)
+        word = _Bits(data >> (WORD_BITS - length), length)
+        earlier = self._take_transaction(bus, select)
+        if self["ad9910", (bus, select)]:
+            reply = self._feed_ad9910((bus, select), word)
+        else:
+            reply = self._card_reply(bus, select, earlier)
+            received = earlier.followed_by(word)
+            if setting & protocol.SPI_END:
+                self._end_transaction(bus, select, received)
+            else:
+                self["frame", bus] = select, received
+        if setting & protocol.SPI_INPUT:
+            self["reply", bus] = reply
+        return protocol.transfer_mu(length, divider)
+
+    def _merge(self, key: Key, writes: Writes) -> None:
+        """Add writes to those under a key. They are sorted, so that equal states compare equal."""
+        values = dict(cast(Writes, self.get(key, ())))
+        values.update(writes)
+        self[key] = tuple(sorted(values.items()))
+
+    def _take_transaction(self, bus: int, select: int) -> _Bits:
+        """Remove and return the bits of the open transaction with this chip select, if any.
+
+        One that is open with another chip select ends now.
+        """
+        selected, bits = cast(tuple[int, _Bits], self.pop(("frame", bus), (select, _NO_BITS)))
+        if selected == select:
+            return bits
+        self._end_transaction(bus, selected, bits)
+        return _NO_BITS
+
+    def _card_reply(self, bus: int, select: int, earlier: _Bits) -> int:
+        """Return what any part of a card but an AD9910 sends, after these `earlier` bits."""
+        if select == protocol.SELECT_CONFIG:
+            return self._status(bus)
+        if select == protocol.SELECT_ATTENUATORS:
+            return self._shifted_into(("attenuators", bus), earlier, WORD_BITS)
+        asks_for_part = earlier == (protocol.AD9912_IDENTIFY, protocol.AD9912_INSTRUCTION_BITS)
+        if select >= protocol.SELECT_FIRST_DDS and asks_for_part:
+            return protocol.AD9912_PART
+        return 0
+
+    def _status(self, bus: int) -> int:
+        """Return a card's status word. The emulated PLLs always report that they are locked."""
+        status = self["revision", bus] << protocol.STATUS_REVISION_SHIFT
+        status |= protocol.ALL_CHANNELS << protocol.STATUS_PLL_LOCKS_SHIFT
+        for channel, select in enumerate(protocol.DDS_SELECTS):
+            sync = self.read((bus, select), protocol.SYNC)
+            window = sync >> protocol.SYNC_WINDOW_SHIFT
+            if sync & protocol.SYNC_RECEIVER and window > _WIDEST_SYNC_WINDOW:
+                status |= 1 << (protocol.STATUS_SYNC_ERRORS_SHIFT + channel)
+        return status
+
+    def _shifted_into(self, key: Key, bits: _Bits, length: int) -> int:
+        """Return what a shift register of `length` bits would hold after `bits` have gone in."""
+        return low_bits(self[key] << bits.length | bits.value, length)
+
+    def _end_transaction(self, bus: int, select: int, bits: _Bits) -> None:
+        """Deselect a chip. The card latches its shift registers, however many bits have come."""
+        if select == protocol.SELECT_ATTENUATORS:
+            self["attenuators", bus] = self._shifted_into(("attenuators", bus), bits, WORD_BITS)
+        elif select == protocol.SELECT_CONFIG:
+            self._latch_config(bus, bits)
+        elif bits.length >= protocol.AD9912_INSTRUCTION_BITS + protocol.AD9912_TUNING_BITS:
+            # This is an AD9912, which forgets any shorter transfer.
+            instruction, rest = bits.split(protocol.AD9912_INSTRUCTION_BITS)
+            value, _ = rest.split(protocol.AD9912_TUNING_BITS)
+            self._merge(("buffer", (bus, select)), ((instruction, value),))
+
+    def _latch_config(self, bus: int, bits: _Bits) -> None:
+        """Take a new configuration word, and carry out any reset that it asks for."""
+        revision = self["revision", bus]
+        config = self._shifted_into(("config", bus), bits, protocol.config_layout(revision).length)
+        self["config", bus] = config
+        if self._ports_in_reset(bus):
+            self._clear_chips(bus, "serial")
+        if config & protocol.reset_bit(revision):
+            self._clear_chips(bus, "buffer")
+            self._clear_chips(bus, "active")
+
+    def _clear_chips(self, bus: int, kind: str) -> None:
+        """Empty one kind of latch in every chip of a card."""
+        for key in list(self):
+            its_kind, owner = key
+            if its_kind == kind and cast(Chip, owner)[0] == bus:
+                del self[key]
+
+    def _ports_in_reset(self, bus: int) -> bool:
+        """Tell whether a card holds the serial ports of its DDS chips in reset."""
+        revision = self["revision", bus]
+        resets = protocol.io_reset_bit(revision) | protocol.reset_bit(revision)
+        return bool(self["config", bus] & resets)
+
+    def _feed_ad9910(self, chip: Chip, word: _Bits) -> int:
+        """Send a word to an AD9910, and return what the chip sends meanwhile.
+
+        The chip finds the end of a transfer by counting bits, and takes no notice of being
+        deselected. After a transfer that was cut short, it therefore misreads the next.
+        """
+        bus, _ = chip
+        if self._ports_in_reset(bus):
+            return 0
+        earlier = cast(_Bits, self.pop(("serial", chip), _NO_BITS))
+        reply = self._ad9910_reply(chip, earlier, word.length)
+        unfinished = self._finish_transfers(chip, earlier.followed_by(word))
+        if unfinished.length:
+            self["serial", chip] = unfinished
+        return reply
+
+    def _finish_transfers(self, chip: Chip, bits: _Bits) -> _Bits:
+        """Buffer each whole write among an AD9910's bits, and return the bits that are left."""
+        while bits.length >= INSTRUCTION_BITS:
+            instruction, data = bits.split(INSTRUCTION_BITS)
+            address = instruction & protocol.REGISTER_MASK
+            width = protocol.register_bits(address)
+            if data.length < width:
+                break
+            value, bits = data.split(width)
+            if not instruction & protocol.READ:
+                self._merge(("buffer", chip), ((address, value),))
+        return bits
+
+    def _ad9910_reply(self, chip: Chip, earlier: _Bits, length: int) -> int:
+        """Return what an AD9910 sends during a word of `length` bits, after the `earlier` bits.
+
+        Drivers read a register right after the instruction, in one word or in two of 32 bits.
+        """
+        if earlier.length not in (INSTRUCTION_BITS, INSTRUCTION_BITS + WORD_BITS):
+            return 0
+        instruction, data = earlier.split(INSTRUCTION_BITS)
+        if not instruction & protocol.READ:
+            return 0
+        address = instruction & protocol.REGISTER_MASK
+        still_to_come = max(protocol.register_bits(address) - data.length - length, 0)
+        return (self._read_back(chip, address) >> still_to_come) & WORD_MASK
+
+    def _read_back(self, chip: Chip, address: int) -> int:
+        """Return what an AD9910 answers when it is asked for a register."""
+        if address == protocol.FTW and self.read(chip, protocol.CFR2) & protocol.CFR2_EFFECTIVE_FTW:
+            ftw, _, _ = self.profile(chip)
+            return ftw
+        if address == protocol.AUX_DAC:
+            return self.read(chip, address) or protocol.AUX_DAC_AT_RESET
+        return self.read(chip, address)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from modcool_artiq.emulator.cards import protocol
+from modcool_artiq.emulator.cards.rtio import COARSE_MU
 from modcool_artiq.errors import InputError
 from modcool_artiq.wiring.channels import Channel
 from modcool_artiq.wiring.devices import (
@@ -22,13 +23,23 @@ from modcool_artiq.wiring.devices import (
 from modcool_artiq.wiring.entry import Beam, Wiring, resolve
 from modcool_artiq.wiring.survey import DDS_LATENCY_CYCLES, survey
 
+# A device database. It is a lab's own Python file, so its entries can hold anything.
+DeviceDb = Mapping[str, Any]
 # A DDS chip: the RTIO channel of its card's SPI bus, and its chip select.
 Chip = tuple[int, int]
+
+# The channel of a PMT that is not there. No device has this number.
+_NO_CHANNEL = -1
+# An AD9910 samples IO_UPDATE with SYNC_CLK, which is its own clock divided by this.
+_SYNC_CLK_DIVIDER = 4
+# This joins the seed, so that the chips' skews share no random numbers with the ion.
+_SKEW_STREAM = 3
+_DAC_MODULES = ("artiq.coredevice.zotino", "artiq.coredevice.ad53xx")
 
 
 @dataclass(frozen=True)
 class Card:
-    """An Urukul card, with the configuration word that start-up left in it."""
+    """An Urukul card. `bus` and `io_update` are RTIO channels, and `config` is its first word."""
 
     bus: int
     io_update: int | None
@@ -38,12 +49,14 @@ class Card:
 
 @dataclass(frozen=True)
 class Source:
-    """The hardware that makes one beam.
+    """The hardware that makes one beam. `switch` and `rf_switch` are RTIO channels of TTLs.
 
-    Light needs `switch` high, if there is one. On a DDS it also needs the card's own RF switch,
-    which `rf_switch` or a bit of the card's configuration closes. The first of these two TTLs that
-    exists must be low instead if the beam is inverted. IO_UPDATE is sampled every 4 machine
-    units, at `grid_mu` past a multiple, and reaches the output `latency_mu` later.
+    Light needs `switch` high, if there is one. A beam from a DDS also needs the card's own RF
+    switch closed, by `rf_switch` or by a bit of the card's configuration. If the beam is inverted,
+    the first of these two TTLs that exists must be low instead.
+
+    `sysclk` is the DDS's clock in Hz. The chip samples IO_UPDATE every 4 machine units, at
+    `grid_mu` past a multiple of 4. Its output changes `latency_mu` after that.
     """
 
     beam: Beam
@@ -57,88 +70,136 @@ class Source:
 
 
 def initial_config(arguments: Mapping[str, Any]) -> int:
-    """Return the configuration word that a CPLD entry's arguments give."""
-    fields = (arguments.get(key, 0) for key in ("rf_sw", "clk_sel", "sync_sel", "clk_div"))
-    return protocol.initial_config(card_revision(arguments), *fields)
-
-
-def _dac_bus(entry: Any) -> str | None:
-    """Return the name of the SPI bus of an entry, if that is a Zotino or its like."""
-    real = entry.get("emulates", entry) if isinstance(entry, dict) else {}
-    is_dac = real.get("module") in ("artiq.coredevice.zotino", "artiq.coredevice.ad53xx")
-    return real.get("arguments", {}).get("spi_device") if is_dac else None
+    """Return the configuration word that the arguments of a CPLD's entry give."""
+    return protocol.initial_config(
+        card_revision(arguments),
+        rf_sw=arguments.get("rf_sw", 0),
+        clk_sel=arguments.get("clk_sel", 0),
+        sync_sel=arguments.get("sync_sel", 0),
+        clk_div=arguments.get("clk_div", 0),
+    )
 
 
 class Topology:
-    """The physical set-up: a device database, and the beams as they are really wired, if any."""
+    """The physical set-up that a device database describes, with the beams as they are wired.
 
-    def __init__(self, device_db: Mapping[str, Any], wiring: Wiring | None, seed: int) -> None:
+    Without a `wiring` there are cards and channels, but no beams. The `seed` decides the clock
+    phases of the DDS chips that are not synchronised.
+    """
+
+    def __init__(self, device_db: DeviceDb, wiring: Wiring | None, seed: int) -> None:
         self._device_db = device_db
-        core = resolve(device_db, "core")[1]["arguments"]
-        self.ref_period = rtio_period(core)
-        self.is_zynq = core.get("target") == "cortexa9"  # As a Kasli-SoC is.
-        self.cards: dict[int, Card] = {}
-        self.plls: dict[Chip, int] = {}
-        self.names: dict[int, str] = {}
+        _, core = resolve(device_db, "core")
+        # The machine unit, in seconds.
+        self.ref_period = rtio_period(core["arguments"])
+        # Whether the core device has a Zynq processor, as a Kasli-SoC has.
+        self.is_zynq = core["arguments"].get("target") == "cortexa9"
+
+        self.cards: dict[int, Card] = {}  # By the channel of the card's SPI bus.
+        self.plls: dict[Chip, int] = {}  # The PLL setting that each AD9910 is meant to have.
+        self.names: dict[int, str] = {}  # The name of the device on each channel.
+        # The channels of the EdgeCounters, the TTLInOuts, all SPI buses, and those of Zotinos.
         self.counters: set[int] = set()
         self.bidirectional: set[int] = set()
         self.buses: set[int] = set()
         self.dac_buses: set[int] = set()
-        # Where two entries claim one channel, as in ARTIQ's own Kasli example, the later wins.
-        for name, entry in device_db.items():
-            with contextlib.suppress(InputError):
-                if kind := driver_class(entry):
-                    self._add(find(device_db, name, kind))
-                elif bus := _dac_bus(entry):
-                    self.dac_buses.add(find(device_db, bus, "SPIMaster").arguments["channel"])
-        self.sources: dict[str, Source] = {}
-        self.inputs = {"pmt": -1}
-        # Light recurs, up to a phase common to both tones, when a shot is moved by this time.
-        self.recurrence_mu, self.tone_aoms = 8, 1
+        for name in device_db:
+            with contextlib.suppress(InputError):  # A faulty entry matters only once it is used.
+                self._add_entry(name)
+
+        self.sources: dict[str, Source] = {}  # By the beam's role, such as "doppler".
+        self.inputs = {"pmt": _NO_CHANNEL}  # The channels of the "pmt" and of any "trigger".
+        # A shot that is moved by this time makes the same light, but for a phase that is common
+        # to both 729 nm tones.
+        self.recurrence_mu = COARSE_MU
+        self.tone_aoms = 1
         if wiring:
-            found, rng = survey(device_db, wiring).usable(), np.random.default_rng([seed, 3])
-            self.sources = {role: self._source(c, rng) for role, c in found.channels.items()}
-            self.recurrence_mu, self.tone_aoms = found.recurrence_mu, wiring.tone_aoms
-            self.inputs = {role: d.arguments["channel"] for role, d in found.inputs.items()}
-
-    def _rtio_channel(self, name: str | None) -> int | None:
-        return find(self._device_db, name, *TTL_CLASSES).arguments["channel"] if name else None
-
-    def _bus(self, card: Device) -> int:
-        return find(self._device_db, card.arguments["spi_device"], "SPIMaster").arguments["channel"]
-
-    def _add(self, device: Device) -> None:
-        arguments = device.arguments
-        if device.kind == "CPLD":
-            bus, revision = self._bus(device), card_revision(arguments)
-            io_update = self._rtio_channel(arguments.get("io_update_device"))
-            self.cards[bus] = Card(bus, io_update, revision, initial_config(arguments))
-        elif device.kind == "AD9910":
-            bus = self._bus(find(self._device_db, arguments["cpld_device"], "CPLD"))
-            self.plls[bus, arguments["chip_select"]] = pll_bits(arguments)
-        elif (channel := arguments.get("channel")) is not None:
-            self.names[channel] = device.name
-            groups = self.counters, self.bidirectional, self.buses
-            for kind, group in zip(("EdgeCounter", "TTLInOut", "SPIMaster"), groups, strict=True):
-                (group.add if device.kind == kind else group.discard)(channel)
-
-    def _source(self, channel: Channel, rng: np.random.Generator) -> Source:
-        beam = channel.beam
-        if channel.dds is None or channel.card is None:
-            return Source(beam, self._rtio_channel(beam.device))
-        # Without synchronisation, a chip's SYNC_CLK starts at any of its four phases.
-        skew_mu = 0 if channel.synchronised else int(rng.integers(4))
-        return Source(
-            beam,
-            self._rtio_channel(beam.switch),
-            (self._bus(channel.card), channel.dds.arguments["chip_select"]),
-            self._rtio_channel(channel.dds.arguments.get("sw_device")),
-            channel.dds.kind == "AD9910",
-            channel.sysclk,
-            channel.io_update_delay + skew_mu,
-            round(DDS_LATENCY_CYCLES / (channel.sysclk * self.ref_period)),
-        )
+            self._add_wiring(wiring, seed)
 
     def name(self, channel: int) -> str:
         """Describe an RTIO channel for a message."""
         return f"channel {channel} ({self.names.get(channel, 'unknown')})"
+
+    def _add_entry(self, name: str) -> None:
+        entry = self._device_db[name]
+        kind = driver_class(entry)
+        if kind is None:
+            self._add_any_dac(entry)
+            return
+        device = find(self._device_db, name, kind)
+        if kind == "CPLD":
+            self._add_card(device)
+        elif kind == "AD9910":
+            card = find(self._device_db, device.arguments["cpld_device"], "CPLD")
+            chip = self._bus_of(card), device.arguments["chip_select"]
+            self.plls[chip] = pll_bits(device.arguments)
+        elif device.arguments.get("channel") is not None:
+            self._add_channel(device)
+
+    def _add_any_dac(self, entry: object) -> None:
+        """Note the SPI bus of an entry, if that is a Zotino or another AD53xx DAC."""
+        if not isinstance(entry, dict):
+            return
+        real = entry.get("emulates", entry)
+        if real.get("module") in _DAC_MODULES:
+            bus = find(self._device_db, real.get("arguments", {}).get("spi_device"), "SPIMaster")
+            self.dac_buses.add(bus.arguments["channel"])
+
+    def _add_card(self, card: Device) -> None:
+        bus = self._bus_of(card)
+        self.cards[bus] = Card(
+            bus,
+            io_update=self._ttl_channel(card.arguments.get("io_update_device")),
+            revision=card_revision(card.arguments),
+            config=initial_config(card.arguments),
+        )
+
+    def _add_channel(self, device: Device) -> None:
+        """Note a device's channel. If two claim one, as in ARTIQ's own example, the later wins."""
+        channel = device.arguments["channel"]
+        self.names[channel] = device.name
+        groups = {
+            "EdgeCounter": self.counters,
+            "TTLInOut": self.bidirectional,
+            "SPIMaster": self.buses,
+        }
+        for channels in groups.values():
+            channels.discard(channel)
+        if device.kind in groups:
+            groups[device.kind].add(channel)
+
+    def _add_wiring(self, wiring: Wiring, seed: int) -> None:
+        found = survey(self._device_db, wiring).usable()
+        rng = np.random.default_rng([seed, _SKEW_STREAM])
+        for role, channel in found.channels.items():
+            self.sources[role] = self._source(channel, rng)
+        self.inputs = {role: device.arguments["channel"] for role, device in found.inputs.items()}
+        self.recurrence_mu = found.recurrence_mu
+        self.tone_aoms = wiring.tone_aoms
+
+    def _source(self, channel: Channel, rng: np.random.Generator) -> Source:
+        beam = channel.beam
+        if channel.dds is None or channel.card is None:
+            return Source(beam, switch=self._ttl_channel(beam.device))
+        # Without synchronisation, a chip's SYNC_CLK starts at any of its four phases.
+        skew_mu = 0 if channel.synchronised else int(rng.integers(_SYNC_CLK_DIVIDER))
+        return Source(
+            beam,
+            switch=self._ttl_channel(beam.switch),
+            chip=(self._bus_of(channel.card), channel.dds.arguments["chip_select"]),
+            rf_switch=self._ttl_channel(channel.dds.arguments.get("sw_device")),
+            is_ad9910=channel.dds.kind == "AD9910",
+            sysclk=channel.sysclk,
+            grid_mu=channel.io_update_delay + skew_mu,
+            latency_mu=round(DDS_LATENCY_CYCLES / (channel.sysclk * self.ref_period)),
+        )
+
+    def _ttl_channel(self, name: str | None) -> int | None:
+        """Return the RTIO channel of the TTL with this name, or None if there is no name."""
+        if not name:
+            return None
+        return find(self._device_db, name, *TTL_CLASSES).arguments["channel"]
+
+    def _bus_of(self, card: Device) -> int:
+        """Return the RTIO channel of a card's SPI bus."""
+        return find(self._device_db, card.arguments["spi_device"], "SPIMaster").arguments["channel"]

@@ -1,6 +1,7 @@
-"""Carry the values of remote procedure calls between a kernel's memory and the host's bytes.
+"""Carry the values of remote procedure calls (RPCs) between a kernel's memory and the host.
 
-A kernel describes each value by a tag: a letter, followed for some by a count and inner tags.
+A kernel describes the type of each value by a tag. That is a letter, followed for some types by a
+count and by inner tags. The letters and the bytes on the wire are those of ARTIQ's comm_kernel.py.
 """
 
 import io
@@ -9,68 +10,102 @@ import struct
 from collections.abc import Generator
 from typing import NamedTuple
 
-from modcool_artiq.emulator.compiled.memory import Memory, aligned
+from modcool_artiq.emulator.compiled.memory import SLICE_BYTES, WORD_BYTES, Memory, aligned
 from modcool_artiq.emulator.errors import KernelCrash
 
-# The bytes of None, a bool, an int32, an int64 and a float.
-_PLAIN = {"n": 0, "b": 1, "i": 4, "I": 8, "f": 8}
-_TEXTS = "sBA"
-# Yields the size of each block of memory that it needs, and is sent its address.
+# The letters, with the form that each type has in memory.
+_NONE = "n"
+_BOOL = "b"
+_INT32 = "i"
+_INT64 = "I"
+_FLOAT = "f"
+_STRING = "s"  # A slice, which is a pointer and a length.
+_BYTES = "B"  # The same.
+_BYTE_ARRAY = "A"  # The same.
+HOST_OBJECT = "O"  # A pointer to a structure that begins with the host's number for the object.
+_LIST = "l"  # A pointer to a slice.
+_ARRAY = "a"  # A pointer to the elements, and the length along each dimension.
+_TUPLE = "t"  # Its members, laid out as in a C structure.
+_RANGE = "r"  # The same, with a start, a stop and a step.
+_KEYWORD = "k"  # The same, with a keyword argument's name and its value.
+_END_OF_ARGUMENTS = b":"
+
+# The types that have the same bytes in memory and on the wire, with their sizes.
+_PLAIN_SIZES = {_NONE: 0, _BOOL: 1, _INT32: 4, _INT64: 8, _FLOAT: 8}
+_TEXTS = (_STRING, _BYTES, _BYTE_ARRAY)
+
+# This stores a value step by step. It yields the size of each block of memory that it needs, and is
+# then sent the address of such a block.
 Receiver = Generator[int, int, None]
 
 
-class Kind(NamedTuple):
-    """A type, with its size and alignment in memory, and its parts with their offsets."""
+class RpcType(NamedTuple):
+    """A type, with its size and alignment in bytes.
+
+    `parts` holds the offset and the type of each member. A list or an array has one part, which is
+    the type of its elements. Only an array has `dimensions`.
+    """
 
     letter: str
     size: int
     alignment: int
-    parts: tuple[tuple[int, "Kind"], ...] = ()
+    parts: tuple[tuple[int, "RpcType"], ...] = ()
     dimensions: int = 0
 
     @property
-    def element(self) -> "Kind":
-        return self.parts[-1][1]
+    def element(self) -> "RpcType":
+        """The type of a list's or an array's elements."""
+        _, element = self.parts[-1]
+        return element
 
 
-def _record(letter: str, members: list[Kind]) -> Kind:
-    parts, size = [], 0
-    for member in members:
-        parts.append((offset := aligned(size, member.alignment), member))
-        size = offset + member.size
-    alignment = max((member.alignment for member in members), default=1)
-    return Kind(letter, aligned(size, alignment), alignment, tuple(parts))
+def parse_signature(tag: bytes) -> tuple[list[RpcType], bytes]:
+    """Return the types of a call's arguments, and the tag of its result."""
+    tags = io.BytesIO(tag)
+    arguments = []
+    while not tag.startswith(_END_OF_ARGUMENTS, tags.tell()):
+        arguments.append(parse_type(tags))
+    return arguments, tag[tags.tell() + len(_END_OF_ARGUMENTS) :]
 
 
-def parse_kind(tags: io.BytesIO) -> Kind:
+def parse_type(tags: io.BytesIO) -> RpcType:
     """Read one type from a tag."""
     letter = tags.read(1).decode("latin-1")
-    if letter in _PLAIN:
-        return Kind(letter, _PLAIN[letter], _PLAIN[letter] or 1)
-    if letter and letter in _TEXTS:
-        return Kind(letter, 8, 4)
-    if letter == "O":  # A pointer to a host object, which begins with its number.
-        return Kind(letter, 4, 4)
-    if letter == "l":  # A pointer to a (pointer, length) pair.
-        return Kind(letter, 4, 4, ((0, parse_kind(tags)),))
-    if letter == "a":  # A pointer, and the length along each dimension.
+    if letter in _PLAIN_SIZES:
+        size = _PLAIN_SIZES[letter]
+        return RpcType(letter, size, alignment=max(size, 1))
+    if letter in _TEXTS:
+        return RpcType(letter, SLICE_BYTES, WORD_BYTES)
+    if letter == HOST_OBJECT:
+        return RpcType(letter, WORD_BYTES, WORD_BYTES)
+    if letter == _LIST:
+        return RpcType(letter, WORD_BYTES, WORD_BYTES, parts=((0, parse_type(tags)),))
+    if letter == _ARRAY:
         dimensions = ord(tags.read(1))
-        return Kind(letter, 4 + 4 * dimensions, 4, ((0, parse_kind(tags)),), dimensions)
-    if letter == "t":
-        return _record(letter, [parse_kind(tags) for _ in range(ord(tags.read(1)))])
-    if letter == "r":
-        return _record(letter, [parse_kind(tags)] * 3)
-    if letter == "k":  # A keyword argument: its name and its value.
-        return _record(letter, [Kind("s", 8, 4), parse_kind(tags)])
+        size = WORD_BYTES * (1 + dimensions)
+        return RpcType(letter, size, WORD_BYTES, ((0, parse_type(tags)),), dimensions)
+    if letter == _TUPLE:
+        count = ord(tags.read(1))
+        return _structure(letter, [parse_type(tags) for _ in range(count)])
+    if letter == _RANGE:
+        number = parse_type(tags)
+        return _structure(letter, [number, number, number])
+    if letter == _KEYWORD:
+        name = RpcType(_STRING, SLICE_BYTES, WORD_BYTES)
+        return _structure(letter, [name, parse_type(tags)])
     raise KernelCrash(f"the kernel made an RPC with the unknown type {letter!r}")
 
 
-def parse_signature(tag: bytes) -> tuple[list[Kind], bytes]:
-    """Return the types of a call's arguments, and the tag of its result."""
-    tags, kinds = io.BytesIO(tag), []
-    while not tag.startswith(b":", tags.tell()):
-        kinds.append(parse_kind(tags))
-    return kinds, tag[tags.tell() + 1 :]
+def _structure(letter: str, members: list[RpcType]) -> RpcType:
+    """Return the type whose members lie one after another, each aligned as in C."""
+    parts = []
+    end = 0
+    for member in members:
+        offset = aligned(end, member.alignment)
+        parts.append((offset, member))
+        end = offset + member.size
+    alignment = max((member.alignment for member in members), default=1)
+    return RpcType(letter, aligned(end, alignment), alignment, tuple(parts))
 
 
 def counted(data: bytes) -> bytes:
@@ -80,73 +115,94 @@ def counted(data: bytes) -> bytes:
 
 def read_counted(wire: io.BytesIO) -> bytes:
     """Read a string of bytes that follows its length."""
-    return wire.read(struct.unpack("<I", wire.read(4))[0])
+    return wire.read(_read_word(wire))
 
 
-def encode(memory: Memory, kind: Kind, address: int) -> bytes:
+def _read_word(wire: io.BytesIO) -> int:
+    (word,) = struct.unpack("<I", wire.read(WORD_BYTES))
+    return word
+
+
+def encode(memory: Memory, rpc_type: RpcType, address: int) -> bytes:
     """Return the value at an address as the host expects it, with its letter first."""
-    letter = kind.letter
-    if letter in _PLAIN:
-        body = memory.read(address, kind.size)
-    elif letter in _TEXTS:
-        body = counted(memory.slice(address))
-    elif letter == "O":
-        body = memory.read(memory.word(address), 4)
-    elif letter == "l":
+    return rpc_type.letter.encode() + _encode_without_letter(memory, rpc_type, address)
+
+
+def _encode_without_letter(memory: Memory, rpc_type: RpcType, address: int) -> bytes:
+    letter = rpc_type.letter
+    if letter in _PLAIN_SIZES:
+        return memory.read(address, rpc_type.size)
+    if letter in _TEXTS:
+        return counted(memory.slice(address))
+    if letter == HOST_OBJECT:
+        return memory.read(memory.word(address), WORD_BYTES)
+    if letter == _LIST:
         pointer, length = memory.unpack("<II", memory.word(address))
-        body = struct.pack("<I", length) + _encode_elements(memory, kind.element, pointer, length)
-    elif letter == "a":
-        pointer, *shape = memory.unpack(f"<{1 + kind.dimensions}I", address)
-        body = struct.pack(f"<B{len(shape)}I", len(shape), *shape)
-        body += _encode_elements(memory, kind.element, pointer, math.prod(shape))
-    else:
-        body = b"".join(encode(memory, part, address + offset) for offset, part in kind.parts)
-        if letter == "t":
-            body = bytes([len(kind.parts)]) + body
-        elif letter == "k":  # The name goes without its letter.
-            body = body[1:]
-    return letter.encode() + body
+        elements = _encode_elements(memory, rpc_type.element, pointer, length)
+        return struct.pack("<I", length) + elements
+    if letter == _ARRAY:
+        pointer, *shape = memory.unpack(f"<{1 + rpc_type.dimensions}I", address)
+        elements = _encode_elements(memory, rpc_type.element, pointer, math.prod(shape))
+        return struct.pack(f"<B{len(shape)}I", len(shape), *shape) + elements
+    members = b"".join(encode(memory, part, address + offset) for offset, part in rpc_type.parts)
+    if letter == _TUPLE:
+        return bytes([len(rpc_type.parts)]) + members
+    if letter == _KEYWORD:  # The name goes without its letter.
+        return members[1:]
+    return members
 
 
-def _encode_elements(memory: Memory, kind: Kind, address: int, length: int) -> bytes:
-    if _PLAIN.get(kind.letter):
-        return kind.letter.encode() + memory.read(address, length * kind.size)
-    elements = (encode(memory, kind, address + n * kind.size) for n in range(length))
-    return kind.letter.encode() + b"".join(elements)
+def _encode_elements(memory: Memory, element: RpcType, address: int, length: int) -> bytes:
+    """Return the elements' letter, and then the elements. Numbers get no further letters."""
+    letter = element.letter.encode()
+    if element.letter in _PLAIN_SIZES and element.letter != _NONE:
+        return letter + memory.read(address, length * element.size)
+    addresses = (address + index * element.size for index in range(length))
+    return letter + b"".join(encode(memory, element, place) for place in addresses)
 
 
-def decode(memory: Memory, kind: Kind, address: int, wire: io.BytesIO) -> Receiver:
-    """Store a value that the host has sent, without letters, at an address."""
-    letter = kind.letter
-    if letter in _PLAIN:
-        memory.write(address, wire.read(kind.size))
+def decode(memory: Memory, rpc_type: RpcType, address: int, wire: io.BytesIO) -> Receiver:
+    """Store at an address a value that the host has sent, which comes without letters.
+
+    An empty string or array asks for no block, since a size of 0 tells the kernel that all is done.
+    """
+    letter = rpc_type.letter
+    if letter in _PLAIN_SIZES:
+        memory.write(address, wire.read(rpc_type.size))
     elif letter in _TEXTS:
         text = read_counted(wire)
-        pointer = (yield len(text)) if text else address
+        pointer = address
+        if text:
+            pointer = yield len(text)
         memory.write(pointer, text)
         memory.pack("<II", address, pointer, len(text))
-    elif letter == "l":
-        (length,) = struct.unpack("<I", wire.read(4))
-        pair = yield 8 + length * kind.element.size
-        memory.pack("<I", address, pair)
-        memory.pack("<II", pair, pair + 8, length)
-        yield from _decode_elements(memory, kind.element, pair + 8, length, wire)
-    elif letter == "a":
-        shape = struct.unpack(f"<{kind.dimensions}I", wire.read(4 * kind.dimensions))
-        size = math.prod(shape) * kind.element.size
-        pointer = (yield size) if size else address  # To ask for nothing would end the transfer.
+    elif letter == _LIST:
+        length = _read_word(wire)
+        # One block holds the slice, and then the elements.
+        block = yield SLICE_BYTES + length * rpc_type.element.size
+        pointer = block + SLICE_BYTES
+        memory.pack("<I", address, block)
+        memory.pack("<II", block, pointer, length)
+        yield from _decode_elements(memory, rpc_type.element, pointer, length, wire)
+    elif letter == _ARRAY:
+        shape = [_read_word(wire) for _ in range(rpc_type.dimensions)]
+        length = math.prod(shape)
+        size = length * rpc_type.element.size
+        pointer = address
+        if size:
+            pointer = yield size
         memory.pack(f"<{1 + len(shape)}I", address, pointer, *shape)
-        yield from _decode_elements(memory, kind.element, pointer, math.prod(shape), wire)
+        yield from _decode_elements(memory, rpc_type.element, pointer, length, wire)
     else:
-        for offset, part in kind.parts:
+        for offset, part in rpc_type.parts:
             yield from decode(memory, part, address + offset, wire)
 
 
 def _decode_elements(
-    memory: Memory, kind: Kind, address: int, length: int, wire: io.BytesIO
+    memory: Memory, element: RpcType, address: int, length: int, wire: io.BytesIO
 ) -> Receiver:
-    if kind.letter in _PLAIN:
-        memory.write(address, wire.read(length * kind.size))
+    if element.letter in _PLAIN_SIZES:
+        memory.write(address, wire.read(length * element.size))
     else:
-        for n in range(length):
-            yield from decode(memory, kind, address + n * kind.size, wire)
+        for index in range(length):
+            yield from decode(memory, element, address + index * element.size, wire)

@@ -1,4 +1,4 @@
-"""The emulated core device: its clock, its RTIO queues and its inputs.
+"""The emulated core device: its clock, its RTIO queues and its inputs. Begin with `crate.py`.
 
-It uses `optics`, `cards` and `ion`.
+This package uses `optics`, `cards` and `ion`.
 """

@@ -1,4 +1,4 @@
-"""The DMA engine, which borrows the RTIO bus from the CPU while it plays a trace."""
+"""The engine for direct memory access (DMA), which plays a recorded trace of output events."""
 
 from typing import TYPE_CHECKING
 
@@ -10,25 +10,28 @@ if TYPE_CHECKING:
 
 
 class DmaEngine:
-    """The firmware lends the engine the bus for a playback, and tidies up when that is over.
+    """Plays traces, and keeps the state in which an interrupted playback leaves the crate.
 
-    A kernel that is cut off in between tidies nothing up, and no reset does it later. The engine
-    then `holds_bus`, so that the CPU's outputs vanish and its inputs are not read. If the rest of
-    that trace was late, the engine also `holds_underflow`, and drops the whole of the next trace.
+    The firmware lends the RTIO bus to the engine for a playback, and takes it back afterwards. A
+    kernel that is cut off in between never takes it back, and no reset does so later. The engine
+    then `holds_bus`, so the CPU's outputs vanish and its inputs are not read. If the rest of that
+    trace was late, the engine also `holds_underflow`, and drops the whole of the next trace.
     """
 
     def __init__(self, crate: "Crate") -> None:
         self._crate = crate
-        self.holds_bus = self.holds_underflow = False
+        self.holds_bus = False
+        self.holds_underflow = False
 
     def play(self, events: Burst, start_mu: int) -> None:
-        """Play a trace, and raise RTIOUnderflow if it is late."""
+        """Play a trace from the time `start_mu`, and raise RTIOUnderflow if it is late."""
         crate = self._crate
         crate.counter_mu += crate.dma_call_mu
         if crate.interruption and crate.interruption.strikes_within(events):
-            self._play_on_alone(events, start_mu)
+            self._play_without_kernel(events, start_mu)
             crate.interruption.strike()
-        # A Kasli gives the bus to the CPU, but a Kasli-SoC gives it to whoever had it before.
+        # After a playback, a Kasli gives the bus to the CPU. A Kasli-SoC gives it to whoever had
+        # it before, which may be the engine.
         if not crate.topology.is_zynq:
             self.holds_bus = False
         if self.holds_underflow:
@@ -37,7 +40,8 @@ class DmaEngine:
         if events.events:
             crate.submit(events, start_mu, crate.dma_event_mu)
 
-    def _play_on_alone(self, events: Burst, start_mu: int) -> None:
+    def _play_without_kernel(self, events: Burst, start_mu: int) -> None:
+        """Play a trace to its end, with no kernel left to take back the bus or to see an error."""
         self.holds_bus = True
         if not self.holds_underflow:
             try:

@@ -1,14 +1,17 @@
-"""RTIO and DMA as ARTIQ's own drivers use them: one word at a time, with no driver of ours."""
+"""RTIO and DMA as ARTIQ's own drivers use them, one word at a time.
+
+Our Python drivers know what each of their calls means. Here only the words are seen, so they are
+decoded to find the inputs that they ask for and the features that the emulator lacks.
+"""
 
 import functools
 from collections import defaultdict
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from modcool_artiq.emulator.cards import protocol
-from modcool_artiq.emulator.cards.dac import Dac
-from modcool_artiq.emulator.cards.events import Burst, burst, joined
-from modcool_artiq.emulator.crate import inputs
+from modcool_artiq.emulator.cards import protocol, rtio
+from modcool_artiq.emulator.cards.dac import DAC_WORD_BITS, Dac
+from modcool_artiq.emulator.cards.events import Burst, burst
 from modcool_artiq.emulator.crate.fifos import Fifos
 from modcool_artiq.emulator.errors import STAND_IN_ADVICE, NotEmulated
 from modcool_artiq.language import DMAError
@@ -16,142 +19,181 @@ from modcool_artiq.language import DMAError
 if TYPE_CHECKING:
     from modcool_artiq.emulator.crate.crate import Crate
 
-# An input event that an output asks for: its channel, its delay, and what gives its data then.
-Request = tuple[int, int, Callable[[int], int]]
-_COUNTER_WORDS = {
-    inputs.COUNT_RISING | inputs.RESET_COUNT,
-    inputs.COUNT_FALLING | inputs.RESET_COUNT,
-    inputs.SEND_COUNT,
+# The words that open and close an EdgeCounter's gate on one kind of edge.
+_WHOLE_GATE_WORDS = {
+    rtio.COUNT_RISING | rtio.RESET_COUNT,
+    rtio.COUNT_FALLING | rtio.RESET_COUNT,
+    rtio.SEND_COUNT,
 }
 # The bits of an AD9910's control registers whose effect on the light is not modelled.
-_DDS_MODES = {
-    protocol.CFR1: {1 << 31: "RAM", 1 << 9: "output shift keying"},
-    protocol.CFR2: {1 << 19: "ramp"},
+_UNEMULATED_DDS_MODES = {
+    protocol.CFR1: {protocol.CFR1_RAM: "RAM", protocol.CFR1_SHIFT_KEYING: "output shift keying"},
+    protocol.CFR2: {protocol.CFR2_RAMP: "ramp"},
 }
+
+
+class _InputRequest(NamedTuple):
+    """An input event that an output event asks for, and that comes `delay_mu` after it.
+
+    `data_at` is called at that moment, with the time, and returns the input's data.
+    """
+
+    channel: int
+    delay_mu: int
+    data_at: Callable[[int], int]
 
 
 class Gateware:
-    """Passes events on to the crate, and queues the input events that they will cause."""
+    """Passes output events on to the crate, and queues the input events that they will cause."""
 
     def __init__(self, crate: "Crate") -> None:
-        self._crate, self._topology = crate, crate.topology
+        topology = crate.topology
+        self._crate = crate
+        self._topology = topology
         self.fifos = Fifos(crate)
         self.read = self.fifos.read
-        self._settings: dict[int, int] = defaultdict(int)
+
+        # By SPI bus: the configuration last written, and the last word if it was an instruction.
+        self._spi_settings: dict[int, int] = defaultdict(int)
         self._instructions: dict[int, int | None] = {}
-        self._dacs = {bus: Dac() for bus in self._topology.dac_buses}
-        self._beams = {s.chip: role for role, s in self._topology.sources.items() if s.is_ad9910}
-        self._io_updates = {card.io_update for card in self._topology.cards.values()}
-        self._recorded: list[Request] = []
-        self._addresses: dict[Burst, int] = {}
-        self._traces: dict[int, tuple[Burst, list[Request]]] = {}
+        self._dacs = {bus: Dac() for bus in topology.dac_buses}
+        self._io_update_channels = {card.io_update for card in topology.cards.values()}
+        # The role of the beam that each AD9910 makes.
+        self._beam_of_chip = {
+            source.chip: role for role, source in topology.sources.items() if source.is_ad9910
+        }
+
+        # A kernel knows a DMA trace by its address in memory. Here that is a serial number.
         self._last_address = 0
+        self._addresses: dict[Burst, int] = {}
+        self._traces: dict[int, tuple[Burst, list[_InputRequest]]] = {}
+        # The requests in the trace that is being recorded, with delays from its start.
+        self._recorded_requests: list[_InputRequest] = []
 
     def write(self, time_mu: int, target: int, data: int) -> None:
-        """Submit an output event, or record it for DMA."""
-        crate, channel = self._crate, target >> 8
-        is_bus = channel in self._topology.buses
-        request = self._spi(target, data) if is_bus else self._ttl(target, data)
+        """Submit an output event or record it for DMA, as ARTIQ's `rtio_output` does."""
+        crate = self._crate
+        channel, address = rtio.split_target(target)
+        if channel in self._topology.buses:
+            request = self._decode_spi(channel, address, data)
+        else:
+            request = self._decode_ttl(channel, address, data)
+        event = burst(((0, target, data),))
         if crate.dma_buffer is not None:
-            crate.output(burst(((0, target, data),)), time_mu)
+            crate.output(event, time_mu)
             if request:
-                self._recorded.append((channel, time_mu + request[1], request[2]))
-            return
-        self._check_order(time_mu)
-        to_dds = channel in self._io_updates or (
-            channel in self._topology.cards
-            and self._settings[channel] >> 24 >= protocol.SELECT_FIRST_DDS
-        )
-        crate.output(burst(((0, target, data),)), time_mu, crate.dds_event_mu if to_dds else 0)
-        if request:
-            self._expect(time_mu, *request)
-
-    def _check_order(self, time_mu: int) -> None:
-        if self._crate.counter_mu < time_mu < self._crate.bench.time_mu:
-            raise NotEmulated("an output that reacts to a photon within its gate is not emulated")
-
-    def _expect(
-        self, start_mu: int, channel: int, delay_mu: int, data: Callable[[int], int]
-    ) -> None:
-        time_mu = start_mu + delay_mu
-        self.fifos.expect(channel, time_mu, functools.partial(data, time_mu))
-
-    def _ttl(self, target: int, data: int) -> Request | None:
-        channel, address, topology = target >> 8, target & 0xFF, self._topology
-        if channel in topology.counters:
-            if channel == topology.inputs["pmt"] and data not in _COUNTER_WORDS:
-                raise NotEmulated("the PMT's counter is emulated only for whole gates on one edge")
-        elif channel in topology.bidirectional and address >= inputs.SENSITIVITY:
-            if channel == topology.inputs["pmt"] and data == 3:
-                raise NotEmulated("a gate on both edges of the PMT's pulses is not emulated")
-            if channel == topology.inputs.get("trigger") and data > 1:
-                raise NotEmulated("the falling edges of the mains trigger are not emulated")
-            if address == inputs.SAMPLE:
-                return channel, 0, lambda time_mu: self._crate.level(channel, time_mu)
-        return None
-
-    def _spi(self, target: int, data: int) -> Request | None:
-        bus = target >> 8
-        if target & 0xFF == protocol.SPI_CONFIG:
-            self._settings[bus] = data
-            return None
-        setting = self._settings[bus]
-        length, divider, select = protocol.spi_setting(setting)
-        self.check_mode(bus, select, length, data)
-        is_dac = bus in self._dacs and length == 24
-        answer = self._dacs[bus].shift(data >> 8) if is_dac else 0
-        if not setting & protocol.SPI_INPUT:
-            return None
-        delay_mu = protocol.transfer_mu(length, divider)
-        if bus in self._topology.cards:
-            return bus, delay_mu, lambda time_mu: self._crate.bench.registers["reply", bus]
-        if not is_dac:
-            chip = f"the chip on {self._topology.name(bus)}"
-            raise NotEmulated(f"reading {chip} is not emulated. {STAND_IN_ADVICE}")
-        return bus, delay_mu, lambda time_mu: answer
+                delay_mu = time_mu + request.delay_mu
+                self._recorded_requests.append(request._replace(delay_mu=delay_mu))
+        else:
+            self._check_ion_is_not_ahead(time_mu)
+            cost_mu = crate.dds_event_mu if self._leads_to_dds(channel) else crate.event_mu
+            crate.output(event, time_mu, cost_mu)
+            if request:
+                self._expect(time_mu, request)
 
     def check_mode(self, bus: int, select: int, length: int, data: int) -> None:
-        """Refuse an SPI word that sets a mode in which a beam's light would be wrong."""
-        if (bus, select) not in self._beams:
+        """Refuse an SPI word that puts a beam's AD9910 in a mode where its light would be wrong.
+
+        Every word must pass through here, since a register's address comes before its value.
+        """
+        beam = self._beam_of_chip.get((bus, select))
+        if beam is None:
             return
         register = self._instructions.get(bus)
-        self._instructions[bus] = data >> 24 if length == 8 else None
-        if register is not None and length == 32:
-            for bit, mode in _DDS_MODES.get(register, {}).items():
+        if length == protocol.INSTRUCTION_BITS:
+            self._instructions[bus] = data >> (rtio.WORD_BITS - length)
+        else:
+            self._instructions[bus] = None
+        if register is not None and length == rtio.WORD_BITS:
+            for bit, mode in _UNEMULATED_DDS_MODES.get(register, {}).items():
                 if data & bit:
-                    beam = self._beams[bus, select]
                     raise NotEmulated(f"the AD9910's {mode} mode is not emulated ({beam} beam)")
 
     def start_recording(self) -> None:
         """Send the events from now on into a DMA trace."""
-        if self._crate.dma_buffer is not None:
-            raise DMAError("DMA is already recording")
-        self._crate.dma_buffer, self._recorded = [], []
+        self._crate.start_trace()
+        self._recorded_requests = []
 
     def stop_recording(self, name: str, duration_mu: int) -> None:
-        """Store the trace under a name, and at a new address."""
+        """Store the trace under a name, and give up the address of any trace that it replaces."""
         crate = self._crate
-        events, crate.dma_buffer = joined(tuple(crate.dma_buffer or ())), None
-        crate.traces[name] = events, duration_mu
-        self._traces[self.address_of(events)] = events, self._recorded
-        for gone in self._addresses.keys() - {trace for trace, _ in crate.traces.values()}:
-            del self._traces[self._addresses.pop(gone)]
-        seconds = len(events.events) * crate.speeds.dma_record_event
-        crate.wait_until(crate.counter_mu + crate.mu(seconds))
+        if crate.dma_buffer is None:
+            raise DMAError("DMA is not recording")
+        events = crate.store_trace(name, crate.dma_buffer, duration_mu)
+        self._traces[self.address_of(events)] = events, self._recorded_requests
+        stored = {trace for trace, _ in crate.traces.values()}
+        for replaced in self._addresses.keys() - stored:
+            del self._traces[self._addresses.pop(replaced)]
 
     def address_of(self, events: Burst) -> int:
-        """Return the number by which a kernel knows a trace, whoever recorded it."""
+        """Return the number by which a kernel knows a trace, whoever has recorded it."""
         if events not in self._addresses:
-            self._last_address = self._addresses[events] = self._last_address + 1
+            self._last_address += 1
+            self._addresses[events] = self._last_address
             self._traces[self._last_address] = events, []
         return self._addresses[events]
 
     def play(self, start_mu: int, address: int) -> None:
-        """Play a trace."""
+        """Play the trace at an address from the time `start_mu`."""
         if address not in self._traces:
             raise DMAError("the handle's trace has been replaced")
-        crate, (events, requests) = self._crate, self._traces[address]
-        self._check_order(start_mu + events.first_mu)
-        crate.dma.play(events, start_mu)
+        events, requests = self._traces[address]
+        self._check_ion_is_not_ahead(start_mu + events.first_mu)
+        self._crate.dma.play(events, start_mu)
         for request in requests:
-            self._expect(start_mu, *request)
+            self._expect(start_mu, request)
+
+    def _leads_to_dds(self, channel: int) -> bool:
+        """Tell whether an event on this channel is part of a DDS write, which is slower."""
+        if channel in self._io_update_channels:
+            return True
+        if channel not in self._topology.cards:
+            return False
+        select = self._spi_settings[channel] >> protocol.SPI_SELECT_SHIFT
+        return select >= protocol.SELECT_FIRST_DDS
+
+    def _check_ion_is_not_ahead(self, time_mu: int) -> None:
+        """Refuse an event for a time that the ion has passed while a read looked for a photon."""
+        if self._crate.counter_mu < time_mu < self._crate.bench.time_mu:
+            raise NotEmulated("an output that reacts to a photon within its gate is not emulated")
+
+    def _expect(self, start_mu: int, request: _InputRequest) -> None:
+        time_mu = start_mu + request.delay_mu
+        self.fifos.expect(request.channel, time_mu, functools.partial(request.data_at, time_mu))
+
+    def _decode_ttl(self, channel: int, address: int, data: int) -> _InputRequest | None:
+        """Refuse a gate that is not emulated, and return any sample that a TTL event asks for."""
+        topology = self._topology
+        is_pmt = channel == topology.inputs["pmt"]
+        if channel in topology.counters:
+            if is_pmt and data not in _WHOLE_GATE_WORDS:
+                raise NotEmulated("the PMT's counter is emulated only for whole gates on one edge")
+        elif channel in topology.bidirectional and address >= rtio.SENSITIVITY:
+            if is_pmt and data == rtio.BOTH_EDGES:
+                raise NotEmulated("a gate on both edges of the PMT's pulses is not emulated")
+            if channel == topology.inputs.get("trigger") and data >= rtio.FALLING_EDGES:
+                raise NotEmulated("the falling edges of the mains trigger are not emulated")
+            if address == rtio.SAMPLE:
+                return _InputRequest(channel, 0, functools.partial(self._crate.level, channel))
+        return None
+
+    def _decode_spi(self, bus: int, address: int, data: int) -> _InputRequest | None:
+        """Follow an event on an SPI bus, and return any answer that it asks for."""
+        if address == protocol.SPI_CONFIG:
+            self._spi_settings[bus] = data
+            return None
+        setting = self._spi_settings[bus]
+        length, divider, select = protocol.spi_setting(setting)
+        self.check_mode(bus, select, length, data)
+        dac_answer = None
+        if bus in self._dacs and length == DAC_WORD_BITS:
+            dac_answer = self._dacs[bus].shift(data >> (rtio.WORD_BITS - length))
+        if not setting & protocol.SPI_INPUT:
+            return None
+        delay_mu = protocol.transfer_mu(length, divider)
+        if bus in self._topology.cards:
+            return _InputRequest(bus, delay_mu, lambda _: self._crate.bench.registers["reply", bus])
+        if dac_answer is None:
+            chip = f"the chip on {self._topology.name(bus)}"
+            raise NotEmulated(f"reading {chip} is not emulated. {STAND_IN_ADVICE}")
+        return _InputRequest(bus, delay_mu, lambda _: dac_answer)

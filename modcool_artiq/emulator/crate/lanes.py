@@ -1,22 +1,31 @@
-"""The RTIO output queues: slack, lanes, sequence errors and back-pressure.
+"""The RTIO output queues: slack, sequence errors, and waiting for room.
 
-Each core device, a master or a satellite, deals its events out to a few queues, called lanes.
-A lane takes only rising timestamps. ARTIQ calls this gateware the SED.
+Each core device, a master or a satellite, deals its events out to a few queues, called lanes. A
+lane takes only rising timestamps. An event that fits neither the current lane nor the next is
+dropped, which is a sequence error. ARTIQ calls this gateware the scalable event dispatcher (SED).
 
-What a submission does depends only on what was submitted since the queues were last empty, and
-on relative times. So each result is worked out event by event once, and then looked up.
+What a submission does depends only on what was submitted since the lanes were last empty, and on
+relative times. So each result is worked out event by event once, and is then looked up.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from modcool_artiq.emulator.cards.events import Burst, Event, burst
+from modcool_artiq.emulator.cards.rtio import CHANNEL_SHIFT, COARSE_MU, DESTINATION_SHIFT
 from modcool_artiq.emulator.crate.inputs import Window
 
-DEFAULT_LANES, MOST_LANES = 8, 32
-# An event's target holds the number of its core device from this bit on. The master's is 0.
-_DESTINATION_SHIFT = 24
-# A burst, its start, the counter when the CPU begins to write it, and the cost of each event.
+# The default and the largest value of `sed_lanes` in a crate's system description.
+DEFAULT_LANES = 8
+MOST_LANES = 32
+# An event's target holds the number of its core device from this bit on.
+_TARGET_DESTINATION_SHIFT = CHANNEL_SHIFT + DESTINATION_SHIFT
+_MASTER_DESTINATION = 0
+# A time before every other, since the times in the lanes count from zero.
+_LONG_AGO_MU = -1
+
+# The arguments of `Lanes.write`.
 Submission = tuple[Burst, int, int, int]
 
 
@@ -33,16 +42,20 @@ class Limits(NamedTuple):
     watermark: int
 
 
-# A lane is a FIFO of 128 events, and its output register holds one more. A master counts only the
-# FIFO when it sends events to a satellite. It also asks 300 mu of slack for the link, which is 36
-# whole coarse cycles and a part.
+# A lane is a FIFO of 128 events, and its output register holds one more.
 _MASTER = Limits(coarse_slack=12, capacity=129, watermark=128)
+# A master counts only the FIFO when it sends events to a satellite. It also asks 300 mu of slack
+# for the link, which is 36 whole coarse cycles and a part.
 _SATELLITE = Limits(coarse_slack=36, capacity=128, watermark=96)
 
 
 @dataclass(slots=True)
 class Distributor:
-    """One core device's lanes, as the newest timestamps in each, and the lane last written."""
+    """One core device's lanes, each as a list of its newest timestamps.
+
+    `current` is the index of the lane that was last written. Event spreading sets `must_move_on`
+    when that lane is nearly full.
+    """
 
     limits: Limits
     lanes: list[list[int]]
@@ -55,7 +68,7 @@ class Distributor:
         return Distributor(self.limits, lanes, self.current, self.must_move_on)
 
     def take(self, time_mu: int) -> bool:
-        """Put an event into the current lane or the next; return False for a sequence error."""
+        """Put an event into the current lane or the next. Return False if it fits neither."""
         index = self.current
         if self.must_move_on or not self._fits(index, time_mu):
             index = (index + 1) % len(self.lanes)
@@ -66,65 +79,70 @@ class Distributor:
         return True
 
     def _fits(self, index: int, time_mu: int) -> bool:
+        """Tell whether a time is in a later coarse cycle than all that a lane has taken."""
         lane = self.lanes[index]
-        return not lane or time_mu >> 3 > lane[-1] >> 3
+        return not lane or time_mu // COARSE_MU > lane[-1] // COARSE_MU
 
     def holds_until_mu(self, count: int) -> int:
-        """Return until when the current lane holds at least `count` events."""
+        """Return the time until which the current lane holds at least `count` events."""
         lane = self.lanes[self.current]
-        return lane[-count] if len(lane) >= count else -1
+        return lane[-count] if len(lane) >= count else _LONG_AGO_MU
 
 
 @dataclass(slots=True)
-class Outcome:
-    """The result of a submission. Its events and `windows` keep the burst's own times."""
+class SubmissionResult:
+    """What a submission does. Its events and windows have times from the start of the burst."""
 
-    lanes: "Lanes"
-    elapsed_mu: int
-    queued: Burst
+    lanes: "Lanes"  # The lanes afterwards.
+    elapsed_mu: int  # The time that the writing takes, with any waiting for room.
+    queued: Burst  # The events that will fire. If that is all, it is the submitted object.
     min_slack_mu: float
-    out_of_sequence: tuple[Event, ...]
-    late: Event | None
-    windows: tuple[Window, ...] = ()
+    out_of_sequence: tuple[Event, ...]  # The events that are dropped with a sequence error.
+    late: Event | None  # The event that underflows. None after it is written.
+    windows: tuple[Window, ...] = ()  # What the queued events do to the inputs' gates.
 
 
 @dataclass(slots=True)
 class Lanes:
-    """The queues of all the core devices at a moment. Each device has `count` lanes.
+    """The queues of all the core devices at one moment. Each device has `count` lanes.
 
-    `horizon_mu` is the newest timestamp in any lane, and `outcomes` holds the results that are
-    known from here. Times count from a coarse cycle in which the lanes were empty.
+    `distributors` holds the lanes of each device that has been written to, by its number.
+    `horizon_mu` is the newest timestamp in any lane. `results` holds what the submissions that
+    have been made from this state did. Times count from a coarse cycle in which all were empty.
     """
 
     count: int = DEFAULT_LANES
     spreading: bool = False
     distributors: dict[int, Distributor] = field(default_factory=dict)
-    horizon_mu: int = -1
-    outcomes: dict[Submission, Outcome] = field(default_factory=dict)
+    horizon_mu: int = _LONG_AGO_MU
+    results: dict[Submission, SubmissionResult] = field(default_factory=dict)
 
     def emptied(self) -> "Lanes":
         """Return the same gateware with nothing queued and nothing remembered."""
         return Lanes(self.count, self.spreading)
 
-    def _distributor(self, destination: int) -> Distributor:
-        if destination in self.distributors:
-            return self.distributors[destination].copy()
-        limits = _SATELLITE if destination else _MASTER
-        return Distributor(limits, [[] for _ in range(self.count)])
+    def write(self, events: Burst, start_mu: int, began_mu: int, cost_mu: int) -> SubmissionResult:
+        """Work out what writing a burst would do, without changing these lanes.
 
-    def write(self, events: Burst, start_mu: int, began_mu: int, cost_mu: int) -> Outcome:
-        """Work out what a submission does."""
-        destinations = {target >> _DESTINATION_SHIFT for _, target, _ in events.events}
-        written = {destination: self._distributor(destination) for destination in destinations}
-        counter_mu, horizon_mu, min_slack_mu = began_mu, self.horizon_mu, float("inf")
-        queued, out_of_sequence, late = [], [], None
+        The burst starts at `start_mu`. The counter is at `began_mu` when the writing begins, and
+        each event takes `cost_mu` to write.
+        """
+        destinations = {target >> _TARGET_DESTINATION_SHIFT for _, target, _ in events.events}
+        changed = {destination: self._copy_of(destination) for destination in destinations}
+        counter_mu = began_mu
+        horizon_mu = self.horizon_mu
+        min_slack_mu = math.inf
+        queued = []
+        out_of_sequence = []
+        late = None
         for event in events.events:
-            time_mu = start_mu + event[0]
-            distributor = written[event[1] >> _DESTINATION_SHIFT]
+            offset_mu, target, _ = event
+            time_mu = start_mu + offset_mu
+            distributor = changed[target >> _TARGET_DESTINATION_SHIFT]
             limits = distributor.limits
             counter_mu += cost_mu
             min_slack_mu = min(min_slack_mu, time_mu - counter_mu)
-            if time_mu >> 3 <= (counter_mu >> 3) + limits.coarse_slack:
+            if time_mu // COARSE_MU - counter_mu // COARSE_MU <= limits.coarse_slack:
                 late = event
                 break
             if not distributor.take(time_mu):
@@ -134,9 +152,20 @@ class Lanes:
             horizon_mu = max(horizon_mu, time_mu)
             if self.spreading:
                 distributor.must_move_on = distributor.holds_until_mu(limits.watermark) > counter_mu
+            # The writer waits while the lane is full.
             counter_mu = max(counter_mu, distributor.holds_until_mu(limits.capacity))
-        after = Lanes(self.count, self.spreading, {**self.distributors, **written}, horizon_mu)
-        delivered = events if len(queued) == len(events.events) else burst(tuple(queued))
-        return Outcome(
-            after, counter_mu - began_mu, delivered, min_slack_mu, tuple(out_of_sequence), late
+        return SubmissionResult(
+            lanes=Lanes(self.count, self.spreading, self.distributors | changed, horizon_mu),
+            elapsed_mu=counter_mu - began_mu,
+            queued=events if len(queued) == len(events.events) else burst(tuple(queued)),
+            min_slack_mu=min_slack_mu,
+            out_of_sequence=tuple(out_of_sequence),
+            late=late,
         )
+
+    def _copy_of(self, destination: int) -> Distributor:
+        """Return a copy of one core device's lanes, which may be changed."""
+        if destination in self.distributors:
+            return self.distributors[destination].copy()
+        limits = _MASTER if destination == _MASTER_DESTINATION else _SATELLITE
+        return Distributor(limits, [[] for _ in range(self.count)])

@@ -1,10 +1,8 @@
 """The `modcool` device of an emulated database."""
 
-from typing import Any
-
 from modcool_artiq import hardware
 from modcool_artiq.emulator.ion.hidden import hides_anything
-from modcool_artiq.emulator.ion.parameters import IonParameters
+from modcool_artiq.emulator.settings import DeviceSource, nominal_ion
 
 
 class Apparatus(hardware.Apparatus):
@@ -13,13 +11,16 @@ class Apparatus(hardware.Apparatus):
     namespace = "modcool.emulated"
     emulated = True
 
-    def __init__(self, dmgr: Any, **wiring: Any) -> None:
+    def __init__(self, dmgr: DeviceSource, **wiring: object) -> None:
         super().__init__(dmgr, **wiring)
         emulation = dmgr.get("core").emulation
         self.description = f"emulated {emulation['name']} ion, seed {emulation['seed']}"
-        hides = hides_anything(IonParameters().replace(**emulation["ion"]))
-        self.exact = not (hides or emulation.get("controller_port"))
+        # The starting calibration stays true unless the ion hides something or can be changed.
+        has_controller = bool(emulation.get("controller_port"))
+        self.exact = not hides_anything(nominal_ion(emulation)) and not has_controller
 
     def now(self) -> float:
-        """Return the offline runner's time, which follows the timeline, or else the real one."""
-        return self._dmgr.now() if hasattr(self._dmgr, "now") else super().now()
+        """Return the time in seconds: a `Lab`'s, which follows the timeline, or else the real."""
+        if hasattr(self._dmgr, "now"):
+            return self._dmgr.now()
+        return super().now()

@@ -1,18 +1,20 @@
-"""What all emulated drivers share."""
+"""What all emulated drivers share: a way to send events, and a way to refuse what they lack."""
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from modcool_artiq.emulator.cards.events import Event, burst
-from modcool_artiq.emulator.crate.crate import Crate
 from modcool_artiq.emulator.errors import STAND_IN_ADVICE, NotEmulated
 
-Class = TypeVar("Class", bound=type)
+if TYPE_CHECKING:
+    from modcool_artiq.emulator.drivers.core import Core
+
+DriverClass = TypeVar("DriverClass", bound=type)
 
 
 class _NoSuchCall(NotEmulated, AttributeError):
-    """Also an AttributeError, so that `hasattr` keeps working."""
+    """This is also an AttributeError, so that `hasattr` keeps working."""
 
 
 def _refuse(device: object, attribute: str) -> NoReturn:
@@ -21,22 +23,25 @@ def _refuse(device: object, attribute: str) -> NoReturn:
 
 
 class Unemulated:
-    """A device that the emulator lacks, or has only a part of. It says so when the rest is used."""
+    """A device that the emulator lacks, or has only a part of.
 
-    def __init__(self, dmgr: Any = None, name: str = "", **ignored: Any) -> None:
+    Asking for any attribute that it does not have raises NotEmulated.
+    """
+
+    def __init__(self, dmgr: object = None, name: str = "", **ignored: object) -> None:
         self._name = name
 
-    if not TYPE_CHECKING:
+    if not TYPE_CHECKING:  # A type checker should still find a misspelt attribute.
         __getattr__ = _refuse
 
 
-def lacking(names: str) -> Callable[[Class], Class]:
-    """Make a driver say that these attributes of ARTIQ's are not emulated.
+def lacking(names: str) -> Callable[[DriverClass], DriverClass]:
+    """Make a driver raise NotEmulated for these attributes of ARTIQ's, listed with spaces.
 
-    This is for the drivers of a shot's loop, since `Unemulated` slows every look-up of a method.
+    The drivers that run in every shot use this, since `Unemulated` slows every call of a method.
     """
 
-    def decorate(driver: Class) -> Class:
+    def decorate(driver: DriverClass) -> DriverClass:
         for name in names.split():
             setattr(driver, name, property(functools.partial(_refuse, attribute=name)))
         return driver
@@ -47,13 +52,16 @@ def lacking(names: str) -> Callable[[Class], Class]:
 class Driver:
     """A driver on the emulated crate."""
 
-    def __init__(self, core: Any) -> None:
+    def __init__(self, core: "Core") -> None:
         self.core = core
-        self._crate: Crate = core.crate
-        self._timeline = self._crate.timeline
+        self._crate = core.crate
+        self._timeline = core.crate.timeline
 
     def _emit(self, events: tuple[Event, ...], duration_mu: int, cost_mu: int = 0) -> int:
-        """Submit events from the cursor on, and advance it; return the time of their end."""
+        """Submit events from the cursor on, advance it by `duration_mu`, and return that time.
+
+        Each event costs the CPU `cost_mu`, or the usual time if that is 0.
+        """
         start_mu = self._timeline.now_mu
         self._crate.output(burst(events), start_mu, cost_mu)
         self._timeline.set_time_mu(start_mu + duration_mu)

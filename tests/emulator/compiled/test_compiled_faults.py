@@ -35,7 +35,7 @@ for _name, _value in _ORIGINAL.items():
 
 @pytest.fixture
 def emulated_lab(emulated_lab, monkeypatch):
-    from modcool_artiq.emulator.compiled.core import Core
+    from modcool_artiq.emulator.compiled.core import CompiledCore
 
     play, total = Gateware.play, Fifos._total
     dma = type("CoreDMA", (), {"playback_handle": play})
@@ -43,11 +43,13 @@ def emulated_lab(emulated_lab, monkeypatch):
 
     def counted(fifos, channel, deadline_mu):
         event = total(fifos, channel, deadline_mu)
-        return (event[0], counter.fetch_count(event[1])) if deadline_mu == math.inf else event
+        if deadline_mu == math.inf:
+            return event._replace(data=counter.fetch_count(event.data))
+        return event
 
     monkeypatch.setattr(Gateware, "play", lambda *args: dma.playback_handle(*args))
     monkeypatch.setattr(Fifos, "_total", counted)
-    drivers = types.SimpleNamespace(CoreDMA=dma, EdgeCounter=counter, Core=Core)
+    drivers = types.SimpleNamespace(CoreDMA=dma, EdgeCounter=counter, Core=CompiledCore)
     monkeypatch.setitem(_ORIGINAL, "drivers", drivers)
     return functools.partial(emulated_lab, compiled=True)
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from modcool_artiq.emulator import KernelCrash, NotEmulated
 from modcool_artiq.emulator.compiled import cpu as processor
-from modcool_artiq.emulator.compiled.cpu import FINISHED, Arguments, Cpu
+from modcool_artiq.emulator.compiled.cpu import FINISHED, CallArguments, Cpu
 from modcool_artiq.emulator.compiled.image import Image
+from modcool_artiq.emulator.compiled.kernel_run import KernelRun, UnknownImport
 from modcool_artiq.emulator.compiled.library import c_functions, printf
 from modcool_artiq.emulator.compiled.memory import CURSOR, KERNEL, Memory
-from modcool_artiq.emulator.compiled.session import Session, UnknownImport
 
 ZERO, RA, SP, T2, S0, S1, A0, A1 = 0, 1, 2, 7, 8, 9, 10, 11
 # Where the file has its table of addresses, its code, its symbols, their names and relocations.
@@ -114,26 +114,26 @@ def test_a_bad_file_is_refused(file, cause):
         Image(file)
 
 
-def test_a_session_serves_system_calls_and_refuses_what_the_firmware_lacks(emulated_lab):
+def test_a_run_serves_system_calls_and_refuses_what_the_firmware_lacks(emulated_lab):
     crate = emulated_lab("ideal").crate
     crate.timeline.now_mu, recording = 2**33, crate.record()
     body = [add(A0, ZERO, 4 << 8), add(A1, ZERO, 1), *call(0)]
-    session = Session(crate, elf(body, ["rtio_output"]), by_reference=False, zynq=False)
-    assert list(session.messages(len, bool)) == [b"ZZZZ\x07\0"]
+    run = KernelRun(crate, elf(body, ["rtio_output"]), by_reference=False, zynq=False)
+    assert list(run.messages(len, bool)) == [b"ZZZZ\x07\0"]
     crate.drain()
     assert recording.events == [(2**33, 4 << 8, 1)]
     for name in ("log2", "finish"):
         with pytest.raises(UnknownImport, match=name):
-            Session(crate, elf([], [name]), by_reference=False, zynq=False)
-    Session(crate, elf([], ["log2"]), by_reference=False, zynq=True)
+            KernelRun(crate, elf([], [name]), by_reference=False, zynq=False)
+    KernelRun(crate, elf([], ["log2"]), by_reference=False, zynq=True)
     with pytest.raises(NotEmulated, match="subkernels"):
-        Session(crate, elf([], ["subkernel_load_run"]), by_reference=False, zynq=False)
+        KernelRun(crate, elf([], ["subkernel_load_run"]), by_reference=False, zynq=False)
 
 
 def c_call(name, integers=(), floats=()):
     words = struct.unpack("<8I", struct.pack(f"<{len(integers)}q", *integers).ljust(32, b"\0"))
     frame = *words, *(*floats, 0.0, 0.0)[:2]
-    return c_functions(None, zynq=False)[name](Arguments(None, frame))
+    return c_functions(None, zynq=False)[name](CallArguments(None, frame))
 
 
 @given(st.integers(-(2**63), 2**63 - 1), st.integers(-(2**63), 2**63 - 1).filter(bool))
@@ -155,4 +155,4 @@ def test_printf_finds_wide_values_in_even_registers_and_then_on_the_stack():
     half = struct.unpack("<II", struct.pack("<d", 0.5))
     memory.pack("<iiqII", stack, -8, 99, -(2**40), 2, KERNEL + 1)
     frame = KERNEL, 99, 7, 1, 2**32 - 1, 99, *half, 0.0, 0.0, stack
-    assert printf(memory, Arguments(memory, frame)) == f"{2**32 + 7} -1 0.5 -8 {-(2**40)} ll 5%"
+    assert printf(memory, CallArguments(memory, frame)) == f"{2**32 + 7} -1 0.5 -8 {-(2**40)} ll 5%"

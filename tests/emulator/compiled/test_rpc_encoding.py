@@ -83,14 +83,14 @@ def receive(kind, data):
 @given(st.data())
 def test_any_value_comes_back_from_memory_as_it_went_in(data):
     shape = data.draw(TYPES)
-    value, kind = data.draw(values(shape)), rpc.parse_kind(io.BytesIO(tag(shape)))
+    value, kind = data.draw(values(shape)), rpc.parse_type(io.BytesIO(tag(shape)))
     memory = receive(kind, on_the_wire(shape, value, False))
     assert rpc.encode(memory, kind, KERNEL) == on_the_wire(shape, value, True)
 
 
 @given(st.lists(TYPES, min_size=1, max_size=4).map(tuple))
 def test_a_tuple_is_laid_out_as_a_struct(shape):
-    kind, record = rpc.parse_kind(io.BytesIO(tag(shape))), in_c(shape)
+    kind, record = rpc.parse_type(io.BytesIO(tag(shape))), in_c(shape)
     assert (kind.size, kind.alignment) == (ctypes.sizeof(record), ctypes.alignment(record))
     assert [offset for offset, _ in kind.parts] == [
         getattr(record, name).offset for name, _ in record._fields_
@@ -99,7 +99,7 @@ def test_a_tuple_is_laid_out_as_a_struct(shape):
 
 @pytest.mark.parametrize("shape", [(2, 3), (0, 3)])
 def test_an_array_keeps_its_shape_even_when_empty(shape):
-    kind, numbers = rpc.parse_kind(io.BytesIO(b"a\x02I")), range(shape[0] * shape[1])
+    kind, numbers = rpc.parse_type(io.BytesIO(b"a\x02I")), range(shape[0] * shape[1])
     sizes, elements = struct.pack("<2I", *shape), struct.pack(f"<{len(numbers)}q", *numbers)
     memory = receive(kind, sizes + elements)
     assert rpc.encode(memory, kind, KERNEL) == b"a\x02" + sizes + b"I" + elements
@@ -117,4 +117,4 @@ def test_unknown_types_and_wild_pointers_are_reported():
     memory = Memory()
     memory.pack("<II", KERNEL, 0x10, 4)
     with pytest.raises(KernelCrash, match="4 bytes at the bad address 0x10"):
-        rpc.encode(memory, rpc.parse_kind(io.BytesIO(b"s")), KERNEL)
+        rpc.encode(memory, rpc.parse_type(io.BytesIO(b"s")), KERNEL)

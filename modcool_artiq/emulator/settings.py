@@ -1,0 +1,39 @@
+"""What `emulate` notes in a device database, and how the emulated drivers get at it."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol, TypedDict
+
+from modcool_artiq.emulator.ion.parameters import IonParameters
+
+
+class Emulation(TypedDict, total=False):
+    """The `emulation` argument of the core's entry. For hardware, it is empty.
+
+    It holds only plain values, because a master sends the database to each run as text.
+    """
+
+    name: str  # The ion's name, for results.
+    ion: Mapping[str, Any]  # The fields of its IonParameters.
+    ion_warning: str  # How it differs from the trap in the `modcool` entry, or "".
+    seed: int
+    optics: Mapping[str, Any] | None  # The arguments of the `modcool` entry, as truly wired.
+    controller_port: int | None
+    compiled: bool
+    stand_ins: dict[str, dict[str, object]]  # By device, what each of its methods returns.
+    sed_lanes: int
+    sed_spread_enable: bool
+
+
+def nominal_ion(emulation: Emulation) -> IonParameters:
+    """Return the ion's parameters as they were given, without hidden offsets or drift."""
+    return IonParameters().replace(**emulation["ion"])
+
+
+class DeviceSource(Protocol):
+    """The device manager, ARTIQ's or a `Lab`'s, that every driver is given as `dmgr`."""
+
+    def get(self, name: str) -> Any:
+        """Return the driver of a device, which may be of any class."""
+
+    def get_device_db(self) -> Mapping[str, Any]:
+        """Return the device database."""
