@@ -10,7 +10,7 @@ ion's other modes, the spectators, are in a different Fock state in each shot.
 
 import math
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -68,7 +68,7 @@ class _RabiFactors(NamedTuple):
     weights: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Coupling:
     """How the 729 nm beam couples to the measured mode, and to the spectators.
 
@@ -87,16 +87,9 @@ class Coupling:
         mode.frequency / _DEFAULT_MODE.frequency for mode in _DEFAULT_SPECTATORS
     )
     doppler_nbar: float | None = None
-    # This is no field, because `modcool fit` expects a flag for each field.
-    radial_nbars: InitVar[tuple[float | None, ...] | None] = None
+    radial_nbars: tuple[float | None, ...] | None = None
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Coupling) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
-
-    def __post_init__(self, radial_nbars: tuple[float | None, ...] | None) -> None:
+    def __post_init__(self) -> None:
         check_number("eta", self.eta, 1e-3, 1)
         _checked_nbar("doppler_nbar", self.doppler_nbar)
         etas = tuple(check_number("radial_etas", eta, 0, 1) for eta in self.radial_etas)
@@ -109,8 +102,8 @@ class Coupling:
         # Lists become tuples, since a Coupling is the key of cached tables.
         object.__setattr__(self, "radial_etas", etas)
         object.__setattr__(self, "radial_ratios", ratios)
-        if radial_nbars is not None:
-            nbars = tuple(_checked_nbar("radial_nbars", nbar) for nbar in radial_nbars)
+        if self.radial_nbars is not None:
+            nbars = tuple(_checked_nbar("radial_nbars", nbar) for nbar in self.radial_nbars)
             if len(nbars) != len(etas):
                 raise InputError(
                     f"radial_nbars must have a value for each of the {len(etas)} radial_etas, "
@@ -215,7 +208,7 @@ def _chi_table(coupling: Coupling, end: float) -> Callable[[Array], Array]:
 def _spectators(coupling: Coupling, measured_nbar: float) -> tuple[_Spectator, ...]:
     """Return each spectator's η and n̄, when the measured mode is at `measured_nbar`."""
     doppler_nbar = measured_nbar if coupling.doppler_nbar is None else coupling.doppler_nbar
-    own_nbars = vars(coupling).get("radial_nbars") or [None] * len(coupling.radial_etas)
+    own_nbars = coupling.radial_nbars or [None] * len(coupling.radial_etas)
     spectators = []
     for eta, ratio, nbar in zip(
         coupling.radial_etas, coupling.radial_ratios, own_nbars, strict=True
