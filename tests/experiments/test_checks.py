@@ -268,6 +268,15 @@ def test_the_reference_counts_give_both_errors_in_spite_of_dark_spells(bright, d
     assert found.dark_error == pytest.approx(stats.poisson.sf(threshold - 1, dark), abs=0.015)
 
 
+def test_a_few_more_misreads_than_usual_do_not_rule_out_the_calibration():
+    references = ReferenceCounts(Calibration(threshold=11, bright_error=0.01))
+    # Ten misreads in 330 shots come once in 500 runs, but twenty in 660 hardly ever do.
+    for expected in (0.01, 20 / 660):
+        for shot in range(330):
+            references.add([20] * 3, [20, 5 if shot < 10 else 20, 20])
+        assert references.detection.bright_error == pytest.approx(expected)
+
+
 def test_an_854_nm_beam_too_weak_to_clear_the_shelf_is_named(calibrated):
     lab = calibrated(PAPER)
     lab.ion.change(repump_rate=3e3)

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import scipy  # Its submodules load on first use.
 
-from modcool_artiq.analysis.fits.likelihood import Detection, binomial_interval
+from modcool_artiq.analysis.fits.likelihood import Detection
 from modcool_artiq.experiments.loop.checks import Checks
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.upkeep import UPKEEP
 
 # A calibrated error is kept unless it lies this many standard deviations from the measured one.
 _SIGMAS = 3.5
-_CONFIDENCE = math.erf(_SIGMAS / math.sqrt(2))
+_TAIL_CHANCE = math.erfc(_SIGMAS / math.sqrt(2)) / 2
 # With fewer shots than this, the calibrated errors stand.
 _FEWEST_SHOTS = 100
 # The dark counts show the background, but not the errors that have rarer causes.
@@ -44,7 +44,13 @@ def _read_dark(counts: Counter[int], threshold: float) -> _Share:
     """Return the share of the counts that lie below the threshold."""
     below = sum(n for count, n in counts.items() if count < threshold)
     shots = counts.total()
-    low, high = binomial_interval(below, shots, _CONFIDENCE)
+    # The limits are Clopper and Pearson's exact ones. Approximate ones are too narrow for the few
+    # misreads of a good detection, and would rule out a true calibration by chance.
+    low, high = 0.0, 1.0
+    if below > 0:
+        low = scipy.special.betaincinv(below, shots - below + 1, _TAIL_CHANCE)
+    if below < shots:
+        high = scipy.special.betaincinv(below + 1, shots - below, 1 - _TAIL_CHANCE)
     return _Share(below / max(shots, 1), float(low), float(high))
 
 
