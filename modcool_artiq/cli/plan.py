@@ -170,7 +170,7 @@ def execute(args: argparse.Namespace) -> Report:
     }
     lines = [f"{schedule.strategy} schedule from n̄ = {ion.nbar:g}: {len(schedule.rounds)} rounds"]
     if ion.source is not None:
-        data["source"] = ion.source
+        data["calibration_source"] = ion.source
         lines.append(f"Calibration values: {ion.source}.")
     lines += [rounds.text(), *rounds.notes()]
     lines += [_expected_end(expected, mode, ion.calibration) for mode in modes]

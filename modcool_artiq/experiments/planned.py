@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from modcool_artiq.calibration.planning.expectation import Expectation
-from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.calibration.planning.expectation import Expectation, Outcome
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.model.calibration import Calibration

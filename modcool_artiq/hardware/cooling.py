@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from modcool_artiq.calibration.planning.expectation import expect
-from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, TIMED, plan
+from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.errors import InputError
 from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.language import HasEnvironment, int32, int64, kernel, portable
 from modcool_artiq.limits import MAX_POINTS
 from modcool_artiq.model.calibration import Calibration
+from modcool_artiq.model.rounds import ContinuousStep
 from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.model.upkeep import values_that_matter
 from modcool_artiq.sinara.sequence import Sequence
@@ -105,7 +106,8 @@ class CoolingSequence(HasEnvironment):
         schedule = plan(start, rounds, strategy, calibration=calibration, **options)
         warnings = list(expect(schedule, start, calibration).warnings) if schedule.rounds else []
         modes = {item.mode for item in schedule.rounds}
-        names = values_that_matter(calibration, modes, may_quench=strategy in TIMED)
+        quenches = any(isinstance(item, ContinuousStep) for item in schedule.rounds)
+        names = values_that_matter(calibration, modes, may_quench=quenches)
         if doubts := self._apparatus.doubts(self._apparatus.store(self), names):
             warnings.append(f"Some calibration values are in doubt ({doubts}). Run Autocalibrate")
         for warning in warnings:

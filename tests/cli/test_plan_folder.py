@@ -26,9 +26,9 @@ def test_it_plans_with_the_stored_values_and_says_so(modcool, modcool_json, lab)
     schedule = plan(2.5, 3, "sideband", calibration=lab.calibration)
     assert report["initial_nbar"] == 2.5
     assert areas(report) == pytest.approx([item.area for item in schedule.rounds])
-    assert "2 from modcool.sqlite" in report["source"]
+    assert "2 from modcool.sqlite" in report["calibration_source"]
     _, text, _ = modcool("plan", "--dir", "lab", *GOAL)
-    assert report["source"] in text
+    assert report["calibration_source"] in text
     assert "120 kHz" in text
 
 
@@ -36,7 +36,7 @@ def test_other_options_change_single_values(modcool_json, lab):
     report = modcool_json("plan", "--dir", "lab", "--nbar", 1, "--eta", 0.1, *GOAL)
     schedule = plan(1, 3, "sideband", calibration=lab.calibration.replace(eta=0.1))
     assert areas(report) == pytest.approx([item.area for item in schedule.rounds])
-    assert "the command line changes eta" in report["source"]
+    assert "the command line changes eta" in report["calibration_source"]
     assert lab.calibration.axial.eta != 0.1
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.calibration.planning.prediction import Outcome
+from modcool_artiq.calibration.planning.expectation import Outcome
 from modcool_artiq.experiments.checks.following import advice
 from modcool_artiq.experiments.planned import PlannedCooling
 from modcool_artiq.experiments.sideband_pairs import PulseLengths, Waits, probe_pi_time
