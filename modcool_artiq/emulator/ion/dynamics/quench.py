@@ -228,7 +228,7 @@ class _LevelPairs:
         ensemble, rng = self._ensemble, self._rng
         n = self._n[ids]
         pumped = ensemble.level[ids] != QUBIT
-        cumulative = self._tables.cumulative_far_rates[:, n]
+        cumulative = self._tables.cumulative_far_rates.take(n, axis=1)
         far_order = (cumulative < rng.random(len(ids)) * cumulative[-1]).sum(axis=0) - MAX_ORDER
         far_order[pumped] = 0
         n = n + np.where(resonant, self.order, far_order)
@@ -253,7 +253,7 @@ class _LevelPairs:
         From 0 upwards, a draw passes first the rate of a and then that of a†.
         """
         heating_rate = self._ensemble.mode.heating_rate
-        pairs = self._pairs[:, ids]
+        pairs = self._pairs.take(ids, axis=1)
         levels = np.maximum(self._n[ids] + np.array([[0], [self.order]]), 0)
         falling_rate = heating_rate * (np.abs(pairs) ** 2 * levels).sum(axis=0)
         fell = (draws >= 0) & (draws < falling_rate)
