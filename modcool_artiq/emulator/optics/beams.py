@@ -37,13 +37,6 @@ _HIGHEST_AOM_FREQUENCY = 1.5
 # A DDS's clock cycles in a machine unit are rounded to these decimals, so that 1 is exactly 1.
 _CLOCK_DECIMALS = 12
 
-# The widths of the DDS chips' words.
-_AD9910_FREQUENCY_BITS = 32
-_AD9910_PHASE_BITS = 16
-_AD9910_FULL_AMPLITUDE = 0x3FFF
-_AD9912_FREQUENCY_BITS = 48
-_AD9912_PHASE_BITS = 14
-
 
 class Optics(NamedTuple):
     """The true optics.
@@ -186,16 +179,16 @@ def _dds_signal(source: Source, chip: Chip, registers: Registers) -> _DdsSignal:
     if source.is_ad9910:
         frequency_word, phase_word, amplitude_word = registers.profile(chip)
         return _DdsSignal(
-            frequency_word / 2**_AD9910_FREQUENCY_BITS,
-            phase_word / 2**_AD9910_PHASE_BITS,
-            amplitude_word / _AD9910_FULL_AMPLITUDE / source.beam.amplitude,
+            frequency_word / 2**protocol.FTW_BITS,
+            phase_word / 2**protocol.POW_BITS,
+            amplitude_word / protocol.FULL_ASF / source.beam.amplitude,
         )
     # An AD9912 has no amplitude word, and is silent until it has been written.
     words = registers.read(chip, protocol.AD9912_TUNING)
-    phase_word, frequency_word = divmod(words, 2**_AD9912_FREQUENCY_BITS)
+    phase_word, frequency_word = divmod(words, 2**protocol.AD9912_FTW_BITS)
     return _DdsSignal(
-        frequency_word / 2**_AD9912_FREQUENCY_BITS,
-        phase_word / 2**_AD9912_PHASE_BITS,
+        frequency_word / 2**protocol.AD9912_FTW_BITS,
+        phase_word / 2**protocol.AD9912_POW_BITS,
         1.0 if words > 0 else 0.0,
     )
 

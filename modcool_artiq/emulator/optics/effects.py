@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from modcool_artiq.emulator.cards.events import Bursts, in_order
 from modcool_artiq.emulator.cards.registers import Registers
+from modcool_artiq.emulator.cards.rtio import COARSE_MU
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.errors import NotEmulated
 from modcool_artiq.emulator.ion.ion import Ion
@@ -18,7 +19,7 @@ from modcool_artiq.emulator.ion.light import Light
 from modcool_artiq.emulator.ion.light_reader import DopplerInterval, LightReader
 from modcool_artiq.emulator.optics import beams
 from modcool_artiq.emulator.optics.beams import BeamOutput, Optics, PhaseAccumulator
-from modcool_artiq.emulator.optics.player import COARSE_CYCLE_MU, EventPlayer
+from modcool_artiq.emulator.optics.player import EventPlayer
 
 # To bound the memory, each store starts afresh when it holds this many.
 _MOST_STATES = 20_000
@@ -223,7 +224,7 @@ class EffectCache:
             },
             first_mu=first_mu,
             settled_mu=settled_mu - origin_mu,
-            clear_mu=max(settled_mu, last_mu + COARSE_CYCLE_MU, player.buses_free_mu) - origin_mu,
+            clear_mu=max(settled_mu, last_mu + COARSE_MU, player.buses_free_mu) - origin_mu,
         )
 
     def _played_prefix(
@@ -257,7 +258,7 @@ def _first_mu(bursts: Bursts) -> int:
 
 def _last_comes_after_others(bursts: Bursts) -> bool:
     """Tell whether the last burst begins in a later coarse cycle than all the others end in."""
-    first_cycle = _first_mu(bursts[-1:]) // COARSE_CYCLE_MU
+    first_cycle = _first_mu(bursts[-1:]) // COARSE_MU
     return all(
-        (time_mu + burst.last_mu) // COARSE_CYCLE_MU < first_cycle for time_mu, burst in bursts[:-1]
+        (time_mu + burst.last_mu) // COARSE_MU < first_cycle for time_mu, burst in bursts[:-1]
     )

@@ -5,7 +5,7 @@ import heapq
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from modcool_artiq.emulator.cards import protocol
+from modcool_artiq.emulator.cards import protocol, rtio
 from modcool_artiq.emulator.cards.events import Event
 from modcool_artiq.emulator.cards.registers import Registers
 from modcool_artiq.emulator.cards.topology import Chip, Topology
@@ -14,16 +14,8 @@ from modcool_artiq.emulator.optics import beams
 from modcool_artiq.emulator.optics.beam_paths import BeamPaths
 from modcool_artiq.emulator.optics.beams import COHERENT_ROLES, BeamOutput, Optics, PhaseAccumulator
 
-# The RTIO clock has cycles of this many machine units. A channel takes one event in each.
-COARSE_CYCLE_MU = 8
 # An AD9910 samples IO_UPDATE once in this many machine units.
 _SYNC_CYCLE_MU = 4
-# An event's target is its channel, followed by an address of this many bits.
-_ADDRESS_BITS = 8
-_ADDRESS_MASK = 2**_ADDRESS_BITS - 1
-# The addresses of a TTL's level, and of a TTLInOut's direction.
-_TTL_LEVEL = 0
-_TTL_DIRECTION = 1
 
 
 class DdsUpdate(NamedTuple):
@@ -111,13 +103,13 @@ class EventPlayer:
         for time_mu, target, data in self._without_collisions(events):
             while updates and updates[0].time_mu <= time_mu:
                 self._apply_next_update()
-            channel = target >> _ADDRESS_BITS
-            address = target & _ADDRESS_MASK
+            channel = target >> rtio.CHANNEL_SHIFT
+            address = target & rtio.ADDRESS_MASK
             if channel in topology.cards:
                 self._write_spi(time_mu, channel, address, data)
-            elif address == _TTL_LEVEL and channel not in topology.counters:
+            elif address == rtio.LEVEL and channel not in topology.counters:
                 self._set_ttl(time_mu, channel, data & 1)
-            elif address == _TTL_DIRECTION:
+            elif address == rtio.OUTPUT_ENABLE:
                 self.registers["drives", channel] = data & 1
                 self._send_changes(time_mu, self._roles_of_switch.get(channel, ()))
 
@@ -146,7 +138,8 @@ class EventPlayer:
     def _without_collisions(self, events: list[Event]) -> list[Event]:
         """Drop events that share a channel and a coarse cycle, unless one replaces the others."""
         slots = [
-            (time_mu // COARSE_CYCLE_MU, target >> _ADDRESS_BITS) for time_mu, target, _ in events
+            (time_mu // rtio.COARSE_MU, target >> rtio.CHANNEL_SHIFT)
+            for time_mu, target, _ in events
         ]
         if len(set(slots)) == len(events):
             return events
