@@ -329,8 +329,8 @@ def _points_of_means(
         noise = Noise.STATED
         zero_errors = ((errors == 0) & ~np.isnan(means)).sum()
         if zero_errors:
-            errors = np.where(errors == 0, errors[errors > 0].min(), errors)
             data.notes.append(f"{zero_errors} errors are 0, and get the smallest of the others")
+        errors = np.where(errors == 0, errors[errors > 0].min(), errors)
     shots = (full / errors / 2).clip(*_PRECISION_LIMITS) ** 2
     bright = (means - zero) / full * shots
     return Points("", "", "", x, bright, shots, noise, signal, zero, full)
