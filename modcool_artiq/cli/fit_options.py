@@ -2,7 +2,6 @@
 
 import argparse
 import string
-from collections.abc import Sequence
 
 from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.analysis.fit_kinds import KINDS
@@ -36,8 +35,9 @@ def setting_text(setting: FitSetting, value: SettingValue) -> str:
     """Return a setting's value as the help and the report show it."""
     if isinstance(value, str | bool):
         return str(value)
-    parts = value if isinstance(value, Sequence) else [value]
-    return " ".join(value_text(part, None, setting.unit) for part in parts)
+    if isinstance(value, float | int | None):
+        return value_text(value, None, setting.unit)
+    return " ".join(value_text(part, None, setting.unit) for part in value)
 
 
 def add_column_options(parser: argparse.ArgumentParser) -> None:
