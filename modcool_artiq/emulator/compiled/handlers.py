@@ -88,7 +88,7 @@ class _TableReader:
         return value
 
 
-class _TableHeader(NamedTuple):
+class _HandlersHeader(NamedTuple):
     """How a table's lists are encoded, and the addresses at which they lie."""
 
     pads_origin: int  # The landing pads count from here.
@@ -121,17 +121,17 @@ def landing_pad(memory: Memory, table: int, function: int, call: int, type_id: i
     return None
 
 
-def _read_header(reader: _TableReader, function: int) -> _TableHeader:
+def _read_header(reader: _TableReader, function: int) -> _HandlersHeader:
     origin_encoding = reader.byte()
     pads_origin = function if origin_encoding == _OMITTED else reader.pointer(origin_encoding)
     type_encoding = reader.byte()
     types_end = 0 if type_encoding == _OMITTED else reader.address_ahead()
     site_encoding = reader.byte()
     actions_start = reader.address_ahead()
-    return _TableHeader(pads_origin, type_encoding, types_end, site_encoding, actions_start)
+    return _HandlersHeader(pads_origin, type_encoding, types_end, site_encoding, actions_start)
 
 
-def _catches(memory: Memory, header: _TableHeader, first_action: int, type_id: int) -> bool:
+def _catches(memory: Memory, header: _HandlersHeader, first_action: int, type_id: int) -> bool:
     """Tell whether any action in the chain at this address is for an exception of this type."""
     actions = _TableReader(memory, first_action)
     while True:
