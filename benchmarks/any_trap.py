@@ -19,7 +19,7 @@ from traps import FRESH_SEEDS, describe, random_trap
 
 from modcool_artiq import Lab, ModcoolError
 from modcool_artiq.emulator import IonParameters, load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 
 ALLOWED_LOSS, ALLOWED_TIME = 0.02, 600
 _NAMES = "axial_frequency", "eta", "rabi_frequency", "doppler_nbar", "heating_rate"
@@ -48,7 +48,7 @@ def loss(ion: IonParameters, values: dict[str, float], args: argparse.Namespace)
     """
     with tempfile.TemporaryDirectory() as folder:
         labs = [Lab(Path(folder, name), ion, device_db=crate(args)) for name in "ab"]
-        for lab, known in zip(labs, (known_values(ion), values), strict=True):
+        for lab, known in zip(labs, (data_sheet_values(ion), values), strict=True):
             lab.calibrate(**known)
         plans = [lab.plan(args.rounds, args.strategy, lab.calibration.doppler_nbar) for lab in labs]
         batches = []

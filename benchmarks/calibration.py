@@ -11,7 +11,7 @@ import numpy as np
 
 from modcool_artiq import Lab
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, STRATEGIES
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.emulator.ion.hidden import actual
 from modcool_artiq.emulator.ion.parameters import IonParameters
@@ -62,7 +62,7 @@ def misses(lab: Lab) -> dict[str, float]:
     for name in UPKEEP.keys() - {"blue_slope"}:  # One AOM has one slope.
         for entry in lab.store.history(name)[-1:]:
             ion = actual(lab.ion.nominal, lab.ion.seed, entry.time - birth - 1)
-            truth = known_values(ion)
+            truth = data_sheet_values(ion)
             truth["repump_time"] = 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate
             truth |= {names_of(mode.name).doppler_nbar: mode.doppler_nbar for mode in ion.modes}
             if name in truth:
@@ -102,7 +102,7 @@ def main() -> None:
                 ends = lab.simulate(schedule, args.trajectories).modes.values()
                 means = [f"{end.nbar:.3f} ± {end.nbar_err:.3f}" for end in ends]
                 cold += all(end.nbar <= COLD for end in ends)
-        ours, best = (ground_state(ion, values, args) for values in (found, known_values(ion)))
+        ours, best = (ground_state(ion, values, args) for values in (found, data_sheet_values(ion)))
         passed += results["ok"] and best - ours <= ALLOWED_LOSS
         figures = f"{ours:10.3f}  {best:7.3f}  {timeline:12.0f}  {cpu:7.1f}"
         print(f"{seed:4}  {figures}", *means, results["reason"], sep="  ", flush=True)

@@ -22,7 +22,7 @@ from any_trap import trap
 
 from modcool_artiq import ApparatusError, Lab, ModcoolError, Schedule, experiments
 from modcool_artiq.emulator import IonParameters
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.truth import MotionalState
 from modcool_artiq.experiments.arguments import declared
 from modcool_artiq.lab.laboratory import Run
@@ -114,7 +114,7 @@ class Truth:
         """Return the misses of a calibration step's values. A drifting one may lie anywhere between
         its values at the start and at the end of the run.
         """
-        ends = [known_values(ion) for ion in (self.before, self._after)]
+        ends = [data_sheet_values(ion) for ion in (self.before, self._after)]
         for values, ion in zip(ends, (self.before, self._after), strict=True):
             values |= {names_of(mode.name).doppler_nbar: mode.doppler_nbar for mode in ion.modes}
         misses = {}

@@ -9,7 +9,7 @@ from calibration import ALLOWED_LOSS, ground_state, parser
 
 from modcool_artiq import Lab
 from modcool_artiq.analysis.plots import new_figure, save_figure
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.experiments import Autocalibrate
 
 HOUR = 3600.0
@@ -55,7 +55,7 @@ def main() -> None:
         lab = Lab(folder, "lab", seed=args.seed)
         lab.run(Timed, interval=args.interval)
         began, first = lab.now(), dataclasses.asdict(lab.calibration)
-        perfect = ground_state(lab.ion.parameters, known_values(lab.ion.parameters), args)
+        perfect = ground_state(lab.ion.parameters, data_sheet_values(lab.ion.parameters), args)
         print("hours  scheduled  left alone")
         for hours in np.linspace(0, args.hours, args.samples + 1):
             lab.wait(max(began + hours * HOUR - lab.now(), 0))

@@ -18,7 +18,7 @@ from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.strategies import TIMED
 from modcool_artiq.calibration.planning.timing import round_times
 from modcool_artiq.emulator import NotEmulated
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.limits import MAX_ROUNDS
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import AXIAL
@@ -54,7 +54,7 @@ def forecasts(seeds: range, strategy: str, trajectories: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
             lab = Lab(folder, random_trap(seed), seed=seed)
             ion = lab.ion.parameters
-            lab.calibrate(**known_values(ion))
+            lab.calibrate(**data_sheet_values(ion))
             schedule = lab.plan(None if strategy == "auto" else ROUNDS, strategy)
             expected = expect(schedule, ion.doppler_nbar, lab.calibration)
             try:
@@ -111,7 +111,7 @@ def speeds(seeds: range, rivals: list[str]) -> None:
     ratios, seconds = [], []
     for seed in seeds:
         ion = random_trap(seed)
-        calibration = Calibration(**known_values(ion))
+        calibration = Calibration(**data_sheet_values(ion))
         nbar = calibration.axial.doppler_nbar
         coldest = plan(nbar, None, "continuous", calibration=calibration)
         target = max(TARGET, 2 * expect(coldest, nbar, calibration).final[AXIAL].nbar)

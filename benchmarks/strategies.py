@@ -22,7 +22,7 @@ from modcool_artiq.analysis.plots import new_figure, save_figure
 from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.timing import round_times
 from modcool_artiq.emulator import IonParameters, load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.lab.simulation import Simulation
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.drive import Drive
@@ -57,7 +57,7 @@ def ion_with(name: str = "paper", **changes: float) -> IonParameters:
 
 def perfect_calibration(**changes: float) -> Calibration:
     """Return perfect knowledge of the `paper` ion with some changes."""
-    return Calibration(**known_values(ion_with(**changes)))
+    return Calibration(**data_sheet_values(ion_with(**changes)))
 
 
 def planned(calibration: Calibration, strategy: str, **options: float) -> Schedule:
@@ -72,7 +72,7 @@ def played(
     """Plan with perfect knowledge of the ion, and play the plan through the kernels."""
     with tempfile.TemporaryDirectory() as folder:
         lab = Lab(folder, ion, seed=1)
-        lab.calibrate(**known_values(lab.ion.parameters))
+        lab.calibrate(**data_sheet_values(lab.ion.parameters))
         return lab.simulate(lab.plan(strategy=strategy, **options), trajectories)
 
 
@@ -134,7 +134,7 @@ def calibrated(trajectories: int) -> Rows:
             lab = Lab(folder, ion_with("lab", **changes), seed=seed)
             passed = lab.run("Autocalibrate").results["ok"]
             after_calibration = outcome(lab, target)
-            lab.calibrate(**known_values(lab.ion.parameters))
+            lab.calibrate(**data_sheet_values(lab.ion.parameters))
             yield [trap, str(seed), str(passed), after_calibration, outcome(lab, target)]
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from modcool_artiq.analysis.digits import readable_unit, value_text
-from modcool_artiq.calibration.store import Entry, Health, HealthState, Store
+from modcool_artiq.calibration.store import Health, HealthState, HistoryEntry, Store
 from modcool_artiq.model.calibration import QUANTITIES
 
 if TYPE_CHECKING:
@@ -77,7 +77,9 @@ def draw_histories(figure: "Figure", store: Store, now: float, names: Sequence[s
     figure.supxlabel(f"Time from now ({time_unit})", fontsize="small")
 
 
-def _draw_history(axes: "Axes", name: str, entries: Sequence[Entry], times: np.ndarray) -> None:
+def _draw_history(
+    axes: "Axes", name: str, entries: Sequence[HistoryEntry], times: np.ndarray
+) -> None:
     """Draw one value's entries. A line shows the value in force, and crosses mark roll-backs."""
     latest = entries[-1]
     scale, unit = readable_unit(latest.unit, [entry.value for entry in entries])

@@ -55,14 +55,6 @@ class HealthState(enum.StrEnum):
     NOMINAL = "nominal"  # It was never measured, so the default is in force.
 
 
-OK = HealthState.OK
-STALE = HealthState.STALE
-UNCHECKED = HealthState.UNCHECKED
-FAILED = HealthState.FAILED
-NOMINAL = HealthState.NOMINAL
-STATES = tuple(HealthState)
-
-
 def dataset_keys(namespace: str, name: str) -> list[str]:
     """Return the keys of a value's three datasets: its number, its history and its verdict."""
     return [f"{namespace}.{kind}.{name}" for kind in _KINDS]
@@ -76,7 +68,7 @@ def value_name(namespace: str, key: str) -> str | None:
     return None
 
 
-class Datasets(Protocol):
+class DatasetAccess(Protocol):
     """The dataset calls of an ARTIQ environment. A dataset may hold anything."""
 
     def get_dataset(self, key: str, default: Any = ..., archive: bool = ...) -> Any: ...
@@ -108,7 +100,7 @@ class ReadOnlyDatasets:
 
 
 @dataclass(frozen=True)
-class Entry:
+class HistoryEntry:
     """One entry of a value's history.
 
     `error` is the standard error, `time` is the Unix time, and `rid` is the id of the run that
@@ -185,7 +177,7 @@ class Store:
 
     def __init__(
         self,
-        datasets: Datasets,
+        datasets: DatasetAccess,
         namespace: str,
         defaults: Mapping[str, float],
         timing: PulseTiming = USUAL_TIMING,
@@ -233,7 +225,7 @@ class Store:
         """Tell whether a stored number takes the place of this value's default."""
         return self._get("calibration", name) is not None
 
-    def history(self, name: str) -> list[Entry]:
+    def history(self, name: str) -> list[HistoryEntry]:
         """Return the stored entries of one value, oldest first."""
         if name not in QUANTITIES:
             raise unknown("calibration value", name, QUANTITIES)
@@ -252,10 +244,12 @@ class Store:
     def put(self, name: str, value: float, error: float, time: float, rid: int) -> None:
         """Store a value with its standard error, and append it to its history."""
         Calibration().replace(**{name: value})  # This refuses a value that is out of bounds.
-        entry = Entry(float(value), float(error), QUANTITIES[name].unit, float(time), int(rid))
+        entry = HistoryEntry(
+            float(value), float(error), QUANTITIES[name].unit, float(time), int(rid)
+        )
         self._append(name, *self._unrecorded_edit(name, time), entry)
 
-    def roll_back(self, name: str, time: float, rid: int | None = None) -> Entry:
+    def roll_back(self, name: str, time: float, rid: int | None = None) -> HistoryEntry:
         """Put back the value that run `rid` stored, or else the one before the present value.
 
         Before the first value comes the default.
@@ -273,7 +267,7 @@ class Store:
 
     def undo_run(
         self, rid: int, time: float, names: Iterable[str] = QUANTITIES
-    ) -> dict[str, Entry]:
+    ) -> dict[str, HistoryEntry]:
         """Put back what was in force before run `rid`, for each of its values that still is."""
         rids_in_force = set()
         earlier_entries = {}
@@ -358,7 +352,7 @@ class Store:
 
     # Finding one's way in a history.
 
-    def _entry_in_force(self, name: str) -> Entry | None:
+    def _entry_in_force(self, name: str) -> HistoryEntry | None:
         """Return the last entry of the history, if its number is still the one that is stored."""
         history = self.history(name)
         value = self._get("calibration", name)
@@ -368,10 +362,12 @@ class Store:
             return history[-1]
         return None
 
-    def _default_entry(self, name: str, time: float = 0.0) -> Entry:
+    def _default_entry(self, name: str, time: float = 0.0) -> HistoryEntry:
         """Return the entry that stands for a return to the default."""
         value = Calibration().replace(**self.defaults).value(name)
-        return Entry(value, 0.0, QUANTITIES[name].unit, float(time), WITHDRAWN, restored=True)
+        return HistoryEntry(
+            value, 0.0, QUANTITIES[name].unit, float(time), WITHDRAWN, restored=True
+        )
 
     def _is_edited(self, name: str) -> bool:
         """Tell whether the dataset was changed or deleted in the dashboard, unseen by history."""
@@ -380,7 +376,7 @@ class Store:
         history = self.history(name)
         return bool(history) and history[-1].rid != WITHDRAWN
 
-    def _unrecorded_edit(self, name: str, time: float) -> list[Entry]:
+    def _unrecorded_edit(self, name: str, time: float) -> list[HistoryEntry]:
         """Return an entry for a usable edit in the dashboard, if there has been one.
 
         The edit joins the history before it is replaced, so that one can roll back to it.
@@ -390,9 +386,9 @@ class Store:
             return []
         if value is None:
             return [self._default_entry(name, time)]
-        return [Entry(float(value), 0.0, QUANTITIES[name].unit, float(time), BY_HAND)]
+        return [HistoryEntry(float(value), 0.0, QUANTITIES[name].unit, float(time), BY_HAND)]
 
-    def _previous_entry(self, name: str, skip_whole_run: bool = False) -> Entry | None:
+    def _previous_entry(self, name: str, skip_whole_run: bool = False) -> HistoryEntry | None:
         """Return what was in force before the present value was first stored.
 
         With `skip_whole_run`, go back to before all that the same run stored for this value.
@@ -406,7 +402,7 @@ class Store:
 
         # The present entry may be a restored copy. Going back from its original lets one
         # roll-back after another walk further into the past.
-        earlier: list[Entry] = []
+        earlier: list[HistoryEntry] = []
         for index, entry in enumerate(history):
             if not entry.restored and (entry.value, entry.rid) == (present.value, present.rid):
                 earlier = history[:index]
@@ -419,7 +415,7 @@ class Store:
             return self._default_entry(name)
         return None  # A full history has lost its beginning.
 
-    def _restore(self, name: str, entry: Entry, time: float) -> Entry:
+    def _restore(self, name: str, entry: HistoryEntry, time: float) -> HistoryEntry:
         """Put a copy of an earlier entry in force, and return that copy."""
         if entry.rid == WITHDRAWN:
             entry = self._default_entry(name)  # The wiring may give another default by now.
@@ -428,7 +424,7 @@ class Store:
         self.doubt(name, HealthState.UNCHECKED, f"rolled back to {entry.origin}")
         return entry
 
-    def _append(self, name: str, *entries: Entry) -> None:
+    def _append(self, name: str, *entries: HistoryEntry) -> None:
         """Add entries to a value's history, and put the last of them in force."""
         self._save_history(name, [*self.history(name), *entries])
         if entries[-1].rid == WITHDRAWN:
@@ -485,7 +481,7 @@ class Store:
             archive=False,
         )
 
-    def _save_history(self, name: str, entries: list[Entry]) -> None:
+    def _save_history(self, name: str, entries: list[HistoryEntry]) -> None:
         self._save_json("history", name, [vars(entry) for entry in entries[-MAX_HISTORY:]])
 
     def _save_verdict(self, name: str, verdict: _Verdict) -> None:
@@ -511,8 +507,8 @@ class Store:
             raise InputError(f"{label} is damaged: delete it to start afresh") from None
 
 
-def _parse_history(entries: list[dict[str, Any]]) -> list[Entry]:
-    return [Entry(**fields) for fields in entries]
+def _parse_history(entries: list[dict[str, Any]]) -> list[HistoryEntry]:
+    return [HistoryEntry(**fields) for fields in entries]
 
 
 def _parse_verdict(fields: dict[str, Any]) -> _Verdict:

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from modcool_artiq.calibration.planning.strategies import plan
 from modcool_artiq.cli.common import FAILURE, SUCCESS, Report, table
+from modcool_artiq.emulator.cards.topology import DeviceDb
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.errors import InputError, ModcoolError
 from modcool_artiq.lab.compilation import compile_kernels
-from modcool_artiq.lab.emulated_database import DeviceEntries, LabDatabase
+from modcool_artiq.lab.emulated_database import LabDatabase
 from modcool_artiq.lab.folder import Folder
 from modcool_artiq.lab.stored_values import StoredValues
 from modcool_artiq.lab.values_in_force import values_of_apparatus
@@ -155,7 +156,7 @@ def _beam_devices(beam: str, channel: Channel) -> dict[str, object]:
     }
 
 
-def _devices_on_offer(device_db: DeviceEntries) -> list[str]:
+def _devices_on_offer(device_db: DeviceDb) -> list[str]:
     """Return lines that list the devices which a wiring could name."""
     lines = []
     for kind in ("AD9910", "AD9912", *TTL_CLASSES, "EdgeCounter"):

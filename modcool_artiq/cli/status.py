@@ -8,7 +8,7 @@ from pathlib import Path
 from modcool_artiq.analysis.calibration_history import draw_histories, duration_text
 from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.analysis.plots import check_plot_file, new_figure, save_figure
-from modcool_artiq.calibration.store import Entry, Health, HealthState
+from modcool_artiq.calibration.store import Health, HealthState, HistoryEntry
 from modcool_artiq.cli.common import Report, source_line, table
 from modcool_artiq.errors import InputError
 from modcool_artiq.lab.emulated_database import LabDatabase, find_database, template_database
@@ -163,7 +163,7 @@ def _table_of_the_rest(values: ValuesInForce, healths: list[Health]) -> str:
     return table(rows)
 
 
-def _history_table(name: str, entries: list[Entry]) -> str:
+def _history_table(name: str, entries: list[HistoryEntry]) -> str:
     if not entries:
         return f"{name} has no history"
     rows = [

@@ -14,7 +14,7 @@ from modcool_artiq.wiring.entry import Wiring
 _LEAST_SLOPE_GAIN = 0.2
 
 
-def known_values(
+def data_sheet_values(
     ion: IonParameters, whole_truth: bool = True, wiring: Wiring | None = None
 ) -> dict[str, float]:
     """Return the calibration values that describe an ion, by their flat names.

@@ -16,7 +16,7 @@ from typing import Any
 from modcool_artiq.emulator.assembly import emulation_of
 from modcool_artiq.emulator.cards.topology import DeviceDb
 from modcool_artiq.emulator.crate.lanes import DEFAULT_LANES, MOST_LANES
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.files import load_ion, locate_ion
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IONS, IonParameters
@@ -176,7 +176,7 @@ def _is_kernel_driver(entry: DeviceEntry) -> bool:
 
 def _add_data_sheet(apparatus: DeviceEntry, ion: IonParameters, wiring: Wiring) -> None:
     """Make the calibration in the `modcool` entry start from the ion's data sheet."""
-    values = known_values(ion, whole_truth=not hides_anything(ion), wiring=wiring)
+    values = data_sheet_values(ion, whole_truth=not hides_anything(ion), wiring=wiring)
     arguments = apparatus["arguments"]
     arguments["calibration"] = {**arguments.get("calibration", {}), **values}
 

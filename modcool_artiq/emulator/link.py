@@ -81,7 +81,7 @@ class Link:
             self._changes = dict(state["changes"])
             ion.change(**vars(self._nominal.replace(**self._changes)))
         crate.age = max(state["age"], crate.age)
-        ion.grow_to(crate.age)
+        ion.drift_to(crate.age)
 
     def _own_presence(self) -> Presence:
         """Return the presence of this run's ion. Light can heat it, but never empties the trap."""

@@ -7,7 +7,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion import hidden
 from modcool_artiq.emulator.ion.parameters import IonParameters
 from modcool_artiq.errors import InputError
@@ -80,7 +80,7 @@ def _changed(ion: IonParameters, name: str, value: float, seed: int) -> IonParam
 
 def _implied_values(ion: IonParameters, wiring: Wiring) -> Mapping[str, float]:
     """Return the calibration values that follow from the ion, but that the entry cannot set."""
-    values = known_values(ion, wiring=wiring)
+    values = data_sheet_values(ion, wiring=wiring)
     for mode in ion.transverse_modes:
         name = names_of(mode.name).doppler_nbar
         if wiring.calibration.get(name):  # 0 means the axial temperature, which is the ion's.

@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from modcool_artiq.calibration.store import OK, STALE, UNCHECKED
+from modcool_artiq.calibration.store import HealthState
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware.rig import Rig
 from modcool_artiq.hardware.urukul import EVERY_BEAM, beams_on, switch_bits
@@ -85,8 +85,11 @@ class InitialiseCrate(EnvExperiment):
         rig = Rig(self, survey, mains_trigger=False)
         rig.darken()  # A PLL that is locking sweeps the RF far outside its limits.
         # Even synchronised chips can start with another phase between them (m-labs/artiq#1692).
-        if store.health_of("beat_phase", self.apparatus.now()).state in (OK, STALE):
-            store.doubt("beat_phase", UNCHECKED, "the crate has been initialised since")
+        if store.health_of("beat_phase", self.apparatus.now()).state in (
+            HealthState.OK,
+            HealthState.STALE,
+        ):
+            store.doubt("beat_phase", HealthState.UNCHECKED, "the crate has been initialised since")
         started_cards, failure = self._start_all(survey, rig)
         rig.rest(list(idle.words), idle.duration_mu)
         beams_off = int(rig.outputs.unknown)

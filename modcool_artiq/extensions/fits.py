@@ -21,7 +21,13 @@ from numpy.typing import ArrayLike
 from modcool_artiq.analysis import fitters
 from modcool_artiq.analysis.fit_kinds import KINDS, FitKind
 from modcool_artiq.analysis.fit_settings import DETECTION_ERRORS, FitSetting
-from modcool_artiq.analysis.fits.likelihood import Fit, Parameter, Problem, fit_binomial
+from modcool_artiq.analysis.fits.likelihood import (
+    FRACTION_NAMES,
+    Fit,
+    Parameter,
+    Problem,
+    fit_binomial,
+)
 from modcool_artiq.analysis.readers import column_names
 from modcool_artiq.analysis.readers.data_options import DataOptions
 from modcool_artiq.analysis.scan import Points
@@ -43,8 +49,6 @@ _REPORT_KEYS = {
     *("kind", "file", "scan", "plot", "shots", "settings"),
 }
 _REPORT_ENDINGS = ("_err", "_low", "_high")
-# Every fit judges values of these names as fractions, which lie between 0 and 1.
-_FRACTION_NAMES = ("p0", "tail", "ratio", "bright_fraction")
 # A fixed parameter's name is an option of the command, and every fit of a scan has these already.
 _OWN_OPTIONS = {
     *("kind", "file", "scan", "plot", "no_plot", "json", "extension", "help"),
@@ -85,7 +89,7 @@ class FreeParameter:
                 f"the range of {self.name} must be two finite numbers, the lower first, "
                 f"not {self.low!r} and {self.high!r}"
             )
-        if self.name in _FRACTION_NAMES and (self.low < 0 or self.high > 1):
+        if self.name in FRACTION_NAMES and (self.low < 0 or self.high > 1):
             raise InputError(
                 f"the name {self.name!r} is kept for a fraction from 0 to 1; rename that parameter"
             )

@@ -5,7 +5,7 @@ import logging
 import time
 from typing import Any
 
-from modcool_artiq.calibration.store import FAILED, NAMESPACE, OK, STATES, Datasets, Store
+from modcool_artiq.calibration.store import NAMESPACE, DatasetAccess, HealthState, Store
 from modcool_artiq.hardware.stage import Stage
 from modcool_artiq.hardware.worker import in_worker, log_in_utf8, other_pipelines
 from modcool_artiq.language import HasEnvironment
@@ -61,7 +61,7 @@ class Apparatus:
             environment.set_dataset("emulated", self.emulated)
         return self._stage
 
-    def store(self, datasets: Datasets) -> Store:
+    def store(self, datasets: DatasetAccess) -> Store:
         """Return this apparatus's stored calibration."""
         entry = resolve(self._dmgr.get_device_db(), self.wiring.beams["repump_854"].device)[1]
         wired = {"quench_control": float(driver_class(entry) == "AD9910")}
@@ -75,7 +75,7 @@ class Apparatus:
 
     def doubts(self, store: Store, names: list[str]) -> str:
         """Return which of these stored values are not known to be good, by their state."""
-        harmless = set(STATES) - {FAILED} if self.exact else {OK}
+        harmless = set(HealthState) - {HealthState.FAILED} if self.exact else {HealthState.OK}
         found: dict[str, list[str]] = {}
         for health in store.health(self.now(), names):
             if health.state not in harmless:

@@ -9,6 +9,7 @@ from typing import Any
 
 from modcool_artiq.calibration.store import ReadOnlyDatasets, Store
 from modcool_artiq.emulator.assembly import emulation_of
+from modcool_artiq.emulator.cards.topology import DeviceDb
 from modcool_artiq.emulator.database import emulate, hardware_of
 from modcool_artiq.emulator.ion.files import locate_ion
 from modcool_artiq.emulator.ion.parameters import DEFAULT_ION, IONS, IonParameters
@@ -19,8 +20,6 @@ from modcool_artiq.lab.repository import TEMPLATE
 from modcool_artiq.wiring.database_file import load_database_file
 from modcool_artiq.wiring.entry import DEVICE, read_wiring, resolve
 
-# ARTIQ's device database. Its entries hold whatever their drivers take.
-DeviceEntries = Mapping[str, Any]
 # A built-in ion's name, an ion file, or the parameters themselves.
 IonChoice = str | os.PathLike[str] | IonParameters
 
@@ -33,7 +32,7 @@ class LabDatabase:
     `is_template` says that the lab has no database, so that the one we ship stands in.
     """
 
-    entries: DeviceEntries
+    entries: DeviceDb
     file: Path | None = None
     ion_setting: IonChoice | None = None
     is_template: bool = False
@@ -52,7 +51,7 @@ def template_database() -> LabDatabase:
 
 
 def find_database(
-    folder: Path, given: DeviceEntries | str | os.PathLike[str] | None = None
+    folder: Path, given: DeviceDb | str | os.PathLike[str] | None = None
 ) -> LabDatabase:
     """Return the database that is `given` as a dict or a file, else the folder's, else ours."""
     if isinstance(given, Mapping):
@@ -112,23 +111,21 @@ def emulate_database(
         device_db = emulated_with(in_trap(parameters, wiring, seed))
     if database.is_template:
         ion_warning = ""  # Our entry describes no trap of this lab's.
-    emulation_of(device_db).update(name=ion_name, ion_warning=ion_warning)
+    emulation_of(device_db).update({"name": ion_name, "ion_warning": ion_warning})
     return device_db
 
 
 class _NoDevices:
     """A device manager that has a database, but builds no drivers."""
 
-    def __init__(self, device_db: DeviceEntries) -> None:
+    def __init__(self, device_db: DeviceDb) -> None:
         self._device_db = device_db
 
-    def get_device_db(self) -> DeviceEntries:
+    def get_device_db(self) -> DeviceDb:
         return self._device_db
 
 
-def read_only_store(
-    datasets: Mapping[str, object], namespace: str, device_db: DeviceEntries
-) -> Store:
+def read_only_store(datasets: Mapping[str, object], namespace: str, device_db: DeviceDb) -> Store:
     """Return a store with the defaults and the timing that a run with `device_db` would have."""
     read_wiring(device_db)  # This explains a missing or wrong entry.
     _, entry = resolve(device_db, DEVICE)

@@ -8,21 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from modcool_artiq.analysis.readers.results import CHECKPOINT_SUFFIX, Results
+from modcool_artiq.analysis.readers.results import Results
 from modcool_artiq.calibration.planning.strategies import DEFAULT_STRATEGY, plan
 from modcool_artiq.calibration.store import BY_HAND, Store
 from modcool_artiq.emulator.assembly import assemble
+from modcool_artiq.emulator.cards.topology import DeviceDb
 from modcool_artiq.emulator.ion.truth import DEFAULT_TRAJECTORIES
 from modcool_artiq.emulator.stand_ins import StandIns
 from modcool_artiq.experiments.loop.record import drop_checkpoint
+from modcool_artiq.files.formats import CHECKPOINT_SUFFIX
 from modcool_artiq.files.text import make_folder
 from modcool_artiq.lab.archive import write_results
-from modcool_artiq.lab.emulated_database import (
-    DeviceEntries,
-    IonChoice,
-    emulate_database,
-    find_database,
-)
+from modcool_artiq.lab.emulated_database import IonChoice, emulate_database, find_database
 from modcool_artiq.lab.folder import Folder
 from modcool_artiq.lab.managers import (
     ArgumentManager,
@@ -86,7 +83,7 @@ class Lab:
         *,
         nbar: float | None = None,
         seed: int | None = None,
-        device_db: DeviceEntries | str | os.PathLike[str] | None = None,
+        device_db: DeviceDb | str | os.PathLike[str] | None = None,
         compiled: bool | None = None,
         stand_ins: StandIns | None = None,
     ) -> None:

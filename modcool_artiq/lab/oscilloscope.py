@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from modcool_artiq.emulator.cards import protocol
 from modcool_artiq.emulator.cards.events import Event
+from modcool_artiq.emulator.cards.rtio import COUNT_RISING, SENSITIVITY
 from modcool_artiq.emulator.cards.topology import Topology
 from modcool_artiq.emulator.crate.crate import Crate
-from modcool_artiq.emulator.crate.inputs import COUNT_RISING, SENSITIVITY
 from modcool_artiq.emulator.ion.light import Segment
 from modcool_artiq.hardware import CoolingSequence
 from modcool_artiq.language import HasEnvironment, kernel

@@ -5,10 +5,11 @@ import math
 from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.calibration.store import EMULATED_NAMESPACE
 from modcool_artiq.emulator.assembly import emulation_of
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.cards.topology import DeviceDb
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.hidden import hides_anything
 from modcool_artiq.emulator.ion.parameters import IonParameters
-from modcool_artiq.lab.emulated_database import DeviceEntries, read_only_store
+from modcool_artiq.lab.emulated_database import read_only_store
 from modcool_artiq.lab.stored_values import StoredValues, ValueSource
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 from modcool_artiq.model.flat_names import names_of
@@ -22,7 +23,7 @@ _ROUGH_AGREEMENT = 0.05
 _DIGITS = 7
 
 
-def rehearsal_warnings(stored: StoredValues, device_db: DeviceEntries) -> list[str]:
+def rehearsal_warnings(stored: StoredValues, device_db: DeviceDb) -> list[str]:
     """Return the warnings for offline runs with these stored values, on this emulated database."""
     if stored.master_unread:
         return [f"The master's calibration is not used: {stored.master_unread}."]
@@ -54,7 +55,7 @@ def _replaced_by_master(stored: StoredValues) -> list[str]:
     ]
 
 
-def _differences_from_ion(stored: StoredValues, device_db: DeviceEntries) -> list[str]:
+def _differences_from_ion(stored: StoredValues, device_db: DeviceDb) -> list[str]:
     """Describe each real value that is in force on the emulator, but is not true of its ion."""
     store = read_only_store(stored, EMULATED_NAMESPACE, device_db)
     in_force = store.in_force()
@@ -64,7 +65,7 @@ def _differences_from_ion(stored: StoredValues, device_db: DeviceEntries) -> lis
         return []
 
     ion = IonParameters().replace(**emulation_of(device_db)["ion"])
-    ion_properties = known_values(ion, wiring=read_wiring(device_db))
+    ion_properties = data_sheet_values(ion, wiring=read_wiring(device_db))
     of_the_ion = _numbers(Calibration().replace(**{**store.defaults, **ion_properties}))
     of_the_lab = _numbers(store.current(ignore_refused=True))
     differences = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from modcool_artiq.emulator.ion.ion import Ion
 from modcool_artiq.emulator.ion.light import Operations, Quench, Repump
-from modcool_artiq.emulator.ion.shots import Start
+from modcool_artiq.emulator.ion.shots import InitialState
 from modcool_artiq.emulator.ion.truth import Look, MotionalState, motional_states
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.hardware import CoolingSequence
@@ -139,7 +139,9 @@ def _counts_at_repumps(operations: Operations) -> list[int]:
     ]
 
 
-def _play_and_watch(shot: _OneShot, ion: Ion, schedule: Schedule) -> tuple[Operations, Start]:
+def _play_and_watch(
+    shot: _OneShot, ion: Ion, schedule: Schedule
+) -> tuple[Operations, InitialState]:
     """Play a shot, and return the light that the ion saw and the state in which that found it.
 
     Raise ApparatusError if light that was played did not reach the ion.

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 from modcool_artiq.calibration.store import EMULATED_NAMESPACE, NAMESPACE, Store
 from modcool_artiq.emulator.assembly import emulation_of
+from modcool_artiq.emulator.cards.topology import DeviceDb
 from modcool_artiq.emulator.database import hardware_of
 from modcool_artiq.errors import InputError
 from modcool_artiq.lab.emulated_database import (
-    DeviceEntries,
     LabDatabase,
     emulate_database,
     find_database,
@@ -111,7 +111,7 @@ def values_of_apparatus(stored: StoredValues, database: LabDatabase) -> ValuesIn
 
 
 def values_of_emulator(
-    stored: StoredValues, database: LabDatabase, device_db: DeviceEntries, now: float
+    stored: StoredValues, database: LabDatabase, device_db: DeviceDb, now: float
 ) -> ValuesInForce:
     """Return the values of offline runs on `device_db`, which is `database` as it is emulated."""
     store = read_only_store(stored, EMULATED_NAMESPACE, device_db)
@@ -205,7 +205,7 @@ def _undeclared(
 
 
 def _labels(
-    master_file: Path, database: LabDatabase, device_db: DeviceEntries
+    master_file: Path, database: LabDatabase, device_db: DeviceDb
 ) -> dict[ValueSource, str]:
     """Return the words by which each source is shown."""
     if database.is_template:

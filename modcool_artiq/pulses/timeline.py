@@ -24,7 +24,7 @@ _LONGEST_LEAK = 20e-6
 _CLOSING_MU = 16
 
 
-class BeatPhase(NamedTuple):
+class BeatCondition(NamedTuple):
     """When a pulse may start: once frequency × time + `offset` is a multiple of `spacing`.
 
     The frequency is in Hz, and the other two are in turns.
@@ -89,7 +89,7 @@ class Timeline:
         self._append(Tuning(slot, setting))
         return slot
 
-    def make_room_for_pulse(self, beat: BeatPhase | None) -> tuple[int, list[Slot]]:
+    def make_room_for_pulse(self, beat: BeatCondition | None) -> tuple[int, list[Slot]]:
         """Return when the next 729 nm pulse can start, and the slots in which its tones are set."""
         timing = self.timing
         if COMMON in timing.controls and not timing.common_gates and not self._common_is_open:

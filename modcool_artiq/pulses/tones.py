@@ -10,7 +10,7 @@ from modcool_artiq.model.drive import Drive
 from modcool_artiq.model.modes import Mode
 from modcool_artiq.model.timing import OWN_SIDEBANDS, TONES
 from modcool_artiq.pulses.pulse_list import LaserPulse, Pulse, PulseTone, Setting
-from modcool_artiq.pulses.timeline import SHORTEST_MU, BeatPhase, Timeline
+from modcool_artiq.pulses.timeline import SHORTEST_MU, BeatCondition, Timeline
 
 # Far from its centre frequency, an AOM is still taken to give this share of its field.
 _LEAST_EFFICIENCY = 0.2
@@ -160,9 +160,9 @@ class LaserBuilder:
         motion = -0.25 - direction / math.tau
         phases = {"red": spin - motion, "blue": spin + motion}
         if edge_phase is None:
-            beat = BeatPhase(self.mode.frequency, offset=motion, spacing=0.5)
+            beat = BeatCondition(self.mode.frequency, offset=motion, spacing=0.5)
         else:
-            beat = BeatPhase(self.mode.frequency, offset=motion - edge_phase, spacing=1.0)
+            beat = BeatCondition(self.mode.frequency, offset=motion - edge_phase, spacing=1.0)
         self._play(drive, duration, OWN_SIDEBANDS, phases, beat=beat)
         return self
 
@@ -174,7 +174,7 @@ class LaserBuilder:
         phases: Mapping[str, float],
         detuning: float = 0.0,
         running: bool = False,
-        beat: BeatPhase | None = None,
+        beat: BeatCondition | None = None,
     ) -> None:
         """Play each tone of `drive` on its sideband in `orders`, with its phase in turns."""
         duration_mu, tick = self.timing.to_mu(duration), self.timing.tick

@@ -117,7 +117,8 @@ def test_a_moment_of_darkness_is_not_taken_for_the_line():
     dropout = np.arange(41) != 7
     fit = fit_resonance(x, *draw(dropout * (0.97 - 0.25 / (1 + ((x - 50e3) / 4e3) ** 2))))
     assert not fit.ok and "one point" in fit.reason
-    alone = fit_resonance(x, *draw(dropout * 0.97))
+    # Noise in the other points could itself look like a faint line, which is refused.
+    alone = fit_resonance(x, dropout * 194, 200)
     assert alone.ok and "one point" in alone.notes[-1]
 
 

@@ -87,7 +87,7 @@ def test_every_option_shows_its_default(modcool, capsys, monkeypatch, command):
         modcool(command, "--help")
     options = re.findall(r"(?m)^  (--\S+)(.*(?:\n {4,}.*)?)", capsys.readouterr().out)
     without = [name for name, words in options if "default" not in words]
-    assert options and without == ["--nbar"] * (command == "plan")  # That one is required.
+    assert options and without == []
 
 
 def test_help_lists_an_experiments_arguments(modcool, capsys):

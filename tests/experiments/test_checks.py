@@ -10,7 +10,7 @@ from scipy import stats
 from modcool_artiq import Round, Schedule, experiments, read_results
 from modcool_artiq.calibration.store import Store
 from modcool_artiq.emulator import load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.loop.reference import ReferenceCounts
 from modcool_artiq.experiments.steps.graph import step_names
@@ -31,7 +31,7 @@ def calibrated(emulated_lab):
 
     def make(ion=COOL, **wrong):
         lab = emulated_lab(ion)
-        values = lab.calibration.flat_values() | known_values(ion) | wrong
+        values = lab.calibration.flat_values() | data_sheet_values(ion) | wrong
         for name in UPKEEP:
             lab.store.put(name, values[name], 0.0, lab.now(), 0)
             lab.store.confirm(name, values[name], lab.now())

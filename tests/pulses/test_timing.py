@@ -10,7 +10,7 @@ from modcool_artiq.calibration.planning.expectation import expect
 from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.calibration.planning.timing import dark_times, round_times
 from modcool_artiq.emulator import load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.timing import USUAL_TIMING
 from modcool_artiq.pulses.builder import PulseBuilder
@@ -26,7 +26,7 @@ UNUSUAL = ("shipped", "common AOM gates", "two AOMs", "no switches")
 def lab_on(emulated_lab, device_db, wiring):
     USABLE[wiring][0](device_db)
     lab = emulated_lab(ION, device_db=device_db)
-    lab.calibrate(**known_values(lab.ion.nominal))
+    lab.calibrate(**data_sheet_values(lab.ion.nominal))
     return lab
 
 

@@ -36,7 +36,7 @@ FALSE_ALARM = 1e-3
 _REFINED_STARTS = 4
 # These results lie between 0 and 1 whatever is measured. Other results are judged by the open ends
 # of their `Parameter`.
-_FRACTIONS = ("p0", "tail", "ratio", "bright_fraction")
+FRACTION_NAMES = ("p0", "tail", "ratio", "bright_fraction")
 # An interval that is wider than this says nothing about a fraction.
 _WIDEST_INTERVAL = 0.75
 # The search for an interval's end first strides at most a parameter's range over this number.
@@ -106,11 +106,11 @@ class Fit:
             vars(self).update(problem=self.problem or Problem.OTHER)
             return
         vars(self).update(problem=None)
-        for name in _FRACTIONS:
+        for name in FRACTION_NAMES:
             low, high = self.intervals.get(name, (math.nan, math.nan))
             if high - low > _WIDEST_INTERVAL:
                 reason = (
-                    f"the data leave {name} open: it may be anything from {low:.2f} to {high:.2f}"
+                    f"the data leave {name} open: it may be anything from {low:z.2f} to {high:.2f}"
                 )
                 vars(self).update(ok=False, problem=Problem.UNDETERMINED, reason=reason)
                 return

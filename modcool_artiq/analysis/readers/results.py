@@ -11,7 +11,6 @@ import numpy as np
 from modcool_artiq.analysis.readers.checkpoint import read_checkpoint
 from modcool_artiq.analysis.scan import ScanData
 from modcool_artiq.errors import InputError
-from modcool_artiq.files.formats import CHECKPOINT_SUFFIX as CHECKPOINT_SUFFIX
 from modcool_artiq.files.formats import FileFormat, file_format
 from modcool_artiq.files.hdf5 import Archive, StoredValue, open_archive
 from modcool_artiq.files.text import check_version

@@ -31,7 +31,7 @@ from modcool_artiq.emulator.crate.photons import Photons
 from modcool_artiq.emulator.crate.speeds import Speeds
 from modcool_artiq.emulator.errors import LoggedRTIOError
 from modcool_artiq.emulator.ion.ion import Ion
-from modcool_artiq.emulator.optics.bench import Bench, Recording
+from modcool_artiq.emulator.optics.bench import Bench, BenchRecording
 from modcool_artiq.emulator.stand_ins import Call
 from modcool_artiq.language import DMAError, RTIOUnderflow
 
@@ -163,7 +163,7 @@ class Crate:
         """Let so many seconds pass while the host has its turn, and let the apparatus drift."""
         self.keep_busy(seconds)
         self.catch_up()
-        self.ion.grow_to(self.age)
+        self.ion.drift_to(self.age)
         self.sync()
 
     def catch_up(self) -> None:
@@ -337,10 +337,10 @@ class Crate:
 
     # Watching the crate, and injecting faults.
 
-    def record(self) -> Recording:
+    def record(self) -> BenchRecording:
         """Return a recording that fills with all events and light from now on."""
         self.catch_up()
-        self.bench.recording = Recording()
+        self.bench.recording = BenchRecording()
         return self.bench.recording
 
     def at(self, time_mu: int, action: Callable[[], None]) -> None:

@@ -82,7 +82,7 @@ class Ion:
         self.nominal = self.nominal.replace(**changes)
         self._update_parameters()
 
-    def grow_to(self, age: float) -> None:
+    def drift_to(self, age: float) -> None:
         """Let the apparatus drift until it is `age` seconds old."""
         has_drifted = age // hidden.DRIFT_STEP != self._age // hidden.DRIFT_STEP
         self._age = age

@@ -41,9 +41,6 @@ class InitialState(NamedTuple):
     mains_phase: float | None = None
 
 
-Start = InitialState
-
-
 class ShotLight:
     """The operations of one shot. It is looked up by identity, which is quicker than by value."""
 

@@ -21,9 +21,6 @@ class BenchRecording:
     segments: list[Segment] = field(default_factory=list)
 
 
-Recording = BenchRecording
-
-
 class Bench:
     """Holds events until their time has come, and then gives the ion their light.
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from modcool_artiq.calibration.store import FAILED
+from modcool_artiq.calibration.store import HealthState
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -59,7 +59,7 @@ def check_neighbours(session: Session, mode: str) -> None:
     for other in modes.other_than(modes[mode]):
         is_near = abs(other.frequency - modes[mode].frequency) < _SEARCH_RANGE
         health = session.store.health_of(names_of(other.name).frequency, session.apparatus.now())
-        if is_near and health.state == FAILED:
+        if is_near and health.state == HealthState.FAILED:
             session.checks.fail(
                 f"the line of {mode} may be that of {other.name}, whose calibration has failed: "
                 f"{health.note}"

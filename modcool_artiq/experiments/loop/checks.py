@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 
-from modcool_artiq.calibration.store import FAILED, UNCHECKED, Store
+from modcool_artiq.calibration.store import HealthState, Store
 from modcool_artiq.experiments.loop.record import Record
 
 logger = logging.getLogger(__name__)
@@ -61,5 +61,5 @@ class Checks:
 
     def _doubt(self, names: Iterable[str], note: str) -> None:
         for health in self._store.health(self._now(), names):
-            if health.state not in (FAILED, UNCHECKED):
-                self._store.doubt(health.name, UNCHECKED, f"a run found that {note}")
+            if health.state not in (HealthState.FAILED, HealthState.UNCHECKED):
+                self._store.doubt(health.name, HealthState.UNCHECKED, f"a run found that {note}")

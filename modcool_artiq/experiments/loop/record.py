@@ -14,8 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Fit
-from modcool_artiq.analysis.readers.results import CHECKPOINT_SUFFIX, plain
+from modcool_artiq.analysis.readers.results import plain
 from modcool_artiq.analysis.scan import ScanData
+from modcool_artiq.files.formats import CHECKPOINT_SUFFIX
 from modcool_artiq.language import HasEnvironment
 
 logger = logging.getLogger(__name__)

@@ -99,7 +99,7 @@ class Session:
         lead: Sequence | Callable[[float], Sequence],
         probe: Callable[[Sequence, float], Sequence],
         fitter: Callable[[Scan], Fit] | None = None,
-        purpose: Purpose | None = None,
+        purpose: Purpose = Purpose.OTHER,
     ) -> Scan:
         """Build a scan's programs, refusing any that cannot be played. `axis` is (label, unit).
 

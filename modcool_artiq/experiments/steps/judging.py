@@ -3,7 +3,7 @@
 import enum
 import logging
 
-from modcool_artiq.calibration.store import FAILED, UNCHECKED
+from modcool_artiq.calibration.store import HealthState
 from modcool_artiq.errors import ApparatusError
 from modcool_artiq.experiments.steps.findings import Finding
 from modcool_artiq.experiments.steps.graph import StepGraph
@@ -83,7 +83,7 @@ def store_finding(
     if not finding.ok:
         logger.error("The %s calibration stored nothing: %s", step.name, finding.problem)
         for name in step.values:
-            session.store.doubt(name, FAILED, finding.problem)
+            session.store.doubt(name, HealthState.FAILED, finding.problem)
         return set()
 
     now = session.apparatus.now()
@@ -141,5 +141,5 @@ def _should_repeat(
 def _mark_unchecked(step: CalibrationStep, note: str) -> None:
     """Make the next Autocalibrate check a step's values. One that has failed stays failed."""
     for health in step.health():
-        if health.state != FAILED:
-            step.session.store.doubt(health.name, UNCHECKED, note)
+        if health.state != HealthState.FAILED:
+            step.session.store.doubt(health.name, HealthState.UNCHECKED, note)

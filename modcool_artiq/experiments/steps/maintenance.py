@@ -9,7 +9,7 @@ import enum
 import logging
 from typing import NamedTuple
 
-from modcool_artiq.calibration.store import OK
+from modcool_artiq.calibration.store import HealthState
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.experiments.steps import judging
 from modcool_artiq.experiments.steps.findings import Finding
@@ -147,7 +147,11 @@ class Maintenance:
             # A drifting value leaves a tighter tolerance sooner.
             share_of_lifetime = min(step.tolerance_factor(step.values[0]), 1.0)
         return [
-            _ValueAge(health.state == OK, health.age or 0.0, share_of_lifetime * health.lifetime)
+            _ValueAge(
+                health.state == HealthState.OK,
+                health.age or 0.0,
+                share_of_lifetime * health.lifetime,
+            )
             for health in step.health()
         ]
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from modcool_artiq.analysis.readers.results import read_results
-from modcool_artiq.calibration.store import UNCHECKED, WITHDRAWN, Entry
+from modcool_artiq.calibration.store import WITHDRAWN, HealthState, HistoryEntry
 from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.arguments import MAIN, choice, number_or, text
 from modcool_artiq.experiments.base import IonExperiment
@@ -77,7 +77,7 @@ class RollBack(IonExperiment):
         for problem in session.store.refused().values():
             logger.warning("Experiments still cannot run: %s", problem)
 
-    def _roll_back_one_value(self, session: Session) -> dict[str, Entry]:
+    def _roll_back_one_value(self, session: Session) -> dict[str, HistoryEntry]:
         """Restore the value that the run `to_rid` stored, or else the one before the present."""
         name = _USUAL_VALUE if self.value == _AUTO else self.value
         entry = session.store.roll_back(name, self.apparatus.now(), self._to_rid)
@@ -85,14 +85,14 @@ class RollBack(IonExperiment):
         session.record.set({"to_rid": None if is_default else entry.rid}, "results")
         return {name: entry}
 
-    def _restore_from_file(self, session: Session, names: list[str]) -> dict[str, Entry]:
+    def _restore_from_file(self, session: Session, names: list[str]) -> dict[str, HistoryEntry]:
         """Store the values that were in force at the end of a file's run, where they differ."""
         store, file = session.store, self._find_file()
         refused = store.refused()
         restored = {}
         for name, value in self._values_in(file, names).items():
             if name in refused or value != session.calibration.value(name):
-                store.doubt(name, UNCHECKED, f"restored from {file.name}")
+                store.doubt(name, HealthState.UNCHECKED, f"restored from {file.name}")
                 store.put(name, value, 0.0, self.apparatus.now(), self.scheduler.rid)
                 restored[name] = store.history(name)[-1]
         if not restored:

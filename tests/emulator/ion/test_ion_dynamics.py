@@ -8,7 +8,7 @@ from scipy.special import eval_genlaguerre
 
 from modcool_artiq import plan
 from modcool_artiq.emulator import CutoffError, IonParameters, NotEmulated, load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.dynamics import cutoff
 from modcool_artiq.emulator.ion.light import Pulse
 
@@ -92,7 +92,7 @@ def test_a_carrier_stronger_than_half_the_trap_frequency_is_still_the_carrier():
 def test_our_pulses_keep_the_harm_of_carrier_stark_shift_and_aom_small(emulated_lab):
     def ground_state(parameters, **miscalibrated):
         lab = emulated_lab(parameters, nbar=6)
-        lab.calibrate(**{**known_values(lab.ion.parameters), **miscalibrated})
+        lab.calibrate(**{**data_sheet_values(lab.ion.parameters), **miscalibrated})
         return lab.simulate(plan(6, 9, "paper"), 3000).final.p0
 
     real = load_ion("nonlinear").replace(

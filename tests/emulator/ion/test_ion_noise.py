@@ -10,7 +10,7 @@ from scipy.special import eval_laguerre
 
 from modcool_artiq import Schedule
 from modcool_artiq.emulator import IonParameters, load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.dynamics.ensemble import D_THREE_HALVES, OTHER_ZEEMAN
 from modcool_artiq.emulator.ion.dynamics.evolution import evolve
 from modcool_artiq.emulator.ion.dynamics.recoil import emission_cosines, mean_recoil
@@ -40,8 +40,8 @@ def test_the_paper_ions_spin_coherence_is_1_over_e_at_1_6_ms():
     names = "spin_dephasing_rate", "slow_dephasing_strength", "slow_dephasing_bandwidth"
     ion = IDEAL.replace(**{name: getattr(load_ion("paper"), name) for name in names})
     assert agrees(ramsey(ion, 1.6e-3), 0, (1 + 1 / math.e) / 2)
-    assert known_values(ion)["dephasing_rate"] == pytest.approx(1 / 1.6e-3, rel=2e-3)
-    assert known_values(IDEAL)["dephasing_rate"] == 0
+    assert data_sheet_values(ion)["dephasing_rate"] == pytest.approx(1 / 1.6e-3, rel=2e-3)
+    assert data_sheet_values(IDEAL)["dephasing_rate"] == 0
 
 
 def test_a_spread_of_detuning_gives_gaussian_ramsey_decay():
@@ -189,7 +189,7 @@ def test_recoil_follows_the_species(species, mass, repumped, emitted, pumped, lo
     expected = quantum * (1 / repumped**2 + 11 / 30 / emitted**2 + (1 + 2 * lost) / 3 / pumped**2)
     found, _ = emulated(ion, (tone(2e-6, PI_TIME), repump(5e-6)), count=50_000)
     assert found[1] == pytest.approx(expected, rel=0.03)
-    assert known_values(ion)["repump_recoil"] == pytest.approx(expected, rel=0.005)
+    assert data_sheet_values(ion)["repump_recoil"] == pytest.approx(expected, rel=0.005)
 
 
 def test_a_short_repump_leaves_some_of_the_ion_dark():

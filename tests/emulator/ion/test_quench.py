@@ -11,7 +11,7 @@ from rate_equations import cooled, ramp
 
 from modcool_artiq import Round, Schedule, plan
 from modcool_artiq.emulator import IonParameters, load_ion
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion import hidden
 from modcool_artiq.emulator.ion.dynamics.spectators import diffuse
 from modcool_artiq.emulator.ion.light import Quench
@@ -95,7 +95,7 @@ def test_continuous_steps_through_the_kernels_follow_rate_equations(emulated_lab
 
 def test_equal_steps_are_told_apart_and_every_kind_of_round_is_found(emulated_lab):
     lab = emulated_lab("lab", nbar=4)
-    lab.calibrate(**known_values(lab.ion.parameters))
+    lab.calibrate(**data_sheet_values(lab.ion.parameters))
     step, modular = Round(duration=25e-6, quench=3e5), plan(4, 1, "paper").rounds[0]
     rounds = [modular, step, step, Round(sideband=2.0, repump=4e-6), step]
     whole = lab.simulate(Schedule(rounds), 4096)
@@ -123,7 +123,7 @@ def test_the_lab_ion_hides_its_quench_and_radial_modes_and_keeps_its_other_secre
     assert 0.01 < abs(true.repump_rate / 1.5e6 - 1) < 0.3
     assert 1e3 < abs(true.radial_frequency_1 - 2.4e6) < 30e3
     assert abs(later.radial_frequency_2 - true.radial_frequency_2) > 300
-    assert known_values(sheet, whole_truth=False)["quench_shift"] == 0
+    assert data_sheet_values(sheet, whole_truth=False)["quench_shift"] == 0
     assert (later.axial_frequency, later.rabi_frequency) == pytest.approx(
         (1699410.986, 282386.77), abs=0.01
     )

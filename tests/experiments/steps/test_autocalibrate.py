@@ -8,7 +8,7 @@ import pytest
 from long_tests import long
 
 from modcool_artiq import InputError, Lab
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.experiments.steps import decays, flops
 from modcool_artiq.experiments.steps.graph import StepGraph, step_names
 from modcool_artiq.language import EnvExperiment
@@ -47,7 +47,7 @@ def lab(calibrated, tmp_path):
 def exact(lab):
     """The same apparatus, with each measured value replaced by the true one."""
     ion = lab.ion.parameters
-    truth = known_values(ion) | {"repump_time": 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate}
+    truth = data_sheet_values(ion) | {"repump_time": 1e-6 + 7 / ion.repump_rate + 7 / ion.pump_rate}
     for name in UPKEEP.keys() & truth.keys():
         for entry in lab.store.history(name)[-1:]:
             lab.store.put(name, truth[name], entry.error, entry.time, entry.rid)
@@ -71,7 +71,7 @@ def test_nominal_values_become_good_enough_to_cool(calibrated, lab, emulated_lab
         schedule = other.plan(12, "optimal", other.calibration.doppler_nbar)
         return other.simulate(schedule, 1024).final.p0
 
-    found, true = p0(dataclasses.asdict(lab.calibration)), known_values(ion)
+    found, true = p0(dataclasses.asdict(lab.calibration)), data_sheet_values(ion)
     assert found > p0(true) - 0.03
     # The nominal carrier can be this far off, and P(0) shows it.
     assert p0(true | {"carrier_frequency": ion.carrier_frequency + 20e3}) + 0.1 < found

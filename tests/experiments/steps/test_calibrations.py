@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 
 from modcool_artiq import InputError
 from modcool_artiq.analysis.fits.motion.force import pushed_probability
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.loop.feed import ScanFeed
 from modcool_artiq.experiments.steps import spin
@@ -46,7 +46,7 @@ def test_finds_what_has_changed(emulated_lab, experiment, name, change, within):
     run = lab.run(experiment, checks=False)
     assert run.results["ok"], run.results["reason"]
     (entry,) = lab.store.history(name)
-    truth = known_values(lab.ion.parameters)[name]
+    truth = data_sheet_values(lab.ion.parameters)[name]
     assert entry.value == run.results[name] == getattr(lab.calibration, name)
     assert abs(entry.value - truth) < 4 * entry.error and entry.error < within / 2
     assert entry.rid == run.datasets["rid"] and entry.time == pytest.approx(lab.now(), abs=0.1)
@@ -58,7 +58,7 @@ def test_force_is_found_whatever_the_temperature(emulated_lab, nbar):
     lab.calibrate(aom_compression=0, doppler_nbar=14.7)
     lab.ion.change(eta=0.055)
     assert lab.run("ForceStrength").results["ok"]
-    truth = known_values(lab.ion.parameters)
+    truth = data_sheet_values(lab.ion.parameters)
     assert lab.calibration.aom_compression == pytest.approx(truth["aom_compression"], abs=0.01)
     assert lab.calibration.eta == pytest.approx(0.055, rel=0.035)
     assert lab.calibration.doppler_nbar == 14.7

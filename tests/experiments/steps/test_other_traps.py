@@ -4,7 +4,7 @@ import pytest
 from long_tests import long
 
 from modcool_artiq import InputError
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.parameters import IONS
 
 STEADY = IONS["paper"].replace(off_resonant_carrier=True, stark_shift=5e3, aom_saturation=0.5)
@@ -33,7 +33,7 @@ def test_finds_what_has_changed_in(emulated_lab, ion, experiment, name, change, 
     lab.ion.change(**change)
     results = lab.run(experiment, checks=False).results
     assert results["ok"], results["reason"]
-    miss = getattr(lab.calibration, name) - known_values(lab.ion.parameters)[name]
+    miss = getattr(lab.calibration, name) - data_sheet_values(lab.ion.parameters)[name]
     error = results[f"{name}_err"]
     assert abs(miss) < 4 * error and error < within / 2
 

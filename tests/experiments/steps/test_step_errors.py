@@ -2,7 +2,7 @@
 
 import pytest
 
-from modcool_artiq.emulator.data_sheet import known_values
+from modcool_artiq.emulator.data_sheet import data_sheet_values
 from modcool_artiq.emulator.ion.parameters import IONS
 from modcool_artiq.experiments.steps import motion
 
@@ -14,7 +14,7 @@ def test_the_rabi_error_allows_for_an_unnoticed_change_of_temperature(emulated_l
     lab.ion.change(doppler_nbar=change * nbar)
     # With this many shots, their noise alone would give too small an error.
     results = lab.run("RabiFrequency", shot_factor=1.5, extra_time=0).results
-    truth = known_values(lab.ion.parameters)["rabi_frequency"]
+    truth = data_sheet_values(lab.ion.parameters)["rabi_frequency"]
     # The flop slows by η²n̄, and is damped too little to show that.
     unseen = abs(change - 1) * eta**2 * nbar * truth
     assert unseen < results["rabi_frequency_err"] < 2 * unseen
