@@ -1,4 +1,10 @@
-"""The calibration that an emulated lab starts from, worked out from the ion's parameters."""
+"""The calibration that an emulated lab starts from, worked out from the ion's parameters.
+
+A value's *flat name* is the single name by which a calibration knows it, such as `radial_eta_1`. A
+`Wiring` is the device database's description of the beams. The *tones* are the red and the blue
+frequency of the 729 nm light, and an AOM's *slope* is its relative change of field for each Hz of
+RF. Frequencies are in Hz, and rates in 1/s.
+"""
 
 import math
 
@@ -35,8 +41,10 @@ def data_sheet_values(
         "dephasing_rate": _within_bounds("dephasing_rate", dephasing_rate(ion)),
         "dephasing_memory": _dephasing_memory(ion),
         "shelf_lifetime": _shelf_lifetime(ion),
+        # The mean quanta that a repump adds to the axial mode of an ion that was in D5/2.
         "repump_recoil": mean_recoil(ion, ion.axial_mode),
         "pump_rate": _within_bounds("pump_rate", ion.pump_rate),
+        # How fast 854 nm light empties D5/2, and how far it shifts the 729 nm line.
         "quench_rate": _within_bounds("quench_rate", ion.repump_rate),
         "quench_shift": ion.quench_shift,
     }
@@ -65,6 +73,7 @@ def _tone_values(ion: IonParameters, wiring: Wiring | None) -> dict[str, float]:
     """Return the values of the two 729 nm tones, as a lab finds them on the axial sidebands."""
     red_gain = _slope_gain(ion, wiring, "red", -ion.axial_mode.frequency)
     blue_gain = _slope_gain(ion, wiring, "blue", ion.axial_mode.frequency)
+    # The thermal motion of the transverse modes lowers the Rabi frequency that a lab measures.
     rabi_frequency = ion.rabi_frequency * mean_transverse_factor(ion)
     rabi_frequency = _within_bounds("rabi_frequency", rabi_frequency)
     return {
@@ -79,12 +88,18 @@ def _tone_values(ion: IonParameters, wiring: Wiring | None) -> dict[str, float]:
 
 def _slope_gain(ion: IonParameters, wiring: Wiring | None, tone: str, offset: float) -> float:
     """Return a tone's field `offset` Hz from the carrier, over its field on the carrier."""
+    # The light moves by `multiplier` Hz for each Hz of RF: the AOM's order times its passes.
     multiplier = wiring.beams[tone].multiplier if wiring else 1
     return max(1 + ion.aom_slope * offset / multiplier, _LEAST_SLOPE_GAIN)
 
 
 def _aom_compression(ion: IonParameters) -> float:
-    """Return the compression whose parabola meets the AOM's gain at one and two full tones."""
+    """Return the compression c with which a calibration describes the AOM's saturation.
+
+    A calibration takes the field per drive to be (1 − cP) / (1 − c), where the RF power P is 1 for
+    one full tone. The emulated AOM has sin(s√P) / (√P·sin s). Both are 1 at P = 1, and c makes them
+    agree at P = 2 as well, where they are 1 − `drop`.
+    """
     if not ion.aom_saturation:
         return 0.0
     field_with_two_tones = math.sin(math.sqrt(2) * ion.aom_saturation) / math.sqrt(2)

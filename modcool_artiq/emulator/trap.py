@@ -1,6 +1,10 @@
 """Put the emulated ion in the lab's own trap.
 
 A device database describes that trap under `calibration` in its `modcool` entry.
+
+A `Wiring` is that entry once it has been read, and `wiring.calibration` maps names such as
+`axial_frequency` to the values given there. `seed` fixes the emulated ion's *hidden offsets*, the
+random errors of its parameters that the lab must find by calibrating.
 """
 
 import contextlib
@@ -23,15 +27,16 @@ _OF_EVERY_ION = {
     names_of(AXIAL).doppler_nbar,
     *(names_of(mode).frequency for mode in MODE_NAMES),
 }
-# An ion in which one of these is 0, such as `ideal`, was chosen for lacking that effect.
+# These are taken from the entry only if the ion's own value is not 0. An ion with a 0 here, such as
+# `ideal`, was chosen for lacking that effect.
 _OPTIONAL_EFFECTS = {
     "motional_dephasing_rate",
     *(names_of(mode).eta for mode in MODE_NAMES if mode != AXIAL),
     *(names_of(mode).heating_rate for mode in MODE_NAMES),
 }
 _TRAP_PARAMETERS = _OF_EVERY_ION | _OPTIONAL_EFFECTS
-# The entry's values are rough. Those that the ion only implies, such as its coherence time, count
-# as the same within this share.
+# Some calibration values, such as the dephasing rate, are not set in the ion but follow from its
+# parameters. The entry's values are rough, so these count as equal within this relative tolerance.
 _IMPLIED_TOLERANCE = 0.05
 
 
@@ -74,6 +79,7 @@ def _changed(ion: IonParameters, name: str, value: float, seed: int) -> IonParam
     Raise InputError if that is out of bounds, by itself or with the hidden offset of `seed`.
     """
     changed = ion.replace(**{name: value})
+    # This applies the offsets, and is called only for the error that it may raise.
     hidden.actual(changed, seed, age=0.0)
     return changed
 

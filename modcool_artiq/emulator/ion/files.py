@@ -28,9 +28,9 @@ IonChoice = str | os.PathLike[str] | IonParameters
 
 
 def locate_ion(ion: object, folder: Path) -> IonChoice:
-    """Return the ion that a device database in `folder` means, where a relative path starts.
+    """Return the ion that a device database in `folder` names, with a file's path resolved.
 
-    A file that is only in the current folder is found too.
+    A relative path starts from `folder`. A file that is only in the current folder is found too.
     """
     if isinstance(ion, IonParameters):
         return ion
@@ -126,6 +126,8 @@ def _interpret(name: str, value: object) -> object:
 
 def _interpret_word(name: str, word: str) -> float | bool | str:
     """Return the number or truth value that a word stands for, or else the word itself."""
+    # This maps each decimal mark, "." or ",", to the number that the word is with that mark.
+    # "1,200" has two different readings, "0,5" has one, and a word that is no number has none.
     by_decimal_mark = readings(word)
     if "," in word and len(set(by_decimal_mark.values())) > 1:
         raise InputError(

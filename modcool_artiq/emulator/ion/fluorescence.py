@@ -1,4 +1,9 @@
-"""The ion in 397 nm cooling light: how brightly it glows, and how hot it ends up."""
+"""The ion in 397 nm cooling light: how brightly it glows, and how hot it ends up.
+
+A beam's *level* is its field amplitude, where 1 is the *normal setting*, that of the device
+database. So its saturation parameter goes as the level squared. The ion is *bright* in S1/2, and
+*dark* in D5/2.
+"""
 
 import math
 from dataclasses import dataclass
@@ -35,7 +40,10 @@ def _excitation(ion: IonParameters, saturation: float, detuning: float) -> float
 
 
 def scattering_rate(ion: IonParameters, level: float) -> float:
-    """Return the photons a second that S1/2 scatters from 397 nm light at `level`."""
+    """Return the photons a second that S1/2 scatters from 397 nm light at `level`.
+
+    It is Γ times the excited population, with Γ = 2π × linewidth.
+    """
     saturation = ion.doppler_saturation * level**2
     return math.pi * ion.atom.linewidth * _excitation(ion, saturation, ion.doppler_detuning)
 
@@ -50,7 +58,9 @@ def response(ion: IonParameters, light: Light) -> DopplerResponse:
         scattering = _excitation(ion, saturation, detuning) / normal
     else:  # The ion falls into D3/2 after some sixteen photons.
         scattering = 0.0
-    # Scattering heats in proportion to itself, and its slope against detuning cools.
+    # Recoil heats in proportion to the scattering rate R. The friction that cools is the slope
+    # dR/dδ against the detuning δ, which goes as R²δ over the intensity. They balance where n̄ + ½
+    # is proportional to R over the friction.
     friction = scattering**2 * detuning / ion.doppler_detuning / light.doppler**2
     quanta = (ion.doppler_nbar + 0.5) * scattering / friction if friction > 0 else math.inf
     # Exactly on resonance there is no friction, and recoil alone heats the ion.

@@ -1,4 +1,8 @@
-"""How an apparatus differs from its data sheet: hidden offsets and slow drift, fixed by a seed."""
+"""How an apparatus differs from its data sheet: hidden offsets and slow drift, fixed by a seed.
+
+The *data sheet* is the ion's nominal `IonParameters`. It gives only the range of each offset and
+the root mean square of each drift, so an emulated lab must calibrate to find the true values.
+"""
 
 import math
 
@@ -46,6 +50,7 @@ def actual(ion: IonParameters, seed: int, age: float) -> IonParameters:
     # The order of these draws decides which apparatus a seed stands for, and lab folders store
     # their seed. So any new draw must go last.
     rng = np.random.default_rng([seed, _RANDOM_STREAM])
+    # Each offset is drawn as a share of its range, from −1 to 1.
     carrier, axial, rabi, balance, bright, background = rng.uniform(-1, 1, 6)
     carrier_drift, axial_drift, rabi_drift = _unit_drifts(ion, age, 3, rng)
     quench = rng.uniform(-1, 1)
@@ -88,4 +93,5 @@ def _unit_drifts(
     phases = rng.uniform(0, math.tau, (count, _WAVES))
     time = age // DRIFT_STEP * DRIFT_STEP
     waves = np.sin(phases + math.tau * time / periods) - np.sin(phases)
+    # Each sine has a mean square of ½.
     return waves.sum(axis=1) * math.sqrt(2 / _WAVES)

@@ -1,4 +1,11 @@
-"""The emulated ion from shot to shot: it is given light, and tells when it glowed."""
+"""The emulated ion from shot to shot: it is given light, and tells when it glowed.
+
+A *shot* is the light between two intervals of 397 nm cooling light, which also serves for
+detection. A shot leaves the ion *bright*, in S1/2, or *dark*, in D5/2. In the cooling light, only
+that and the axial n̄ are followed. A *hidden offset* is a fixed random error of a parameter, which
+the lab must find by calibrating. Names that end in `_mu` are in machine units, each of which lasts
+`ref_period` seconds.
+"""
 
 import math
 from collections import deque
@@ -18,7 +25,7 @@ from modcool_artiq.limits import MAX_EMULATED_NBAR
 RECAPTURE_TIME = 0.2
 # Above this n̄ the ion counts as too hot to glow.
 _TOO_HOT_NBAR = 2 * MAX_EMULATED_NBAR
-# Heating by e to this power loses any ion, and a far greater power would overflow.
+# Growth of the energy by exp(50) loses any ion. The exponent is capped there, lest it overflow.
 _LARGEST_EXPONENT = 50
 # Each distinct n̄ needs shots of its own to be computed. So an n̄ within these tolerances of its
 # final value is set to that, and any other is rounded to a few digits.
@@ -41,7 +48,10 @@ Spell = tuple[float, float, float]
 
 
 class Ion:
-    """One ion in the apparatus `seed`, which is `age` seconds old. Each `run` has other shots.
+    """One ion, in an apparatus that is `age` seconds old.
+
+    `seed` fixes the apparatus's hidden offsets and drift. `run` changes only the shots' random
+    numbers.
 
     Attributes:
         nominal: Its data sheet, which states the ranges of its hidden offsets and drift.
@@ -117,6 +127,9 @@ class Ion:
         """Apply the intervals of cooling light from `since_mu` to `until_mu`, and their shots.
 
         The intervals' own times count from `origin_mu`.
+
+        An interval whose start or end is None runs from `since_mu` or to `until_mu`. The times at
+        which the ion glows are appended to `bright_spells`.
         """
         for interval in intervals:
             if interval.shot is not None and self.present:
@@ -150,7 +163,11 @@ class Ion:
         self._dark = self.draws_outcomes and self._shot_cache.is_dark(shot, self._initial)
 
     def _locked_mains_phase(self, start_mu: int) -> float | None:
-        """Return the mains' phase in turns, if the last shot began at the same one, or None."""
+        """Return the mains' phase at `start_mu` in turns, if the last shot began at the same phase.
+
+        The shots are then taken to be triggered by the mains. Otherwise return None, which stands
+        for a random phase.
+        """
         phase = start_mu * self._ref_period * self.parameters.mains_frequency % 1
         if abs(phase - self._last_mains_phase) < _MAINS_TOLERANCE:
             return round(self._last_mains_phase, _MAINS_DECIMALS)
@@ -184,7 +201,10 @@ class Ion:
         return wait / rate if rate else math.inf
 
     def _relax_towards(self, final_nbar: float, time_constants: float) -> None:
-        """Let n̄ approach `final_nbar`. If that is infinite, the energy grows exponentially."""
+        """Let n̄ approach `final_nbar`. If that is infinite, the energy grows exponentially.
+
+        `time_constants` is the rate of cooling or heating times the duration of the light.
+        """
         if final_nbar == math.inf:
             nbar = (self._nbar + 0.5) * math.exp(min(time_constants, _LARGEST_EXPONENT)) - 0.5
         else:

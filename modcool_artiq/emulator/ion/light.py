@@ -1,6 +1,10 @@
 """All that the ion is told: the light on it, and the operations that a shot's light amounts to.
 
 A beam's *level* is its field amplitude, where 1 is the setting in the device database.
+
+A *shot* is the light between two spells of Doppler cooling or detection. A *tone* is one frequency
+of the 729 nm light. An *open* RF switch is off, but lets a little light leak through. Machine units
+are ARTIQ's integer units of time, usually nanoseconds.
 """
 
 from typing import NamedTuple
@@ -85,7 +89,10 @@ class Repump(NamedTuple):
 
 
 class Quench(NamedTuple):
-    """One unbroken 729 nm tone with 854 nm or σ+ light. Its stages are like a `Repump`'s."""
+    """One unbroken 729 nm tone with 854 nm or σ+ light. Its stages are like a `Repump`'s.
+
+    This is continuous sideband cooling, in which 854 nm light shortens the life of D5/2.
+    """
 
     start: float
     stages: tuple[tuple[float, Light], ...]

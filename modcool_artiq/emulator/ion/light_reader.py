@@ -2,6 +2,11 @@
 
 Cooling light measures the spin and returns the motion to a thermal state. So here a *shot* is all
 the other light between two intervals of cooling light, as pulses, repumps and quenches.
+
+A *pulse* is 729 nm light alone, a *repump* is 854 nm or 397 nm σ+ light, and a *quench* is both at
+once. These are the *operations*. A *segment* is a time of constant light, and a *tone* is one
+frequency of the 729 nm light. Names that end in `_mu` are in machine units, each of which lasts
+`ref_period` seconds.
 """
 
 import copy
@@ -36,7 +41,7 @@ _MOST_DOPPLER_LIGHTS = 100_000
 
 @dataclass(eq=False, slots=True)
 class DopplerLight:
-    """Cooling light. To save time, it keeps the `response` that the last `ion` had to it."""
+    """Cooling light, with a cache: `response` is what it did to `ion`, the last one it lit."""
 
     light: Light
     ion: IonParameters | None = None
@@ -132,7 +137,9 @@ class LightReader:
     ) -> list[DopplerInterval]:
         """Return the intervals of cooling light in the segments, with times from `origin_mu`.
 
-        They can be used again at another time, if the reader was between shots before and after.
+        Any other light is gathered into a shot, which is attached to the next interval, if need be
+        in a later call. If the reader was between shots before and after this call, the intervals
+        can be used again with another origin.
         """
         intervals = []
         for segment in segments:
@@ -145,6 +152,8 @@ class LightReader:
                 )
             elif light.tones or light.pump or light.repump_854:
                 self._add_to_shot(segment, self._with_relative_phases(light.tones, ion))
+            # All the beams are off, but 729 nm light leaks through a switch, and may be enough to
+            # matter.
             elif light.leak.tones:
                 duration = (segment.end_mu - segment.start_mu) * self._ref_period
                 tones = leakage.felt_tones(ion, light.leak, duration)
@@ -183,6 +192,8 @@ class LightReader:
             phase -= first.phase
             if beat is not None and beat.frequency:
                 # The beat note is at twice the mode's frequency, and has twice the motion's phase.
+                # The count is 0 for the first red sideband, 1 for the carrier and 2 for the first
+                # blue one.
                 sidebands_above_first = round(2 * (frequency - first.frequency) / beat.frequency)
                 phase -= sidebands_above_first * beat.phase / 2
             phase = round(phase * _PHASE_STEPS) % _PHASE_STEPS / _PHASE_STEPS

@@ -2,6 +2,12 @@
 
 The guess sets only the speed: too few cost numpy calls, and too many are never used. A scan goes
 through its points in several passes, and the next scan usually has as many points and shots.
+
+A *point* is one setting of a scan, and a *pass* takes some shots at every point. A shot's *outcome*
+is whether it leaves the ion dark. Each outcome uses up one *trajectory*, a wavefunction that has
+been taken through the shot's cooling. Points with the same cooling draw their trajectories from one
+*pool*. So there are two sizes to choose: the outcomes to make for a point, and the trajectories to
+cool for a pool.
 """
 
 import math
@@ -14,13 +20,13 @@ from typing import Generic, TypeVar
 # A batch of one point's shots has a size between these, unless the last scan has shown the need.
 _FEWEST_SHOTS = 50
 _MOST_SHOTS = 400
-# Beyond `_MOST_SHOTS`, a new batch is this many times smaller than all those before it together.
+# Once a point has had `_MOST_SHOTS` outcomes, a new batch is their number so far divided by this.
 _LATE_BATCH_DIVISOR = 4
 # A cooling takes nearly as long on a few trajectories as on this many.
 _FEWEST_COOLED = 400
 # No more than this many are cooled at once.
 _MOST_COOLED = 8400
-# Trajectories of more Fock levels than this come in smaller numbers, in proportion.
+# For trajectories with k times this many Fock levels, k > 1, both limits above are divided by k.
 _USUAL_LEVELS = 100.0
 # A scan that outgrows all expectations gets this many times the trajectories that it has had.
 _GROWTH_OF_NEW_SCAN = 3
@@ -65,6 +71,7 @@ class BatchSizer(Generic[Pool]):
         self._used_before_scan: dict[PointOutcomes[Pool], int] = {}
         # The latest point, if the scan has come back to it in a further pass.
         self._revisited: PointOutcomes[Pool] | None = None
+        # The last scan's shots at one point, and the number of its points that shared one pool.
         self._expected_shots = 0
         self._expected_points = 0
 
@@ -89,6 +96,7 @@ class BatchSizer(Generic[Pool]):
         if self._expected_shots > point.made:
             return self._expected_shots - point.made
         fewest = 2 * _FEWEST_SHOTS if cheap else _FEWEST_SHOTS
+        # With nothing to go by, double the point's outcomes.
         return max(point.made, fewest)
 
     def trajectories(self, point: PointOutcomes[Pool], shots: int, levels: float) -> int:
@@ -98,6 +106,7 @@ class BatchSizer(Generic[Pool]):
         """
         scale = _USUAL_LEVELS / max(levels, _USUAL_LEVELS)
         wanted = max(self._still_to_come(point, shots), math.ceil(_FEWEST_COOLED * scale))
+        # If that is too many to cool at once, cool only the first of several equal parts.
         parts = math.ceil(wanted / (_MOST_COOLED * scale))
         return shots * math.ceil(wanted / parts / shots)
 
@@ -105,12 +114,14 @@ class BatchSizer(Generic[Pool]):
         """Guess how many more trajectories the scan will take from this point's pool."""
         tally = self._tallies[point.pool]
         if not point.made:
+            # This is the scan's first pass. Expect it to take as many in all as the last scan did.
             expected = self._expected_points * self._expected_shots - tally.made
             return expected if expected > 0 else _GROWTH_OF_NEW_SCAN * tally.made
         # This is a further pass, in which the other points will want as many as this one.
         wanted = tally.points * (point.made + shots) - tally.made
         if point.made >= self._expected_shots:
-            # But it may be only this point that has had a shot taken again.
+            # The point has gone beyond the last scan's shots. That may be only because one of its
+            # shots was repeated, so the guess is limited by the pool's excess so far.
             excess = tally.made - tally.points * self._expected_shots
             wanted = min(wanted, _GROWTH_OF_EXCESS * excess)
         return wanted

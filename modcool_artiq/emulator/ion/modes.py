@@ -9,6 +9,9 @@ from modcool_artiq.model.modes import AXIAL, Mode
 class IonMode(Mode):
     """A `Mode` as it truly is, with the facts that a lab's calibration does not hold.
 
+    A *hidden offset* is a fixed random error that the lab must find by calibrating. `repump_cosine`
+    and `field_cosine` project a photon's recoil onto the mode's axis.
+
     Attributes:
         index: Its place in `IonParameters.modes`, and its column in arrays that have one a mode.
         repump_cosine: The cosine of its angle to the 854 nm beam.

@@ -2,6 +2,10 @@
 
 Users give each number a flat name, such as `radial_eta_1`, in ion files and in `IonParameters`.
 `IonParameters.modes` translates those names, and the rest of the emulator works on its result.
+
+A beam's *level* is its field amplitude, where 1 is the setting in the device database. A beam's
+rates and shifts are those at level 1. "The paper" is de Neeve et al., "Modular variable laser
+cooling for efficient entropy extraction".
 """
 
 import dataclasses
@@ -46,6 +50,8 @@ def _with_parameters_of_every_mode(cls: _Class) -> _Class:
     """Declare a frequency, an η and a heating rate for each mode that the class does not list.
 
     A mode that is added to `DEFAULT_MODES` thereby gets parameters of its own.
+
+    This class decorator runs before `dataclass`, which then takes the new attributes as fields.
     """
     annotations = inspect.get_annotations(cls)
     for mode in DEFAULT_MODES.values():
@@ -90,7 +96,9 @@ class IonParameters:
     The defaults are the `ideal` ion. Each number is declared as its default, then its two bounds.
     """
 
-    # The axial mode and the 729 nm beam.
+    # The axial mode and the 729 nm beam. `tone_balance` is the blue tone's field over the red
+    # one's, and `beat_phase` is half the lag of blue behind red, in turns. `nonlinear` keeps all
+    # orders in η. An AOM's field is sin(s·drive) / sin s, where s is `aom_saturation`.
     axial_frequency: float = _number(1.7e6, 1e5, 1e7)
     eta: float = _number(0.05, 0.005, 0.3)
     rabi_frequency: float = _number(300e3, 0, 2e6)
@@ -102,7 +110,9 @@ class IonParameters:
     stark_shift: float = _number(0.0, -1e5, 1e5)
     aom_saturation: float = _number(0.0, 0, 0.9)
 
-    # The AOMs and switches.
+    # The AOMs and switches. `aom_slope` is the relative change of field for each Hz of RF. A delay
+    # runs from the RF to the light at the ion. `leakage` is the share of the RF power that passes a
+    # switch that is off.
     aom_slope: float = _number(0.0, -1e-7, 1e-7)
     tone_delay: float = _number(0.0, 0, 20e-6)
     common_delay: float = _number(0.0, 0, 20e-6)
@@ -124,7 +134,9 @@ class IonParameters:
     doppler_saturation: float = _number(0.5, 1e-3, 100)
     doppler_rate: float = _number(1e4, 10, 1e7)
 
-    # Noise within a shot, and from one shot to the next.
+    # Noise within a shot, and from one shot to the next. `mains_amplitudes` are the swings of the
+    # trap's frequency by each harmonic. The jitter and the spreads are standard deviations from
+    # shot to shot, and `rabi_spread` is a fraction.
     spin_dephasing_rate: float = _number(0.0, 0, 1e5)
     slow_dephasing_strength: float = _number(0.0, 0, 1e4)
     slow_dephasing_bandwidth: float = _number(200.0, 1e-3, 1e5)
@@ -137,19 +149,22 @@ class IonParameters:
     rabi_spread: float = _number(0.0, 0, 0.2)
     detuning_spread: float = _number(0.0, 0, 1e5)
 
-    # Repumping.
+    # Repumping. 854 nm light empties D5/2 at `repump_rate`, and 397 nm σ+ light pumps at
+    # `pump_rate`. The angles are those of the 854 nm beam and of the magnetic field to the axis.
     repump_rate: float = _number(INSTANT_RATE, 0, INSTANT_RATE)
     pump_rate: float = _number(INSTANT_RATE, 0, INSTANT_RATE)
     recoil: bool = False
     repump_angle: float = _number(45.0, 0, 90)
     field_angle: float = _number(45.0, 0, 90)
 
-    # Detection.
+    # Detection. The first two are counts a second, and `decay_rate` is 1 over the lifetime of D5/2.
     bright_rate: float = _number(100e3, 0, 1e8)
     background_rate: float = _number(0.0, 0, 1e8)
     decay_rate: float = _number(0.0, 0, 1e4)
 
-    # Hidden offsets and drift.
+    # Hidden offsets and drift, which a lab must find by calibrating. An offset is drawn once,
+    # within ± its range, and a drift is given as its root mean square. Those of the Rabi frequency,
+    # the balance and the counts are fractions.
     carrier_offset_range: float = _number(0.0, 0, 5e5)
     axial_offset_range: float = _number(0.0, 0, 5e4)
     rabi_offset_range: float = _number(0.0, 0, 0.5)
@@ -161,6 +176,8 @@ class IonParameters:
     drift_time: float = _number(4 * 3600.0, 60, 1e7)
 
     # Further parameters go last, so that the others keep their places as positional arguments.
+    # `quench_shift` is the shift of the 729 nm line by 854 nm light, and `quench_offset_range`
+    # bounds the hidden offset of that light's intensity, as a fraction.
     quench_shift: float = _number(0.0, -1e7, 1e7)
     quench_offset_range: float = _number(0.0, 0, 0.9)
     radial_heating_rate_1: float = _number(0.0, *_HEATING_RATE_BOUNDS)
@@ -290,7 +307,7 @@ _IDEAL = IonParameters()
 _NONLINEAR = _IDEAL.replace(nonlinear=True)
 _PAPER = _NONLINEAR.replace(
     **_etas_and_heating_rates_of_paper(),
-    # Together these two give a spin coherence of 1/e at 1.6 ms.
+    # The next two values together let the spin's coherence fall to 1/e in 1.6 ms.
     spin_dephasing_rate=50.0,
     slow_dephasing_strength=446.5,
     motional_dephasing_rate=1 / 15e-3,

@@ -7,6 +7,11 @@ A shot's *cooling* is its operations up to the last optical pumping, and its *pr
 Shots with the same cooling draw on one pool of cooled trajectories. Each trajectory serves one shot
 of that cooling and is then gone, so the shots of a scan are independent. Coolings of r rounds and
 of more rounds share the trajectories of their first r rounds.
+
+A *shot* is the operations between two spells of Doppler cooling, and its *outcome* is whether it
+leaves the ion dark, in D5/2. A *trajectory* is the wavefunction of one shot. A *round* is one cycle
+of the cooling, which ends in a repump. A *point* is one shot with one initial state, as a scan
+repeats it at one of its settings.
 """
 
 import math
@@ -51,7 +56,7 @@ class ShotLight:
 def start_ensemble(
     ion: IonParameters, initial: InitialState, quantiles: Floats, rng: np.random.Generator
 ) -> Ensemble:
-    """Draw trajectories in the initial state, at these `quantiles` of the thermal distribution."""
+    """Draw a trajectory in the initial state for each of the thermal distribution's `quantiles`."""
     ensemble = thermal.thermal_ensemble(ion, initial.nbar, quantiles, rng, initial.mains_phase)
     if initial.dark:
         ensemble.level[:] = QUBIT
@@ -142,7 +147,7 @@ class ShotCache:
     def _turn_to(
         self, shot: ShotLight, initial: InitialState
     ) -> tuple[ShotLight, InitialState, _Point]:
-        """Note a request that differs from the last one, and return it with its outcomes."""
+        """Note a request that differs from the last one, and return it with its point."""
         if (shot, initial) not in self._points:
             if len(self._points) >= _MOST_POINTS:
                 self._points = {}
@@ -187,6 +192,7 @@ class ShotCache:
             if isinstance(operation, Pulse) and len(operation.tones) == 2
         ]
         longest = max(force_durations, default=0.0)
+        # A force, which is a pulse of two tones, displaces by |α| = ηΩt/2, with Ω in rad/s.
         displacement = math.pi * self._ion.axial_mode.eta * self._ion.rabi_frequency * longest
         return (math.sqrt(pool.initial.nbar) + displacement) ** 2
 
@@ -213,8 +219,9 @@ class ShotCache:
     ) -> Ensemble:
         """Take a history through the rest of `cooling`, keep it, and return its trajectories.
 
-        While points are still new, any shorter cooling may turn up, so every round leaves a
-        snapshot. Later, only those that match a pool in use do.
+        `is_new_point` says that the point has had no outcomes yet, as in a scan's first pass. Any
+        shorter cooling may then still be asked for, so each repump or quench on the way leaves a
+        snapshot. Otherwise it leaves one only if a pool in use has a cooling of that length.
         """
         done_before = len(history.cooling)
         lengths_in_use = {len(pool.cooling) for pool in self._recent_pools}

@@ -38,11 +38,17 @@ class Species(NamedTuple):
 
     @property
     def repump_loss(self) -> float:
-        """The share of the ions that a repump takes from D5/2 to D3/2, and not to S1/2."""
+        """The share of the ions that a repump takes from D5/2 to D3/2, and not to S1/2.
+
+        An ion that falls back from P3/2 to D5/2 is excited again, so those decays do not count.
+        """
         return self.p32_to_d32 / (1 - self.p32_to_d52)
 
     def photon_eta(self, wavelength: float, frequency: float) -> float:
-        """Return the Lamb-Dicke parameter of a photon along a mode of `frequency` Hz."""
+        """Return the Lamb-Dicke parameter of a photon along a mode of `frequency` Hz.
+
+        It is η = (2π/λ)·√(ħ/2mω).
+        """
         ground_state_extent = math.sqrt(_HBAR / (2 * self.mass * _DALTON * math.tau * frequency))
         return math.tau / wavelength * ground_state_extent
 
@@ -110,7 +116,10 @@ def species_name(text: object) -> str:
 
 
 def _significant_parts(text: str) -> list[str]:
-    """Return the lower-case parts of a typed name, less those that mean a single charge."""
+    """Return the lower-case parts of a typed name, less those that mean a single charge.
+
+    For example, "⁸⁸Sr⁺" gives ["88", "sr"], and "Sr II" gives ["sr"].
+    """
     plain = unicodedata.normalize("NFKC", text).casefold()
     plain = plain.replace("mathrm", "")  # The name may have been copied from LaTeX.
     parts = [part for part in _PARTS.findall(plain) if part not in _WORDS_FOR_AN_ION]

@@ -1,4 +1,10 @@
-"""The ion's true motional state in the course of a shot. Only `simulate` and tests may look."""
+"""The ion's true motional state in the course of a shot. Only `simulate` and tests may look.
+
+A *shot* is a series of operations: 729 nm pulses, repumps, and quenches, which are continuous
+sideband cooling. Its first repump is the *preparation*. The state is a mean over *trajectories*,
+which are wavefunctions with random jumps, evolved in *chunks*. For a noiseless ion it can come from
+an `exact` density matrix instead.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +28,8 @@ MAX_EXACT_NBAR = 60.0
 _CHUNK_SIZE = 2048
 # A mean below this is only the rounding of amplitudes in single precision.
 _ROUNDING = 1e-9
-# Within the preparation and one round, trajectories have no time to spread over many levels.
+# A shot with at most this many repumps is too short for trajectories to spread over many Fock
+# levels. So they are not localised, which means narrowed by weak measurements of n to save levels.
 _FEW_REPUMPS = 3
 
 
@@ -66,7 +73,10 @@ class _RunningMean:
         self._photons = 0.0
 
     def add(self, ensemble: Ensemble, moments: Floats, is_driven_mode: bool) -> None:
-        """Add one chunk, given the `moments` of its trajectories in the mode that is looked at."""
+        """Add one chunk, given the `moments` of its trajectories in the mode that is looked at.
+
+        `moments` has the shape (3, trajectory), and its rows are ⟨n⟩, P(0) and P(n ≥ 4).
+        """
         self._chunks += 1
         self._trajectories += ensemble.count
         self._truncation += ensemble.truncation
@@ -77,6 +87,8 @@ class _RunningMean:
         else:
             self._moments += moments.mean(axis=1)
             self._photons += ensemble.photons / ensemble.count
+            # This is stratified sampling: trajectories 2k and 2k + 1 start in the same slice of the
+            # thermal distribution. Their squared difference estimates the variance of their sum.
             within_pairs = moments[:, 0::2] - moments[:, 1::2]
             self._squared_differences += np.sum(within_pairs**2, axis=1)
 

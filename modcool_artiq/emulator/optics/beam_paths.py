@@ -1,4 +1,11 @@
-"""The light's way from the RF to the ion: each beam arrives late, and rises in its own time."""
+"""The light's way from the RF to the ion: each beam arrives late, and rises in its own time.
+
+A beam's *role* is its name, such as "red", and its *level* is its field amplitude. The ramp by
+which it turns on or off is made of one or more equal *steps*, each with its own lag after the RF. A
+*segment* is a time of constant light, and a *tone* is one frequency of the 729 nm light. An
+*accumulator* is a DDS's running phase, and to *restart* it is to clear it. Phases are in turns, and
+names that end in `_mu` are in machine units.
+"""
 
 import copy
 import heapq
@@ -29,8 +36,9 @@ class _BeamChange(NamedTuple):
 class BeamPaths:
     """Takes changes of the RF in time order, and gives segments of constant light at the ion.
 
-    At `origin_mu` the beams have long had these `outputs`. `accumulators` are those of the 729 nm
-    beams. `repeatable` stays true while every tone that is lit has had its phase restarted since.
+    At `origin_mu` the beams are steady, with the given `outputs`. `accumulators` are those of the
+    729 nm beams. `repeatable` says that the light does not depend on phases from before the origin.
+    It becomes false once a tone is lit whose phase has not been restarted since the origin.
     """
 
     def __init__(
@@ -50,6 +58,7 @@ class BeamPaths:
 
         # These describe the beams as they now arrive at the ion.
         self._outputs = dict(outputs)
+        # For each beam, the level that each step of its ramp has last delivered.
         self._step_levels = {
             role: (outputs[role].level,) * len(lags) for role, lags in optics.lags_mu.items()
         }
@@ -65,7 +74,7 @@ class BeamPaths:
 
         self._ended_segments: list[Segment] = []
         self._segment_start_mu = origin_mu
-        # The present segment lasts until this changes. None means that it must end in any case.
+        # The present segment lasts until `_setting()` differs from this. None forces it to end.
         self._segment_setting: Light | None = self._setting()
         self._segment_light = self._light_at(origin_mu)
 
@@ -139,6 +148,7 @@ class BeamPaths:
             self._outputs[change.role] = self._output_after(change)
             if change.accumulator is not None:
                 self._accumulators[change.role] = change.accumulator
+            # A jump of the phase ends a segment of 729 nm light, though the setting stays the same.
             if change.restarts_phase and self._segment_light.has_729:
                 self._segment_setting = None
             another_arrives_now = changes and changes[0].time_mu == change.time_mu
@@ -151,7 +161,11 @@ class BeamPaths:
                 self._restarted_roles.add(change.role)
 
     def _output_after(self, change: _BeamChange) -> BeamOutput:
-        """Note one step of a beam's edge, and return the beam at the mean level of its steps."""
+        """Note one step of a beam's edge, and return the beam at the mean level of its steps.
+
+        For example, a beam that turns on in three steps has the steps' levels (1, 0, 0), (1, 1, 0)
+        and (1, 1, 1), and so the levels 1/3, 2/3 and 1.
+        """
         levels = self._step_levels[change.role]
         if len(levels) == 1:
             return change.output
@@ -173,7 +187,10 @@ class BeamPaths:
         self._segment_light = self._light_at(time_mu)
 
     def _setting(self) -> Light:
-        """Return the light without its running phases. That is constant within a segment."""
+        """Return the light without its running phases. That is constant within a segment.
+
+        The 729 nm beams keep only the phase offsets that are written in their DDS's registers.
+        """
         phase_words = {role: self._outputs[role].phase for role in self._references}
         return beams.light(self._outputs, phase_words, self._topology)
 
@@ -181,6 +198,8 @@ class BeamPaths:
         """Return the light with the phases that it has at `time_mu`."""
         if self._segment_setting is not None and not self._segment_setting.has_729:
             return self._segment_setting
+        # The light's phase is the RF's phase against the reference, times the AOM's order and
+        # passes.
         phases = {}
         for role, accumulator in self._accumulators.items():
             rf_turns = accumulator.at(time_mu) + self._outputs[role].phase

@@ -2,6 +2,12 @@
 
 A beam is known by its *role* in the wiring, such as "red" or "pump". Its *level* is its field
 amplitude, where 1 is the setting in the device database.
+
+The *wiring* is the device database's description of the beams, and the `Topology` gives each role
+its `Source`: the DDS chip and the switches that make its RF. The *tones* are the 729 nm beams "red"
+and "blue", which may both pass a further AOM, "common". An *open* switch is off, and a *closed* one
+passes the RF. The *normal* frequency and amplitude are those in the device database. Names that end
+in `_mu` are in machine units, each of which lasts `ref_period` seconds.
 """
 
 import math
@@ -28,13 +34,14 @@ _DELAY_PARAMETERS = {
     "repump_866": "repump_delay",
     "repump_854": "repump_delay",
 }
-# These beams rise in `_RISE_STEPS` steps. The others switch in the middle of their rise.
+# A beam's field takes the ion's `rise_time` to turn on or off. For these beams, that ramp is made
+# of `_RISE_STEPS` equal steps. The others switch all at once, in the middle of the ramp.
 _GRADUAL_ROLES = ("pump", "repump_854")
 _RISE_STEPS = 3
 # An AOM sends light to the ion only between these multiples of its design frequency.
 _LOWEST_AOM_FREQUENCY = 0.5
 _HIGHEST_AOM_FREQUENCY = 1.5
-# A DDS's clock cycles in a machine unit are rounded to these decimals, so that 1 is exactly 1.
+# A DDS's clock cycles per machine unit are rounded to this many decimals, so that 1 is exactly 1.
 _CLOCK_DECIMALS = 12
 
 
@@ -53,7 +60,7 @@ class Optics(NamedTuple):
 
     @classmethod
     def of(cls, ion: IonParameters, topology: Topology) -> "Optics":
-        """Return the optics of an ion. No beam is quicker than its wiring says."""
+        """Return the optics of an ion. Each delay is at least the one that the wiring states."""
         lags_mu = {}
         for role, source in topology.sources.items():
             delay = max(getattr(ion, _DELAY_PARAMETERS[role]), source.beam.delay)
@@ -103,6 +110,8 @@ class PhaseAccumulator(NamedTuple):
 
     def moved_to(self, time_mu: int) -> "PhaseAccumulator":
         """Return the same accumulator from a new reference time, exactly however far that is."""
+        # A float product would lose the phase over a long time. So the rate is taken as an exact
+        # fraction, and the whole turns are dropped in integer arithmetic.
         turns, period_mu = self.rate.as_integer_ratio()
         gained = turns * int(time_mu - self.time_mu) % period_mu / period_mu
         return PhaseAccumulator(time_mu, (self.turns + gained) % 1, self.rate)
@@ -136,10 +145,13 @@ def output(source: Source, registers: Registers, topology: Topology, optics: Opt
         reaches_ion = False  # With its PLL set wrongly, the chip is far from the AOM's frequency.
     level = 0.0
     if reaches_ion:
+        # Attenuations are in dB, and `leakage` is a share of the power, hence the 20 and the root.
+        # Each pass through the AOM multiplies the light's field by the RF's relative amplitude.
         field = signal.amplitude * 10 ** ((beam.attenuation - registers.attenuation(chip)) / 20)
         level = (field * math.sqrt(optics.leakage) ** open_switches) ** beam.passes
     return BeamOutput(
         level=0.0 if open_switches else level,
+        # The multiplier is the AOM's diffraction order times its passes.
         offset=beam.multiplier * (frequency - beam.frequency),
         rate=signal.frequency * round(source.sysclk * topology.ref_period, _CLOCK_DECIMALS),
         phase=signal.phase,
@@ -166,8 +178,10 @@ def _ttl_closes(
     channel: int | None, source: Source, registers: Registers, topology: Topology
 ) -> bool:
     """Tell whether the TTL on an RTIO `channel` closes one of a beam's switches."""
+    # A bidirectional TTL drives its line only once it has been made an output.
     is_output = channel not in topology.bidirectional or registers["drives", channel]
     is_high = bool(is_output and registers["ttl", channel])
+    # `invert` marks an active-low TTL: that of the separate switch, or else that of the card's.
     first_switch = source.rf_switch if source.switch is None else source.switch
     if source.beam.invert and channel == first_switch:
         return not is_high
@@ -226,6 +240,7 @@ def _tones(
     leaking = []
     for role in TONES:
         beam = outputs[role]
+        # Of a beam's `level` and `leak`, at most one is not 0.
         level = (beam.level + beam.leak) * (common.level + common.leak)
         if not level:
             continue

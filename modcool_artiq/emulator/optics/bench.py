@@ -1,4 +1,13 @@
-"""The optical table: as time passes, it turns queued RTIO events into light on the ion."""
+"""The optical table: as time passes, it turns queued RTIO events into light on the ion.
+
+A *burst* is a group of events that were submitted together, such as a DMA trace. `Bursts` is a list
+of (start time, burst), and a burst's own times count from its start. To *play* events is to work
+through them one by one, which is slow. An *effect* is the cached result of playing some bursts,
+from cooling light to cooling light. The light in between is a *shot*.
+
+The `Topology` says which channel drives which beam, and a beam's *role* is its name, such as "red".
+A *phase accumulator* is a DDS's running phase. Names that end in `_mu` are in machine units.
+"""
 
 from dataclasses import dataclass, field
 
@@ -52,7 +61,8 @@ class Bench:
         # This holds the last effect that restarted each set of beams, with its start time.
         self._pending_restarts: dict[frozenset[str], tuple[int, BurstEffect]] = {}
 
-        # These hold what is unfinished when events have been played up to `time_mu`.
+        # What is unfinished at `time_mu`: writes in the DDS pipelines, changes of light on their
+        # way to the ion, and the reader's shot in progress.
         self._dds_updates: list[DdsUpdate] = []
         self._paths: BeamPaths | None = None
         self._reader = ion.new_reader()
@@ -75,7 +85,11 @@ class Bench:
         self._state = self._effects.state(self.registers.after_reset())
 
     def run_until(self, until_mu: int) -> None:
-        """Fire the events before `until_mu`, and give the ion its light up to then."""
+        """Fire the events before `until_mu`, and give the ion its light up to then.
+
+        If the ion is in steady cooling light, the events' cached effect is used, provided that it
+        lies wholly within this span of time. Otherwise the events are played.
+        """
         since_mu, ion = self.time_mu, self._ion
         if until_mu <= since_mu:
             return
@@ -83,6 +97,7 @@ class Bench:
             self._effects = EffectCache(self._topology, ion, self._current_accumulators)
             self._state = self._effects.state(self.registers)
         due = self._take_due(until_mu)
+        # A state's `intervals` are empty unless its light is cooling light.
         is_cooling_steadily = self._settled and self._state.intervals
         if not is_cooling_steadily or self.recording is not None:
             self._play_events(due, until_mu)
@@ -163,6 +178,8 @@ class Bench:
             self.recording.segments += player.segments
 
         self._settled = False  # It must stay so if the reader refuses the light.
+        # The reader turns segments of constant light into intervals of cooling light, with shots
+        # between.
         intervals = self._reader.read(player.segments, since_mu, self._ion.nominal)
         self._settled = self._reader.between_shots and not self._dds_updates and self._paths is None
         self._ion.illuminate(intervals, since_mu, since_mu, until_mu)

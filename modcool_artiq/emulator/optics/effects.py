@@ -3,6 +3,15 @@
 A *burst* is a group of RTIO events that were submitted together, such as a DMA trace. What some
 bursts do depends on the registers that they find. It does not depend on when they are played, if
 they begin and end in cooling light and restart the phase of each tone that they use.
+
+`Bursts` is a list of (start time, burst). A *shot* is the light between two intervals of cooling
+light, and a *tone* is one frequency of the 729 nm light. A beam's *role* is its name, such as
+"red". A *phase accumulator* is a DDS's running phase, and to *restart* it is to clear it. An
+`EventPlayer` turns events into segments of constant light, and a `LightReader` turns those into
+intervals of cooling light, with the shots between.
+
+Names that end in `_mu` are in machine units, and a *coarse cycle* is one tick of the RTIO clock,
+`COARSE_MU` of them.
 """
 
 from collections.abc import Callable
@@ -25,7 +34,8 @@ from modcool_artiq.emulator.optics.player import EventPlayer
 _MOST_STATES = 20_000
 _MOST_EFFECTS = 20_000
 _MOST_PLAYED_PREFIXES = 200
-# So many of the first bursts are tried alone: enough for cooling and the wait for a trigger.
+# This many of the first bursts are looked up one by one. That covers the bursts for cooling and for
+# the wait for a trigger.
 _BURSTS_TRIED_ALONE = 4
 
 
@@ -66,7 +76,10 @@ class BurstEffect:
     clear_mu: int
 
     def followed_by(self, later: "BurstEffect", delay_mu: int) -> "BurstEffect":
-        """Return this effect, which must restart no phase, and one that starts `delay_mu` later."""
+        """Return the joint effect of this one and of `later`, which starts `delay_mu` after it.
+
+        This effect must restart no phase.
+        """
         first, *rest = (_delayed(interval, delay_mu) for interval in later.intervals)
         # Our last interval of cooling light is the same as the other's first.
         shared = replace(self.intervals[-1], end_mu=first.end_mu)
@@ -105,9 +118,10 @@ class _PlayedPrefix(NamedTuple):
 
 
 class EffectCache:
-    """The states and effects that have been worked out for one data sheet of the ion.
+    """The states and effects that have been worked out for one `data_sheet`.
 
-    `get_accumulators` returns the 729 nm beams' phase accumulators as they are at the time.
+    That is the ion's nominal parameters, which include the delays of its beams. `get_accumulators`
+    returns the 729 nm beams' phase accumulators as they are when it is called.
     """
 
     def __init__(
@@ -128,6 +142,7 @@ class EffectCache:
 
     def state(self, registers: Registers) -> BenchState:
         """Return the state with these registers, which must not be changed afterwards."""
+        # A register that holds 0 counts as one that has never been written.
         key = frozenset((name, value) for name, value in registers.items() if value)
         if key not in self._states:
             if len(self._states) > _MOST_STATES:
@@ -155,6 +170,8 @@ class EffectCache:
         Up to `tried_alone` of the first bursts are looked up one by one.
         """
         start_mu = bursts[0][0]
+        # The start time matters only modulo `_recurrence_mu`, after which both the coarse cycles
+        # and the beat of the two tones repeat.
         parts: list[object] = [state, start_mu % self._recurrence_mu]
         for time_mu, burst in bursts:
             parts += time_mu - start_mu, burst
@@ -212,6 +229,7 @@ class EffectCache:
 
         reader = prefix.reader.copy()
         intervals = prefix.intervals + reader.read(player.segments, origin_mu, self.data_sheet)
+        # The cooling light began before these bursts and goes on after them, so both ends are open.
         intervals[0] = replace(intervals[0], start_mu=None)
         intervals[-1] = replace(intervals[-1], end_mu=None)
         return BurstEffect(
@@ -230,7 +248,11 @@ class EffectCache:
     def _played_prefix(
         self, state: BenchState, start_mu: int, first_mu: int, bursts: Bursts
     ) -> _PlayedPrefix:
-        """Play a shot's first bursts, once. Their times and `first_mu` count from `start_mu`."""
+        """Return the player and the reader after a shot's first `bursts`, which are played once.
+
+        The bursts' times count from `start_mu`, and so does `first_mu`, the time of the shot's
+        first event. The caller must copy the player and the reader before it goes on with them.
+        """
         key = (state, start_mu % self._recurrence_mu, first_mu, *bursts)
         if key not in self._prefixes:
             if len(self._prefixes) >= _MOST_PLAYED_PREFIXES:
@@ -242,6 +264,7 @@ class EffectCache:
                 state.outputs,
                 accumulators=dict(self._get_accumulators()),
                 updates=[],
+                # Start just before the first event, so that the first segment is cooling light.
                 origin_mu=start_mu + first_mu - 1,
             )
             player.play(in_order(bursts, start_mu))

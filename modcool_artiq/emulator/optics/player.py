@@ -1,4 +1,14 @@
-"""Play RTIO output events in time order, and work out the light that they make."""
+"""Play RTIO output events in time order, and work out the light that they make.
+
+An event is (time, target, data), and its target packs an RTIO channel and an address. Names that
+end in `_mu` are in machine units, and a *coarse cycle* is one tick of the RTIO clock. A *card* is
+an Urukul, known by the channel of its SPI *bus*. Its DDS chips buffer what is written to them until
+a pulse on IO_UPDATE, and the writes then take a fixed time through the chip's *pipeline*.
+
+A beam's *role* is its name, such as "red", and a *tone* is one frequency of the 729 nm light. An
+*accumulator* is a DDS's running phase, and to *restart* it is to clear it. `BeamPaths` delays each
+change on its way to the ion, and cuts the light into *segments* in which it is constant.
+"""
 
 import copy
 import heapq
@@ -68,6 +78,7 @@ class EventPlayer:
         self.segments: list[Segment] = []
         self.dropped: list[DroppedEvent] = []
         self.restarted_roles: set[str] = set()
+        # Writes that are left from an earlier pass tie this one to its time.
         self.repeatable = not updates
 
         self._card_of_io_update = {card.io_update: card for card in topology.cards.values()}
@@ -110,6 +121,7 @@ class EventPlayer:
             elif address == rtio.LEVEL and channel not in topology.counters:
                 self._set_ttl(time_mu, channel, data & 1)
             elif address == rtio.OUTPUT_ENABLE:
+                # This makes a bidirectional TTL an output or an input.
                 self.registers["drives", channel] = data & 1
                 self._send_changes(time_mu, self._roles_of_switch.get(channel, ()))
 
@@ -122,7 +134,10 @@ class EventPlayer:
             self.repeatable = False
 
     def finish_when_settled(self, last_mu: int) -> int:
-        """End the pass once the events up to `last_mu` have had all their effect. Return when."""
+        """End the pass once the events have had all their effect at the ion, and return that time.
+
+        `last_mu` is the time of the last event.
+        """
         while self._updates:
             last_mu = max(last_mu, self._updates[0].time_mu)
             self._apply_next_update()
@@ -176,6 +191,7 @@ class EventPlayer:
         elif address == protocol.SPI_CONFIG:
             self.registers["spi", bus] = data
         else:
+            # `shift` sends the word to the card, and returns the machine units that this takes.
             self._busy_until_mu[bus] = time_mu + self.registers.shift(bus, data)
             _, _, chip_select = protocol.spi_setting(self.registers["spi", bus])
             # The card's switches and attenuators act at once. A DDS waits for IO_UPDATE.
@@ -188,6 +204,8 @@ class EventPlayer:
             arrival_mu = time_mu
             if chip in self._role_of_chip:
                 source = self._topology.sources[self._role_of_chip[chip]]
+                # The chip next samples IO_UPDATE at `grid_mu` past a multiple of the sync cycle,
+                # and its output changes `latency_mu` after that.
                 arrival_mu += (source.grid_mu - time_mu) % _SYNC_CYCLE_MU + source.latency_mu
             heapq.heappush(self._updates, DdsUpdate(arrival_mu, chip, writes))
 
@@ -198,6 +216,8 @@ class EventPlayer:
         role = self._role_of_chip.get(chip)
         if role is None:
             return
+        # With the autoclear bit set in its control register CFR1, every update clears a DDS's
+        # phase.
         clears_phase = bool(self.registers.read(chip, protocol.CFR1) & protocol.CFR1_AUTOCLEAR)
         restarts_phase = clears_phase and role in COHERENT_ROLES
         if restarts_phase:

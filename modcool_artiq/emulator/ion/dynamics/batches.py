@@ -2,6 +2,10 @@
 
 Most trajectories are cold and need few levels, while a hot one may need thousands. One array for
 all would be as large as the hottest needs, and one array for each would take too many numpy calls.
+
+A *trajectory* is the wavefunction of one shot. An array `psi` of them has the shape (spin, Fock
+level, trajectory). A *force* is a two-tone pulse that displaces the motion, and so needs more
+levels.
 """
 
 import itertools
@@ -84,7 +88,8 @@ def batch_sizes(needed: Floats, exact: bool) -> Indices:
 def _merged_sizes(counts: list[int]) -> Indices:
     """Return `SIZES`, with each raised to the next one in use wherever that costs little.
 
-    `counts` tells how many trajectories need each size.
+    `counts[rank]` is the number of trajectories that need `SIZES[rank]` levels. For example, if 3
+    need 16 levels and 500 need 24, the 16 becomes 24, which adds only 3 × 8 amplitudes.
     """
     sizes = SIZES.tolist()
     ranks_in_use = [rank for rank, count in enumerate(counts) if count]

@@ -1,6 +1,12 @@
 """Choose each trajectory's Fock cut-off for the light to come, and add up what it loses.
 
 A displacement is measured as |α|, so one of size d takes the ground state to n̄ = d².
+
+A *trajectory* is the wavefunction of one shot. Those with the same number of Fock levels share a
+*batch*, whose `psi` has the shape (spin, level, trajectory). An `exact` ensemble is a density
+matrix in a single batch. A *force* is a two-tone pulse that displaces the motion, and its *push* is
+that displacement. The ensemble keeps each trajectory's highest occupied level as `top_level`, and
+the displacement from there that has been allowed for as `reach`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,8 +25,8 @@ MAX_TRUNCATION = 1e-3
 # A level counts as occupied above these populations, in a trajectory and in a density matrix.
 _OCCUPIED = 1e-5
 _OCCUPIED_IF_EXACT = 1e-9
-# Single shots cannot show the loss of this population. So they take it as the limit, until they
-# have lost as much.
+# Single shots cannot show the loss of a population this small. So an ensemble that serves only
+# those takes it as the threshold, until its total truncation has grown as large.
 _OCCUPIED_IF_COARSE = 1e-4
 # Beyond its classical turning point, a displaced state has an Airy tail. Keeping this many widths
 # of that, and these further levels, leaves out a population of under 1e-5.
@@ -48,9 +54,11 @@ def make_room(
 ) -> None:
     """Resize the trajectories for a `kick`, for `quanta` added by sidebands, and for some forces.
 
-    `kick` is a displacement, and `pushes` holds each force's displacement at first order in η.
-    With `eta`, a force weakens as the motion grows. The levels for the last force are only set
-    aside, and `open_for_last_force` must be called before it.
+    `kick` is a displacement, and `pushes` holds each force's displacement at first order in η. Each
+    is an array over the trajectories. Unless `eta` is 0, a force weakens as the motion grows.
+
+    To save work, the levels that only the last force needs are noted but not yet added.
+    `open_for_last_force` must be called before that force.
     """
     populations = [fock.level_populations(batch.psi) for batch in ensemble.batches]
     top_level = ensemble.top_level = _highest_occupied(ensemble, populations) + quanta
@@ -65,7 +73,7 @@ def make_room(
 
 
 def open_for_last_force(ensemble: Ensemble) -> None:
-    """Open the levels that `make_room` has set aside for the last force."""
+    """Let each batch grow to the size that `make_room` has noted for the last force."""
     _count_edges(ensemble, (batch for batch in ensemble.batches if batch.levels_later > batch.size))
     for batch in ensemble.batches:
         batch.levels_now = max(batch.levels_now, batch.levels_later)
@@ -88,7 +96,10 @@ def check_edge(ensemble: Ensemble) -> None:
 
 
 def _highest_occupied(ensemble: Ensemble, populations: list[Floats]) -> Floats:
-    """Return each trajectory's highest occupied level, given the `populations` of each batch."""
+    """Return each trajectory's highest occupied level, given the `populations` of each batch.
+
+    Each array of populations has the shape (level, trajectory).
+    """
     threshold = _OCCUPIED
     if ensemble.coarse_cutoff and ensemble.truncation < _OCCUPIED_IF_COARSE:
         threshold = _OCCUPIED_IF_COARSE
@@ -105,7 +116,11 @@ def _highest_occupied(ensemble: Ensemble, populations: list[Floats]) -> Floats:
 
 
 def _levels_needed(top_level: Floats, displacement: Floats) -> Floats:
-    """Bound the levels that a state enters, if it is occupied up to `top_level` and displaced."""
+    """Bound the levels that a state enters, if it is occupied up to `top_level` and displaced.
+
+    Level n is a circle of radius √(n + ½) in phase space. Displaced by d, it reaches classically up
+    to the level (√(n + ½) + d)², which is the turning point.
+    """
     amplitude = np.sqrt(top_level + 0.5)
     turning_point = (amplitude + displacement) ** 2
     airy_width = np.cbrt(displacement * turning_point / amplitude)
@@ -120,6 +135,9 @@ def _nonlinear_push(top_level: Floats, push: Floats, eta: float) -> Floats:
     """
     if not eta:
         return push
+    # In terms of x = 2η|α|, and of the first-order push s in the same units,
+    # dx/ds = min(1, C·x^(−3/2)), with C the envelope's constant. So beyond the knee, x^(5/2) grows
+    # by (5/2)·C·s.
     knee = _BESSEL_ENVELOPE ** (2 / 3)
     start = 2 * eta * np.sqrt(top_level + 0.5)
     linear = 2 * eta * push
@@ -133,7 +151,11 @@ def _nonlinear_push(top_level: Floats, push: Floats, eta: float) -> Floats:
 def _regroup(
     ensemble: Ensemble, populations: list[Floats], needed_now: Floats, later_sizes: Indices
 ) -> None:
-    """Gather in one batch all the trajectories that will have the same size at the last force."""
+    """Gather in one batch all the trajectories that will have the same size at the last force.
+
+    `later_sizes` gives that size for each trajectory, and `needed_now` the levels that it needs
+    until then. Population that the new arrays cut off is counted as truncated.
+    """
     pieces_by_size: dict[int, list[_Piece]] = {}
     for batch, population in zip(ensemble.batches, populations, strict=True):
         sizes = later_sizes[batch.ids]

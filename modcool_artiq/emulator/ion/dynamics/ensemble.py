@@ -1,4 +1,12 @@
-"""Many trajectories at once, each held in a Fock space just large enough for it."""
+"""Many trajectories at once, each held in a Fock space just large enough for it.
+
+A *trajectory* is the wavefunction of one shot, with random jumps. Trajectories with the same number
+of Fock levels share a `Batch`. Its `psi` has the shape (spin, Fock level, trajectory), and its
+`ids` are those trajectories' numbers in the ensemble. Spin index 0 is |+Z⟩, in S1/2 and bright.
+Index 1 is |−Z⟩, in D5/2 and dark.
+
+"Level" means a Fock level n, except in `Ensemble.level`, which says where the electron is.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -44,7 +52,7 @@ _PER_TRAJECTORY = (
 
 
 class Ensemble:
-    """Trajectories of one ion, which start in |+Z⟩ and in these Fock `levels` of the axial mode.
+    """Trajectories of one ion, which start in |+Z⟩, each in its axial Fock state from `levels`.
 
     A wavefunction describes the spin and one `mode`, the one that the light last drove. The other
     modes are *spectators*, which `spectators.py` describes by a few numbers.
@@ -56,7 +64,7 @@ class Ensemble:
     def __init__(self, ion: IonParameters, levels: Indices, exact: bool = False) -> None:
         self.exact = exact
         # Whether repumps apply motional dephasing as a measurement of n. That is faster over many
-        # rounds, but the trajectories scatter more.
+        # cycles of pulses and repumps, but the trajectories differ more from one another.
         self.localise = True
         # Whether the trajectories serve only single shots, for which a coarser cut-off will do.
         self.coarse_cutoff = False
@@ -77,7 +85,8 @@ class Ensemble:
         self.spectator_since = [0.0] * len(self.modes)
         # The wavefunctions of the spectators that have been driven before.
         self.set_aside: dict[IonMode, list[Batch]] = {}
-        # The spectators that the light left entangled with the spin.
+        # The spectators that the light left entangled with the spin. It may not drive them again
+        # before a repump has measured the spin.
         self.entangled: frozenset[IonMode] = frozenset()
 
         self._make_arrays(len(levels))
@@ -87,6 +96,7 @@ class Ensemble:
     def _make_arrays(self, count: int) -> None:
         """Make the arrays of `_PER_TRAJECTORY` for `count` trajectories that have no errors."""
         self.count = count
+        # `QUBIT`, `OTHER_ZEEMAN` or `D_THREE_HALVES`. In the last two, `psi[0]` holds the motion.
         self.level: Indices = np.full(count, QUBIT)
         # The 729 nm field over its nominal value, and what the spectators' motion leaves of that.
         self.field: Floats = np.ones(count)
@@ -94,6 +104,7 @@ class Ensemble:
         # This shot's errors of the resonance and of the trap's frequency, in rad/s.
         self.detuning: Floats = np.zeros(count)
         self.trap_offset: Floats = np.zeros(count)
+        # The phase of the mains at the time 0, in radians.
         self.mains_phase: Floats = np.zeros(count)
         # The true amplitudes are the stored ones times exp(i(n·motion_phase + s·spin_phase)), with
         # s the spin index. So free evolution and dephasing change only these two numbers.
@@ -101,10 +112,11 @@ class Ensemble:
         self.spin_phase: Floats = np.zeros(count)
         # The variance of a random part of `motion_phase` that is not drawn until it matters.
         self.undrawn_variance: Floats = np.zeros(count)
-        # The highest occupied level, and the displacement from it for which there is room.
+        # The highest occupied Fock level, and the displacement |α| from it that the cut-off allows.
         self.top_level: Floats = np.zeros(count)
         self.reach: Floats = np.zeros(count)
-        # Each spectator's Fock number, and the mean quanta that it has gained by recoil since.
+        # Each spectator's Fock number, and the mean quanta that it has gained by recoil since that
+        # was drawn. The shape is (trajectory, mode), and the driven mode's column has no meaning.
         self.fock_numbers: Indices = np.zeros((count, len(self.modes)), np.intp)
         self.recoils: Floats = np.zeros((count, len(self.modes)))
 
@@ -112,7 +124,9 @@ class Ensemble:
     def exact_thermal(cls, ion: IonParameters, nbar: float) -> "Ensemble":
         """Return the density matrix of a thermal axial mode.
 
-        Sideband drives conserve (−1)^(n + s), so each column can hold one vector of either parity.
+        Odd sidebands conserve the parity (−1)^(n + s), with s the spin index. So vectors of
+        opposite parity never mix, and can share a column: column k holds
+        √P(2k) |2k⟩ + √P(2k + 1) |2k + 1⟩, with P(n) = n̄ⁿ / (n̄ + 1)ⁿ⁺¹.
         """
         even = np.arange(0, _THERMAL_EXTENT * (nbar + 1), 2).astype(np.intp)
         ensemble = cls(ion, even, exact=True)
@@ -157,6 +171,8 @@ class Ensemble:
         """Measure which pair of |+Z, n⟩ and |−Z, n + order⟩ each trajectory is in.
 
         `draws` are uniform random numbers. Return the levels and pairs that `set_pairs` takes.
+
+        The pairs are normalised. The ensemble's own states are not collapsed.
         """
         levels = np.empty(self.count, np.intp)
         pairs = np.empty((2, self.count), complex)
@@ -250,9 +266,10 @@ class Ensemble:
         for parity in (0, 1):
             columns = np.concatenate(old[:, parity::2], axis=1)
             if columns.shape[1] > levels_of_parity:
+                # If Ψᵀ = QR, then ΨΨ† = Rᵀ(Rᵀ)†, so Rᵀ can stand for Ψ.
                 columns = qr(columns.T, mode="r", overwrite_a=True)[0][:levels_of_parity].T
             psi[0, parity::2] = np.where(np.abs(columns) < fock.NEGLIGIBLE_AMPLITUDE, 0, columns)
-        # These two are the same in every column.
+        # The recoils and the motion's phase are the same in every column, and outlast the reset.
         recoils = self.recoils[0]
         motion_phase = self.motion_phase[0]
         self._make_arrays(count)
@@ -261,7 +278,10 @@ class Ensemble:
         self.batches = [Batch(psi, np.arange(count))]
 
     def dark_probability(self) -> Floats:
-        """Return each trajectory's population of D5/2."""
+        """Return each trajectory's population of D5/2.
+
+        The columns of an exact ensemble carry their own weights, so the total is their sum.
+        """
         dark = np.zeros(self.count)
         if not self.may_be_dark:
             return dark

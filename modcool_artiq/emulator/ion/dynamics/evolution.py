@@ -1,4 +1,13 @@
-"""Take an ensemble through a shot's operations."""
+"""Take an ensemble through a shot's operations.
+
+An *ensemble* is many trajectories, each the wavefunction of one shot, in the spin and the one mode
+that the light last drove. An *operation* is a `Pulse` of 729 nm light, a `Repump` by 854 nm or 397
+nm σ+ light, or a `Quench`, which is both at once. A *drive* is what a pulse does to the ion: a
+`ToneDrive` for one tone, or a `ForceDrive` for the spin-dependent force of two.
+
+To *make room* is to choose each trajectory's Fock cut-off for what comes next. A recoil is a
+displacement |α| for each trajectory. Times are in seconds from the shot's first operation.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -51,7 +60,8 @@ def evolve(
             same_mode_until = _same_mode_until(opening, groups[index + 1 :])
             recoil = _apply_repump(ion, ensemble, opening, same_mode_until, rng)
 
-        # A quench keeps its own levels, so it needs room only for the pulses that follow it.
+        # A quench follows only two states a trajectory, with no cut-off. So it needs room only for
+        # the pulses that follow it.
         if drives or not isinstance(opening, Quench):
             _make_room(ion, ensemble, recoil, drives)
         (kicked,) = recoil.nonzero()
@@ -71,7 +81,11 @@ def evolve(
 
 
 def can_be_exact(ion: IonParameters, operations: Operations) -> bool:
-    """Tell whether nothing but the spin's reset is random, so that a density matrix will do."""
+    """Tell whether nothing but the spin's reset is random, so that a density matrix will do.
+
+    The ion must be noiseless, and every repump complete. Every pulse must follow a repump, and
+    conserve the parity of n plus the spin index, on which the storage of the density matrix relies.
+    """
     if not ion.noiseless or ion.off_resonant_carrier:
         return False
     return all(
@@ -83,7 +97,10 @@ def can_be_exact(ion: IonParameters, operations: Operations) -> bool:
 
 
 def split_at_last_repump(operations: Operations) -> tuple[Operations, Operations]:
-    """Return the operations up to and including the last optical pumping, and those after it."""
+    """Return the operations up to and including the last optical pumping, and those after it.
+
+    Optical pumping is a repump with σ+ light. If there is none, the first part is empty.
+    """
     for end in range(len(operations), 0, -1):
         last = operations[end - 1]
         if isinstance(last, Repump) and any(light.pump for _, light in last.stages):
@@ -146,6 +163,7 @@ def _apply_repump(
     noise.wait(ion, ensemble, repump.start, rng)
     recoil = Pumping(ion, repump).apply(ensemble, rng)
     if same_mode_until is not None:
+        # `heat_ahead` gives |α|². Displacements in independent random directions add in quadrature.
         recoil = np.sqrt(recoil**2 + heating.heat_ahead(ensemble, same_mode_until, rng))
     if ensemble.localise:
         noise.dephase_by_measuring(ion, ensemble, end_of(repump) - repump.start, rng)
@@ -176,6 +194,7 @@ def _apply_pulses(
         # What leaks in the dark before a pulse is taken to be what leaks during it.
         leak_duration = pulse.start + pulse.duration - max(ensemble.time, dark_since)
         noise.wait(ion, ensemble, pulse.start, rng)
+        # The Fock levels that only the last force needs are not added until now.
         if forces and drive is forces[-1]:
             cutoff.open_for_last_force(ensemble)
         drive.apply(ensemble, rng)

@@ -6,6 +6,9 @@ drive here has the form σ+B + σ−Bᵀ with a real B, so B's singular vectors 
 
 The emulator spends most of its time here. So states are in single precision, and all functions but
 `force` change them in place. Angles are in radians, in arrays with one entry for each trajectory.
+
+A *trajectory* is the wavefunction of one shot. The code calls |+Z⟩ `bright` and |−Z⟩ `dark`. A
+*force* is a drive of the first red and blue sidebands together.
 """
 
 import functools
@@ -41,6 +44,8 @@ def elements(eta: float, nonlinear: bool, levels: int, order: int) -> NDArray[np
     """Return the coupling of each level n to n + order, relative to the ground state's carrier.
 
     `order` is not negative. Unless `nonlinear`, only the first order in η is kept.
+
+    The shape is (levels,). At first order in η, the carrier has 1 and the first sideband η√(n + 1).
     """
     if nonlinear:
         return sideband_elements(eta, levels, order).astype(np.float32)
@@ -60,8 +65,12 @@ def _force_basis(
     A force joins even levels only to odd ones, so there are two independent halves. The first
     index of the vectors is the parity of the level in |+Z⟩. Without imbalance, both halves have
     the same values.
+
+    Each array of vectors has the shape (parity, level // 2, vector). The values have the shape
+    (vector, 1), or (parity, vector, 1) with an imbalance. `ForceCoupling` explains the arguments.
     """
     sideband = elements(eta, nonlinear, levels, 1)[:-1].astype(float)
+    # This is B. Its row is the n of |+Z⟩, and its column the n of |−Z⟩.
     coupling = (1 + imbalance) * np.diag(sideband, 1) + (1 - imbalance) * np.diag(sideband, -1)
     left, values, right = np.linalg.svd(coupling[0::2, 1::2])
     if imbalance:
@@ -119,7 +128,10 @@ def rotate(psi: States, angle: Floats) -> None:
 
 
 def _rotation(x: Floats, z: Floats) -> tuple[States, States]:
-    """Return the first column of exp(−i(x·σx − z·σz)): the amplitudes to stay and to swap."""
+    """Return the first column of exp(−i(x·σx − z·σz)): the amplitudes to stay and to swap.
+
+    With r = √(x² + z²), they are cos r + i·z·sin(r)/r and −i·x·sin(r)/r.
+    """
     angle = x * x
     angle += z * z + _TINY_SQUARED_ANGLE
     np.sqrt(angle, out=angle)
@@ -181,6 +193,8 @@ def force(psi: States, levels: int, coupling: ForceCoupling, angles: Floats) -> 
     rows = given_levels // 2
 
     # Go over to the singular vectors, and rotate each pair of them. A pair has opposite parities.
+    # `bright` and `dark` have the shape (parity of |+Z⟩, vector, trajectory), so `::-1` swaps the
+    # parities of |−Z⟩. Levels beyond those given are empty, and `:rows` skips them.
     bright = (bright_basis[:, :rows].transpose(0, 2, 1) @ source[0]).view(np.complex64)
     if spins == 1:
         stay, swap = _rotation(values * half_area, half_detuning_phase)
@@ -223,7 +237,11 @@ def single_tone(
 
 
 def displace(psi: States, size: Floats) -> None:
-    """Apply exp(−i·size·(a + a†)) to both spin states alike."""
+    """Apply exp(−i·size·(a + a†)) to both spin states alike.
+
+    The displacement has |α| = `size`. It is only a phase in the eigenbasis of the position a + a†,
+    whose eigenvalues come in pairs ±x, with the eigenvectors (even ± odd)/√2.
+    """
     # The coupling of a balanced, linear force with η = 1 is a + a†.
     left, right, positions = _force_basis(1.0, False, psi.shape[1], 0.0)
     even_basis, odd_basis = left[0], right[0]
@@ -245,11 +263,16 @@ def displace(psi: States, size: Floats) -> None:
 
 @functools.cache
 def _triangle_of_ones(size: int) -> NDArray[np.float32]:
+    """Return the lower triangular matrix whose product with a column is its cumulative sum."""
     return np.tri(size, dtype=np.float32)
 
 
 def draw_levels(populations: Floats, draws: Floats) -> Indices:
-    """Return a level for each trajectory, picked from its populations by a uniform draw."""
+    """Return a level for each trajectory, picked from its populations by a uniform draw.
+
+    `populations` has the shape (level, trajectory), and need not be normalised. The level is the
+    first at which the cumulative population reaches the share `draws` of the total.
+    """
     if len(populations) <= _MOST_LEVELS_FOR_TRIANGLE:
         cumulative = _triangle_of_ones(len(populations)) @ populations
     else:
@@ -269,6 +292,7 @@ def measure_level(psi: States, resolution: Floats, draws: Floats, errors: Floats
     window *= _single(0.5 / resolution)
     np.minimum(np.square(window, out=window), _LARGEST_EXPONENT, out=window)
     np.exp(np.negative(window, out=window), out=window)
+    # The new squared norm is the sum over n of population × window².
     populations *= window
     window /= np.sqrt(np.einsum("nm,nm->m", populations, window))
     psi *= window

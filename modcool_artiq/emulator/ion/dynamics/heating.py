@@ -1,6 +1,11 @@
 """Heating of the driven mode, as a rain of small random displacements, which we call kicks.
 
 In the limit of small kicks, this is the master equation with the collapse operators a and a†.
+
+A *trajectory* is the wavefunction of one shot, in the spin and in the mode that the light last
+drove. `chosen` lists trajectories by their numbers. A displacement's *size* is |α|, and it adds
+|α|² quanta on average. Times are in seconds from the shot's first operation. Heating may be given
+*ahead* of its time, and `ensemble.heated_until` then says up to when.
 """
 
 import math
@@ -24,6 +29,8 @@ def displace_at_random(
 ) -> None:
     """Displace the `chosen` trajectories by `sizes`, in random directions of phase space."""
     directions = rng.uniform(0, math.tau, len(chosen))
+    # `fock.displace` pushes along one fixed axis, so the stored state is turned first. The true
+    # state is the stored one turned by `motion_phase`, which therefore takes the turn back.
     ensemble.motion_phase[chosen] -= directions
     for psi, positions in ensemble.states(chosen, spins=1):
         fock.rotate(psi, directions[positions])
@@ -33,7 +40,10 @@ def displace_at_random(
 def kick(ensemble: Ensemble, chosen: Indices, kicks: Floats, rng: np.random.Generator) -> None:
     """Give each `chosen` trajectory the net displacement of its number of `kicks`."""
     if len(chosen):
+        # A sum of Gaussian kicks is Gaussian, so its |α|² is exponential, with the kicks' total
+        # mean.
         sizes = np.sqrt(KICK_QUANTA * kicks * rng.standard_exponential(len(kicks)))
+        # Raise the Fock cut-off where the displacement needs it.
         cutoff.allow_kicks(ensemble, chosen, sizes)
         displace_at_random(ensemble, chosen, sizes, rng)
 
@@ -58,10 +68,11 @@ def heat_in_the_dark(
 
 
 def heat_ahead(ensemble: Ensemble, until: float, rng: np.random.Generator) -> Floats:
-    """Draw the squared displacements by the heating up to `until`, if that is slight, or else 0.
+    """Draw each trajectory's |α|² from the heating up to the time `until`, if that is slight.
 
-    The caller adds them to a repump's recoil. One displacement then stands in for rare ones at all
-    times.
+    Otherwise return a single 0, and leave the heating to come in its own time. The caller adds the
+    result to the squared recoil of a repump. One displacement then stands in for the rare kicks
+    that would come up to `until`.
     """
     duration = until - max(ensemble.time, ensemble.heated_until)
     quanta = ensemble.mode.heating_rate * duration

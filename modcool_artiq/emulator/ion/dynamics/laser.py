@@ -2,6 +2,16 @@
 
 One tone drives the carrier or a sideband. Two tones drive both first sidebands of a mode, which is
 a spin-dependent force. Frequencies are angular here, in rad/s, and phases are in radians.
+
+A *trajectory* is the wavefunction of one shot, and an `Ensemble` holds many. Their amplitudes `psi`
+have the shape (spin, Fock level, trajectory), with spin s = 0 in S1/2 and 1 in D5/2. The true
+amplitudes are the stored ones times exp(i(n·motion_phase + s·spin_phase)). To enter a *frame* is to
+choose those two phases, and to correct `psi` for the change.
+
+A pulse is cut into *steps*, in which slow noise is constant, and random jumps cut a step into
+*spans*. A *kick* is a small random displacement by heating. A force *slips* when it is detuned from
+the mode, so that its direction in phase space turns. The *swing* is the quick turn of the spin by
+the off-resonant carrier. A displacement is measured as |α|.
 """
 
 import abc
@@ -28,18 +38,20 @@ _LARGEST_SLIP = 0.25
 _LEAST_DEPHASING = 1e-3
 # At most this many heating kicks come as one.
 _MOST_KICKS_AT_ONCE = 10.0
-# A lone tone sees only n. So in a pulse with more than this many kicks on average, they may come
-# together: one more at once for each `_QUANTA_PER_KICK` of a trajectory's mean n.
+# A lone tone sees only n. So if a pulse has more than this many kicks on average, several may come
+# as one: ⟨n⟩ / `_QUANTA_PER_KICK` of them, for a trajectory with the mean ⟨n⟩.
 _RARE_KICKS = 0.2
 _QUANTA_PER_KICK = 3.0
-# A force that displaces this far loses all coherence to `_KICKS_TO_DECOHERE` kicks, as to more.
+# Under a force that displaces further than this, `_KICKS_TO_DECOHERE` kicks destroy all coherence.
+# So the pulse's heating may come as that number of larger kicks.
 _FAR_DISPLACEMENT = 10.0
 _KICKS_TO_DECOHERE = 6.0
 # A force that slips by more than this many radians goes round in loops. It then displaces no
 # further than it would on resonance in the time of a slip of `_LOOP_SIZE`. A circle would give 2.
 _LOOPING_SLIP = 4
 _LOOP_SIZE = 3
-# Imbalances are rounded to this, so that pulses share singular vectors.
+# The tones' imbalance, (blue − red) / (blue + red) in Rabi frequency, is rounded to a multiple of
+# this. Pulses can then share the singular value decomposition that `fock.force` caches.
 _IMBALANCE_STEP = 1e-3
 # The off-resonant carrier's swing of the spin is skipped below this many radians.
 _SMALLEST_SWING = 2e-3
@@ -94,6 +106,7 @@ class PulseDrive(abc.ABC):
             ensemble.first_pulse_time = self.pulse.start
         if self._spectrum.may_drive_second_mode:
             self._spectrum.refuse_second_mode(spectators.nbars(ensemble))
+        # The light misses an electron that is in the other Zeeman level of S1/2, or in D3/2.
         in_qubit = ensemble.level == QUBIT
         coupling = np.where(in_qubit, spectators.coupling_now(self._ion, ensemble), 0.0)
         mean_kicks = heating.kick_rate(ensemble, self.pulse.start + duration) * duration
@@ -126,7 +139,8 @@ class PulseDrive(abc.ABC):
         for line in self._spectrum.lines:
             phase = line.phase + line.order * trap_frequency * self.pulse.start + line.offset * time
             angle = self._swing_angle(line.rabi / line.offset)
-            # An edge that rises evenly keeps this much of a sudden one's swing.
+            # A linear edge of length τ keeps the share sin(x)/x of a sudden one's swing,
+            # x = offset·τ/2.
             angle *= float(np.sinc(line.offset * self._ion.rise_time / math.tau))
             swing += edge * 1j * angle * cmath.exp(-1j * phase)
         if abs(swing) < _SMALLEST_SWING:
@@ -154,6 +168,7 @@ class PulseDrive(abc.ABC):
         """
         start, stop = self.pulse.start + begin, self.pulse.start + end
         trap_detuning = noise.trap_detuning(self._ion, ensemble, start, stop)
+        # `spin_decay` gives the exponent of the loss of coherence. Flips at the rate r give 2rt.
         flip_rate = noise.spin_decay(self._ion, ensemble, start, stop) / (2 * (end - begin))
         kick_rate = heating.kick_rate(ensemble, stop)
         jump_rates = flip_rate + kick_rate / kicks_at_once
@@ -192,7 +207,7 @@ class PulseDrive(abc.ABC):
 
     @abc.abstractmethod
     def _advance(self, ensemble: Ensemble, span: _Span, rng: np.random.Generator) -> None:
-        """Evolve some trajectories, each between its own two times, with no jump."""
+        """Evolve the span's trajectories, each from its `since` to its `until`, with no jump."""
 
 
 class ToneDrive(PulseDrive):
@@ -244,6 +259,8 @@ class ToneDrive(PulseDrive):
         frame_rate = line.order * span.trap_detuning - line.detuning
         into_frame = fock.phasor(fock.wrapped(ensemble.spin_phase[chosen] - frame))
 
+        # `area` is the carrier's pulse area Ωt. `exposure` is the relative intensity times the
+        # time, which turns a light shift into a phase.
         area = line.rabi * span.coupling * duration
         detuning_phase = (ensemble.detuning[chosen] + self._spectrum.shift + frame_rate) * duration
         exposure = (span.coupling**2 * duration).astype(np.float32)
@@ -276,8 +293,8 @@ class ForceDrive(PulseDrive):
         imbalance = round(imbalance / _IMBALANCE_STEP) * _IMBALANCE_STEP
         self._coupling = fock.ForceCoupling(self.mode.eta, ion.nonlinear, imbalance)
 
-        # The off-resonant carrier shifts the resonance, unless the tones are alike, and weakens
-        # the force by J₀ + J₂ of the spin's swing.
+        # The off-resonant carrier shifts the resonance, unless the tones are alike. It also weakens
+        # the force by the factor J₀(x) + J₂(x) = 2·J₁(x)/x, where x = 2Ω/ω is the spin's swing.
         self._carrier_shift = 0.0
         if self._feels_far_carrier and self._rabi:
             from scipy.special import j1  # It is slow to import, and most ions never come here.
@@ -290,7 +307,10 @@ class ForceDrive(PulseDrive):
             self._rabi *= 2 * j1(swing) / swing
 
     def displacement(self, ensemble: Ensemble) -> Floats:
-        """Bound how far the force displaces each trajectory, at first order in η."""
+        """Bound how far the force displaces each trajectory, at first order in η.
+
+        On resonance, |α| = ηΩt/2.
+        """
         duration = self.pulse.duration
         least_slip_rate = abs(self._slip_rate) - noise.largest_trap_detuning(self._ion, ensemble)
         if least_slip_rate * duration > _LOOPING_SLIP:
@@ -322,7 +342,8 @@ class ForceDrive(PulseDrive):
         spin_axis = (math.pi - red.phase - blue.phase) / 2 - self._mean_detuning * span.since
         direction = (red.phase - blue.phase) / 2 - self._slip_rate * (span.since + span.until) / 2
 
-        # The force acts along its direction at mid-time, shortened by the arc that it turns.
+        # The force acts along its direction at mid-time. Since it turns through the angle 2x
+        # meanwhile, it is weaker by the chord over the arc, sin(x)/x.
         half_arc = ((span.trap_detuning - self._slip_rate) * duration / 2).astype(np.float32)
         area = self._rabi * span.coupling * duration
         area *= np.divide(
@@ -331,6 +352,8 @@ class ForceDrive(PulseDrive):
         detuning = ensemble.detuning[chosen] + self._spectrum.shift
         detuning = detuning + self._carrier_shift * span.coupling**2 - self._mean_detuning
         half_precession = span.trap_detuning * duration / 2
+        # The rows are the turns of the motion and of the spin into the frame, half the pulse area,
+        # and half the phase from the detuning.
         angles = np.array(
             [
                 fock.wrapped(motion_phase - half_precession - direction),
@@ -350,7 +373,7 @@ class ForceDrive(PulseDrive):
 
 
 def drive_of(ion: IonParameters, pulse: Pulse) -> PulseDrive:
-    """Return what a pulse does to this ion."""
+    """Return the drive whose `apply` takes an ensemble of this ion through the pulse."""
     spectrum = PulseSpectrum(ion, pulse)
     if len(pulse.tones) == 1:
         return ToneDrive(ion, pulse, spectrum)

@@ -1,4 +1,10 @@
-"""What the light that gets through open switches does to the ion within a shot."""
+"""What the light that gets through open switches does to the ion within a shot.
+
+An *open* RF switch is off, but passes a little power. A `Leak` holds the resulting 729 nm tones and
+the field amplitudes of the other beams, where 1 is a beam that is on. A *trajectory* is one shot's
+wavefunction, and `psi` has the shape (spin, Fock level, trajectory). |+Z⟩ is in S1/2, and |−Z⟩ in
+D5/2. `ensemble.level` is `QUBIT` while the electron is in those two.
+"""
 
 import math
 
@@ -24,9 +30,10 @@ _DARK = 1
 
 
 def felt_tones(ion: IonParameters, leak: Leak, duration: float) -> tuple[Tone, ...]:
-    """Return the leaking tones that matter in a dark time of `duration` seconds.
+    """Return the leaking tones that matter in a gap of `duration` seconds between pulses.
 
-    Two tones are both kept only if they make a force. Otherwise the stronger one is.
+    Two tones are both kept only if they make a spin-dependent force, on the first red and blue
+    sidebands of one mode. Otherwise the stronger one is.
     """
     rabi = math.tau * ion.rabi_frequency
     if all(rabi * tone.level * duration < _SMALLEST_TURN for tone in leak.tones):
@@ -70,7 +77,12 @@ def scatter(
 
 
 def _draw_jumps(ensemble: Ensemble, spin: int, chance: float, rng: np.random.Generator) -> Indices:
-    """Let one spin state jump to |+Z⟩ with this `chance`, and return the trajectories that did."""
+    """Let one spin state jump to |+Z⟩ with this `chance`, and return the trajectories that did.
+
+    Only the random share chance / raised_chance of the trajectories is `exposed`, each with the
+    raised chance, which gives the same average. An exposed one jumps in proportion to its
+    population of `spin`. If it does not, that state's amplitude shrinks by √(1 − raised_chance).
+    """
     raised_chance = max(chance, _LEAST_CHANCE)
     exposed = np.flatnonzero(rng.random(ensemble.count) * raised_chance < chance)
     if not len(exposed):
@@ -98,6 +110,7 @@ def _emit(
     ensemble.photons += len(scattered)
     if ion.recoil:
         eta = ion.atom.photon_eta(ion.atom.cooling_wavelength, ensemble.mode.frequency)
+        # The displacement |α| is η·|cos θ|, and for isotropic emission |cos θ| is uniform.
         sizes = eta * rng.random(len(scattered))
         cutoff.allow_kicks(ensemble, scattered, sizes)
         heating.displace_at_random(ensemble, scattered, sizes, rng)

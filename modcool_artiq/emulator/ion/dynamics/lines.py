@@ -2,6 +2,10 @@
 
 Rabi frequencies, offsets, shifts and widths are angular here, in rad/s. An *offset* is a distance
 from the carrier. A sideband's *order* is the quanta that it adds, so the red ones' are negative.
+
+A *tone* is one frequency of the 729 nm light. Its `level` is the amplitude of its RF drive, where 1
+is the normal setting. The frequencies of a `Tone`, a mode and the ion are in Hz. One mode is driven
+at a time, and the others are *spectators*. The ion is *bright* in S1/2 and *dark* in D5/2.
 """
 
 import functools
@@ -62,7 +66,11 @@ class _ToneAtIon(NamedTuple):
 
 
 def aom_gain(ion: IonParameters, power: float) -> float:
-    """Return the tone AOM's field per drive at a total drive `power`, relative to that at 1."""
+    """Return the tone AOM's field per drive at a total drive `power`, relative to that at 1.
+
+    `power` is the sum of the squared levels of the tones in the AOM. With s the saturation and
+    d = √power, the field is sin(s·d) / sin s, and the gain is that over d.
+    """
     saturation = ion.aom_saturation
     if not saturation:
         return 1.0
@@ -72,7 +80,10 @@ def aom_gain(ion: IonParameters, power: float) -> float:
 
 
 def sideband_strength(ion: IonParameters, mode: IonMode, order: int, nbar: float) -> float:
-    """Return roughly a sideband's coupling over the carrier's, in a thermal state."""
+    """Return roughly a sideband's coupling over the carrier's, in a thermal state.
+
+    For k quanta it is (η√n)ᵏ / √k!, with n = n̄ + 1 on a blue sideband and n̄ on a red one.
+    """
     quanta = abs(order)
     if quanta > 1 and not ion.nonlinear:
         return 0.0
@@ -84,13 +95,17 @@ def sideband_strength(ion: IonParameters, mode: IonMode, order: int, nbar: float
 def _carrier_rabi(ion: IonParameters, tone: Tone, all_tones: Sequence[Tone]) -> float:
     """Return a tone's Rabi frequency on the carrier, while the AOMs carry `all_tones`."""
     power = tone.level**2 if tone.alone else sum(other.level**2 for other in all_tones)
+    # `tone_balance` is the blue field over the red one, and each tone takes half of that factor.
     balance = ion.tone_balance ** (0.5 if tone.channel == "blue" else -0.5)
     field = tone.level * tone.efficiency * aom_gain(ion, power) * balance
     return math.tau * ion.rabi_frequency * field
 
 
 def _stark_shift(ion: IonParameters, rabis: Sequence[float]) -> float:
-    """Return how much the far levels raise the resonance, under tones of these Rabi frequencies."""
+    """Return how much other atomic levels raise the resonance, given each tone's Rabi frequency.
+
+    `ion.stark_shift` is the shift under two tones at level 1, hence the division by 2.
+    """
     if not ion.rabi_frequency:
         return 0.0
     intensity = sum(rabi**2 for rabi in rabis) / (math.tau * ion.rabi_frequency) ** 2
@@ -115,6 +130,7 @@ class PulseSpectrum:
         self, ion: IonParameters, pulse: Pulse, shift: float = 0.0, width: float = 0.0
     ) -> None:
         self._ion = ion
+        # A line is broadened by the pulse's finite length, and by the width of D5/2.
         self._half_width = math.hypot(2 / pulse.duration, width / 2)
         tones = sorted(pulse.tones, key=lambda tone: tone.frequency)
         rabis = [_carrier_rabi(ion, tone, pulse.tones) for tone in tones]
@@ -124,7 +140,8 @@ class PulseSpectrum:
             _ToneAtIon(rabi, offset - self.shift)
             for rabi, offset in zip(rabis, offsets, strict=True)
         ]
-        # A lone tone dresses the spin, which pulls the sidebands inward.
+        # A lone tone dresses the spin, which pulls the sidebands inward: sideband k is resonant
+        # where √(offset² + Ω²) = |k|·ω. `_dressing` is that Ω, or 0 if the effect is left out.
         self._dressing = 0.0
         if len(tones) == 1 and ion.off_resonant_carrier:
             self._dressing = rabis[0]
@@ -140,6 +157,7 @@ class PulseSpectrum:
         self.lines = []
         for tone, rabi, offset, order in zip(tones, rabis, offsets, orders, strict=True):
             sideband_hz = 0.0 if self.mode is None else order * self.mode.frequency
+            # `beat_phase` is half the lag of the blue tone behind the red one, in turns.
             lag = ion.beat_phase if tone.channel == "blue" else -ion.beat_phase
             turns = tone.phase - lag - (ion.carrier_frequency + sideband_hz) * pulse.start
             detuning = offset - math.tau * sideband_hz
@@ -157,7 +175,11 @@ class PulseSpectrum:
     def _excitation(
         self, tone: _ToneAtIon, sideband: _Sideband, nbar: float, half_width: float = _LEAST_WIDTH
     ) -> float:
-        """Return roughly the largest share of the ion that a tone moves on one sideband."""
+        """Return roughly the largest share of the ion that a tone moves on one sideband.
+
+        It is the Lorentzian Ω² / (Ω² + δ² + half_width²), with Ω the sideband's Rabi frequency at
+        `nbar`.
+        """
         mode, order = sideband
         coupling = tone.rabi * sideband_strength(self._ion, mode, order, nbar)
         detuning = math.hypot(tone.offset, self._dressing) - math.tau * abs(order) * mode.frequency
@@ -194,6 +216,7 @@ class PulseSpectrum:
                 "two 729 nm tones are emulated only near the red and the blue sideband of one "
                 f"mode; these are nearest to orders {red_order} and {blue_order}"
             )
+        # Choose among several modes by half the tones' difference, which ignores a common detuning.
         half_beat = _ToneAtIon(red.rabi, (blue.offset - red.offset) / 2)
         return max(candidates, key=lambda mode: self._excitation(half_beat, _Sideband(mode, 1), 0))
 
@@ -235,7 +258,11 @@ class PulseSpectrum:
 
 @functools.lru_cache(maxsize=128)
 def couplings(eta: float, nonlinear: bool, levels: int) -> Floats:
-    """Return the coupling of each level n to n + order, with one row for each of `ORDERS`."""
+    """Return the coupling of each level n to n + order, with one row for each of `ORDERS`.
+
+    The shape is (order, n). A coupling is a Rabi frequency over that of the ground state's carrier,
+    and is 0 where n + order is negative.
+    """
     table = np.zeros((len(ORDERS), levels))
     for row, order in zip(table, ORDERS.tolist(), strict=True):
         lowest = max(-order, 0)
@@ -252,11 +279,14 @@ def light_shifts(ion: IonParameters, line: DrivenLine, levels: int, width: float
     assert mode is not None
     detunings = line.offset - math.tau * mode.frequency * ORDERS
     detunings[line.order + MAX_ORDER] = math.inf  # The driven line does not shift itself.
+    # A line of coupling c at the detuning δ raises the bright level by c²·Ω²δ / (4δ² + width²), and
+    # lowers the dark one by as much. `weights` is that without c², for each order.
     weights = line.rabi**2 / 4 / detunings / (1 + (width / 2 / detunings) ** 2)
     # The carrier is strong enough to need all orders in its Rabi frequency.
     weights[MAX_ORDER] *= 2 / (1 + math.hypot(1, line.rabi / line.offset))
     squares = couplings(mode.eta, ion.nonlinear, levels + 2 * MAX_ORDER) ** 2
     bright_rises = weights @ squares
+    # The line of order k joins the dark level n to the bright level n − k, hence the reversal.
     dark_falls = weights[::-1] @ squares
     lowest_bright = max(-line.order, 0)
     lowest_dark = max(line.order, 0)

@@ -1,6 +1,12 @@
 """Noise on the phases of the spin and of the driven mode, and the ion's evolution in the dark.
 
 Times are in seconds from the shot's first operation.
+
+A *trajectory* is the wavefunction of one shot. Noise does not touch its stored amplitudes, but two
+phases in radians: the true amplitudes are the stored ones times
+exp(i(n·motion_phase + s·spin_phase)), with s = 0 in S1/2 and 1 in D5/2. The random part of the
+motion's phase is not drawn until it matters. Until then its variance adds up in `undrawn_variance`,
+at 2·`motional_dephasing_rate` a second.
 """
 
 import math
@@ -21,7 +27,10 @@ _LONGEST_COHERENCE = 1.0
 
 
 def trap_detuning(ion: IonParameters, ensemble: Ensemble, start: float, end: float) -> Floats:
-    """Return each trajectory's error of the trap frequency in rad/s, averaged over a time."""
+    """Return each trajectory's mean error of the trap frequency from `start` to `end`, in rad/s.
+
+    It is the shot's constant offset, plus a sine wave for each harmonic of the mains.
+    """
     if not ion.mains_amplitudes:
         return ensemble.trap_offset
     # A sine's mean over an arc is its value in the middle, times the sinc of half the arc.
@@ -44,7 +53,11 @@ def largest_trap_detuning(ion: IonParameters, ensemble: Ensemble) -> float:
 
 
 def _slow_decay(ion: IonParameters, time: float) -> float:
-    """Return the integral of the non-Markovian rate 4g²(1 − exp(−Kt))/K up to `time`."""
+    """Return the integral of the non-Markovian rate 4g²(1 − exp(−Kt))/K up to `time`.
+
+    g is the slow noise's strength and K its bandwidth, both in 1/s. The integral is
+    4(g/K)²·(Kt − 1 + exp(−Kt)).
+    """
     scaled_time = ion.slow_dephasing_bandwidth * time
     size = 4 * (ion.slow_dephasing_strength / ion.slow_dephasing_bandwidth) ** 2
     return size * (scaled_time + math.expm1(-scaled_time))
@@ -87,6 +100,8 @@ def dephase_by_measuring(
     if not ion.motional_dephasing_rate:
         return
     variance = ensemble.undrawn_variance + 2 * ion.motional_dephasing_rate * duration
+    # A phase of variance σ² damps the coherence of levels Δn apart by exp(−σ²Δn²/2). A measurement
+    # with the error r damps it by exp(−Δn²/8r²). They agree for r = 1/(2σ).
     resolution = 0.5 / np.sqrt(variance)
     draws = rng.random(ensemble.count)
     errors = rng.standard_normal(ensemble.count)
@@ -111,6 +126,7 @@ def dephase_around(
     """
     if not ion.motional_dephasing_rate:
         return 0.0, 0.0
+    # This is a sixth of the whole variance, which is 2 × rate × duration.
     sixth = ion.motional_dephasing_rate / 3 * duration
     spread_before = np.sqrt(ensemble.undrawn_variance[chosen] + 2 * sixth + _TINY_VARIANCE)
     spread_after = sixth / spread_before
@@ -142,9 +158,11 @@ def wait(ion: IonParameters, ensemble: Ensemble, until: float, rng: np.random.Ge
         return
     ensemble.time = until
     precess(ion, ensemble, start, until)
+    # The spin's phase matters only if some of the ion may be in D5/2.
     if ensemble.may_be_dark:
         ensemble.spin_phase -= ensemble.detuning * duration
         decay = spin_decay(ion, ensemble, start, until)
         if decay:
+            # A Gaussian phase of variance 2·decay leaves the coherence exp(−decay).
             ensemble.spin_phase += rng.normal(0, math.sqrt(2 * decay), ensemble.count)
     heating.heat_in_the_dark(ensemble, start, until, rng)

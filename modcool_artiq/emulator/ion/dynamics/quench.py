@@ -6,6 +6,13 @@ another. So the populations follow exactly from trajectories of two amplitudes e
 The rate of jumps varies as a pair evolves, so they are drawn by thinning. Candidates come at a
 constant rate that bounds the true one, and each is taken with the ratio of the two rates.
 Frequencies are angular here, in rad/s, and rates are in 1/s.
+
+A *quench* is that light, as a series of *stages* in each of which it is constant. |+Z⟩ is in S1/2
+and is bright, and |−Z⟩ is in D5/2 and is dark. The `order` is the change of n on the driven line,
+such as −1 on the first red sideband. The *far* lines are the mode's other lines, which the tone
+drives off resonance. A *trajectory* is one shot's wavefunction, and `ensemble.level` says whether
+its electron is in the `QUBIT` of |±Z⟩, in the other Zeeman level of S1/2, or in D3/2. The beams in
+a `Light` are field amplitudes, so their rates go as the squares.
 """
 
 import math
@@ -28,7 +35,7 @@ from modcool_artiq.emulator.ion.light import Light, Pulse, Quench
 from modcool_artiq.emulator.ion.modes import IonMode
 from modcool_artiq.emulator.ion.parameters import IonParameters
 
-# Slow noise and the spectators' heating are held constant for at most this many seconds.
+# Slow noise and the heating of the undriven modes are held constant for at most this many seconds.
 _LONGEST_STEP = 500e-6
 # Tables reach at least this many levels above the hottest trajectory, so they are seldom remade.
 _SPARE_LEVELS = 64
@@ -39,7 +46,10 @@ _TINY_SQUARED_DETUNING = 1
 
 
 def apply(ion: IonParameters, ensemble: Ensemble, quench: Quench, rng: np.random.Generator) -> None:
-    """Evolve the ensemble, whose time is the quench's start, to its end."""
+    """Evolve the ensemble, whose time is the quench's start, to its end.
+
+    The trajectories are projected onto pairs anew whenever the tone moves to another line.
+    """
     if ensemble.first_pulse_time is None:
         ensemble.first_pulse_time = quench.start
     pairs = None
@@ -98,21 +108,25 @@ class _QuenchStage:
         self.recoils = photon_recoils(ion, light.pump)
 
     def tabulate(self, mode: IonMode, highest_level: int) -> _LevelTables:
-        """Return the tables for a mode, up to well above `highest_level`."""
+        """Return the tables for a mode, up to well above the Fock level `highest_level`."""
         ion, order = self._ion, self.line.order
         line = self.line._replace(offset=self.line.offset - self.spectrum.shift)
         levels = 2 ** (highest_level + _SPARE_LEVELS).bit_length()
         rabis = line.rabi * lines.couplings(mode.eta, ion.nonlinear, levels)
+        # The shape is (order, n). A negative n indexes the last columns, which must not couple.
         rabis[:, -MAX_ORDER:] = 0
         detunings = line.offset - math.tau * mode.frequency * ORDERS[:, None]
         squared_detunings = self.width**2 / 4 + detunings**2 + _TINY_SQUARED_DETUNING
-        # How much of D5/2 each far line mixes into |+Z⟩, and the other way round.
+        # How much of D5/2 each far line mixes into |+Z⟩, and the other way round. That is sin²θ,
+        # with tan 2θ = Ω / √(δ² + Γ²/4) for the line's Rabi frequency Ω and detuning δ, and the
+        # width Γ.
         mixing = (1 - 1 / np.sqrt(1 + rabis**2 / squared_detunings)) / 2
         mixing[order + MAX_ORDER] = 0
         cumulative_far_rates = self.width * np.cumsum(mixing, axis=0)
         shift: Floats = np.zeros(levels)
         if order != 0 and ion.off_resonant_carrier:
             by_lower_level = lines.light_shifts(ion, line, levels, self.width)
+            # On a red sideband, the n of |+Z⟩ is |order| above the pair's lower n.
             shift = np.roll(by_lower_level, max(-order, 0))
         return _LevelTables(
             rabi=rabis[order + MAX_ORDER],
@@ -135,7 +149,7 @@ class _LevelPairs:
         self._ensemble = ensemble
         self.order = order
         self._rng = rng
-        # Each trajectory's n of |+Z⟩, and its two amplitudes.
+        # Each trajectory's n of |+Z⟩, and the amplitudes of its pair, of shape (spin, trajectory).
         self._n, self._pairs = ensemble.draw_pairs(order, rng.random(ensemble.count))
         # Within a pair, the motion's phase is only a phase between the two spin states.
         noise.draw_motion_phase(ensemble, rng)
@@ -172,6 +186,7 @@ class _LevelPairs:
         detunings = ensemble.detuning + order * noise.trap_detuning(ion, ensemble, start, end)
         detunings += stage.spectrum.shift - stage.line.detuning
         spin_dephasing = noise.spin_decay(ion, ensemble, start, end) / (end - start)
+        # Dephasing is drawn as sign flips. Flips at the rate r make coherence decay as exp(−2rt).
         flip_rate = (spin_dephasing + order**2 * ion.motional_dephasing_rate) / 2 + _TINY_RATE
         heating_rate = ensemble.mode.heating_rate
         sigma_photon_rate = ion.pump_rate * stage.light.pump**2 / P12_PI_SHARE
@@ -196,6 +211,7 @@ class _LevelPairs:
 
             # Bound the rates of photons and of the other jumps, and evolve to the next candidate.
             photon_bound = dark_rate * _most_dark(pairs, rabi, damping) + bright_rate + pump_rate
+            # Heating jumps by a at the rate heating_rate·n, and by a† at heating_rate·(n + 1).
             noise_bound = flip_rate + heating_rate * (2 * (n + max(order, 0)) + 1)
             bound = photon_bound + noise_bound
             wait = self._rng.standard_exponential(len(ids)) / bound
@@ -203,7 +219,9 @@ class _LevelPairs:
             pairs = _propagate(pairs, rabi, energy, np.minimum(wait, time_left))
             self._pairs[:, ids] = pairs
 
-            # One number from 0 to `bound` decides which jump a candidate is, if any.
+            # One number from 0 to `bound` decides which jump a candidate is, if any. From 0 upwards
+            # it stands for a photon by the driven line, another photon, and no jump. From
+            # `photon_bound` on, it stands for a sign flip, heating, and again no jump.
             is_candidate = wait < time_left
             draws = np.where(is_candidate, self._rng.random(len(ids)) * bound, math.inf)
             dark = np.abs(pairs[1]) ** 2
@@ -224,10 +242,14 @@ class _LevelPairs:
         return self._tables
 
     def _emit(self, stage: _QuenchStage, ids: Indices, resonant: Flags) -> None:
-        """Scatter one photon each: by the driven line if `resonant`, else by a far line or σ+."""
+        """Scatter one photon each: by the driven line if `resonant`, else by a far line or σ+.
+
+        `ids` are the trajectories that scatter. Each collapses to one state, with a new n.
+        """
         ensemble, rng = self._ensemble, self._rng
         n = self._n[ids]
         pumped = ensemble.level[ids] != QUBIT
+        # Draw a far line in proportion to its rate, by where a uniform number falls in their sum.
         cumulative = self._tables.cumulative_far_rates.take(n, axis=1)
         far_order = (cumulative < rng.random(len(ids)) * cumulative[-1]).sum(axis=0) - MAX_ORDER
         far_order[pumped] = 0
@@ -235,12 +257,14 @@ class _LevelPairs:
         if self._ion.recoil:
             recoils = np.where(pumped[:, None], stage.recoils.pumping, stage.recoils.clearing)
             ensemble.recoils[ids] += recoils
+            # Draw the Fock number after a random displacement that adds the recoil's mean quanta.
             n = spectators.diffuse(n, recoils[:, ensemble.mode.index], rng)
         landed = _draw_landing(self._ion, pumped, bool(stage.light.repump_866), rng)
         ensemble.level[ids] = landed
         ensemble.photons += len(ids)
 
-        # The ion lands in bare |+Z⟩, of which the far carrier has mixed a little into |−Z⟩.
+        # The ion lands in the pure state |+Z⟩, but the pairs are of states dressed by the far
+        # carrier. So with the probability `mixing`, it starts in the dressed |−Z⟩.
         mixing = self._tables.carrier_mixing.take(n, mode="clip") * ensemble.coupling[ids] ** 2
         starts_dark = (rng.random(len(ids)) < mixing) & (landed == QUBIT)
         self._n[ids] = np.where(starts_dark, n - self.order, n)
@@ -248,9 +272,10 @@ class _LevelPairs:
         self._pairs[1, ids] = starts_dark
 
     def _flip_or_heat(self, ids: Indices, draws: Floats) -> None:
-        """Flip each pair's phase if its draw is negative. Otherwise apply a, a† or nothing.
+        """Flip the sign of |−Z⟩ where the draw is negative. Elsewhere apply a, a† or nothing.
 
-        From 0 upwards, a draw passes first the rate of a and then that of a†.
+        `draws` are in 1/s. With h the heating rate, a draw from 0 to h⟨n⟩ gives a, and one within
+        the next h(⟨n⟩ + 1) gives a†.
         """
         heating_rate = self._ensemble.mode.heating_rate
         pairs = self._pairs.take(ids, axis=1)
@@ -269,6 +294,9 @@ def _most_dark(pairs: Amplitudes, rabi: Floats, damping: Floats) -> Floats:
     """Bound the share of |−Z⟩ that each pair can reach before its next jump.
 
     An overdamped pair cannot grow darker than its steady state, unless it is darker already.
+
+    It is overdamped if γ > 2Ω, with γ the `damping` and Ω the `rabi` frequency. Its steady share is
+    then (1 − √(1 − (2Ω/γ)²)) / 2. Where that argument fails, the bound is 1.
     """
     dark = np.abs(pairs[1]) ** 2
     overdamping = 1 - (2 * rabi / np.maximum(damping, _TINY_RATE)) ** 2
@@ -279,7 +307,11 @@ def _most_dark(pairs: Amplitudes, rabi: Floats, damping: Floats) -> Floats:
 
 
 def _propagate(pairs: Amplitudes, rabi: Floats, energy: Amplitudes, time: Floats) -> Amplitudes:
-    """Evolve under [[0, rabi/2], [rabi/2, energy]] with a complex energy, and normalise."""
+    """Evolve under [[0, rabi/2], [rabi/2, energy]] with a complex energy, and normalise.
+
+    `pairs` has the shape (spin, trajectory). With H that matrix, W = √(energy² + rabi²) and
+    f = exp(−iWt), exp(−iHt) is proportional to (1 + f) − (1 − f)·(2H − energy) / W.
+    """
     splitting = np.sqrt(energy * energy + (rabi * rabi + _TINY_SQUARED_RABI))
     # With this sign the exponential decays, and cannot overflow.
     splitting = np.where(splitting.imag > 0, -splitting, splitting)
@@ -299,7 +331,10 @@ def _propagate(pairs: Amplitudes, rabi: Floats, energy: Amplitudes, time: Floats
 def _draw_landing(
     ion: IonParameters, pumped: Flags, with_866: bool, rng: np.random.Generator
 ) -> Indices:
-    """Draw where ions land after leaving D5/2 or, if `pumped`, after a σ+ photon."""
+    """Draw where ions land after leaving D5/2 or, if `pumped`, after a σ+ photon.
+
+    Each result is `QUBIT`, `OTHER_ZEEMAN` or `D_THREE_HALVES`.
+    """
     draws = rng.random(len(pumped))
     pumping_loss = 0.0 if with_866 else ion.atom.p12_to_d32
     to_d32_share = np.where(pumped, pumping_loss, ion.atom.repump_loss)

@@ -3,6 +3,10 @@
 Such a *spectator* has a Fock number, drawn from its state, by which it scales the coupling to the
 light. Its recoil and heating are only added up, as *pending quanta*. They are applied as one
 Gaussian displacement when the mode is driven or looked at.
+
+A *trajectory* is the wavefunction of one shot, in the spin and the driven mode, `ensemble.mode`. An
+array `psi` has the shape (spin, Fock level, trajectory). A trajectory's *coupling* is its Rabi
+frequency over the nominal one, and its *field* is the same ratio for the 729 nm light alone.
 """
 
 import math
@@ -45,6 +49,7 @@ def moments(ensemble: Ensemble, mode: IonMode, rng: np.random.Generator) -> Floa
     ratio = quanta / (1 + quanta)
     # A displaced ground state is thermal, and its tail is known. For any other, we draw a level.
     tail = np.where(n == 0, ratio**TAIL_LEVEL, diffuse(n, quanta, rng) >= TAIL_LEVEL)
+    # After a Gaussian displacement of q quanta, level n has P(0) = qⁿ / (1 + q)ⁿ⁺¹.
     return np.array([n + quanta, ratio**n / (1 + quanta), tail])
 
 
@@ -52,13 +57,20 @@ def diffuse(levels: Indices, quanta: Floats, rng: np.random.Generator) -> Indice
     """Draw the Fock numbers after Gaussian displacements that add `quanta` on average.
 
     Such a displacement is exactly a loss followed by an amplifier of the inverse gain.
+
+    With q the quanta, the loss keeps each quantum with the probability 1/(1 + q). From k quanta,
+    the amplifier adds a negative binomial number with the mean (k + 1)·q. That is drawn as a
+    Poisson number whose mean follows a gamma distribution.
     """
     kept = rng.binomial(levels, 1 / (1 + quanta))
     return kept + rng.poisson(rng.standard_gamma(kept + 1) * quanta)
 
 
 def mean_transverse_factor(ion: IonParameters) -> float:
-    """Return the factor by which the Doppler-cooled transverse modes lower the mean coupling."""
+    """Return the factor by which the Doppler-cooled transverse modes lower the mean coupling.
+
+    This is the Debye-Waller factor, exp(−Σ η²(n̄ + ½)).
+    """
     exponent = sum(mode.eta**2 * (mode.doppler_nbar + 0.5) for mode in ion.transverse_modes)
     return math.exp(-exponent)
 
@@ -75,7 +87,10 @@ def _coupled_spectators(ion: IonParameters, ensemble: Ensemble) -> list[IonMode]
 
 
 def update_coupling(ion: IonParameters, ensemble: Ensemble) -> None:
-    """Set each trajectory's coupling from its field and its spectators' Fock numbers."""
+    """Set each trajectory's coupling from its field and its spectators' Fock numbers.
+
+    A spectator in level n scales it by the Laguerre polynomial Lₙ(η²).
+    """
     # The ion's Rabi frequency allows for the zero-point motion of the axial mode alone.
     zero_point_factor = math.exp(-sum(mode.eta**2 for mode in ion.transverse_modes) / 2)
     ensemble.coupling = ensemble.field * zero_point_factor
@@ -86,7 +101,10 @@ def update_coupling(ion: IonParameters, ensemble: Ensemble) -> None:
 
 
 def coupling_now(ion: IonParameters, ensemble: Ensemble) -> Floats:
-    """Return each trajectory's Rabi frequency over the nominal one, with the pending quanta."""
+    """Return each trajectory's Rabi frequency over the nominal one, with the pending quanta.
+
+    On average, q pending quanta lower it by the factor exp(−η²q).
+    """
     exponent = sum(
         mode.eta**2 * pending_quanta(ensemble, mode) for mode in _coupled_spectators(ion, ensemble)
     )
@@ -109,6 +127,8 @@ def switch_to(
     ensemble.dephased_until = 0.0
     ensemble.heated_until = 0.0
     if mode in ensemble.set_aside:
+        # The mode has been driven before. Join its stored wavefunctions to the spin, and catch up
+        # on the phase and the pending quanta that it has gained since.
         ensemble.batches = [
             Batch(spins[:, None, batch.ids].copy() * batch.psi, batch.ids)
             for batch in ensemble.set_aside.pop(mode)
@@ -118,6 +138,7 @@ def switch_to(
         cutoff.make_room(ensemble, sizes)
         heating.displace_at_random(ensemble, np.arange(ensemble.count), sizes, rng)
     else:
+        # The mode is driven for the first time, and starts in a Fock state.
         ensemble.set_pairs(diffuse(ensemble.fock_numbers[:, mode.index], quanta, rng), spins)
     update_coupling(ion, ensemble)
 
@@ -151,7 +172,9 @@ def _set_driven_mode_aside(ensemble: Ensemble, rng: np.random.Generator) -> Stat
 def _separate(psi: States, draws: Floats) -> tuple[States, States, Floats]:
     """Draw one product of spin and motion from each state's Schmidt decomposition.
 
-    Return the spins, the motions, and the weights of the lesser products.
+    There are two products, whose weights are the eigenvalues of the spin's reduced density matrix.
+    Return the spins, of shape (spin, trajectory), the motions, of shape (1, level, trajectory), and
+    the lesser of each trajectory's two weights, which is 0 if there is no entanglement.
     """
     spin_density_matrices = np.einsum("snm,tnm->mst", psi, psi.conj())
     weights, vectors = np.linalg.eigh(spin_density_matrices)

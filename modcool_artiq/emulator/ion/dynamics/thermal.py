@@ -1,4 +1,9 @@
-"""The ion at the start of a shot: its thermal motion, and what differs from shot to shot."""
+"""The ion at the start of a shot: its thermal motion, and what differs from shot to shot.
+
+A *trajectory* is the wavefunction of one shot, and an `Ensemble` holds many. Each starts in a Fock
+state of the axial mode, and keeps only a Fock number for each transverse mode. A mode whose
+Lamb-Dicke parameter η is 0 is *unlit*: 729 nm light does not couple to it.
+"""
 
 import math
 
@@ -32,6 +37,7 @@ def thermal_ensemble(
     spread = ion.nbar_spread * (nbar / _NBAR_OF_SPREAD) ** (1 / 3)
     nbars = np.maximum(rng.normal(nbar, spread, count), 0)
     ensemble = Ensemble(ion, _thermal_levels(nbars, quantiles))
+    # This is the 729 nm field over its nominal value.
     ensemble.field = rng.normal(1, ion.rabi_spread, count)
     for mode in ion.transverse_modes:
         if mode.eta:
@@ -39,6 +45,7 @@ def thermal_ensemble(
             ensemble.fock_numbers[:, mode.index] = _thermal_levels(nbars, rng.random(count), ratio)
     thermalise_unlit_modes(ion, ensemble, nbar)
     spectators.update_coupling(ion, ensemble)
+    # These are each shot's errors of the resonance and of the trap's frequency, in rad/s.
     ensemble.detuning = rng.normal(0, math.tau * ion.detuning_spread, count)
     ensemble.trap_offset = rng.normal(0, math.tau * ion.axial_jitter, count)
     ensemble.mains_phase += math.tau * (rng.random(count) if mains_phase is None else mains_phase)
@@ -60,6 +67,9 @@ def thermalise_unlit_modes(ion: IonParameters, ensemble: Ensemble, nbar: float) 
 
 
 def _thermal_levels(axial_nbar: Floats, quantiles: Floats, ratio: float = 1.0) -> Indices:
-    """Return the Fock numbers at `quantiles`, in a mode at `ratio` times the axial frequency."""
+    """Return the Fock numbers at `quantiles`, in a mode at `ratio` times the axial frequency.
+
+    A thermal state has P(n ≥ k) = exp(−k·ħω/kT), so the quantile u is at ⌊−ln(1 − u)·kT/ħω⌋.
+    """
     quantum = ratio * np.log1p(1 / np.maximum(axial_nbar, _TINY_NBAR))  # ħω / kT
     return (-np.log1p(-quantiles) / quantum).astype(np.intp)
