@@ -17,9 +17,11 @@ _MAX_ORDER = 20
 def sideband_elements(eta: float, levels: int, order: int) -> Floats:
     """Return the strength of one sideband for n = 0 .. levels − 1, shape (levels,).
 
-    `order` is the change of n, so it is 0 for the carrier and −1 for the first red sideband. The
-    elements are ⟨n + order|exp(iη(a + a†))|n⟩ / i^order, over the ground-state carrier's
-    exp(−η²/2). Order 0 gives Lₙ(η²), and order 1 gives η L¹ₙ(η²)/√(n + 1).
+    Each element is a signed Rabi frequency, over that of the ground state's carrier. `eta` is the
+    Lamb-Dicke parameter η. `order` is the change of n, so it is 0 for the carrier and −1 for the
+    first red sideband. The elements are ⟨n + order|exp(iη(a + a†))|n⟩ / i^order, over the
+    ground-state carrier's exp(−η²/2). Order 0 gives Lₙ(η²), and order 1 gives η L¹ₙ(η²)/√(n + 1),
+    where L are the generalised Laguerre polynomials.
 
     A negative order gives 0 where n + order < 0. Elsewhere it gives the opposite order's element
     between the same two levels, times (−1)^order.
@@ -34,7 +36,8 @@ def sideband_elements(eta: float, levels: int, order: int) -> Floats:
     if order < 0:
         elements = [0.0] * k  # The lowest k levels have no level k below them.
         current *= (-1) ** k
-    # This is Laguerre's recurrence, on the normalised elements so that no factorial overflows.
+    # Element n is ηᵏ √(n!/(n + k)!) Lᵏₙ(η²). The loop is Laguerre's three-term recurrence, written
+    # for the elements themselves so that no factorial overflows.
     x = eta**2
     for n in range(levels):
         elements.append(current)
@@ -46,7 +49,8 @@ def sideband_elements(eta: float, levels: int, order: int) -> Floats:
 def mode_nbar(axial_nbar: float, ratio: float) -> float:
     """Return the n̄ of a mode at the temperature of another mode, which has `axial_nbar`.
 
-    `ratio` is the first mode's frequency over the other's. The other is usually the axial mode.
+    `ratio` is the frequency of the mode whose n̄ is returned, over the other mode's. The other is
+    usually the axial mode.
     """
     axial_nbar = check_number("axial_nbar", axial_nbar, 0, 1e12)
     ratio = check_number("ratio", ratio, 1e-3, 1e3)

@@ -9,8 +9,11 @@ from modcool_artiq.analysis.fits.scatter import SIGMAS_IN_INTERVAL
 def corrected(fit: Fit, name: str, shift: float = 0.0, error: float = 0.0) -> Fit:
     """Return a fit whose value `name` is moved by `shift`, with a further, independent `error`.
 
-    The value is one that cannot be negative, such as an n̄. Its interval keeps its upper side if
-    the shift takes the value to 0.
+    `error` is a standard deviation. It adds in quadrature to the fit's own, and 1.96 times it adds
+    in quadrature to each side of the 95 % interval.
+
+    The value is one that cannot be negative, such as an n̄. If the shift would take it below 0, it
+    becomes 0, and its interval still reaches as far above the value as it otherwise would.
     """
     old = fit.estimate(name)
     if math.isnan(old.value):

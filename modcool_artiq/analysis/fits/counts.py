@@ -60,7 +60,10 @@ class Detection:
 
 
 class Counts(NamedTuple):
-    """A scan: at each value `x`, so many of the `shots` read `bright`. No point lacks shots."""
+    """A scan: at each value `x`, the number of `shots` and how many of them read `bright`.
+
+    All three have shape (points,), and no point lacks shots.
+    """
 
     x: Array
     bright: Array
@@ -84,6 +87,7 @@ class Counts(NamedTuple):
         if self.x.size <= most:
             return self
         x, bright, shots = self.part(np.argsort(self.x))
+        # The index of each group's first point. `reduceat` sums from each of these to the next.
         firsts = np.arange(most) * x.size // most
         total_shots = np.add.reduceat(shots, firsts)
         # The mean x of each group is taken from the first point, to keep the digits of a large x.
@@ -94,7 +98,11 @@ class Counts(NamedTuple):
 def binomial_interval(
     bright: ArrayLike, shots: ArrayLike, confidence: float = _ONE_SIGMA
 ) -> tuple[Array, Array]:
-    """Return the ends of Wilson's interval of the bright probability; 0 and 1 without shots."""
+    """Return the ends of Wilson's interval of the bright probability; 0 and 1 without shots.
+
+    For k bright shots of n, the ends are the two p that solve (k/n − p)² = z² p(1 − p)/n. Here ±z
+    standard deviations hold the share `confidence` of a normal distribution, so z is 1 by default.
+    """
     confidence = check_number("confidence", confidence, 1e-6, 1 - 1e-9)
     z = NormalDist().inv_cdf((1 + confidence) / 2)
     k, n = checked_counts(bright, shots)

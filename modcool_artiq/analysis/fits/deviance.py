@@ -2,6 +2,9 @@
 
 The deviance is −2 log(likelihood), counted from that of a perfect fit. It plays the part of χ². The
 profile of a parameter is the least deviance at each of its values, with the others refitted.
+
+A parameter's *interval* is the range in which its profile is less than a given *rise* above the
+minimum. A rise of 1.96² gives 95 %.
 """
 
 import math
@@ -18,11 +21,11 @@ Indices = NDArray[np.int_]
 
 # A minimum is found to within this deviance, which is 0.003 standard deviations.
 _TOLERANCE = 1e-5
-# A point of a profile may be rougher. This moves the end of an interval by 0.03 % of its reach.
+# A point of a profile may be rougher. This moves an interval's end by 0.03 % of its half-width.
 _PROFILE_TOLERANCE = 2e-3
 # The end of an interval is found to within this share of the last stride towards it.
 _CROSSING_TOLERANCE = 4e-3
-# A search for a minimum gives up after so many steps, and returns the best that it has found.
+# A search for a minimum gives up after this many steps, and returns the best that it has found.
 _MOST_STEPS = 200
 
 # Damping shortens a step and turns it downhill, as in Levenberg and Marquardt's method. A search
@@ -35,23 +38,26 @@ _POOR_GAIN = 0.3
 _LEAST_DAMPING_AFTER_OVERSHOOT = 1e-2
 
 # Derivatives are taken over this share of a parameter's range, about the root of a float's
-# precision, but over no fewer than so many units in the value's last place.
+# precision, but over no fewer than this many units in the value's last place.
 _DERIVATIVE_STEP = 1e-8
 _LEAST_STEP_IN_LAST_PLACE = 4
-# This is added to a scaled matrix's diagonal, so that one with twin parameters can be inverted.
+# This is added to a scaled matrix's diagonal, so that the matrix can be inverted even if two
+# parameters have the same effect on the curve.
 _RIDGE = 1e-12
 # An infinite deviance counts as this much, since the root finder needs finite numbers.
 _HUGE_DEVIANCE = 1e12
 
-# No outcome is taken to be impossible, so that one stray count cannot decide a fit. Each has at
-# least the chance of this small part of one count, which biases nothing at any number of shots.
+# No outcome is taken to be impossible, so that one stray count cannot decide a fit. The least
+# probability is this fraction of one count over the number of shots, kept within the two limits
+# below. That is too little to bias a fit at any number of shots.
 _FLOOR_IN_COUNTS = 0.05
 _LOWEST_FLOOR = 1e-14  # A smaller one would be lost in rounding 1 − floor.
 _HIGHEST_FLOOR = 1e-4
 
-# A point's deviance follows χ² only if its rarer outcome is expected at least so many times.
+# A point's deviance follows χ² only if its rarer outcome is expected at least this many times.
 _FREQUENT = 15
-# Below that, its mean and variance are summed over so many counts, which leave out nothing.
+# Below that, the deviance's mean and variance are summed over this many counts from 0 up. Higher
+# counts are too rare to matter.
 _SUMMED_COUNTS = 50
 
 
@@ -72,6 +78,7 @@ def point_deviances(
 ) -> Array:
     """Return each point's deviance, for probabilities strictly between 0 and 1.
 
+    For k bright shots of n it is 2 [k ln(k/np) + (n − k) ln((n − k)/(n − np))], with 0 ln 0 = 0.
     For `averaged` data, as `Detection` describes them, that is each point's χ².
     """
     if averaged:
@@ -153,7 +160,8 @@ class Deviance:
                     break
                 damping *= _DAMPING_FACTOR
 
-            # Where the signal is weak, full steps overshoot and would zigzag.
+            # Where the signal is weak, full steps overshoot and would zigzag. If the deviance were
+            # quadratic, an undamped step would lower it by step · gradient.
             perfect_gain = (trial - values)[varied] @ gradient
             if deviance - trial_deviance < _POOR_GAIN * perfect_gain:
                 damping = max(damping * _DAMPING_FACTOR, _LEAST_DAMPING_AFTER_OVERSHOOT)
@@ -164,7 +172,10 @@ class Deviance:
         return Minimum(values, deviance)
 
     def errors(self, values: Array) -> Array:
-        """Return standard deviations from the Fisher information; infinite where there is none."""
+        """Return each parameter's standard deviation, from the inverse of the Fisher information.
+
+        It is infinite for a parameter on which the model does not depend at these `values`.
+        """
         _, information = self._gradient_and_information(values, np.arange(values.size))
         matters = information.diagonal() > 0
         matrix, scale = _with_unit_diagonal(information[matters][:, matters])
@@ -213,7 +224,7 @@ class Deviance:
             stride *= 2
 
     def residuals(self, values: Array) -> Residuals:
-        """Return the residuals at a minimum."""
+        """Return the residuals at a minimum, with the deviance that noise alone would give each."""
         probability, slopes = self._probability_and_slopes(values, np.arange(values.size))
         # These are the mean and the variance of χ² with one degree of freedom.
         means = np.ones(probability.size)
@@ -241,7 +252,10 @@ class Deviance:
         return self._floor + (1 - 2 * self._floor) * np.clip(self._predict(values), 0, 1)
 
     def _probability_and_slopes(self, values: Array, varied: Indices) -> tuple[Array, Array]:
-        """Return the probabilities, and their derivatives by the `varied` parameters."""
+        """Return the probabilities, and their derivatives by the `varied` parameters.
+
+        The derivatives are one-sided finite differences, of shape (varied, points).
+        """
         probability = self._probability(values)
         slopes = np.empty((varied.size, probability.size))
         for row, index in enumerate(varied):
@@ -258,7 +272,13 @@ class Deviance:
         return probability, slopes
 
     def _gradient_and_information(self, values: Array, varied: Indices) -> tuple[Array, Array]:
-        """Return the log-likelihood's gradient and the Fisher information, for `varied` only."""
+        """Return the log-likelihood's gradient and the Fisher information, for `varied` only.
+
+        A point has k bright shots of n, the probability p, and the variance v = p(1 − p) of one
+        shot, or a constant v if the data are averaged. Summed over the points,
+
+            gradientᵢ = Σ (k − np) ∂ᵢp / v,    informationᵢⱼ = Σ n ∂ᵢp ∂ⱼp / v.
+        """
         probability, slopes = self._probability_and_slopes(values, varied)
         weighted = slopes / self._detection.variance(probability)
         gradient = weighted @ (self._bright - self._shots * probability)
@@ -274,7 +294,11 @@ def _with_unit_diagonal(information: Array) -> tuple[Array, Array]:
 def _damped_step(
     gradient: Array, information: Array, free: NDArray[np.bool_], damping: float
 ) -> Array:
-    """Return Newton's step in the `free` parameters, shortened by `damping`."""
+    """Return Newton's step in the `free` parameters, shortened by `damping`.
+
+    The step solves (I + damping × diag I) step = gradient, where I is the `information`. It is 0
+    for the other parameters.
+    """
     matrix, scale = _with_unit_diagonal(information[free][:, free])
     matrix += damping * np.eye(len(matrix))
     step = np.zeros(gradient.size)
@@ -283,7 +307,11 @@ def _damped_step(
 
 
 def _exact_moments(probability: Array, shots: Array) -> tuple[Array, Array]:
-    """Return the mean and the variance of each point's deviance, summed over its likely counts."""
+    """Return the mean and the variance of each point's deviance, summed over its likely counts.
+
+    `probability` is that of each point's rarer outcome, whose count is binomial. The arrays in
+    between have shape (points, counts).
+    """
     from scipy.special import betaln
 
     p = probability[:, None]

@@ -30,11 +30,16 @@ def spacing(x: Array) -> float:
 
 
 def best_matches(shapes: Array, counts: Counts) -> list[ShapeMatch]:
-    """Return the shapes that fit `counts` best by least squares, each scaled and offset to suit.
+    """Return up to two shapes that fit `counts` best by least squares, the best first.
 
-    `shapes` has shape (rows, points), with like rows side by side. A row is returned only if it
-    fits at least as well as both its neighbours.
+    `shapes` has shape (rows, points). Each row is a trial curve, such as a line at one centre, and
+    gets the offset and the height that suit it best. Similar rows must be neighbours. A row is
+    returned only if it fits at least as well as both its neighbours, so that the matches are
+    distinct optima.
     """
+    # This is a linear regression of the bright fraction on each row, weighted by the shots: height
+    # = covariance / variance of the row. A row's gain, height × covariance, is the variance that it
+    # explains, unless the height is clipped.
     weights = counts.shots / (counts.shots.sum() or 1)
     means = shapes @ weights
     centred = shapes - means[:, None]

@@ -2,7 +2,8 @@
 
 The *deviance* is −2 log(likelihood), counted from that of a perfect fit. It plays the part of χ².
 The *profile* of a parameter is the least deviance at each of its values, with the others refitted.
-A value's 95 % interval ends where its profile has risen by about 1.96² above the minimum.
+A value's 95 % interval ends where its profile has risen by about 1.96² above the minimum. That
+amount is called the *rise*. It is larger where the points scatter by more than shot noise.
 """
 
 import math
@@ -32,14 +33,14 @@ __all__ = [
 
 # How often noise may pass for a signal.
 FALSE_ALARM = 1e-3
-# So many of the likeliest starting values are refined. More find rival minima, but take longer.
+# This many of the likeliest starting values are refined. More find rival minima, but take longer.
 _REFINED_STARTS = 4
 # These results lie between 0 and 1 whatever is measured. Other results are judged by the open ends
 # of their `Parameter`.
 FRACTION_NAMES = ("p0", "tail", "ratio", "bright_fraction")
 # An interval that is wider than this says nothing about a fraction.
 _WIDEST_INTERVAL = 0.75
-# The search for an interval's end first strides at most a parameter's range over this number.
+# The search for an interval's end begins with a stride of at most the range divided by this number.
 _FEWEST_STRIDES = 10
 # A flat curve is given this height, since misses are stated as shares of the height.
 _LEAST_HEIGHT = 1e-9
@@ -66,7 +67,10 @@ class FittedValue(NamedTuple):
     interval: tuple[float, float] = (math.nan, math.nan)
 
     def square_root(self) -> "FittedValue":
-        """Return the estimate of this value's root. Its error stays finite at a value of 0."""
+        """Return the estimate of this value's root. Its error stays finite at a value of 0.
+
+        The error is √(value + error) − √value, in place of the derivative's error/(2√value).
+        """
         low, high = self.interval
         root = math.sqrt(self.value)
         error = math.sqrt(self.value + self.error) - root
@@ -83,9 +87,10 @@ class Fit:
     `values`, their standard `errors` and their 95 % `intervals` are given by name. `curve` is the
     fitted probability of reading bright, or None if no curve was found.
 
-    `goodness` is the p-value of the residuals, and `scatter` is their size over that of shot noise.
-    Errors and intervals include any excess scatter. `notes` tell of that, and of whatever else a
-    user should know. The `deviance` serves to compare two fits of the same counts.
+    `goodness` is the p-value of the residuals, and `scatter` is their size over that of shot noise,
+    which is the root of the reduced χ². Errors and intervals include any excess scatter. `notes`
+    tell of that, and of whatever else a user should know. The `deviance` serves to compare two fits
+    of the same counts.
     """
 
     ok: bool
@@ -149,7 +154,10 @@ class Fit:
         return replace(self, notes=(*self.notes, *notes))
 
     def with_unknown_noise(self) -> "Fit":
-        """Return this fit without all that compares the points' scatter with their stated noise."""
+        """Return this fit without its goodness, scatter and notes on scatter.
+
+        They compare the residuals with the points' stated noise, so they mean nothing without one.
+        """
         notes = tuple(note for note in self.notes if not isinstance(note, ScatterNote))
         return replace(self, goodness=math.nan, scatter=math.nan, notes=notes)
 
@@ -207,8 +215,8 @@ def fit_binomial(
     all if that is None, and are NaN for the rest. They grow with any scatter beyond shot noise.
 
     The data must show a signal. That is a departure from a constant, or from the probability
-    `undriven` if that is given. Poor data give a Fit that is not ok. Only malformed data raise
-    InputError.
+    `undriven` if that is given, which is what the ion would give if the pulses did nothing. Poor
+    data give a Fit that is not ok. Only malformed data raise InputError.
     """
     x, bright, shots = checked_scan(x, bright, shots, detection).sorted()
     if x.size <= len(parameters):
@@ -237,6 +245,8 @@ def fit_binomial(
 
     estimates = {}
     errors = deviance.errors(best.values)
+    # Each widening has a `factor` on the variance for any excess scatter, and the interval's
+    # `rise`.
     for index, (name, widening) in enumerate(zip(parameters, residuals.widenings(), strict=True)):
         estimate = FittedValue(
             float(best.values[index]), float(errors[index] * math.sqrt(widening.factor))
@@ -266,13 +276,20 @@ def fit_binomial(
 def _shows_signal(
     deviance: Deviance, best: Minimum, residuals: Residuals, undriven_reading: float | None
 ) -> bool:
-    """Whether the fit beats a constant by more than the scatter about it explains."""
+    """Whether the fit beats a constant by more than the scatter about it explains.
+
+    This is a likelihood-ratio test. The gain in deviance must exceed a quantile of χ², with one
+    degree of freedom for each parameter, times any reduced χ² above 1. `undriven_reading` is the
+    chance of reading bright if the pulses do nothing, or None if that is not known.
+    """
     from scipy.special import chdtri
 
-    # Noise could look like a feature at any point, so each gets a share of the false alarms.
+    # Noise could look like a feature at any point, so the chance of a false alarm is divided among
+    # the points (Bonferroni's correction).
     needed = chdtri(best.values.size, FALSE_ALARM / residuals.misses.size)
     gain = deviance.of_constant() - best.deviance
-    # A level that differs from the undriven one is a signal too, unless the model fits it badly.
+    # Flat data that differ from the undriven reading are a signal too, unless the model fits them
+    # much worse than the best constant does.
     if undriven_reading is not None and gain > -needed:
         gain = deviance.of_constant(undriven_reading) - best.deviance
     return not gain < needed * max(residuals.ratio, 1)
@@ -281,9 +298,10 @@ def _shows_signal(
 def _interval(
     deviance: Deviance, minima: list[Minimum], index: int, error: float, rise: float
 ) -> tuple[float, float]:
-    """Return the interval of parameter number `index`, within which its profile is below `rise`.
+    """Return the interval of parameter number `index`, in which its profile rises less than `rise`.
 
-    The interval spans every minimum that is nearly as likely as the best.
+    The interval spans every one of the `minima` that is within `rise` of the best. The parameter's
+    standard `error` only sets the first stride of the search.
     """
     least = min(minimum.deviance for minimum in minima)
     rivals = [minimum.values for minimum in minima if minimum.deviance < least + rise]
@@ -308,7 +326,8 @@ def _with_interval(
     low, high = interval
     if not error < high - low:
         return FittedValue(value, (high - low) / 2, interval)
-    # The error that the interval's longer side implies.
+    # The error that the interval's longer side implies. A side is √(rise/factor) errors long, which
+    # is 1.96 without excess scatter. The reported error is kept from half of that to all of it.
     implied = max(high - value, value - low) * math.sqrt(widening.factor / widening.rise)
     return FittedValue(value, float(np.clip(error, implied / 2, implied)), interval)
 

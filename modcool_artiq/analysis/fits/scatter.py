@@ -5,6 +5,10 @@ value is then multiplied by the measured excess. Drift often strikes hardest at 
 that decide a value, such as a line's flanks, so each value is judged by its own points too.
 
 A point's deviance is its share of −2 log(likelihood), and plays the part of its χ².
+
+A *value* is a fitted parameter. Its 95 % interval ends where the total deviance, with the other
+values refitted, has risen by a *rise* above its minimum. A variance *ratio* is the observed
+variance over that of the stated noise, and *freedom* is a number of degrees of freedom.
 """
 
 import math
@@ -22,7 +26,7 @@ HIGHLY_SIGNIFICANT = 1e-4
 _UNEVEN = 0.1
 # The words with which every refusal of a model begins.
 MISFIT = "the model does not describe the data: "
-# A 95 % interval reaches this far on each side, in standard deviations and as a quantile.
+# A 95 % interval's half-width in standard deviations, and the quantile at its upper end.
 SIGMAS_IN_INTERVAL = 1.96
 INTERVAL_QUANTILE = 0.975
 
@@ -31,13 +35,14 @@ INTERVAL_QUANTILE = 0.975
 _WORST_STRETCH = 0.25  # for a stretch of neighbouring points
 _WORST_PATTERN = 0.09  # for all points, if they miss it in a pattern
 _WORST_SCATTER = 0.25  # for all points, if they miss it at random
-# Stretches of so many points are tried. A stretch is given the benefit of so many standard errors.
+# Stretches of these numbers of points are tried. A stretch's miss is reduced by _STRETCH_SIGMAS
+# standard errors before it is judged.
 _STRETCH_LENGTHS = (3, 5, 9, 17, 65)
 _STRETCH_SIGMAS = 4
 # The standard deviation of normal values, over the median distance between two of them.
 _SIGMA_OVER_MEDIAN_STEP = 1.05
 
-# Chance correlates residuals by so many standard deviations in 1 % of scans.
+# By chance, a correlation exceeds its mean by this many standard deviations in 1 % of scans.
 _SURE_SIGMAS = 2.33
 # Fewer degrees of freedom than this cannot show a correlation of neighbours.
 _LEAST_FREEDOM_FOR_CORRELATION = 4
@@ -49,7 +54,8 @@ _FREEDOM_LOST_IN_COMPARISON = 5
 
 # A point is taken to show at least this share of its scatter, however it pulls the curve.
 _LEAST_VISIBLE_SHARE = 0.6
-# A mix of parameters that moves the curve this much less than the strongest mix counts as idle.
+# A combination of parameters is ignored if its singular value in the design matrix is below this
+# share of the largest, since it hardly moves the curve.
 _IDLE = 1e-7
 # An excess below this share of the variance is as good as none.
 _NEGLIGIBLE_EXCESS = 1e-4
@@ -71,11 +77,16 @@ class Widening:
 
     @classmethod
     def of(cls, ratio: float, freedom: float) -> "Widening":
-        """Return the widening for a variance `ratio`, measured with these degrees of `freedom`."""
+        """Return the widening for a variance `ratio`, measured with these degrees of `freedom`.
+
+        The factor is the ratio, but at least 1. The rise is factor × t², where t is Student's 97.5
+        % quantile. Without excess scatter, t is 1.96.
+        """
         from scipy.special import stdtrit
 
         factor = max(ratio, 1.0)
-        # Only the excess is uncertain, so Student's quantile sets in with it (Satterthwaite).
+        # Only the excess over the stated noise is uncertain. By Satterthwaite's approximation, the
+        # whole variance then has freedom / (the excess's share of it)² degrees of freedom.
         excess_share = max(1 - 1 / factor, _NEGLIGIBLE_EXCESS)
         freedom = max(freedom, 1.0) / excess_share**2
         return cls(factor, factor * float(stdtrit(freedom, INTERVAL_QUANTILE)) ** 2)
@@ -119,7 +130,10 @@ class Residuals:
 
     @property
     def freedom(self) -> float:
-        """The degrees of freedom of the χ² that has the deviance's mean and variance."""
+        """The effective degrees of freedom, 2 mean²/variance of the deviance, less the fit's share.
+
+        For normal errors, this is the number of points minus the number of parameters.
+        """
         variance = max(self.variances.sum(), _NEGLIGIBLE_DEVIANCE)
         return float(2 * self._free_share * self.means.sum() ** 2 / variance)
 
@@ -133,7 +147,7 @@ class Residuals:
 
     @property
     def _free_share(self) -> float:
-        """The share of the deviance that is left, since each parameter takes up one point's."""
+        """The share of the expected deviance that fitting leaves: 1 − parameters/points."""
         return 1 - len(self.slopes) / self.misses.size
 
     @property
@@ -148,9 +162,11 @@ class Residuals:
         if self._free_share <= 0:
             return [overall] * len(self.slopes)
         design = self._design
-        # Each row says how far each point moves one parameter.
+        # Each row of `influences`, shape (parameters, points), says how far each point's miss moves
+        # one parameter.
         influences = np.linalg.pinv(design, _IDLE)
-        # A point that pulls the curve towards itself shows only a part of its scatter.
+        # A point pulls the curve towards itself, so its residual shows only the share 1 − leverage
+        # of its variance. The leverages are the diagonal of the hat matrix.
         leverages = (design * influences.T).sum(axis=1)
         visible = np.clip(1 - leverages, _LEAST_VISIBLE_SHARE, 1)
         correlation = self._neighbour_correlation()
@@ -162,6 +178,7 @@ class Residuals:
                 widenings.append(overall)  # The points that decide this value can show no scatter.
                 continue
             ratio, freedom = self._ratio_and_freedom(weights, visible)
+            # Only the excess is correlated between neighbours. The stated noise is not.
             ratio += max(ratio - 1, 0) * _variance_from_correlation(influence, correlation)
             widenings.append(Widening.of(ratio, freedom))
         return widenings
@@ -171,6 +188,10 @@ class Residuals:
 
         The `weights` say how much each point decides the value. Each point shows the `visible`
         share of its scatter.
+
+        The value's own ratio is Σ weight × deviance / visible, over Σ weight × mean deviance. The
+        ratio of all points is used instead, unless the value's own is significantly above both that
+        and 1.
         """
         from scipy.special import chdtrc
 
@@ -181,8 +202,9 @@ class Residuals:
         exceeds_noise = chdtrc(freedom, freedom * ratio) < SIGNIFICANT
         exceeds_the_rest = chdtrc(freedom, freedom * ratio / max(self.ratio, 1.0)) < _UNEVEN
         if exceeds_noise and exceeds_the_rest:
-            # Few points measure this, and a value is off when they are. The jackknife allows for
-            # that by dividing by the visible share twice.
+            # Few points measure this ratio, and the same points pull the value with them. The
+            # jackknife estimate of a variance allows for that by dividing by the visible share
+            # twice.
             return float(weights @ (self.deviances / visible**2) / expected), freedom
         # The excess may still be uneven, so it is less well known than all points suggest.
         return self.ratio, math.sqrt(freedom * self.freedom)
@@ -204,7 +226,10 @@ class Residuals:
         return self._misfit_of_a_stretch(height) or self._misfit_of_all_points(height)
 
     def _misfit_of_a_stretch(self, height: float) -> str:
-        """Return where neighbouring points lie far to one side of the curve, or an empty text."""
+        """Return where neighbouring points lie far to one side of the curve, or an empty text.
+
+        A stretch's offset is the running median of the misses, so that one stray point has no say.
+        """
         from scipy.ndimage import median_filter
 
         # Neighbours differ by the random scatter alone, whatever the curve has missed.
@@ -226,6 +251,7 @@ class Residuals:
         """Return by how much the points miss the curve, if that is too much, or an empty text."""
         # The most precise points must not decide this alone.
         weights = self.noise.clip(np.median(self.noise)) ** -2
+        # The root-mean-square miss that the stated noise does not explain.
         excess = math.sqrt(max(np.average(self.misses**2 - self.noise**2, weights=weights), 0))
         if self._neighbour_correlation() > 0:
             limit = _WORST_PATTERN
@@ -238,7 +264,11 @@ class Residuals:
         return ""
 
     def _neighbour_correlation(self) -> float:
-        """Return the correlation of neighbouring residuals, or 0 unless it is surely positive."""
+        """Return the correlation of neighbouring residuals, or 0 unless it is surely positive.
+
+        It is Σ rᵢrᵢ₊₁ / Σ rᵢ², less its mean for pure noise. Each r is the root of a point's
+        deviance, with the sign of its miss.
+        """
         signed = np.sign(self.misses) * np.sqrt(np.maximum(self.deviances, 0))
         products = signed[1:] * signed[:-1]
         measured = float(products.sum() / max(signed @ signed, TINY))
@@ -258,6 +288,7 @@ def repeated_misfit(first: Array, second: Array, height: float) -> str:
     freedom = first.size - _FREEDOM_LOST_IN_COMPARISON
     if freedom < 2 or common <= first.size * (_WORST_PATTERN * height) ** 2:
         return ""
+    # Fisher's test: by chance, atanh(correlation) has a standard deviation of 1/√freedom.
     correlation = common / math.sqrt(first @ first * (second @ second))
     if correlation < math.tanh(_SURE_SIGMAS / math.sqrt(freedom)):
         return ""
@@ -270,6 +301,11 @@ def _chance_correlation(design: Array) -> tuple[float, float]:
 
     A smooth curve takes up the noise's slow part, so in a short scan that mean is well below 0.
     These are Durbin and Watson's moments.
+
+    The correlation is rᵀAr / rᵀr, where A has ½ on either side of its diagonal. Let M project out
+    the shapes that the fit takes up, and leave f degrees of freedom. Then
+
+        mean = tr(MA)/f,    variance = 2 (tr(MAMA)/f − mean²)/(f + 2).
     """
     vectors, sizes, _ = np.linalg.svd(np.nan_to_num(design), full_matrices=False)
     # The columns are the shapes that the fit can take up.
@@ -279,6 +315,7 @@ def _chance_correlation(design: Array) -> tuple[float, float]:
     if freedom < _LEAST_FREEDOM_FOR_CORRELATION:
         return 0.0, math.inf
     padded = np.pad(fitted, ((1, 1), (0, 0)))
+    # This is A @ fitted, from which both traces follow without any matrix of points × points.
     neighbours = (padded[2:] + padded[:-2]) / 2
     overlaps = fitted.T @ neighbours
     mean = -np.trace(overlaps) / freedom
@@ -291,6 +328,8 @@ def _variance_from_correlation(influence: Array, correlation: float) -> float:
 
     Each point moves the value by its `influence`. Points that are k apart have `correlation` to
     the power k.
+
+    With w for the influence and ρ for the correlation, the gain is 2 Σₖ ρᵏ Σᵢ wᵢwᵢ₊ₖ / Σᵢ wᵢ².
     """
     if correlation == 0:
         return 0.0

@@ -22,9 +22,9 @@ Scans = Sequence[ScanData | Points]
 # What is known of a parameter before the fit: its mean and its standard deviation.
 Prior = tuple[float, float]
 
-# A prior enters as one more point, with so many shots that its noise is normal.
+# A prior enters as one more point, with enough shots for its noise to be normal.
 _PRIOR_SHOTS = 10_000
-# A value within so many standard errors of an edge may lie beyond it.
+# A value within this many standard errors of an edge may lie beyond it.
 EDGE_SIGMAS = 2
 
 
@@ -41,7 +41,8 @@ def fit_together(
 
     The result has one fit for each scan. They differ only in their curves, and have errors but no
     intervals. `priors` give the mean and the standard deviation of some parameters. The other
-    arguments are those of `fit_binomial`.
+    arguments are those of `fit_binomial`: the model gives P(bright), each row of `starts` is a
+    first guess in the order of `parameters`, and `undriven` is P(bright) if the pulses do nothing.
     """
     bright = np.concatenate([scan.bright for scan in scans])
     shots = np.concatenate([scan.shots for scan in scans])
@@ -52,6 +53,7 @@ def fit_together(
 
     # A prior's point is "measured" at a probability of ½. The model misses it by one standard
     # deviation of its shot noise for each standard deviation that the value lies from the mean.
+    # That adds ((value − mean)/deviation)² to −2 ln L, as a normal prior does.
     with_prior = [list(parameters).index(name) for name in priors]
     means, deviations = np.reshape(list(priors.values()), (-1, 2)).T
     reading = float(detection.observed(0.5))
@@ -62,6 +64,8 @@ def fit_together(
         of_priors = 0.5 + shot_noise * (values[with_prior] - means) / deviations
         return np.concatenate([*of_scans, of_priors])[point_numbers.astype(int)]
 
+    # The x of this fit is only an index into the points of all scans, followed by those of the
+    # priors.
     fit = fit_binomial(
         probability,
         np.arange(len(shots) + len(priors)),
@@ -95,7 +99,10 @@ def _vary_beyond_noise(bright: Array, shots: Array, undriven: float | None) -> b
 
 
 def _refused_if_near_an_open_end(fit: Fit, parameters: Mapping[str, Parameter]) -> Fit:
-    """Return `fit`, which is not ok if a value may lie beyond an open end of its range."""
+    """Return `fit`, which is not ok if a value may lie beyond an open end of its range.
+
+    An end is open if only the search stops there, so that the true value could lie beyond it.
+    """
     for name, allowed in parameters.items():
         for end, is_open in ((allowed.low, allowed.open_low), (allowed.high, allowed.open_high)):
             is_clear = abs(end - fit.values[name]) > EDGE_SIGMAS * fit.errors[name]

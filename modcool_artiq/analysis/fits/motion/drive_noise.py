@@ -4,6 +4,11 @@ Such noise grows with the pulse length and is worst where the flop is steep. It 
 points, which decide the ground state and the tail, so one factor for all points would overstate
 their errors. Each point's variance is taken to be a multiple of its shot noise, plus the variance
 of the curve when its time is stretched at random. The residuals give the size of both.
+
+The *drive's strength* is the Rabi frequency, and its *spread* is its relative standard deviation. A
+drive that is 1 % stronger acts as a pulse that is 1 % longer. So the model is
+
+    variance = multiple × shot variance + Var[curve(t (1 + spread × g))],    g standard normal.
 """
 
 from collections.abc import Callable
@@ -17,9 +22,9 @@ from modcool_artiq.analysis.fits.scatter import SIGNIFICANT
 
 # The relative standard deviations of the drive that are tried.
 _SPREADS = np.geomspace(1e-3, 0.2, 30)
-# So many multiples of the shot noise are tried with each.
+# This many multiples of the shot noise are tried with each.
 _MULTIPLES = 30
-# Drive noise must beat scatter that is alike at all points by this deviance, which is two errors.
+# Drive noise must beat a plain multiple of the shot noise by this much in −2 ln L, which is (2σ)².
 _DECISIVE = 4.0
 # These few values, with their chances, stand for a standard normal distribution (Gauss-Hermite).
 _NORMAL_VALUES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -32,6 +37,8 @@ class DriveNoise(NamedTuple):
     """The drive's relative `spread`, and the share of its weight that each point keeps.
 
     The `deviance` is −2 log(likelihood) of the residuals under this noise, but for a constant.
+
+    `weights`, shape (points,), is the share of each point's variance that is not due to the drive.
     """
 
     spread: float
@@ -40,7 +47,7 @@ class DriveNoise(NamedTuple):
 
 
 def drive_noise(fit: Fit, counts: Counts, detection: Detection) -> DriveNoise | None:
-    """Return the noise of the drive, if the scatter about `fit` plainly has that form."""
+    """Return the drive's noise, or None unless the scatter about `fit` plainly has that form."""
     if fit.curve is None or fit.misfit or not fit.goodness < SIGNIFICANT:
         return None
     curve = fit.curve
@@ -53,10 +60,12 @@ def drive_noise(fit: Fit, counts: Counts, detection: Detection) -> DriveNoise | 
     least_variance = np.minimum(1 / shots, _MOST_VARIANCE)
     shot_variance = np.maximum(detection.variance(fitted), least_variance) / shots
     largest_multiple = max(float(np.mean(squared_misses / shot_variance)), 1)
+    # Each row is the shot variance times one trial multiple, so the shape is (multiples, points).
     multiples = np.outer(np.geomspace(1, largest_multiple, _MULTIPLES), shot_variance)
 
     def with_best_multiple(spread: float) -> DriveNoise:
         variances = multiples + _variance_from_drive(curve, time, spread)
+        # For normal misses, −2 ln L = Σ (miss²/variance + ln variance), but for a constant.
         deviances = free_share * (squared_misses / variances + np.log(variances)).sum(axis=1)
         best = deviances.argmin()
         return DriveNoise(spread, multiples[best] / variances[best], float(deviances[best]))

@@ -1,7 +1,11 @@
 """What the fits of a flop share, whether they assume a thermal state or free populations.
 
-The model and its parameters are those of `flop_model`. Until a fit is `reported`, its
+The model is that of `flop_model`: P(bright) = "start" − ½ "contrast" (1 − Σ population × decaying
+cosine). The sum is over *bands*, which are single Fock levels at low n and groups of them above.
+The cosines decay at an "exponential_rate" and a "gaussian_rate". Until a fit is `reported`, its
 "gaussian_rate" holds the square of that rate.
+
+Times are in s, frequencies in Hz and rates in 1/s. A fit whose `curve` is None has found no flop.
 """
 
 import dataclasses
@@ -34,7 +38,7 @@ _RATES = {
 DECAYS = tuple(_RATES)
 _NO_DECAY = {"exponential_rate": 0.0, "gaussian_rate": 0.0}
 
-# Neighbours in a longer scan are added up to so many points, to keep the fit quick.
+# Neighbours in a longer scan are added up to this many points, to keep the fit quick.
 _MOST_POINTS = 1001
 # The fitted range allows as few cycles and as many e-folds as this, within the scan.
 _FEWEST_CYCLES = 0.02
@@ -45,12 +49,13 @@ _LEAST_CONTRAST = 0.01
 # An ion that is bright in more than this share of all shots has not flopped at all.
 _STAYS_BRIGHT = 0.9
 
-# The search for first guesses uses at most so many points and frequencies, to keep it quick.
+# The search for first guesses uses at most this many points and frequencies, to keep it quick.
 _MOST_SEARCHED_POINTS = 300
 _MOST_FREQUENCIES = 2000
-# Its frequencies differ by 1/16 of a cycle over the scan, as higher levels flop much faster.
+# The searched frequencies differ by only 1/16 of a cycle over the scan, since higher levels flop
+# much faster than the ground state.
 _FREQUENCIES_PER_CYCLE = 16
-# It tries a slow and a quick decay, in e-folds within the scan, at each of these n̄.
+# The search tries a slow and a quick decay, in e-folds within the scan, at each of these n̄.
 _GUESSED_E_FOLDS = (0.3, 2.5)
 _GUESSED_NBARS = (0.01, 0.1, 0.3, 0.7, 1.5, 3.0, 8.0, 20.0, 50.0)
 # A guess of "start" stays just inside its bound.
@@ -143,6 +148,7 @@ class FlopFitter:
         """
         searched = self.counts.merged(_MOST_SEARCHED_POINTS)
         weights = searched.shots / searched.shots.sum()
+        # The probability of being bright, with the errors of detection taken out.
         signal = (searched.fraction - self.detection.dark_error) / self.detection.contrast
         populations = np.array([thermal_populations(nbar) for nbar in _GUESSED_NBARS])
 
@@ -150,6 +156,9 @@ class FlopFitter:
         guesses: list[dict[str, float]] = [{} for _ in _GUESSED_NBARS]
         best_gains = np.full(len(_GUESSED_NBARS), -math.inf)
         for trial in self._frequencies_and_decays(searched.x):
+            # The model is start + contrast × shape, with one row of `shapes` for each n̄. A
+            # weighted linear regression gives contrast = covariance / variance of the shape, and
+            # `gains` is the fall in the sum of squares at the clipped contrast.
             shapes = (populations @ self._model.cosines(searched.x, trial) - 1) / 2
             means = shapes @ weights
             centred = shapes - means[:, None]
@@ -188,7 +197,10 @@ class FlopFitter:
     def fit_thermal(
         self, counts: Counts, guesses: list[dict[str, float]], profiled: Collection[str] | None
     ) -> Fit:
-        """Fit "nbar" and `names` to the scan's `counts`, which may have new weights."""
+        """Fit "nbar" and `names` to the scan's `counts`, which may have been reweighted.
+
+        Intervals are found for the values named in `profiled`, or for all if that is None.
+        """
 
         def model(time: Array, values: Array) -> Array:
             nbar, *others = values.tolist()
@@ -210,8 +222,10 @@ class FlopFitter:
     ) -> tuple[Fit, Counts]:
         """Return the fit to report, and the counts with the weights that it used.
 
-        If the scatter about the `plain` fit is that of a noisy drive, the points get new weights
-        and go to `refit`. How well the model describes the data is still judged by `plain`.
+        If the scatter about the `plain` fit is that of a Rabi frequency that varies from point to
+        point, the points get new weights and go to `refit`. A weight below 1 scales both the bright
+        counts and the shots, so the point keeps its fraction and gets a larger error. How well the
+        model describes the data is still judged by `plain`.
         """
         noise = drive_noise(plain, self.counts, self.detection)
         if noise is None:
@@ -226,7 +240,8 @@ class FlopFitter:
             "point, so late and steep points weigh less"
         )
         # The frequency and the decay rest on the noisy points themselves, whose weights are known
-        # only roughly. They keep the doubt of both fits.
+        # only roughly. So each gets the larger error of the two fits, and an interval that spans
+        # both.
         widened = {}
         for name in {"rabi_frequency", *self._rates}.intersection(self.names):
             error = max(fit.errors[name], plain.errors[name])
@@ -238,7 +253,10 @@ class FlopFitter:
         return fit.with_estimates(widened), weighted
 
     def too_few_times(self, fitted: int, names: list[str]) -> Fit | None:
-        """Return a failed fit of `names`, unless the scan has more times than `fitted` values."""
+        """Return a failed fit of `names` if the scan has too few distinct times, or else None.
+
+        It needs more of them than the number of `fitted` values.
+        """
         times = np.unique(self.counts.x).size
         if times > fitted:
             return None

@@ -4,9 +4,10 @@ Each level n flops at its own frequency fₙ:
 
     P(bright) = start − ½ contrast (1 − Σₙ pₙ cos(2π fₙ t) Dₙ(t)),    Dₙ = exp(−γt − (g t fₙ/f)²).
 
-f is the frequency between n = 0 and 1, or the ground state's on the carrier. Dephasing gives the
-exponential rate γ. The Gaussian rate g is a spread of f, as the ion's other modes cause. On the red
-sideband n = 0 neither flops nor decays, so it cannot be told from lost contrast.
+pₙ is the population of level n, and "start" is P(bright) without a pulse. f is the frequency
+between n = 0 and 1, or the ground state's on the carrier. Dephasing gives the exponential rate γ.
+The Gaussian rate g is a spread of f, as the ion's other modes cause. On the red sideband n = 0
+neither flops nor decays, so it cannot be told from lost contrast.
 
 To keep the sum short, it runs over *bands* of levels. Each of the lowest levels is a band of its
 own. A higher band flops at its levels' mean frequency, and fades as they drift out of step.
@@ -33,12 +34,17 @@ _BAND_EDGES = np.append(
 ).astype(int)
 # A decay is followed for no more e-folds than this, since exponentials that underflow are slow.
 _MOST_E_FOLDS = 50
-# The cosines are kept for so many settings, since most steps of a fit change only the populations.
+# The cosines are kept for this many settings, since most steps of a fit change only the
+# populations.
 _CACHED_SETTINGS = 5
 
 
 def thermal_populations(nbar: float, first: int = 0) -> Array:
-    """Return each band's share of a thermal distribution that is shifted up to level `first`."""
+    """Return each band's share of a thermal distribution that is shifted up to level `first`.
+
+    From that level up, P(n ≥ k) = (n̄/(n̄ + 1))^(k − first). A band's share is the difference of
+    that between its two edges.
+    """
     at_or_above = (nbar / (nbar + 1)) ** np.maximum(_BAND_EDGES - first, 0)
     at_or_above[-1] = 0  # The last band takes all higher levels too.
     return np.asarray(at_or_above[:-1] - at_or_above[1:])
@@ -55,6 +61,7 @@ class FlopModel:
         bands = np.split(_frequency_ratios(transition, eta), _BAND_EDGES[1:-1])
         # Each band's mean fₙ/f, as a column.
         self._ratios = np.array([[band.mean()] for band in bands])
+        # Whether each band flops at all. Only n = 0 on the red sideband does not.
         self._flops = self._ratios != 0
         # The full width of fₙ/f in each wide band. An even spread is √12 standard deviations wide.
         self._widths = np.array([[math.sqrt(12) * band.std()] for band in bands if band.size > 1])
@@ -81,11 +88,13 @@ class FlopModel:
     def _compute_cosines(
         self, time_bytes: bytes, frequency: float, exponential_rate: float, gaussian_square: float
     ) -> Array:
+        """Return cos(2π fₙ t) Dₙ(t), shape (bands, points). `gaussian_square` is g²."""
         time = np.frombuffer(time_bytes)
         scaled_time = self._ratios * time
         e_folds = np.where(self._flops, exponential_rate * time, 0)
         e_folds = np.minimum(e_folds + gaussian_square * scaled_time**2, _MOST_E_FOLDS)
         cosines = np.cos(math.tau * frequency * scaled_time) * np.exp(-e_folds)
+        # The mean of a cosine over frequencies that fill a width Δf evenly has a factor sinc(Δf t).
         cosines[-self._widths.size :] *= np.sinc(frequency * self._widths * time)
         return np.asarray(cosines)
 

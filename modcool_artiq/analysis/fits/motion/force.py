@@ -1,12 +1,15 @@
 """The force's strength from a push and a readout, whatever the ion's temperature.
 
-The push is U_CD(α, X) and a repump, which leave a thermal state at ±α. The readout U_CD(iε, X) then
-gives, at first order, P(bright) = ½(1 + exp(−4(n̄ + ½)ε²) cos 4εα). The temperature sets only the
-fringe's height. Its phase is an area in phase space in units of ħ, and goes as the square of the
-force.
+U_CD(γ, X) = exp(X(γa† − γ*a)) displaces the motion by ±γ, according to the spin along X. The *push*
+is U_CD(α, X) and a repump, which resets the spin. They leave a thermal state at ±α. The readout
+U_CD(iε, X) then gives, at first order, P(bright) = ½(1 + exp(−4(n̄ + ½)ε²) cos 4εα). The
+temperature sets only the fringe's height. Its phase is an area in phase space in units of ħ, and
+goes as the square of the force.
 
 Beyond first order, the model follows a few dozen points z of phase space through the push, as
-classical particles. They sample the thermal state's Wigner function, and |z|² is their n.
+classical particles. They sample the thermal state's Wigner function, so n̄ + ½ is the mean of |z|².
+Re z is the position, along which the push acts, and Im z is the momentum. A *flip* is a jump of the
+spin between +X and −X, as its dephasing causes, and reverses the force.
 """
 
 import math
@@ -23,11 +26,11 @@ from modcool_artiq.analysis.fits.together import Scans, fit_together
 # A push is followed in an even number of steps, each of at most this ηα.
 _LONGEST_STEP = 0.35
 _FEWEST_STEPS = 4
-# Phase space is sampled by Gauss-Hermite's rule with so many nodes along each axis.
+# Phase space is sampled by Gauss-Hermite's rule with this many nodes along each axis.
 _NODES_PER_AXIS = 14
 # Samples of less weight than this are left out.
 _NEGLIGIBLE_WEIGHT = 1e-6
-# The samples resolve a readout's fringes while its first-order exponent is below this.
+# The samples resolve a readout's fringes while its first-order exponent, about n̄β², is below this.
 _MOST_READOUT_EXPONENT = 12
 # η²|z|² is kept above this, since the coupling's formula is 0/0 at the origin.
 _LEAST_ETA_SQUARED_N = 1e-6
@@ -38,17 +41,20 @@ _NEGLIGIBLE_SPREAD = 0.02
 
 # The spin's coherence may fall as an exponential or as a Gaussian of time. This power lies between.
 _DECAY_POWER = 1.5
-# An echo tells the number of flips during a push only to within this share.
+# The expected number of flips during a push comes from a spin echo, and has this relative standard
+# deviation.
 _NOISE_DOUBT = 0.6
-# A step of this many standard deviations is small enough to give a slope.
+# To find how the fitted force depends on that number, the number is raised by this many standard
+# deviations.
 _NUDGE = 0.2
-# That slope is rough, so it never accounts for more than this share of an error.
+# The systematic error so found is rough, so it is capped at this share of the whole error.
 _MOST_SYSTEMATIC = 0.95
 
 # The ranges of the true force and of the true number of flips, each over the expected one.
 _SCALE = Parameter(0.3, 2, open_low=True, open_high=True)
 _NOISE = Parameter(0, 10)
-# n̄ may be as high as gives the fringe so many e-folds, or so many times the expected n̄.
+# The fitted n̄ may be as high as lowers the fringe by this many e-folds, or this many times the
+# expected n̄, whichever is higher.
 _MOST_FRINGE_E_FOLDS = 8
 _MOST_NBAR_FACTOR = 4
 # The first guesses of the force are close together, since the fringe's phase goes as its square.
@@ -58,7 +64,7 @@ _GUESSED_WARMTHS = (0.6, 1.2)
 
 # Past η²n̄ = ½ a hotter ion hardly feels more of the force, so a fit of n̄ stops a little beyond.
 _MOST_ETA_SQUARED_NBAR = 0.7
-# Its first guesses are these shares of the highest n̄ that it allows.
+# That fit's first guesses are these shares of the highest n̄ that it allows.
 _GUESSED_SHARES_OF_HOTTEST = np.geomspace(0.003, 0.7, 4)
 
 
@@ -68,6 +74,7 @@ def _phase_space_samples() -> tuple[Array, Array]:
     # The push and the readout are even in momentum, so the upper half of the plane will do.
     upper = nodes > 0
     points = (nodes[:, None] + 1j * nodes[upper]).ravel()
+    # The whole plane's weights sum to 2π, so those of its upper half sum to π.
     weights = np.outer(weights, weights[upper]).ravel() / math.pi
     kept = weights > _NEGLIGIBLE_WEIGHT
     return points[kept], weights[kept]
@@ -116,10 +123,11 @@ def fit_force(
 
     def probability(scan_number: int, alpha: Array, values: Array) -> Array:
         scale, initial_nbar, noise = values
-        # The push's length, in coherence times of the spin.
+        # The push's length, in coherence times of the spin. A mean of m flips leaves the coherence
+        # exp(−2m), which is set equal to exp(−noise × elapsed^_DECAY_POWER).
         elapsed = 2 * ion.flips * alpha
         flips = noise * elapsed**_DECAY_POWER / 2
-        # The readout meets the rate of flips that the push has reached: their slope against α.
+        # The readout goes on at the rate of flips that the push has reached: ε × d(flips)/dα.
         readout_flips = noise * _DECAY_POWER * elapsed ** (_DECAY_POWER - 1) * ion.flips * epsilon
         total = np.zeros(len(alpha))
         for factor, weight in _force_factors(ion.others, scale):
@@ -135,6 +143,7 @@ def fit_force(
             )
         return total
 
+    # The fringe's height is exp(−4(n̄ + ½)ε²).
     nbar_per_e_fold = 0.25 / epsilon**2
     hottest = max(_MOST_FRINGE_E_FOLDS * nbar_per_e_fold, _MOST_NBAR_FACTOR * nbar)
     parameters = {"scale": _SCALE, "nbar": Parameter(0, hottest), "noise": _NOISE}
@@ -155,7 +164,8 @@ def fit_force(
     if not best.ok:
         return ForceFit(fits, statistical=error, systematic=0.0)
 
-    # How far the result follows the expected noise is the part of its error that comes from there.
+    # The systematic error is the shift of "scale" for one standard deviation of the noise's prior.
+    # It is found by refitting with that prior moved a little.
     nudged = fit([list(best.values.values())], expected_noise=1 + _NUDGE * _NOISE_DOUBT)[0]
     systematic = 0.0
     if nudged.ok:
@@ -211,10 +221,13 @@ def pushed_probability(
     thermal_width = np.broadcast_to(np.sqrt((nbar + 0.5) / 2), alpha.shape)
     start = thermal_width[:, None] * _SAMPLES
     turn = np.broadcast_to(np.sqrt(3 * dephasing), alpha.shape)
+    # The shape is (2 turns, steps + 1, points, samples).
     paths = np.array([_path(start, alpha, sign * turn, eta, steps) for sign in (1, -1)])
     # This is what the readout would give after each step, with shape (steps + 1, points).
     along_the_way = np.mean(_readout_probability(paths, epsilon, eta, readout_flips), axis=0)
 
+    # A flip at a random time leaves a net push that is uniform from 0 to α in size. Simpson's rule
+    # takes the mean over that. The chance of no flip is Poisson's, exp(−flips).
     simpson_weights = np.array([1, *(4, 2) * (steps // 2 - 1), 4, 1]) / (3 * steps)
     after_a_flip = simpson_weights @ along_the_way
     no_flip = np.exp(-flips)
@@ -230,11 +243,16 @@ def _path(start: Array, alpha: Array, turn: Array, eta: float, steps: int) -> Ar
     """Return where the samples are after 0 to `steps` equal parts of a push by each `alpha`.
 
     `start` has shape (alphas, samples). Phase space turns steadily during the push, by `turn`
-    radians in all.
+    radians in all. The result has shape (steps + 1, alphas, samples). Each step is one of the
+    midpoint method, between two halves of that step's turn.
     """
 
     def velocity(z: Array) -> Array:
-        """Return dz/dα, from Hamilton's equations for a force that weakens with |z|."""
+        """Return dz/dα, from Hamilton's equations for a force that weakens with |z|.
+
+        For z = q + ip, the Hamiltonian is H = p × coupling(η²|z|²).
+        Then dq/dα = ∂H/∂p and dp/dα = −∂H/∂q.
+        """
         coupling, slope = _coupling_and_slope(z, eta)
         return coupling - 2j * eta**2 * z.imag * z * slope
 
@@ -253,7 +271,8 @@ def _readout_probability(
 ) -> Array:
     """Return P(bright) after a readout by `epsilon`, averaged over the samples along z's last axis.
 
-    A flip of the spin reverses its rotation, which may then end at any smaller angle.
+    A sample turns the spin by the angle 4ε Re z × coupling. A flip of the spin reverses that
+    rotation, which may then end at any smaller angle. The mean cosine of those is sin(angle)/angle.
     """
     coupling, _ = _coupling_and_slope(z, eta)
     angle = 4 * epsilon * z.real * coupling
@@ -282,7 +301,9 @@ def _coupling_and_slope(z: Array, eta: float) -> tuple[Array, Array]:
 def _force_factors(spread: float, mean: float = 1.0) -> list[tuple[float, float]]:
     """Return pairs of a factor on the force and its weight, for the other modes' thermal motion.
 
-    The factors have this `mean` and this relative `spread`.
+    The factors have this `mean` and this relative standard deviation, `spread`. The force falls
+    linearly with the other modes' energy E, as 1 + spread × (1 − E). E is exponentially distributed
+    with a mean of 1, and two Gauss-Laguerre nodes stand for it.
     """
     if spread < _NEGLIGIBLE_SPREAD:
         return [(mean, 1.0)]

@@ -1,4 +1,8 @@
-"""A heating rate: the straight line through n̄ against waiting time."""
+"""A heating rate: the straight line through n̄ against waiting time.
+
+A point's *energy* is n̄ + ½, and its *miss* is its n̄ minus the line's. The private checks return
+the reason for refusing the fit, or None if they find nothing wrong.
+"""
 
 import dataclasses
 import math
@@ -16,21 +20,22 @@ from modcool_artiq.errors import InputError
 __all__ = ["fit_heating_rate"]
 
 _NAMES = ("heating_rate", "nbar")
-# n̄ surely falls if the rate is below 0 by so many half-widths of its interval, or three errors.
+# n̄ surely falls if the rate is below 0 by this many half-widths of its interval, or three errors.
 _SURELY_FALLING = 1.5
-# The points' errors are rescaled so many times, each time to the line that the last ones gave.
+# The points' errors are rescaled this many times, each time to the line that the last ones gave.
 _RESCALINGS = 5
 # For that, the line's energy is taken to be within this factor of the point's own.
 _MOST_RESCALING = 2
-# A point is wild if chance would put it so far from the others' line in so few scans,
+# A point is wild, or an outlier, if the chance of any point lying as far from the line through the
+# others is below this,
 _WILD_CHANCE = 2e-3
-# and if it also misses that line by this share of their height.
+# and if it also misses that line by this share of the other points' `_height`.
 _WILD_SHARE = 0.25
 # An ion that has reached this n̄ does not read exactly 0 after a longer wait.
 _SURELY_WARM = 0.5
 # Nor does one that the other points put this many times their scatter above 0.
 _ZERO_SIGMAS = 3.0
-# A point that decides the line by itself shows none of its miss. This stands in for that zero.
+# A point that decides the line by itself has 1 − leverage = 0. As a divisor, this stands in for it.
 _LEAST_VISIBLE_SHARE = 1e-12
 
 
@@ -46,7 +51,11 @@ class _HeatingLine(NamedTuple):
         return np.asarray(initial_nbar + rate * np.asarray(wait, float))
 
     def as_fit(self, error_factors: ArrayLike, reach_factors: ArrayLike) -> Fit:
-        """Return the line as a fit. The factors turn `errors` into its errors and half-widths."""
+        """Return the line as a fit, with `errors` scaled by one factor or by one for each value.
+
+        The fit's errors are `errors` × `error_factors`. The half-widths of its 95 % intervals are
+        `errors` × `reach_factors`.
+        """
         errors = (self.errors * np.asarray(error_factors)).tolist()
         reaches = (self.errors * np.asarray(reach_factors)).tolist()
         estimates = {
@@ -115,6 +124,8 @@ def _fit_with_errors(wait: Array, nbar: Array, stated: Array, notes: list[str]) 
         line = _least_squares(wait, nbar, noise)
 
     residuals = Residuals.normal(nbar - line.at(wait), noise, _slopes(wait))
+    # For each value, `factor` multiplies the variance to allow for excess scatter. √`rise` is the
+    # interval's half-width in unwidened errors, which is 1.96 without such scatter.
     widenings = residuals.widenings()
     fit = line.as_fit(
         error_factors=np.sqrt([widening.factor for widening in widenings]),
@@ -171,7 +182,10 @@ def _stray_zero(wait: Array, nbar: Array) -> str | None:
 
 
 def _one_wild_point(wait: Array, nbar: Array) -> str | None:
-    """Return which point lies far from the line through the others, if one does."""
+    """Return which point lies far from the line through the others, if one does.
+
+    This is the t test of the largest externally studentised residual.
+    """
     from scipy.special import stdtr
 
     freedom = nbar.size - 3  # The line takes two points, and one is left out.
@@ -179,7 +193,8 @@ def _one_wild_point(wait: Array, nbar: Array) -> str | None:
         return None
     basis, _ = np.linalg.qr(_slopes(wait).T)
     misses = nbar - basis @ (basis.T @ nbar)
-    # A point pulls the line towards itself, so it shows only a share of its miss.
+    # A point pulls the line towards itself, so it shows only the share 1 − leverage of its miss
+    # from the line through the others.
     visible = 1 - (basis**2).sum(axis=1)
     # This is what the sum of squares would lose without each point.
     savings = misses**2 / np.maximum(visible, _LEAST_VISIBLE_SHARE)
@@ -225,7 +240,7 @@ def _energy(nbar: Array) -> Array:
 
 
 def _power_of_growth(nbar: Array, errors: Array) -> float:
-    """Return the power of the energy by which the errors grow, from 0 to 2."""
+    """Return the power p in error ∝ (n̄ + ½)ᵖ, from a line through the logarithms, from 0 to 2."""
     logs = np.log(_energy(nbar))
     logs -= logs.mean()
     return float(np.clip(logs @ np.log(errors) / max(logs @ logs, FLAT_VARIANCE), 0, 2))
@@ -240,5 +255,7 @@ def _least_squares(wait: Array, nbar: Array, noise: Array | float = 1.0) -> _Hea
     """Return the line through points whose standard deviations are `noise`."""
     slopes = _slopes(wait)
     scale = np.abs(slopes).max(axis=1)  # Dividing by this makes the unit of time irrelevant.
+    # The values are the pseudo-inverse times the weighted points, each of which has a variance of
+    # 1. So each value's error is the norm of its row.
     inverse = np.linalg.pinv((slopes / scale[:, None] / noise).T)
     return _HeatingLine(inverse @ (nbar / noise) / scale, np.linalg.norm(inverse, axis=1) / scale)

@@ -1,8 +1,9 @@
 """Bounds on the hot tail from red-sideband pulses, for any distribution over the Fock levels.
 
-A red sideband leaves the ground state bright, and excites each other level by a known chance. So
-the dark fraction is linear in the populations, and their likelihood has one maximum. The second
-sideband shows the ions at the level where the first one's coupling vanishes.
+The *hot tail* is the population at n ≥ 4, which cooling has left behind. A red sideband leaves the
+ground state bright, and excites each other level by a known chance. So the dark fraction is linear
+in the populations, and their likelihood has one maximum. The second sideband shows the ions at the
+level where the first one's coupling vanishes.
 """
 
 import itertools
@@ -28,17 +29,18 @@ _BIN_EDGES = 128
 _FLOOR = 1e-5
 # Populations are ruled out if their p-value is below this.
 _RULED_OUT = 0.05
-# But the bounds always allow a deviance of 1.96² above the least, so that a poor fit has some too.
+# But the bounds always allow a deviance, −2 ln L, of 1.96² above the least, so that even a poor fit
+# has an interval.
 _LEAST_RISE = 3.84
 
-# The search for the likeliest populations ends after so many steps, or when no step gains this much
-# log-likelihood. A step that gains less is halved, up to so many times.
+# The search for the likeliest populations ends after _MOST_STEPS, or when no step gains _LEAST_GAIN
+# in log-likelihood. A step that gains less is halved, up to _MOST_HALVINGS times.
 _MOST_STEPS = 50
 _LEAST_GAIN = 1e-5
 _MOST_HALVINGS = 12
-# Each step's least-squares solver may take so many iterations for each population.
+# Each step's least-squares solver may take this many iterations for each population.
 _ITERATIONS_PER_POPULATION = 100
-# The search for a bound bisects the logarithm of a penalty between these two, so many times.
+# The search for a bound bisects the logarithm of a penalty between these two, this many times.
 _WEAKEST_PENALTY = 1e-6
 _STRONGEST_PENALTY = 1e4
 _BISECTIONS = 14
@@ -50,7 +52,8 @@ class Probe:
 
     `orders` gives each pulse's sideband, as 1 or 2, and `rabi` is the carrier's Rabi frequency in
     Hz. Flops decay at `damping` (1/s), the trap adds `heating` quanta a second, and no ion is above
-    the level `highest`. `nonlinear` is false only for an ion of first order in `eta`.
+    the level `highest`. If `nonlinear` is false, the couplings are those of first order in `eta`,
+    in which the second sideband does nothing.
     """
 
     orders: tuple[int, ...]
@@ -101,6 +104,7 @@ def fit_hot_tail(probe: Probe, bright: Array, shots: Array, detection: Detection
     bins = _bins(probe.highest)
     excitation = probe.excitation()[taken]
     dark = np.array([excitation[:, first:end].mean(axis=1) for first, end in bins]).T
+    # The chance that an ion in each bin reads bright after each pulse, shape (pulses, bins).
     response = detection.observed(1 - dark).clip(_FLOOR, 1 - _FLOOR)
     likelihood = _PopulationLikelihood(response, bright[taken], shots[taken])
 
@@ -116,7 +120,8 @@ def fit_hot_tail(probe: Probe, bright: Array, shots: Array, detection: Detection
         low = max(-likelihood.largest(-weights), 0.0)
         high = likelihood.largest(weights)
         estimates[name] = FittedValue(float(weights @ likelihood.best), interval=(low, high))
-    # Few populations end up free, so this counts all points, and errs toward a good fit.
+    # The χ² test takes one degree of freedom for each pulse, and none off for the populations,
+    # since most of those end at 0. That errs toward a good fit.
     goodness = float(scipy.special.chdtrc(taken.sum(), likelihood.least_deviance))
     return Fit(ok=True, goodness=goodness).with_estimates(estimates)
 
@@ -131,8 +136,9 @@ def _bins(highest: int) -> list[tuple[int, int]]:
 class _PopulationLikelihood:
     """The likelihood of populations whose bright probabilities are `response` @ populations.
 
-    `best` are the likeliest populations. The deviance is −2 log(likelihood), counted from that of
-    a perfect fit.
+    `response` has shape (pulses, bins), where a bin is one Fock level or a group of them. `best`
+    are the likeliest populations. The deviance is −2 log(likelihood), counted from that of a
+    perfect fit.
     """
 
     def __init__(self, response: Array, bright: Array, shots: Array) -> None:
@@ -143,7 +149,8 @@ class _PopulationLikelihood:
         bins = response.shape[1]
         self.best = self._likeliest(costs=np.ones(bins), start=np.full(bins, 1 / bins))
         self.least_deviance = self._deviance(self.best)
-        # With more populations than points, the usual rise from the least would cover too seldom.
+        # With more populations than points, the usual interval of 1.96² above the least deviance
+        # would miss the truth too often. So all populations are allowed that pass a χ² test at 5 %.
         self._allowed_deviance = max(
             scipy.special.chdtri(len(shots), _RULED_OUT), self.least_deviance + _LEAST_RISE
         )
@@ -154,6 +161,7 @@ class _PopulationLikelihood:
         A penalty on the bins of low weight pushes the populations the right way, as a Lagrange
         multiplier does. The search is for the strongest penalty that the data still allow.
         """
+        # How far each bin's weight lies below the largest, on a scale from 0 to 1.
         shortfalls = (weights.max() - weights) / (np.ptp(weights) or 1.0)
         weak = _WEAKEST_PENALTY
         strong = _STRONGEST_PENALTY
@@ -188,10 +196,15 @@ class _PopulationLikelihood:
         return 2 * float(np.sum(scipy.special.xlogy(self._counts, ratios)))
 
     def _likeliest(self, costs: Array, start: Array) -> Array:
-        """Return the likeliest populations when each bin's response is divided by its cost.
+        """Return the populations that maximise ln L − N ln(`costs` @ populations), for N shots.
 
-        Costs of 1 give the plain maximum of the likelihood. The search is for the shares of a
-        mixture of the divided responses. Each step is Newton's, as non-negative least squares.
+        Costs of 1 give the plain maximum of the likelihood, and a higher cost pushes population out
+        of its bin. The search begins at the populations `start`.
+
+        It varies shares ∝ populations × costs, for which the objective is the plain likelihood of a
+        mixture of the responses divided by the costs. Each step is Newton's. If s is an outcome's
+        new probability over its present one, ln s ≈ ½ − (s − 2)²/2. So the step minimises Σ count ×
+        (s − 2)², which is non-negative least squares.
         """
         response = self._response / costs
         shares = start * costs / (start @ costs)

@@ -1,11 +1,13 @@
 """The bright probability of a thermal ion after the readout pulse U_CD(β/2, X).
 
-That probability is ½(1 + χ), where χ is the characteristic function of the measured mode. To first
-order in η, χ = exp(−(n̄ + ½)β²).
+U_CD(γ, X) = exp(X(γa† − γ*a)) displaces the motion by ±γ, according to the spin along X. The bright
+probability is ½(1 + χ), where χ is the characteristic function of the measured mode. To first order
+in η, χ = exp(−(n̄ + ½)β²).
 
-In full, χ is the mean of cos(βrλ). Here λ runs over the eigenvalues of the force, weighted by the
-thermal state. The factor r is the Rabi frequency of one shot over its mean. It varies because the
-ion's other modes, the spectators, are in a different Fock state in each shot.
+In full, χ is the mean of cos(βrλ). Here λ runs over the eigenvalues of the *force*, weighted by the
+thermal state. The force is the operator a + a† at first order, and in full has the first sideband's
+couplings over η as its elements. The factor r is the Rabi frequency of one shot over its mean. It
+varies because the ion's other modes, the spectators, are in a different Fock state in each shot.
 """
 
 import math
@@ -36,12 +38,13 @@ _LEVELS = 3_000
 _TABLE_NBARS = np.geomspace(0.5, MAX_FULL_NBAR + 0.5, 48) - 0.5
 # A table reaches a β that is a power of two, so that scans share it, and at least this far.
 _SHORTEST_TABLE = 0.5
-# A table has so many points for each radian of its fastest cosine, and a few more for a short one.
+# A table has this many points for each radian of its fastest cosine, and a few more for a short
+# one.
 _POINTS_PER_RADIAN = 4
 _SPARE_POINTS = 16
-# Large matrices are worked on in pieces of about so many rows, to save memory.
+# Large matrices are worked on in pieces of about this many rows, to save memory.
 _ROWS_AT_ONCE = 64
-# A spectator's thermal distribution is stood in for by so many values of n.
+# A mean over a spectator's thermal distribution is taken at this many values of n.
 _NODES_PER_SPECTATOR = 12
 # Combinations of those values that are rarer than this are left out.
 _NEGLIGIBLE_WEIGHT = 1e-7
@@ -142,8 +145,8 @@ def _checked_nbar(name: str, nbar: float | None) -> float | None:
 def readout_probability(beta: ArrayLike, nbar: float, coupling: Coupling | None = None) -> Array:
     """Return P(bright) at each `beta`: to first order without a `coupling`, and in full with one.
 
-    `beta` is the displacement that the pulse would give a ground-state ion at the mean Rabi
-    frequency, where the mean is over the spectators' thermal states.
+    The pulse would displace a ground-state ion by ±`beta`/2 at the mean Rabi frequency. That mean
+    is over the spectators' thermal states.
     """
     beta = np.asarray(beta, dtype=np.float64)
     if coupling is None:
@@ -171,10 +174,15 @@ def _chi_of_scan(beta_bytes: bytes, coupling: Coupling) -> Callable[[float], Arr
 
 @lru_cache(maxsize=32)
 def _chi_table(coupling: Coupling, end: float) -> Callable[[Array], Array]:
-    """Return χ as a function of β from 0 to `end`. It gives shape (points, _TABLE_NBARS)."""
+    """Return χ as a function of β from 0 to `end`.
+
+    The function gives shape (points, n̄), with a column for each of `_TABLE_NBARS`.
+    """
     from scipy.interpolate import CubicSpline, PPoly
 
     eigenvalues, spectrum = _force_spectrum(coupling.eta)
+    # The distribution of r at each n̄ of the table. `_rabi_factors` is cached, so these are all one
+    # object if the spectators' temperature does not depend on the measured n̄.
     spreads = [_rabi_factors(_spectators(coupling, nbar)) for nbar in _TABLE_NBARS]
 
     def grid(last: float) -> Array:
@@ -200,6 +208,7 @@ def _chi_table(coupling: Coupling, end: float) -> Callable[[Array], Array]:
         return spline(beta, chi)
     columns = []
     for column, (factors, weights) in enumerate(spreads):
+        # This takes one n̄'s column out of the spline, so that the others are not evaluated.
         alone_at_nbar = PPoly(alone.c[..., column], alone.x)
         columns.append(weights @ alone_at_nbar(np.outer(factors, beta)))
     return spline(beta, np.column_stack(columns))
@@ -223,7 +232,9 @@ def _spectators(coupling: Coupling, measured_nbar: float) -> tuple[_Spectator, .
 def _force_spectrum(eta: float) -> tuple[Array, Array]:
     """Return the force's positive eigenvalues, and their weights in each thermal state.
 
-    The weights have shape (eigenvalues, _TABLE_NBARS).
+    The eigenvalues come in pairs ±λ, which give the same cosine. With the thermal populations pₙ, a
+    pair's weight is Σₙ pₙ |⟨n|±λ⟩|², summed over both signs. The weights have shape (eigenvalues,
+    _TABLE_NBARS), and each column sums to 1.
     """
     from scipy.linalg import eigh_tridiagonal
 
@@ -233,6 +244,7 @@ def _force_spectrum(eta: float) -> tuple[Array, Array]:
     odd_to_even = elements[1::2]
     diagonal = even_to_odd**2 + np.append(0, odd_to_even**2)
     squares, vectors = eigh_tridiagonal(diagonal, even_to_odd[:-1] * odd_to_even)
+    # The populations pₙ, not yet normalised, with shape (levels, _TABLE_NBARS).
     boltzmann = (_TABLE_NBARS / (_TABLE_NBARS + 1)) ** np.arange(_LEVELS)[:, None]
 
     def thermal_weights(even: Array) -> Array:
@@ -251,7 +263,11 @@ def _force_spectrum(eta: float) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=512)
 def _rabi_factors(spectators: tuple[_Spectator, ...]) -> _RabiFactors:
-    """Return the distribution of |r| that all the spectators give together."""
+    """Return the distribution of |r| that all the spectators give together.
+
+    The spectators are independent, so r is the product of one factor from each, and so is its
+    weight.
+    """
     factors = np.ones(1)
     weights = np.ones(1)
     for spectator in spectators:
@@ -271,7 +287,9 @@ def _factors_of_one(spectator: _Spectator) -> _RabiFactors:
     from scipy.special import eval_laguerre
 
     eta, nbar = spectator
-    # Gauss's rule for a thermal distribution, from the recurrence of Meixner's polynomials.
+    # Gaussian quadrature for a thermal distribution, by Golub and Welsch's method. The matrix holds
+    # the recurrence of Meixner's polynomials. Its eigenvalues are the values of n, which need not
+    # be whole, and the squared first components of its eigenvectors are their weights.
     k = np.arange(_NODES_PER_SPECTATOR)
     n, vectors = eigh_tridiagonal(nbar + k * (2 * nbar + 1), k[1:] * math.sqrt(nbar**2 + nbar))
     # The mean of Lₙ(η²) is exp(−η²n̄). Past one e-fold no Rabi frequency could be calibrated, and

@@ -3,6 +3,9 @@
 The flop is that of `flop_model`, and each of the lowest levels has a population of its own. The
 tail, which is all the rest, falls off as a thermal state does, at a temperature that is fitted too.
 A tail makes the flop drop at once, whereas lost contrast shifts the level about which it swings.
+
+The model sums over *bands*, which are single Fock levels at low n and groups of them above. A
+`FlopFitter` holds the scan, and the `names` of the parameters other than the state's.
 """
 
 import dataclasses
@@ -40,8 +43,8 @@ _FREQUENCY_RANGE = 1.3
 # The tail's temperature is fitted as log(1 + m), where m is its mean n above its lowest level.
 _TAIL_TEMPERATURE = "tail_shape"
 _TAIL_TEMPERATURES = Parameter(math.log(1 + 0.05), math.log(1 + HOTTEST))
-# Beside the thermal state, the first guesses add a small warm tail and a large hot one to it.
-# These are the share and the m of each.
+# The first guesses are the thermal state, that state with a small warm tail added, and that state
+# with a large hot one. Each pair here is an added tail's share of the population, and its m.
 _GUESSED_TAILS = ((0.02, 8.0), (0.1, 50.0))
 # A tail has not yet moved while n = 0 ↔ 1 has turned by less than this angle, in radians.
 _EARLY_ANGLE = 0.05
@@ -67,7 +70,7 @@ def fit_sideband_flop(
 
     The values are:
 
-    - the populations "p0", "p1", ... of so many `levels`, and "tail" for all higher ones;
+    - the populations "p0", "p1", ... of the lowest `levels`, and "tail" for all higher ones;
     - "rabi_frequency" (Hz, between n = 0 and 1) and "contrast", unless they are given;
     - the probability at the "start";
     - "exponential_rate", "gaussian_rate" (1/s) or both, as `decay` says.
@@ -105,6 +108,7 @@ def fit_sideband_flop(
     fit = fit_tail(fitter.counts)
     if fit.curve is None:
         return fitter.failure(fit, names)
+    # If the Rabi frequency seems to vary from point to point, this refits with new weights.
     fit, counts = fitter.allowing_for_drive_noise(fit, fit_tail)
 
     # An interval needs its population as a parameter, so each level gets a fit of its own.
@@ -117,6 +121,7 @@ def fit_sideband_flop(
         estimate = source.estimate(name) if name in source.values else FittedValue()
         estimates[name] = estimate._replace(value=search.best[name])
 
+    # The angle by which the scan's shortest pulse turns n = 0 ↔ 1.
     first_angle = math.tau * search.best["rabi_frequency"] * counts.x.min()
     if first_angle > _EARLY_ANGLE:
         fitter.notes.append(
@@ -143,6 +148,10 @@ class _PopulationSearch:
         self._others = fitter.parameters(frequencies) | {_TAIL_TEMPERATURE: _TAIL_TEMPERATURES}
 
         def guess(added_tail: float, tail_mean: float) -> dict[str, float]:
+            """Return the thermal state with the share `added_tail` moved into the tail.
+
+            `tail_mean` is the tail's mean n above its lowest level.
+            """
             lowest = thermal_populations(thermal["nbar"])[: len(single_levels)]
             lowest = ((1 - added_tail) * lowest).tolist()
             populations = dict(zip(self._populations, [*lowest, 1 - sum(lowest)], strict=True))
@@ -205,7 +214,10 @@ def _likeliest_thermal_state(fitter: FlopFitter) -> dict[str, float]:
 
 
 def _shares_of_the_rest(populations: Array) -> Array:
-    """Return each population but the last, as a share of what the earlier ones leave."""
+    """Return each population but the last, as a share of what the earlier ones leave.
+
+    For example, [0.5, 0.2, 0.3] gives [0.5, 0.4]. These are stick-breaking coordinates.
+    """
     left = np.cumsum(populations[::-1])[::-1]
     return (populations / np.maximum(left, _EMPTY))[:-1]
 

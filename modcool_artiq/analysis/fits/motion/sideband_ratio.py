@@ -2,6 +2,8 @@
 
 For a thermal state that ratio is n̄/(n̄ + 1) after pulses of any equal length and strength, also
 beyond the Lamb-Dicke regime. A state that is not thermal gives a ratio that varies with the length.
+
+A pulse's *excitation* is the chance that it makes a bright ion dark. The *deviance* is −2 ln L.
 """
 
 import math
@@ -21,13 +23,13 @@ _NAMES = ("nbar", "ratio")
 # The rows of the arrays of counts.
 _RED = 0
 _BLUE = 1
-# A sideband must excite the ion by so many standard deviations to count as a signal.
+# A sideband must excite the ion by this many standard deviations to count as a signal.
 _LEAST_SIGNAL = 5.0
-# The red sideband is surely the stronger if it leads by so many.
+# The red sideband is surely the stronger if it leads by this many standard deviations.
 _SURELY_STRONGER = 2 * _LEAST_SIGNAL
 # The ratio, and the ends of its interval, are found to within this.
 _TOLERANCE = 1e-5
-# So many bisections find an excitation to within 1e-8.
+# This many bisections find an excitation to within 1e-8.
 _BISECTIONS = 26
 
 
@@ -72,6 +74,8 @@ def fit_sideband_ratio(
 
     ratio = likelihood.best_ratio()
     residuals = likelihood.residuals(ratio)
+    # For any scatter beyond shot noise, `factor` multiplies the variance. The 95 % interval ends
+    # where the deviance has risen by `rise`, which is 1.96² without such scatter.
     (widening,) = residuals.widenings()
     low, high = likelihood.interval(ratio, widening.rise)
     if high >= 1:
@@ -101,7 +105,11 @@ def fit_sideband_ratio(
 
 
 class _RatioLikelihood:
-    """The likelihood of a ratio, given `bright` counts and `shots` of shape (2, pairs)."""
+    """The likelihood of a ratio, given `bright` counts and `shots` of shape (2, pairs).
+
+    Row 0 is the red sideband and row 1 the blue. Each pair's blue excitation is a nuisance
+    parameter that is refitted at every ratio, so this is a profile likelihood.
+    """
 
     def __init__(self, bright: Array, shots: Array, detection: Detection) -> None:
         self._bright = bright
@@ -167,7 +175,11 @@ class _RatioLikelihood:
         return float(deviances.sum())
 
     def _probabilities(self, ratio: float) -> Array:
-        """Return the likeliest bright probabilities, by bisection on each blue excitation."""
+        """Return the likeliest probabilities of reading bright at this `ratio`, shape (2, pairs).
+
+        With a blue excitation e, they are unexcited − contrast × e × (`ratio` for red, 1 for blue).
+        Each pair's e is found by bisection from 0 to 1, on the sign of its log-likelihood's slope.
+        """
         depths = self._detection.contrast * np.array([[ratio], [1.0]])
         floor = probability_floor(self._shots)
         excitation = np.full(self._shots.shape[1], 0.5)

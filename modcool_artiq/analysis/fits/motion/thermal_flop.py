@@ -19,7 +19,7 @@ __all__ = ["DECAYS", "TRANSITIONS", "fit_thermal_flop", "with_populations"]
 
 TRANSITIONS = ("blue", "red", "carrier")
 
-# A population may peak inside a range of n̄, so it is sampled at so many values across the range.
+# A population may peak inside a range of n̄, so it is sampled at this many values across the range.
 _SAMPLED_NBARS = 201
 
 
@@ -69,7 +69,9 @@ def fit_thermal_flop(
     def refit(counts: Counts) -> Fit:
         return fitter.fit_thermal(counts, [plain.values], profiled)
 
+    # If the Rabi frequency seems to vary from point to point, this refits with new weights.
     fit, _ = fitter.allowing_for_drive_noise(plain, refit)
+    # This turns the fitted square of the Gaussian rate into the rate, and adds the fitter's notes.
     fit = fitter.reported(fit)
     if sideband == "carrier":
         fit = fit.noting(f"the carrier shows η²n̄, and all of it is put on one mode of η = {eta:g}")
@@ -77,7 +79,12 @@ def fit_thermal_flop(
 
 
 def with_populations(fit: Fit, levels: int, tail: bool = True) -> Fit:
-    """Return a thermal fit with "p0", "p1", ... for so many `levels`, and the "tail" above them."""
+    """Return a thermal fit with the populations "p0", "p1", ... of the lowest `levels` added.
+
+    With `tail`, the population of all higher levels is added as "tail". All follow from the fitted
+    n̄, by P(n ≥ k) = (n̄/(n̄ + 1))ᵏ. Each error is the largest change within one error of n̄, and
+    each interval is the range across the interval of n̄.
+    """
 
     def populations(low: float, high: float) -> dict[str, Array]:
         """Return the values that each population takes as n̄ goes from `low` to `high`."""

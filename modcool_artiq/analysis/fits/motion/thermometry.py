@@ -1,4 +1,8 @@
-"""Thermometry by the characteristic function: n̄ from a scan of the readout pulse's size."""
+"""Thermometry by the characteristic function: n̄ from a scan of the readout pulse's size.
+
+The readout U_CD(β/2, X) displaces the motion by ±β/2, according to the spin along X. To first order
+in η, a thermal ion is then bright with the probability ½(1 + exp(−(n̄ + ½)β²)).
+"""
 
 import itertools
 import math
@@ -21,7 +25,8 @@ __all__ = ["MODELS", "Coupling", "fit_thermometry", "readout_probability", "scan
 
 MODELS = ("gaussian", "full")
 
-# The fit's first guesses are so many n̄, evenly spread in log(n̄ + ½), with a small or large tail.
+# The first guesses are this many n̄, evenly spread in log(n̄ + ½). If a tail of very hot ions is
+# fitted, each n̄ is tried with a small and a large one.
 _GUESSED_NBARS = 48
 _GUESSED_TAILS = (0.03, 0.4)
 # A scan ends where β√(n̄ + ½) has this value. There the first-order peak has fallen to 0.2 %, or

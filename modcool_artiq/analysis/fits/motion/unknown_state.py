@@ -2,6 +2,10 @@
 
 On the blue sideband, level n flops √(n + 1) times as fast as the ground state. Unless the Rabi
 frequency is given, a flop therefore cannot tell a Fock state from the ground state.
+
+*Free populations* are fitted one by one for the lowest levels, with no thermal state assumed. A
+*reading* of a flop is a choice of the level that gives its strongest oscillation. A fit's `scatter`
+is the root of its reduced χ², so scatter² × degrees of freedom stands for its *deviance*, −2 ln L.
 """
 
 import math
@@ -20,12 +24,12 @@ from modcool_artiq.analysis.fits.scatter import SIGNIFICANT
 
 # The p-value at which free populations beat a thermal state.
 _NOT_THERMAL = 0.01
-# The deviance by which a lower Rabi frequency must be better. It is 3.5 errors, since several
-# frequencies are tried and any of them may win by chance.
+# The deviance by which a lower Rabi frequency must be better. It is as much as (3.5σ)², since
+# several frequencies are tried and any of them may win by chance.
 _DECISIVE = 12.0
 # A frequency from a poor fit is a little off, so each rival is tried at these factors on it.
 _RETUNINGS = (0.995, 1.0, 1.005)
-# So many Fock levels are tried against a thermal state.
+# This many Fock levels are tried against a thermal state.
 _LEVELS = 4
 # On each sideband: the lowest level that flops, and the factor by which level n is faster.
 _LOWEST_LEVEL = {"blue": 0, "red": 1}
@@ -67,7 +71,8 @@ def fit_state(
 ) -> Fit:
     """Fit free populations to a flop, and add "nbar" if a thermal state describes it as well.
 
-    `time` is in s, and `model` is the kind of decay. The values are those of `fit_sideband_flop`.
+    `time` is in s, and `model` is the kind of decay. The lowest `levels` get a population each.
+    "nbar" is NaN if no thermal state will do. The values are those of `fit_sideband_flop`.
     """
     fit_free = partial(
         fit_sideband_flop, time, bright, shots, decay=model, levels=levels, **options
@@ -135,7 +140,9 @@ def fit_thermal_state(
 def _is_as_good(thermal: Fit, free: Fit, levels: int, freedom: int) -> bool:
     """Whether the `free` populations beat the `thermal` state by no more than chance would.
 
-    `freedom` is the number of points beyond that of the free fit's values.
+    This is a likelihood-ratio test, with the gain in deviance divided by any excess variance.
+    `freedom` is the free fit's degrees of freedom, points minus values. The thermal fit has
+    `levels` more.
     """
     from scipy.special import chdtrc
 
@@ -150,13 +157,14 @@ def _better_readings(
 
     The `fit` gave that oscillation to the lowest level that flops. Weaker oscillations can show
     that this is wrong, if they lie where the levels of a slower flop would. `freedom` is the number
-    of points beyond that of the fitted values.
+    of points minus the number of fitted values.
     """
     if not fit.goodness < SIGNIFICANT:
         return []
     lowest = _LOWEST_LEVEL[sideband]
     readings = []
     for level in range(lowest + 1, levels):
+        # The Rabi frequency at which `level` would flop as fast as the lowest level does in `fit`.
         expected = fit.values["rabi_frequency"] / math.sqrt(level - lowest + 1)
         tried = []
         for retuning in _RETUNINGS:

@@ -6,6 +6,10 @@ describe how the coupling varies from shot to shot:
 - The *spread* is η²(n̄ + ½). While it is small, it is the share by which the motion slows a flop.
 - The *blur* is the relative variance of the field, from the laser and from the other modes.
 
+The *field* is the light's amplitude, to which the Rabi frequency is proportional. An ion *at rest*
+has no motion at all, not even that of the ground state. An *echo* is a sequence in which a later
+pulse undoes an earlier one, if their fields match.
+
 Each fit returns one Fit for each of its scans, as `fit_together` does. A prior is a pair of a mean
 and a standard deviation.
 """
@@ -23,7 +27,8 @@ from modcool_artiq.analysis.fits.likelihood import Fit, Parameter, Problem
 from modcool_artiq.analysis.fits.together import EDGE_SIGMAS, Prior, Scans, fit_together
 from modcool_artiq.coupling import sideband_elements
 
-# A thermal mean is taken by Gauss-Legendre's rule, over energies up to so many times the mean one.
+# A thermal mean is ∫ f(E) exp(−E) dE, where E is the energy over the mean energy. It is taken by
+# Gauss-Legendre's rule from 0 to this E, as f(_ENERGIES) @ _THERMAL_WEIGHTS.
 _HIGHEST_ENERGY = 8
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(56)
 _ENERGIES = _HIGHEST_ENERGY / 2 * (_NODES + 1)
@@ -41,23 +46,26 @@ _CONTRAST_PRIOR = (_USUAL_CONTRAST, 0.3)
 # The first guess of a probability or a contrast that should be 1. It is just inside the bound.
 _NEARLY_ONE = 0.98
 
-# A line's first guesses lie at and beside so many of its darkest points, with each of these areas.
+# A line's first guesses lie at and beside this many of its darkest points, with each of these
+# areas.
 _DARKEST_POINTS = 3
 _GUESSED_AREAS = (0.6, 1, 1.8)
 
-# A flop is fitted if the scan holds at least so many cycles.
+# A flop is fitted if the scan holds at least this many cycles.
 _FEWEST_CYCLES = 0.15
-# The frequencies that are searched for first guesses differ by so many cycles over the scan.
+# The frequencies that are searched for first guesses differ by this many cycles over the scan.
 _SEARCH_STEP = 0.07
 
-# Of two carrier echoes, either may be the one that mostly cancels. Both are first guesses.
+# Of two scans of a carrier echo, either may be the one in which the pulses mostly cancel. These are
+# the first guesses of "opposed" for the two cases.
 _GUESSED_OPPOSED = (0.85, 0.15)
-# The first pulse of a carrier echo has been calibrated, so its angle is known to a few per cent.
+# The prior of a carrier echo's first angle, true over expected. That pulse has been calibrated, so
+# its angle is known to a few per cent.
 _CALIBRATED_EXCESS = (1, 0.05)
 
-# A sideband echo sums over levels up to so many times n̄ + 1, which leaves out a thousandth.
+# A sideband echo sums over levels up to this many times n̄ + 1, which leaves out a thousandth.
 _HIGHEST_LEVEL_FACTOR = 7
-# It takes at most so many of those levels, evenly spaced.
+# The sum takes at most this many of those levels, evenly spaced.
 _MOST_LEVELS = 250
 # This η gives the couplings of first order, and can still be divided by.
 _LEAST_ETA = 1e-6
@@ -76,13 +84,18 @@ def mean_square_coupling(spread: float) -> float:
 
 
 def flop(angle: Array, spread: float, blur: float = 0.0) -> Array:
-    """Return P(bright) − P(dark) after a carrier pulse that turns an ion at rest by `angle`."""
+    """Return P(bright) − P(dark) after a carrier pulse that turns an ion at rest by `angle`.
+
+    That is the thermal mean of cos θ × exp(−blur θ²/2), where θ is `angle` in radians times the
+    coupling. The second factor is the mean over a normal noise of the field. The result has the
+    shape of `angle`.
+    """
     turned = angle[..., None] * _couplings(spread)
     return np.asarray((np.cos(turned) * np.exp(-blur / 2 * turned**2)) @ _THERMAL_WEIGHTS)
 
 
 def fit_line(scans: Scans, time: float, spread: Prior, detection: Detection) -> list[Fit]:
-    """Fit the "centre" in Hz of the dip that a carrier pulse of `time` seconds makes in one scan.
+    """Fit the "centre" in Hz of the dip that a carrier pulse of length `time` (s) makes in a scan.
 
     The pulse's "area" is in π pulses of an ion at rest. The dip hangs from the probability "top".
     `spread` is the prior of "spread".
@@ -94,12 +107,14 @@ def fit_line(scans: Scans, time: float, spread: Prior, detection: Detection) -> 
 
     def probability(scan_number: int, frequency: Array, values: Array) -> Array:
         centre, area, fitted_spread, contrast, top = values
-        # This is Rabi's formula, with both frequencies in cycles during the pulse.
+        # This is Rabi's formula, (rabi/W)² sin²(πW) with W = √(rabi² + detuning²). Both frequencies
+        # are in cycles during the pulse. The arrays broadcast to shape (points, energies).
         rabi = area / 2 * _couplings(fitted_spread)
         detuning = (frequency[:, None] - middle - centre) * time
         dark = (math.pi * rabi * np.sinc(np.hypot(rabi, detuning))) ** 2 @ _THERMAL_WEIGHTS
         return np.asarray(top - contrast * dark)
 
+    # The centre may lie this far from the middle, in Hz: up to half a step from either end.
     reach = np.ptp(x) / 2 - step / 2
     parameters = {
         "centre": Parameter(-reach, reach),
@@ -159,6 +174,7 @@ def fit_flops(
     searched = np.arange(slowest, fastest, _SEARCH_STEP / expected_cycles.max())
 
     def likeliest_excess(scan_number: int, guessed_spread: float) -> float:
+        """Return the searched excess whose flop fits one scan best, by least squares."""
         scan = scans[scan_number]
         angles = math.tau * rates[scan_number] * np.outer(searched, scan.x)
         curves = detection.observed((1 + flop(angles, guessed_spread, _USUAL_BLUR)) / 2)
@@ -251,6 +267,7 @@ def fit_sideband_echo(
 
     def probability(scan_number: int, x: Array, values: Array) -> Array:
         ratio, excess, coherence, contrast = values
+        # `blue` has shape (levels,) and `red` (points, 1), so `bright` has (points, levels).
         blue = excess * angle / 2 * sideband[n + 1]
         red = excess * angle / 2 * ratio * x[:, None]
         # The blue pulse leaves the ion bright in level n, or makes it dark in level n + 1.

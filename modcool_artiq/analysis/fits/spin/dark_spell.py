@@ -1,7 +1,9 @@
 """Tell a narrow line from a spell in which the ion was dark, as after a collision.
 
-During a spell every point lies at the dark level. Only its first and its last point, in which the
-ion went dark and came back, lie between the levels. A line has a rounded top and flanks instead.
+A *spell* covers a run of neighbouring points of a frequency scan. The *baseline* is the fraction of
+bright shots away from the dip, and the *dark level* is the fraction that a dark ion gives. During a
+spell every point lies at the dark level. Only its first and its last point, in which the ion went
+dark and came back, lie between the levels. A line has a rounded top and flanks instead.
 
 A point's *depth* is the share of the way from the baseline to the dark level at which it lies.
 Models are compared by their deviance, −2 log(likelihood).
@@ -21,17 +23,17 @@ from modcool_artiq.analysis.fits.spin.line_shapes import Shape, gaussian, lorent
 # A spell is at least this deep. A saturated line goes only half way.
 _LEAST_DEPTH = 0.65
 # The deviance by which a spell must beat every line, or a line the spell, to decide between them.
-# It is 3.5 errors, since three shapes of line are tried and any of them may win by chance.
+# It is as much as (3.5σ)², since three shapes of line are tried and any of them may win by chance.
 _DECISIVE = 12.0
 # From this depth on, a point at an edge is named as part of the spell.
 _PARTLY_DARK = 0.1
-# A spell needs so many wholly dark points, because one point has no shape.
+# A spell needs this many wholly dark points, because one point has no shape.
 _FEWEST_DARK = 2
-# The dip's deepest point is sought among so many points nearest to the fitted centre.
+# The dip's deepest point is sought among this many points nearest to the fitted centre.
 _CENTRAL_POINTS = 3
-# The models are compared over the dip's own width to each side, and so many points more.
+# The models are compared over the dip's own width to each side, and this many points more.
 _MARGIN = 5
-# A spell and a line each have so many parameters.
+# A spell and a line each have this many parameters.
 _PARAMETERS = 4
 # No outcome is taken to be less likely than this, so that one stray count cannot decide.
 _FLOOR = 1e-4
@@ -39,7 +41,7 @@ _FLOOR = 1e-4
 # The ranges of a line's shift and width, both in widths of the dip, and of its depth and baseline.
 _LINE_LOW = np.array([-1, 0.1, 0, -0.2])
 _LINE_HIGH = np.array([1, 10, 1, 1.2])
-# Its first guesses combine these. So many of the likeliest are refined.
+# A line's first guesses combine these values. The likeliest _REFINED_GUESSES of them are refined.
 _GUESSED_SHIFTS = (-0.2, 0, 0.2)
 _GUESSED_WIDTHS = (0.7, 1.1, 1.6)
 _GUESSED_DEPTH = 0.95
@@ -96,7 +98,10 @@ def judge_dip(
 
 
 def _ends_at_half_depth(x: Array, depths: Array, centre: float) -> tuple[int, int]:
-    """Return the first and the last point of the run near `centre` that is over half as deep."""
+    """Return the indices of the dip's first and last point, where it has half its greatest depth.
+
+    The dip is the unbroken run of points around the deepest one near `centre`.
+    """
     central = np.argsort(np.abs(x - centre))[:_CENTRAL_POINTS]
     deepest = int(central[depths[central].argmax()])
     half = depths[deepest] / 2
@@ -109,7 +114,7 @@ def _ends_at_half_depth(x: Array, depths: Array, centre: float) -> tuple[int, in
 
 
 def _inner_depth(depths: Array) -> float:
-    """Return the mean depth of a dip without its two edges, or the greatest if that is all."""
+    """Return a dip's mean depth without its two edges, or its greatest if it has only edges."""
     if depths.size > 2:
         return float(depths[1:-1].mean())
     return float(depths.max())
@@ -132,7 +137,7 @@ def _cause_by_shape(
         _line_deviance(shape, scaled, baseline, dark_level, detection)
         for shape in (lorentzian, gaussian, pi_pulse)
     )
-    # What the better model leaves is scatter, which makes any difference less telling.
+    # The better model's reduced χ² measures the scatter, which makes a difference less telling.
     freedom = max(near.x.size - _PARAMETERS, 1)
     decisive = _DECISIVE * max(min(spell.deviance, line_deviance) / freedom, 1)
     if line_deviance < spell.deviance - decisive:
@@ -154,7 +159,8 @@ def _likeliest_spell(counts: Counts, first: int, last: int, detection: Detection
             continue
         dark_level = bright[dark].sum() / shots[dark].sum()
         baseline = bright[lit].sum() / shots[lit].sum()
-        # The two points at the edges may lie anywhere between the levels.
+        # The two points at the edges may lie anywhere between the levels, so each is fitted by its
+        # own measured value, clipped to that range.
         expected = np.clip(counts.fraction, min(dark_level, baseline), max(dark_level, baseline))
         expected[dark] = dark_level
         expected[lit] = baseline

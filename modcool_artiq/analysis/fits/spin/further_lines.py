@@ -1,4 +1,8 @@
-"""The lines that a scan shows beside the one that was fitted."""
+"""The lines that a scan shows beside the one that was fitted.
+
+They are sought as peaks in running means of the scan, over *windows* of several lengths, so that
+both narrow and wide lines stand out from the noise. Frequencies are in Hz.
+"""
 
 import math
 from statistics import NormalDist
@@ -11,9 +15,9 @@ from modcool_artiq.analysis.fits.counts import Array, Counts
 from modcool_artiq.analysis.fits.likelihood import FALSE_ALARM
 from modcool_artiq.analysis.fits.spin.line_shapes import lorentzian
 
-# Lines of any width are sought in running means over so many neighbouring points.
+# Lines of any width are sought in running means over this many neighbouring points.
 _WINDOWS = (1, 2, 3, 5, 9, 17, 33, 65, 129, 257)
-# A window is used only if the scan is at least so many times as long.
+# A window is used only if the scan is at least this many times as long.
 _FEWEST_WINDOWS_IN_SCAN = 4
 # The side lobes of a square pulse stay below a Lorentzian this many times as wide as its line.
 _SIDE_LOBES = 2.5
@@ -55,7 +59,9 @@ def further_lines(
     if outside.sum() < _FEWEST_OUTSIDE:
         return []
 
-    # Both of these are counted from the baseline, and are positive on the fitted line.
+    # `excitation` is a probability, for judging heights. `signal` is on a scale on which the noise
+    # does not depend on the probability, for judging significance. Both are counted from the
+    # baseline, and are positive on the fitted line.
     sign = math.copysign(1, height)
     excitation = sign * (counts.fraction - np.median(counts.fraction[outside]))
     evened = counts.fraction if averaged else _with_even_noise(counts)
@@ -63,10 +69,12 @@ def further_lines(
 
     noise = _noise(evened, counts.shots, outside)
     above_side_lobes = excitation - abs(height) * lorentzian(detuning, _SIDE_LOBES * width)
-    # Noise could look like a line at any point, so each gets a share of the false alarms.
+    # Noise could look like a line at any point, so the chance of a false alarm is divided among the
+    # points (Bonferroni's correction).
     needed_sigmas = -NormalDist().inv_cdf(FALSE_ALARM / (2 * detuning.size))
 
     def peaks_in_running_mean(window: int) -> list[_Peak]:
+        """Return the significant peaks beside the fitted line, in means over `window` points."""
         mean = _running_mean(signal, window)
         error = np.sqrt(_running_mean(noise**2, window) / window)
         may_be_line = (
@@ -75,7 +83,8 @@ def further_lines(
             & (_running_mean(above_side_lobes, window) > _LEAST_HEIGHT * abs(height))
         )
         places = _running_mean(detuning, window)
-        # Asking for a width makes scipy say where each peak has half its height.
+        # Asking for a width makes scipy say where each peak has half its prominence. It gives those
+        # places as fractional indices, "left_ips" and "right_ips".
         tops, shapes = find_peaks(mean, prominence=needed_sigmas * error, width=0)
         peaks = []
         for top, left, right in zip(tops, shapes["left_ips"], shapes["right_ips"], strict=True):
@@ -118,7 +127,8 @@ def _with_even_noise(counts: Counts) -> Array:
 def _noise(evened: Array, shots: Array, outside: NDArray[np.bool_]) -> Array:
     """Return each point's shot noise, widened by the scatter of the points `outside` the line."""
     noise = 0.5 / np.sqrt(shots)
-    # Neighbours differ by scatter alone.
+    # Neighbours differ by scatter alone. Their differences are taken in units of their shot noise,
+    # and the median ignores the few that lie on another line.
     steps = (np.diff(evened) / np.hypot(noise[1:], noise[:-1]))[outside[1:] & outside[:-1]]
     excess = _SIGMA_OVER_MEDIAN * float(np.median(np.abs(steps))) if steps.size else 1.0
     # Where few points measure the scatter, it is taken to be larger.
@@ -127,4 +137,5 @@ def _noise(evened: Array, shots: Array, outside: NDArray[np.bool_]) -> Array:
 
 
 def _running_mean(values: Array, window: int) -> Array:
+    """Return the mean of each run of `window` neighbours. There are `window` − 1 fewer of those."""
     return np.convolve(values, np.ones(window) / window, "valid")

@@ -1,8 +1,13 @@
 """Histograms of PMT counts: the bright and the dark level, and the threshold between them.
 
-Counts between the levels come from dark ions that decay and begin to glow during the gate, or from
-bright ions that leak into a dark state. Unless either is frequent, the two look alike. A bright
-level that wanders from shot to shot is wider than Poisson's, and is misread more often.
+A *level* is a peak of the histogram, and the *gate* is the time for which a shot's photons are
+counted. Counts between the levels come from dark ions that decay and begin to glow during the gate,
+or from bright ions that leak into a dark state. Unless either is frequent, the two look alike. A
+bright level that wanders from shot to shot is wider than Poisson's, and is misread more often.
+
+The *wander* is the relative variance of the bright mean. A *misread* is a shot on the wrong side of
+the threshold: "bright_error" is the chance that a bright ion reads dark, and "dark_error" the
+reverse.
 """
 
 import math
@@ -43,14 +48,15 @@ __all__ = ["MAX_COUNT", "MODELS", "fit_histogram"]
 _STATE_CHANGES = {"either": None, "decay": StateChange.DECAY, "leak": StateChange.LEAK}
 MODELS = tuple(_STATE_CHANGES)
 
-# Two levels must beat one by this much deviance, −2 log(likelihood). It is five errors.
+# Two levels must beat one by this much deviance, −2 log(likelihood). That is (5σ)².
 _LEAST_SIGNAL = 25.0
-# Their two misreads together may be no more than this, and each level needs so many shots.
+# The two misread probabilities may add up to this at most, and each level needs this many shots.
 _WORST_OVERLAP = 0.5
 _FEWEST_SHOTS_IN_LEVEL = 5
 # At most this share of the shots may lie where the model does not put them.
 _MOST_ASTRAY = 0.1
-# A count belongs to a level if it is within so many standard deviations and one photon of its mean.
+# A count belongs to a level if it is within this many standard deviations and one photon of its
+# mean.
 _LEVEL_SIGMAS = 2
 
 
@@ -90,11 +96,14 @@ def fit_histogram(
     if decayed_fraction is not None:
         decayed_fraction = check_number("decayed_fraction", decayed_fraction, 0, 1)
 
+    # `chosen` gives the reported values. The `possible` fits, which the counts do not rule out,
+    # give the errors and intervals.
     chosen, possible = fit_one_ion(tally, _STATE_CHANGES[model], decayed_fraction)
     if not _shows_two_levels(tally, chosen):
         return _no_signal("the counts show one level, not two")
     one_ion_likelihood = max(fit.log_likelihood for fit in (chosen, *possible))
     two_ions = fit_several_ions(tally, 2)
+    # The reduced χ² of the fit of two ions.
     excess = tally.residuals(two_ions.probabilities(tally.possible_counts)).ratio
     if two_ions.beats(one_ion_likelihood, excess):
         return _report_on_several_ions(tally, with_enough_ions(two_ions, tally))
@@ -125,6 +134,7 @@ def _shows_two_levels(tally: PhotonTally, fit: OneIonFit) -> bool:
         return False
     mean = np.average(tally.counts, weights=tally.shots)
     variance = np.average((tally.counts - mean) ** 2, weights=tally.shots)
+    # A level that wanders has the variance mean + wander × mean².
     wander = float(np.clip((variance - mean) / mean**2, 0, MOST_WANDER))
     one_level = tally.log_likelihood(count_probabilities(tally.counts, mean, wander))
     return 2 * (fit.log_likelihood - one_level) >= _LEAST_SIGNAL
@@ -183,7 +193,8 @@ def _share_astray(tally: PhotonTally, model: CountModel) -> float:
         outside &= is_far_from(model.bright_mean)
     observed = np.bincount(tally.counts.astype(int), tally.shots)
     expected = tally.total * model.probabilities(counts)
-    # The shots are compared in bands, each of which is one standard deviation wide.
+    # The shots are compared in bands, each of which is one standard deviation wide, since 2√count
+    # has a Poisson noise of 1. Only a band's surplus beyond its own shot noise is counted.
     bands = (2 * np.sqrt(counts)).astype(int)
     observed_in_band = np.bincount(bands, np.where(outside, observed, 0))
     expected_in_band = np.bincount(bands, np.where(outside, expected, 0))
@@ -198,6 +209,7 @@ def _report_on_several_ions(tally: PhotonTally, levels: SeveralIonFit) -> Fit:
     estimates = dict.fromkeys(NAMES, FittedValue())
     errors = levels.mean_errors(tally).tolist()
     for ions, (mean, error) in enumerate(zip(levels.means.tolist(), errors, strict=True)):
+        # The half-width of the 95 % interval: 1.96 errors, or more if the bins scatter too much.
         reach = error * math.sqrt(widening.rise)
         interval = (max(mean - reach, 0.0), mean + reach)
         estimates[f"level_{ions}"] = FittedValue(mean, error * math.sqrt(widening.factor), interval)

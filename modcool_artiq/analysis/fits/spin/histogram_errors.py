@@ -1,7 +1,20 @@
-"""The errors and intervals of the values that one ion's histogram gives.
+"""The errors and intervals of the values that one ion's histogram of photon counts gives.
 
-Several models may describe the counts about equally well. Each has errors of its own, and the
-reported intervals hold the intervals of all. The arrays here have an entry for each of `NAMES`.
+A `CountModel` has six values: the mean counts of a dark and of a bright ion, the fraction of shots
+that begin bright, the share of dark ions that *decay* and begin to glow during detection, the share
+of bright ions that *leak* into a dark state, and the *wander*, which is the relative variance of
+the bright mean from shot to shot.
+
+`NAMES` adds the threshold, the fewest counts that read as bright, and two misread probabilities:
+"bright_error", that a bright ion reads dark, and "dark_error", the reverse. Everywhere else in this
+file an error is a standard deviation.
+
+The *deviance* is −2 ln L. A value's interval spans the models whose deviance exceeds the least by
+no more than a *rise*, which is about 1.96² for 95 % (a profile-likelihood interval).
+
+A fit with decay and a fit with a leak may describe the counts about equally well. Each has errors
+of its own, and the reported intervals hold the intervals of both. Unless another shape is given, an
+array has one entry for each of `NAMES`.
 """
 
 import math
@@ -23,7 +36,7 @@ _LIMITS = {
     "bright_fraction": (0, 1),
     "decayed_fraction": (0, 1),
     "leaked_fraction": (0, 1),
-    "bright_spread": (0, 1),  # This holds the wander, its square, until the very end.
+    "bright_spread": (0, 1),  # Holds the wander, until `joint_estimates` takes the root.
     "threshold": (1, math.inf),
     "bright_error": (0, 1),
     "dark_error": (0, 1),
@@ -33,20 +46,24 @@ _LOWEST, _HIGHEST = np.array(list(_LIMITS.values())).T
 _THRESHOLD = NAMES.index("threshold")
 _BRIGHT_FRACTION = NAMES.index("bright_fraction")
 
-# That no decay or leak was seen does not rule out a few. Errors are worked out as if so many ions
-# had changed their state, but no more than this share of them.
+# A fit that finds no decay or leak does not rule out a few. So errors are worked out as if the ion
+# had changed its state in at least this many shots, but in no more than this share of the shots
+# that began in that state.
 _UNSEEN_CHANGES = 2
 _MOST_UNSEEN_SHARE = 0.5
-# Derivatives are taken over this share of a value's rough error.
+# Derivatives are taken over this share of a value's rough error, `OneIonFit.scale`. That is an
+# estimate of the error's order of magnitude, made before the fit from the number of shots.
 _STEP = 1e-3
-# This is added to the information on each value, so that its error is at most 30 rough ones.
+# This is added to the diagonal of the Fisher information, so that it can always be inverted. It
+# caps each error at 1/√_RIDGE, or about 30, times the rough error.
 _RIDGE = 1e-3
 # The search for an interval's end finds it to 0.3 % of an error, or gives up.
 _SEARCH_OPTIONS = {"ftol": 0.003, "maxiter": 40, "eps": 1e-5}
 
 # The chance that the truth lies outside an interval.
 _MISS_CHANCE = 0.05
-# An interval reaches between so many errors: from that of two sides to that of one side alone.
+# The half-widths that an interval may have, from 1.96σ, two-sided, to 1.64σ, one-sided. The 33
+# values are 0.01σ apart, and `_rises` interpolates between them.
 _REACHES = np.linspace(SIGMAS_IN_INTERVAL, 1.64, 33)
 
 
@@ -56,7 +73,12 @@ def reported_values(model: CountModel, threshold: float) -> Array:
 
 
 class HistogramErrors:
-    """The `values` of one fit at a given threshold, and their standard `errors` from shot noise."""
+    """The `values` of one fit at a given threshold, and their standard `errors` from shot noise.
+
+    The errors come from the Fisher information of the fitted values, and are propagated linearly to
+    the misread probabilities. In the shapes below, "fitted" is the number of the model's six values
+    that the fit varied.
+    """
 
     def __init__(self, tally: PhotonTally, fit: OneIonFit, threshold: float) -> None:
         self._tally = tally
@@ -64,21 +86,28 @@ class HistogramErrors:
         self._threshold = threshold
         self.values = self._reported(np.array(fit.model))
 
-        # Each row of `steps` changes one fitted value a little.
+        # Each row of `steps`, shape (fitted, 6), changes one fitted value by _STEP rough errors.
         steps = _STEP * np.diag(fit.scale)[fit.varied]
         centre = np.array(self._with_unseen_changes())
         counts = tally.possible_counts
         probabilities = CountModel(*centre).probabilities(counts)
         stepped = np.array([CountModel(*(centre + step)).probabilities(counts) for step in steps])
+        # The Fisher information of N shots is Iᵢⱼ = N Σₖ (∂pₖ/∂uᵢ)(∂pₖ/∂uⱼ)/pₖ. Here pₖ is the
+        # probability of k photons, and uᵢ is a fitted value in units of its rough error. One step
+        # changes uᵢ by _STEP, so `slopes`, shape (fitted, counts), is ∂pₖ/∂uᵢ.
         slopes = (stepped - probabilities) / _STEP
         information = tally.total * slopes / (probabilities + LEAST_PROBABILITY) @ slopes.T
         covariance = np.linalg.inv(information + _RIDGE * np.eye(len(steps)))
 
-        # Each row of `mixes` combines the steps to a move by one standard deviation, which is
-        # independent of the other rows. The moves are of the model, and have effects on `NAMES`.
+        # With covariance = C Cᵀ (Cholesky), the rows of Cᵀ are independent moves of u by one
+        # standard deviation. Dividing by _STEP converts them from units of u to numbers of steps,
+        # so each row of `mixes`, shape (fitted, fitted), says how many of each step make a move.
         mixes = np.linalg.cholesky(covariance).T / _STEP
+        # What each move does to the model's values, shape (fitted, 6).
         self._moves = mixes @ steps
         changes = [self._reported(centre + step) - self._reported(centre) for step in steps]
+        # What each move does to the reported values, shape (fitted, names). The moves are
+        # independent, so their effects add in quadrature.
         self._effects = mixes @ changes
         self.errors = np.linalg.norm(self._effects, axis=0)
         self.errors[_THRESHOLD] = self._threshold_error()
@@ -105,11 +134,16 @@ class HistogramErrors:
         return reported_values(CountModel(*model_values), self._threshold)
 
     def _with_unseen_changes(self) -> CountModel:
-        """Return the fitted model, with at least a few ions that decay or leak if it fits that."""
+        """Return the fitted model, with a fitted share that decays or leaks raised to a few shots.
+
+        At a share of exactly 0, the Fisher information would give that share too small an error.
+        """
         model = self._fit.model
+        # This CountModel holds booleans, only so that each flag can be read by its field's name.
         is_fitted = CountModel(*self._fit.varied)
 
         def least_share(fraction_of_shots: float) -> float:
+            # `shots` is never 0, since the fit keeps the bright fraction strictly inside 0 to 1.
             shots = self._tally.total * fraction_of_shots
             return min(_UNSEEN_CHANGES / shots, _MOST_UNSEEN_SHARE)
 
@@ -122,7 +156,11 @@ class HistogramErrors:
         return model
 
     def _threshold_error(self) -> float:
-        """Return how much the best threshold is in doubt. It is chosen, and not fitted."""
+        """Return the standard error of the best threshold, in counts.
+
+        The threshold is a whole number that is chosen, so it has no derivative. It is chosen anew
+        after each one-σ move of the model, and the changes are added in quadrature.
+        """
         fit = self._fit
         shots = self._tally.total
         both_ways = np.concatenate([self._moves, -self._moves])
@@ -132,14 +170,17 @@ class HistogramErrors:
         return float(np.linalg.norm(choices - fit.model.best_threshold(shots)) / math.sqrt(2))
 
     def _extreme(self, index: int, sign: int, rise: float) -> float:
-        """Return the highest or lowest, by `sign`, of one value among the models within `rise`.
+        """Return one end of the interval of `NAMES[index]`, or NaN if the search fails.
 
-        The result is NaN if the search fails.
+        The end is the value's maximum (`sign` = 1) or minimum (`sign` = −1) over all models whose
+        deviance is at most `rise` above the fit's.
         """
         from scipy.optimize import minimize
 
         fit = self._fit
         best = np.array(fit.model)
+        # The optimiser only minimises, and needs numbers that change by about 1. So its cost is
+        # −value / (sign × error), and the last line turns the least cost back into a value.
         signed_error = sign * self.errors[index]
         # The search varies each fitted value in units of its error, or of its range if smaller.
         units = np.minimum(self.errors[: best.size], fit.high - fit.low)[fit.varied]
@@ -153,6 +194,7 @@ class HistogramErrors:
             return float(-self._reported(moved(shifts))[index] / signed_error)
 
         def unused_share_of_rise(shifts: Array) -> float:
+            # The constraint keeps this at 0 or more: 1 − (deviance − the fit's deviance) / rise.
             probabilities = CountModel(*moved(shifts)).probabilities(self._tally.counts)
             return 1 + 2 * (self._tally.log_likelihood(probabilities) - fit.log_likelihood) / rise
 
@@ -175,10 +217,16 @@ def joint_estimates(
 ) -> dict[str, FittedValue]:
     """Return the reported `values` with errors and intervals that allow for every possible fit.
 
-    The preferred fit comes first in `possible`. `widening` allows for scatter beyond shot noise.
+    `possible` has the fits that the counts do not rule out: the preferred one, and then its rivals.
+    Intervals are searched for the names in `profiled`, and are normal ones for the rest.
+
+    `widening` allows for scatter beyond shot noise. Its `factor` multiplies each variance, and its
+    `rise` is the rise in deviance that ends a single fit's 95 % interval.
     """
     preferred, *rivals = possible
     errors = preferred.errors * math.sqrt(widening.factor)
+    # The choice of model is a further, independent doubt, so it adds in quadrature. An even choice
+    # between two values has a standard deviation of half their distance.
     for rival in rivals:
         errors = np.hypot(errors, (rival.values - values) / 2)
     rises = _rises(possible, widening)
@@ -202,11 +250,17 @@ def bright_fraction_is_disputed(
 
 
 def _rises(possible: list[HistogramErrors], widening: Widening) -> Array:
-    """Return the rise in each fit's deviance at which their intervals together hold 95 %.
+    """Return, for each of `NAMES`, the rise in deviance at which to end its intervals.
 
-    Where two fits put a value far apart, the truth can leave their joint interval only at the
-    nearer end, so that end takes all 5 %. This is Imbens and Manski's interval for a value that is
-    only partly identified.
+    All fits use the same rise, which is chosen so that their intervals together hold 95 %. Where
+    two fits put a value far apart, the truth can leave their joint interval only at the nearer end,
+    so that end takes all 5 %. This is Imbens and Manski's interval for a value that is only partly
+    identified. Its half-width c, in errors, solves
+
+        Φ(−c) + Φ(−c − gap) = 0.05,
+
+    where Φ is the normal distribution function, and gap is the distance between the fits' values,
+    in errors. The usual rise is then scaled by (c/1.96)².
     """
     from scipy.special import ndtr
 

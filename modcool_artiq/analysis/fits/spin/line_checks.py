@@ -1,6 +1,9 @@
 """Whether a fitted line is a line at all, and whether it is the only one in its scan.
 
 A dip may also be a *dark spell*: a time in which the ion gave no light, as after a collision.
+
+`further_lines` gives the frequencies of a scan's other lines. `judge_dip` says whether a dip has
+the shape of a line, has the flat bottom and sheer edges of a spell, or could be either.
 """
 
 import numpy as np
@@ -13,9 +16,9 @@ from modcool_artiq.analysis.fits.scatter import HIGHLY_SIGNIFICANT
 from modcool_artiq.analysis.fits.spin.dark_spell import DipCause, judge_dip
 from modcool_artiq.analysis.fits.spin.further_lines import further_lines, has_sidebands
 
-# A point lies on a line where that has more than this share of its height.
+# A point counts as on the line if the fitted curve there has more than this share of its height.
 _FOOT = 0.1
-# A note names at most so many further lines.
+# A note names at most this many further lines.
 _MOST_NAMED = 6
 
 
@@ -26,8 +29,9 @@ def checked_line(
 
     The `counts` are at rising frequencies, and a dark ion gives the probability `dark_level`.
 
-    A dip that may be either a line or a dark spell is ok if its sidebands vouch for it. Otherwise
-    it must have the shape that was expected, and the scan must show nothing else.
+    A dip that may be either a line or a dark spell is ok if it has sidebands, which are two further
+    lines equally far to either side. Otherwise the model that was asked for must have fitted it, as
+    `has_expected_shape` says, and the scan must show nothing else.
     """
     assert fit.curve is not None
     x = counts.x
@@ -35,6 +39,7 @@ def checked_line(
     centre = fit.values["centre"]
     width = max(fit.values["width"], step)
     baseline = float(detection.observed(fit.values["baseline"]))
+    # The fitted curve above the baseline at each frequency. `height` is negative for a dip.
     heights = fit.curve(np.unique(x)) - baseline
     height = float(heights[np.abs(heights).argmax()])
 

@@ -17,9 +17,9 @@ Shape = Callable[[Array, float], Array]
 _PI_PULSE_WIDTH = 0.7987
 # A flat-topped line is a Gaussian with this power of the detuning in place of its square.
 _FLAT_TOP_POWER = 6
-# Its flanks are followed for so many halvings, since powers that underflow are slow.
+# That line is never taken below ½ to this power, since powers that underflow are slow.
 _MOST_HALVINGS = 100
-# A square pulse's line is sampled at so many detunings to find its width.
+# A square pulse's line is sampled at this many detunings to find its width.
 _SAMPLED_DETUNINGS = 4000
 
 
@@ -46,7 +46,11 @@ def pi_pulse(detuning: Array, width: float) -> Array:
 
 
 def square_pulse(detuning: Array, rabi: float, time: float) -> Array:
-    """Return the excitation by a pulse of `time` seconds, at the Rabi frequency `rabi` in Hz."""
+    """Return the excitation by a pulse of length `time` in s, at the Rabi frequency `rabi` in Hz.
+
+    This is Rabi's formula, (rabi/W)² sin²(πW × time) with W = √(rabi² + detuning²). It is written
+    with numpy's sinc(x) = sin(πx)/(πx), so that W may be 0.
+    """
     return (math.pi * rabi * time * np.sinc(np.hypot(rabi, detuning) * time)) ** 2
 
 

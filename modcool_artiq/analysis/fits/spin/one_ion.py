@@ -3,6 +3,10 @@
 Counts between the dark and the bright level have two possible causes. A dark ion may decay and
 begin to glow during the gate, or a bright ion may leak into a dark state. Unless either is
 frequent, the two look alike, so each is fitted on its own.
+
+The *levels* are the histogram's two peaks, and the *gate* is the time for which a shot's photons
+are counted. The *wander* is the relative variance of the bright mean from shot to shot. A
+`PhotonTally` is the histogram: its distinct `counts`, and the `shots` that gave each.
 """
 
 import enum
@@ -16,7 +20,7 @@ from modcool_artiq.analysis.fits.counts import Array
 from modcool_artiq.analysis.fits.spin.photon_counts import CountModel
 from modcool_artiq.analysis.fits.spin.tally import PhotonTally
 
-# One model must beat another by this deviance, −2 log(likelihood). It is 2.5 errors.
+# One model must beat another by this deviance, −2 log(likelihood). That is about (2.5σ)².
 DECISIVE = 6.0
 # The bright mean may wander by up to 30 % from shot to shot.
 MOST_WANDER = 0.3**2
@@ -34,11 +38,12 @@ _DARK_MEAN_OFFSET = 0.01
 # The first guesses of a share that decays or leaks, and of the wander's variance over Poisson's.
 _GUESSED_SHARE = 0.005
 _GUESSED_EXCESS_VARIANCE = 0.3
-# The rough variance that one shot leaves of the bright fraction, and of a share that changes.
+# Rough variances of the bright fraction, and of a share that decays or leaks, as if measured by one
+# shot. They only set the scale on which the search varies these values.
 _FRACTION_VARIANCE = 0.25
 _SHARE_VARIANCE = 0.05
 
-# The search can stall in the long valley between leak and wander. So it begins afresh, at most so
+# The search can stall in the long valley between leak and wander. So it begins afresh, at most this
 # many times, until that gains less log-likelihood than this.
 _MOST_RESTARTS = 5
 _LEAST_GAIN = 1e-3
@@ -57,7 +62,8 @@ class OneIonFit(NamedTuple):
     """The likeliest `model` of one kind, and its `log_likelihood`.
 
     `low` and `high` are the bounds of the model's values, and are equal for one that is held.
-    `scale` gives their rough errors. All three are arrays in the order of the model's fields.
+    `scale` gives their rough errors, which are estimated before the fit and serve as units. All
+    three are arrays in the order of the model's fields.
     """
 
     model: CountModel
@@ -79,11 +85,13 @@ class OneIonFit(NamedTuple):
 def fit_one_ion(
     tally: PhotonTally, change: StateChange | None, decayed: float | None
 ) -> tuple[OneIonFit, list[OneIonFit]]:
-    """Return the simplest fit that serves, and the wider fits that the counts do not rule out.
+    """Return the fit whose values are reported, and the fits from which to take their errors.
 
     The counts between the levels are put down to the given `change`, or to either if that is None.
-    The share of dark ions that have `decayed` is held if it is given. Each of the wider fits lets
-    the bright level wander, and the preferred one comes first.
+    The share of dark ions that have `decayed` is held if it is given.
+
+    The first result has a wander only if that is decisively likelier. The list has one fit for each
+    change that the counts do not rule out, the preferred one first. All of those fit a wander.
     """
     if change is None:
         wide = _fits_of_possible_changes(tally, decayed)
@@ -120,6 +128,7 @@ def _fits_of_possible_changes(
     possible = {preferred: fits.pop(preferred)}
     # Scatter beyond shot noise inflates the gain, which must not then rule a model out.
     residuals = tally.residuals(possible[preferred].model.probabilities(tally.possible_counts))
+    # `residuals.ratio` is the reduced χ².
     is_decided = abs(leak.gain_over(decay)) > DECISIVE * max(residuals.ratio, 1)
     if is_decided or decayed is not None:
         return possible
@@ -151,6 +160,7 @@ def _fit(
         guess = guess._replace(wander=min(_GUESSED_EXCESS_VARIANCE / bright_mean, MOST_WANDER))
         high = high._replace(wander=MOST_WANDER)
 
+    # This CountModel holds a variance for each value. N shots give errors of √(variance/N).
     variances_of_one_shot = CountModel(
         dark_mean=guess.dark_mean,
         bright_mean=bright_mean,
@@ -173,6 +183,7 @@ def _split(tally: PhotonTally) -> tuple[float, float, float]:
     shots_below = np.cumsum(shots)[:-1]
     roots_below = np.cumsum(shots * np.sqrt(counts))
     departures = roots_below[:-1] - shots_below * roots_below[-1] / total
+    # Otsu's cut maximises the variance between the two groups, which is proportional to this.
     cut = 1 + np.argmax(departures**2 / (shots_below * (total - shots_below)))
     return (
         np.average(counts[:cut], weights=shots[:cut]),
@@ -182,7 +193,7 @@ def _split(tally: PhotonTally) -> tuple[float, float, float]:
 
 
 def _maximise(tally: PhotonTally, guess: Array, low: Array, high: Array, scale: Array) -> OneIonFit:
-    """Return the likeliest model within bounds. The search varies each value over its `scale`."""
+    """Return the likeliest model from `low` to `high`. The search works in units of `scale`."""
     from scipy.optimize import minimize
 
     varied = high > low

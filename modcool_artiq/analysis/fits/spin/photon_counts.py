@@ -1,4 +1,8 @@
-"""How many photons a dark and a bright ion give, and how often a threshold misreads them."""
+"""How many photons a dark and a bright ion give, and how often a threshold misreads them.
+
+The *gate* is the time for which a shot's photons are counted. A shot reads bright if its count is
+at least the *threshold*. An "error" in this file is the probability of a misread.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,9 +16,9 @@ _LEAST_GAP_FOR_DECAY = 1e-9
 _LEAST_GAP_FOR_LEAK = 1e-3
 # An exponent is capped here, so that it cannot overflow where its factor is zero anyway.
 _LARGEST_EXPONENT = 300
-# At most so many thresholds between the two means are tried.
+# At most this many thresholds between the two means are tried.
 _MOST_THRESHOLDS = 300
-# Two thresholds are equally good if their misreads differ by fewer than so many shots.
+# Two thresholds are equally good if their misreads differ by fewer than this many shots.
 _INDISTINCT_SHOTS = 2
 
 
@@ -31,6 +35,8 @@ def count_probabilities(counts: Array, mean: float, wander: float = 0.0) -> Arra
     if wander == 0:
         return np.asarray(np.exp(log_power_over_factorial - mean))
     # The negative binomial's usual form loses its digits as it nears Poisson's. This one does not.
+    # With w = wander, P(k) = meanᵏ/k! × Π(1 + jw) / (1 + mean × w)^(k + 1/w), for j = 0 .. k − 1.
+    # `rising` is the logarithm of the product for each k, and `falling` that of the divisor.
     rising = np.append(0, np.cumsum(np.log1p(wander * np.arange(counts.max()))))
     falling = (counts + 1 / wander) * math.log1p(mean * wander)
     return np.asarray(np.exp(log_power_over_factorial + rising[counts.astype(int)] - falling))
@@ -58,7 +64,8 @@ class CountModel(NamedTuple):
 
         if_dark = count_probabilities(counts, self.dark_mean)
         if self.decayed:
-            # A dark ion that decays during the gate has a mean anywhere between the two.
+            # A dark ion that decays during the gate has a mean m that is uniform between the two.
+            # The integral of Poisson(k; m) over m is a difference of two values of P(count ≤ k).
             gap = max(abs(self.bright_mean - self.dark_mean), _LEAST_GAP_FOR_DECAY)
             between = np.abs(pdtr(counts, self.dark_mean) - pdtr(counts, self.bright_mean)) / gap
             if_dark += self.decayed * (between - if_dark)
@@ -77,9 +84,11 @@ class CountModel(NamedTuple):
         if_steady = pdtr(most_dark, self.bright_mean)
         error = if_steady
         if self.leaked:
-            # This is the mean over the time of the leak, integrated by parts.
+            # This is P(count < threshold), averaged over the time of the leak and integrated by
+            # parts. It includes the ions that do not leak, with a Poisson peak.
             error = pdtr(most_dark, self.dark_mean) - self._leak_integral(most_dark)
         if self.wander:
+            # For the ions that stay bright, the wider peak takes the place of Poisson's.
             counts = np.arange(most_dark.max() + 1)
             cumulative = np.cumsum(count_probabilities(counts, self.bright_mean, self.wander))
             error = error + (1 - self.leaked) * (cumulative[most_dark.astype(int)] - if_steady)
@@ -104,19 +113,25 @@ class CountModel(NamedTuple):
         return float(self.bright_error(thresholds)[0]), float(self.dark_error(thresholds)[0])
 
     def best_threshold(self, shots: float) -> float:
-        """Return the threshold with the least sum of errors, as far as so many `shots` can tell."""
+        """Return the threshold with the least sum of the two misread probabilities.
+
+        Thresholds that a histogram of this many `shots` could not tell apart count as equally good.
+        """
         dark, bright = self.dark_mean, self.bright_mean
         thresholds = np.unique(np.linspace(max(dark, 1), bright + 1, _MOST_THRESHOLDS).round())
         errors = self.bright_error(thresholds) + self.dark_error(thresholds)
         good = thresholds[errors < errors.min() + _INDISTINCT_SHOTS / shots]
-        # Of those, the one nearest to where the two Poisson peaks cross is safest from drift. A
-        # threshold cuts half a count below its value.
+        # Of the good thresholds, the one nearest to where the two Poisson peaks cross is safest
+        # from drift. A threshold cuts half a count below its value.
         crossing = (bright - dark) / (math.log(bright / dark) or 1)
         return float(good[np.argmin(np.abs(good - 0.5 - crossing))])
 
     @property
     def _leak_rate(self) -> float:
-        """The rate at which a bright ion goes dark, for each photon that it adds to the mean."""
+        """The rate at which a bright ion goes dark, with time counted in the photons that it adds.
+
+        A whole gate adds gap = bright mean − dark mean photons, so 1 − leaked = exp(−rate × gap).
+        """
         gap = max(self.bright_mean - self.dark_mean, _LEAST_GAP_FOR_LEAK)
         return -math.log1p(-self.leaked) / gap
 
@@ -124,6 +139,10 @@ class CountModel(NamedTuple):
         """Return ∫ Poisson(count; m) exp(−rate (m − dark mean)) dm, from the dark to bright mean.
 
         Times the rate, that is the chance that a bright ion leaks and gives this count.
+
+        With F(m) = P(count ≤ k) at the mean m, the integral for k photons is
+
+            exp(rate × dark) (1 + rate)^−(k + 1) [F((1 + rate) dark) − F((1 + rate) bright)].
         """
         from scipy.special import pdtr
 

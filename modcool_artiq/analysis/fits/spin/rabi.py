@@ -2,6 +2,9 @@
 
 The *dead time* is the time by which each pulse falls short of its length, as an AOM's rise makes
 it. It shifts the whole flop, so it can be told from the frequency only by the short pulses.
+
+Fits are compared by their *deviance*, −2 ln L, and a fit's `scatter` is the root of its reduced χ².
+A value is *open* if the data do not decide it. A fit whose `curve` is None has found no flop.
 """
 
 import math
@@ -28,20 +31,21 @@ __all__ = ["MODELS", "fit_rabi"]
 
 MODELS = ("decay", "thermal")
 
-# The scan may hold from so few to so many cycles. The upper limit keeps the search quick.
+# The fewest and the most cycles that the scan may hold. The upper limit keeps the search quick.
 _FEWEST_CYCLES = 0.1
 _MOST_CYCLES = 250
-# The search for first guesses uses at most so many points.
+# The search for first guesses uses at most this many points.
 _MOST_SEARCHED_POINTS = 2000
-# Its frequencies differ by so many cycles over the scan.
+# Neighbouring frequencies of that search differ by this many cycles over the whole scan.
 _SEARCH_STEP = 0.08
-# It tries a weak, a middling and a strong damping: e-folds within the scan, or spreads.
+# The search tries a weak, a middling and a strong damping. For the "decay" model these are e-folds
+# within the scan, and for the "thermal" model they are values of η²n̄.
 _GUESSED_E_FOLDS = (0.1, 1.5, 6)
 _GUESSED_SPREADS = (0.005, 0.04, 0.2)
 # A flop that lost more e-folds than this from one point to the next could not be seen.
 _MOST_E_FOLDS_PER_STEP = 2
 
-# A dead time is reported if it differs from zero by so many errors.
+# A dead time is reported if it differs from zero by this many errors.
 _DEAD_TIME_SIGMAS = 3.0
 # The longest dead time, in cycles. Half a cycle would only turn the flop upside down.
 _LONGEST_DEAD_TIME = 0.25
@@ -49,9 +53,10 @@ _LONGEST_DEAD_TIME = 0.25
 _LONGEST_PI_TIME = 1.5
 # A scan lacks the short pulses if its first is longer than this share of its longest.
 _LATE = 0.25
-# The deviance by which a frequency must beat those of the neighbouring fringes: three errors.
+# The deviance, (3σ)², by which a frequency must beat those with half a cycle or one more or less.
 _DECISIVE = 9.0
-# A flop that swings past what counts can show is folded back with this slope, by at most so much.
+# A model whose chance of reading bright would leave 0 to 1 is reflected back with this slope, and
+# by at most this probability.
 _FOLD_SLOPE = 10.0
 _DEEPEST_FOLD = 0.5
 
@@ -105,9 +110,10 @@ def fit_rabi(
 
 
 class _RabiFitter:
-    """One scan of a flop, and its model. `parameters` are the model's ranges, but for a dead time.
+    """One scan of a flop, and its model.
 
-    The model's damping is a "decay_rate" or a "spread".
+    `parameters` has the range of each fitted value, apart from a dead time. The model's damping is
+    a "decay_rate" or a "spread", η²n̄. `longest` is the longest pulse in s.
     """
 
     def __init__(
@@ -196,7 +202,7 @@ class _RabiFitter:
         """Return the damped cosine, which is 1 at a time of 0."""
         angle = math.tau * frequency * time
         if self.is_thermal:
-            # This is the mean over Rabi frequencies that fall linearly with a thermal n.
+            # This is the mean of cos(angle × (1 − η²n)) over an exponential distribution of n.
             return np.asarray((np.exp(1j * angle) / (1 + 1j * angle * damping["spread"])).real)
         return np.asarray(np.exp(-damping["decay_rate"] * time) * np.cos(angle))
 
@@ -207,9 +213,11 @@ def _time_lit(time: Array, dead_time: float) -> Array:
 
 
 def _folded_back(probability: Array, detection: Detection) -> Array:
-    """Fold back, steeply, a flop that swings past what counts can show.
+    """Return the probability of being bright, reflected steeply where it is impossible.
 
-    Merely cut off there, it would pass for a wider trough, and gain by any chance run of zeros.
+    It is impossible where the chance of reading bright would be below 0 or above 1. A flop that was
+    merely clipped there would have a flat, wider trough, and the fit would favour that wherever
+    several points happen to have no bright shot.
     """
     if detection.averaged:
         return probability
@@ -273,6 +281,7 @@ def _fit_with_dead_time(
         # Each guess keeps the phase of the flop's later part.
         faster = frequency / (1 - dead_time / fitter.longest)
         guesses.append(plain.values | {"rabi_frequency": faster, "dead_time": dead_time})
+    # A first fit without intervals shows whether the slower one with them is needed.
     quick = fitter.fit(parameters, guesses, profiled=[])
     if lacks_short_pulses and quick.curve is None:  # The points cannot bear one more parameter.
         return _with_pi_time(plain.refused(Problem.UNDETERMINED, _OPEN_DEAD_TIME), 0.0)
@@ -302,6 +311,8 @@ def _differs_from_zero(dead_time: FittedValue) -> bool:
     """Whether a dead time surely is not zero, judged by the side of its interval that faces zero.
 
     An error that few points have measured is itself in doubt, which only the interval knows.
+
+    That side's length over 1.96 is therefore used as the error.
     """
     low, high = dead_time.interval
     end_towards_zero = high if dead_time.value < 0 else low

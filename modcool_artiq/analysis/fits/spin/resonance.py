@@ -1,4 +1,9 @@
-"""Resonances: a dip or a peak in the bright probability against frequency."""
+"""Resonances: a dip or a peak in the bright probability against frequency.
+
+A scan's *step* is the usual distance between its frequencies. Fits are compared by their
+*deviance*, −2 ln L, and a fit's `scatter` is the root of its reduced χ². A fit whose `curve` is
+None has found no line.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -33,31 +38,34 @@ _SHAPES: dict[str, Shape] = {
     "π pulse's": line_shapes.pi_pulse,
     "flat-topped": line_shapes.flat_topped,
 }
-# A line's width may be from this share of a step to so many times the scan's span.
+# A line's width may be from this share of a step to this many times the scan's span.
 _NARROWEST = 0.25
 _WIDEST = 3
-# A line must be so many steps wide for the points to show its width.
+# A line must be this many steps wide for the points to show its width.
 _RESOLVED = 1.5
-# The deviance by which the model must beat another shape to rule that out. It is 2.5 errors, a
+# The deviance by which the model must beat another shape to rule that out. It is about (2.5σ)², a
 # little beyond the ends of a 95 % interval.
 _DECISIVE = 6.0
 
-# The search for first guesses tries so many widths, and so many centres for each step of the scan.
+# The search for first guesses tries this many widths, and this many centres for each step of the
+# scan.
 _GUESSED_WIDTHS = 6
 _CENTRES_PER_STEP = 3
-# It uses at most so many points and centres, to keep it quick.
+# It uses at most this many points and centres, to keep it quick.
 _MOST_SEARCHED_POINTS = 333
 _MOST_CENTRES = 1000
-# A narrow line is sought where so many neighbouring points depart most from the rest.
+# A narrow line is sought where this many neighbouring points depart most from the rest.
 _NARROW_LINE_POINTS = 3
 
-# A square pulse's area may be from so few to so many Rabi cycles. These areas are first guesses.
+# The least and the greatest area of a square pulse, in Rabi cycles, and its first guesses.
 _FEWEST_CYCLES = 0.02
 _MOST_CYCLES = 4
 _GUESSED_CYCLES = np.arange(0.25, 3, 0.25)
-# Up to so many cycles its line is highest at the centre. Beyond that it splits into two lobes.
+# Up to this many cycles, the pulse's line is taken to have one peak. Beyond, it may be split in
+# two.
 _ONE_LOBE = 0.7
-# Its width is worked out at so many Rabi frequencies across their interval.
+# The line's width is worked out at this many Rabi frequencies, across the Rabi frequency's
+# interval.
 _SAMPLED_RABI_FREQUENCIES = 9
 
 
@@ -94,6 +102,7 @@ def fit_resonance(
         has_expected_shape = True
     if fit.curve is None:
         return fit
+    # This notes any further lines, and refuses a dip that may be only a time when the ion was dark.
     fit = checked_line(fit, counts, detection, dark_level, has_expected_shape)
     if fitter.is_at_edge(fit):
         reason = "the line is at the scan's edge, or beyond"
@@ -198,7 +207,8 @@ def _guesses(shape: Shape, sizes: Array | None, counts: Counts) -> list[_LineGue
     x, bright, shots = counts
     if x.size <= _MOST_SEARCHED_POINTS:
         return guesses
-    # A line may be narrower than the points that were merged, so two places get a closer look.
+    # A line may be narrower than a group of merged points. So the unmerged points are searched
+    # around the first guess, and around the place that departs most from the median.
     departures = np.abs(bright - shots * np.median(counts.fraction)) / np.sqrt(shots)
     strongest = np.convolve(departures, np.ones(_NARROW_LINE_POINTS), "same").argmax()
     for place in (guesses[0].centre, x[strongest]):
@@ -219,6 +229,7 @@ def _search(shape: Shape, sizes: Array | None, counts: Counts) -> list[_LineGues
         sizes = np.geomspace(step, span, _GUESSED_WIDTHS)
     guesses = []
     for size in sizes:
+        # Each row of the shapes is the line at one centre, and gets its best height and offset.
         for match in best_matches(shape(x - centres[:, None], size), counts):
             guesses.append(_LineGuess(centres[match.row], size, match.height, match.offset))
     return guesses
@@ -274,7 +285,7 @@ def _allowing_for(fit: Fit, rival: Fit) -> Fit:
 
 
 def _fit_square_pulse(fitter: _LineFitter, time: float) -> Fit:
-    """Fit the Rabi frequency of a pulse of `time` seconds, and derive the line's width."""
+    """Fit the Rabi frequency of a pulse of length `time` in s, and derive the line's width."""
 
     def shape(detuning: Array, rabi: float) -> Array:
         return line_shapes.square_pulse(detuning, rabi, time)
@@ -299,7 +310,10 @@ def _has_lobe_outside_scan(fitter: _LineFitter, fit: Fit, time: float) -> bool:
 
 
 def _square_pulse_width(rabi: FittedValue, time: float) -> FittedValue:
-    """Return the width of a square pulse's line. It need not rise with the Rabi frequency."""
+    """Return the width of a square pulse's line. It need not rise with the Rabi frequency.
+
+    The interval in Hz is therefore the range of the widths across the interval of `rabi`.
+    """
     possible = [rabi.value, *np.linspace(*rabi.interval, _SAMPLED_RABI_FREQUENCIES)]
     widths = np.array([line_shapes.square_pulse_width(frequency, time) for frequency in possible])
     low = float(widths.min())

@@ -1,7 +1,9 @@
 """The histogram of several ions, which has a level for each number of them that is bright.
 
-The levels are evenly spaced, since each ion adds the same light. Where they overlap, they would
-pass for one wide bright level.
+A *level* is a peak of the histogram of photon counts. The levels are evenly spaced, since each ion
+adds the same light. Where they overlap, they would pass for one wide bright level.
+
+A `PhotonTally` is the histogram: its distinct `counts`, and the `shots` that gave each.
 """
 
 import math
@@ -13,11 +15,12 @@ from modcool_artiq.analysis.fits.counts import Array
 from modcool_artiq.analysis.fits.spin.photon_counts import count_probabilities
 from modcool_artiq.analysis.fits.spin.tally import LEAST_PROBABILITY, PhotonTally
 
-# Up to so many ions are tried.
+# Up to this many ions are tried.
 _MOST_IONS = 4
-# The light may wander by 15 % from shot to shot. With more, the levels would merge into one.
+# The light may wander, or vary from shot to shot, by 15 %. With more, the levels would merge.
 _MOST_WANDER = 0.15**2
-# The deviance by which one more level must be better. Chance gives that in under 1 % of histograms.
+# One more level must lower the deviance, −2 ln L, by this. Chance does that in under 1 % of
+# histograms.
 _DECISIVE = 8.0
 # A level with less than this share of the shots may be stray counts.
 _LEAST_SHARE = 0.02
@@ -28,13 +31,14 @@ _WANDER_STEP = 1e-5
 
 # The first guess of the dark mean is raised by this, since it may be 0.
 _DARK_MEAN_OFFSET = 0.2
-# The first guess of the highest mean is at least so many photons above the lowest counts,
+# The first guess of the highest mean is at least this many photons above the lowest counts,
 _LEAST_GUESSED_SPAN = 2
 # and the ions give at least this share of it.
 _LEAST_GUESSED_LIGHT = 0.05
-# The highest level may be so rare that it is missed, so a second guess has more light, in its log.
+# The highest level may be so rare that it is missed, so a second guess has more light for each ion.
+# This is added to the logarithm of that light.
 _BRIGHTER_GUESS = 0.35
-# The first guess of the wander, as a share of the most.
+# The first guess of the wander, as a share of _MOST_WANDER.
 _GUESSED_WANDER = 0.05
 # The bounds of the searched logarithms. They are far wider than any histogram needs, and only keep
 # the search finite.
@@ -84,8 +88,10 @@ class SeveralIonFit(NamedTuple):
         by_background = slope(self._replace(means=self.means + step), step)
         by_light_of_one_ion = slope(self._replace(means=self.means + step * ions), step)
         by_wander = slope(self._replace(wander=self.wander + _WANDER_STEP), _WANDER_STEP)
+        # Moving shots from one level to the next keeps the sum of the shares at 1.
         by_shares = np.diff(_level_probabilities(counts, self.means, self.wander), axis=0)
         slopes = np.array([by_background, by_light_of_one_ion, by_wander, *by_shares])
+        # The Fisher information of N shots is Iᵢⱼ = N Σₖ ∂ᵢpₖ ∂ⱼpₖ / pₖ, summed over the counts k.
         information = tally.total * slopes / (probabilities + LEAST_PROBABILITY) @ slopes.T
         covariance = np.linalg.pinv(information)
         # Each mean is the background, plus the light of one ion times the number of bright ions.
@@ -94,7 +100,7 @@ class SeveralIonFit(NamedTuple):
 
 
 def fit_several_ions(tally: PhotonTally, ions: int) -> SeveralIonFit:
-    """Fit the levels of so many `ions` to a histogram."""
+    """Fit a histogram with the `ions` + 1 levels that this number of ions gives."""
     from scipy.optimize import minimize
     from scipy.special import softmax
 
@@ -106,7 +112,8 @@ def fit_several_ions(tally: PhotonTally, ions: int) -> SeveralIonFit:
     bright_ions = np.arange(ions + 1)
 
     def levels(values: Array) -> SeveralIonFit:
-        # The search varies the logarithms of factors on the first guesses, and of the shares.
+        # The search varies the logarithms of factors on the guessed background and on the guessed
+        # light of one ion, and the logarithm of each lit level's share over the dark level's.
         log_dark, log_light, share_of_most_wander, *log_shares = values
         means = dark * math.exp(log_dark) + bright_ions * top / ions * math.exp(log_light)
         shares = softmax([0, *log_shares])
@@ -138,7 +145,10 @@ def with_enough_ions(two_ions: SeveralIonFit, tally: PhotonTally) -> SeveralIonF
 
 
 def _level_probabilities(counts: Array, means: Array, wander: float) -> Array:
-    """Return each count's probability in each level. The background does not wander."""
+    """Return each count's probability in each level, shape (levels, counts).
+
+    The first level is the background, which does not wander.
+    """
     background = count_probabilities(counts, means[0])
     lit = [count_probabilities(counts, mean, wander) for mean in means[1:]]
     return np.array([background, *lit])

@@ -12,21 +12,23 @@ from modcool_artiq.analysis.scan import Points, ScanData
 
 _PROBABILITY = Parameter(0, 1)
 
-# A decay is as good as over after so many e-folds, so no faster one is fitted.
+# A decay is as good as over after this many e-folds, so no faster one is fitted.
 _MOST_E_FOLDS = 10
-# A scan must hold so many e-folds to show where a decay ends.
+# A scan must hold this many e-folds to show where a decay ends.
 _FEWEST_E_FOLDS = 2
-# The fit of a decay starts from so many time constants.
+# The fit of a decay starts from this many time constants.
 _GUESSED_TIME_CONSTANTS = 8
 # Its first guess of a probability stays this far inside 0 to 1.
 _INSIDE = 0.02
 
-# The loss of coherence ends at a known level, so a far slower one can be fitted.
+# The loss of coherence ends at a known probability, ½, so a far slower one can be fitted. This is
+# the least value of the rate times the longest time.
 _SLOWEST_LOSS = 0.02
-# Its first guesses are a slow and a quick loss, as the rate times the longest time, at one height.
+# That fit's first guesses are a slow and a quick loss, in the same measure, both at this height.
 _GUESSED_LOSSES = (0.3, 2)
 _GUESSED_HEIGHT = 0.4
-# White noise gives a power of 1, and slow noise gives 2. The prior lies between them.
+# White noise gives a power of 1, and slow noise gives 2. The power has a normal prior between them,
+# whose mean is _USUAL_POWER and whose standard deviation is _POWER_DOUBT.
 _POWER = Parameter(0.7, 3)
 _USUAL_POWER = 1.5
 _POWER_DOUBT = 0.5
@@ -98,9 +100,9 @@ def fit_coherence(points: Points) -> Fit:
 
 
 def fit_fringe(scan: ScanData, period: float, detection: Detection) -> Fit:
-    """Fit the place of the "crest" of a cosine of known `period`, within a period of 0.
+    """Fit the place of the "crest" of a cosine of known `period`, from −`period` to `period`.
 
-    Both are in the unit of the scan's x. The cosine falls by "depth" from the probability "top".
+    Both are in the unit of the scan's x. The curve is "top" − "depth" × sin²(π(x − crest)/period).
     """
 
     def probability(x: Array, values: Array) -> Array:
@@ -122,7 +124,7 @@ def fit_fringe(scan: ScanData, period: float, detection: Detection) -> Fit:
 
 
 def fit_summit(scan: ScanData, detection: Detection) -> Fit:
-    """Fit the "best" of a scan of positive factors x, at which the ion is most often bright.
+    """Fit "best", the x at which the ion is most often bright, to a scan of a positive factor x.
 
     The curve is "top" − "curvature" × log²(x/best).
     """

@@ -13,13 +13,14 @@ from modcool_artiq.errors import InputError
 # The most photons in one shot. The fits make arrays with an entry for every count up to it.
 MAX_COUNT = 1_000_000
 
-# Every count is expected in at least this part of a shot, so that one stray cannot decide a fit.
+# Every count is expected in at least this fraction of one shot, so that a single stray count cannot
+# decide a fit.
 _FLOOR_IN_SHOTS = 1e-6
-# Counts may lie above the highest one seen by so many standard deviations, and so many photons.
+# Counts may lie above the highest one seen by this many standard deviations, and this many photons.
 _MARGIN = 6
-# Neighbouring counts are pooled until they expect so many shots, as Pearson's χ² test needs.
+# Neighbouring counts are pooled until they expect this many shots, as Pearson's χ² test needs.
 _FEWEST_EXPECTED = 5
-# A fit takes about so many numbers from the data: four values, and the total of the shots.
+# A fit takes about this many numbers from the data: four values, and the total of the shots.
 _FITTED_NUMBERS = 5
 # This is added to each probability that divides a Fisher information, to keep that finite.
 LEAST_PROBABILITY = 1e-12
@@ -72,18 +73,27 @@ class PhotonTally(NamedTuple):
         return float(self.shots @ np.log(probabilities + _FLOOR_IN_SHOTS / self.total))
 
     def residuals(self, probabilities: Array) -> Residuals:
-        """Return the residuals of a model that gives `possible_counts` these `probabilities`."""
+        """Return the residuals of a model that gives `possible_counts` these `probabilities`.
+
+        They are the observed minus the expected shots in each pool of neighbouring counts, with a
+        noise of √expected. Their χ² is therefore Pearson's.
+        """
         expected_of_count = self.total * probabilities
         pools = _pools(expected_of_count)
         expected = np.bincount(pools, expected_of_count).astype(float)
         observed = np.bincount(pools[self.counts.astype(int)], self.shots, expected.size)
-        # Only the number of rows matters here, which is that of the fitted numbers.
+        # `Residuals` takes one degree of freedom off for each row of slopes. Their values are
+        # unused.
         slopes = np.zeros((min(_FITTED_NUMBERS, expected.size - 1), expected.size))
         return Residuals.normal(observed - expected, np.sqrt(expected), slopes)
 
 
 def _pools(expected: Array) -> NDArray[np.int_]:
-    """Return the number of the pool of each count, given the shots that each is `expected` in."""
+    """Return the index of the pool that each count joins, given the shots `expected` at each count.
+
+    A pool is closed once it expects 5 shots, and the last joins the one before. So expected shots
+    of [2, 4, 9, 3, 1] give the pools [0, 0, 1, 1, 1].
+    """
     pools = np.zeros(expected.size, int)
     pool = 0
     filled = 0.0
