@@ -1,4 +1,9 @@
-"""Show the stored calibration values: how far each can be trusted now, and how it has changed."""
+"""Show the stored calibration values: how far each can be trusted now, and how it has changed.
+
+A value's age is the time since it was last found good, and it is stale once its age passes its
+lifetime. Its history has an entry for each time that it was stored. A roll-back is an entry that
+restores an earlier one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -61,7 +66,10 @@ def draw_health(axes: "Axes", healths: Sequence[Health]) -> None:
 
 
 def draw_histories(figure: "Figure", store: Store, now: float, names: Sequence[str] = ()) -> None:
-    """Draw the named values, or all that have a history, against the time before `now`, in s."""
+    """Draw a panel for each of the named values, or for all that have a history.
+
+    `now` is a Unix time, and lies at 0 on the time axis.
+    """
     histories = {name: store.history(name) for name in names or QUANTITIES}
     histories = {name: entries for name, entries in histories.items() if entries}
     if not histories:
@@ -80,7 +88,10 @@ def draw_histories(figure: "Figure", store: Store, now: float, names: Sequence[s
 def _draw_history(
     axes: "Axes", name: str, entries: Sequence[HistoryEntry], times: np.ndarray
 ) -> None:
-    """Draw one value's entries. A line shows the value in force, and crosses mark roll-backs."""
+    """Draw one value's entries. A line shows the value in force, and crosses mark roll-backs.
+
+    `times` are those of the entries minus the present time, in the unit of the time axis.
+    """
     latest = entries[-1]
     scale, unit = readable_unit(latest.unit, [entry.value for entry in entries])
     values = np.array([entry.value for entry in entries]) / scale

@@ -20,7 +20,7 @@ _UNIT_OF_LAST_WORD = {
     **dict.fromkeys(("time", "duration", "wait", "constant"), "s"),
     "rate": "1/s",
 }
-# These endings, and a mode's number, may follow that word.
+# These endings, and a mode's number, may follow that word, as in "heating_rate_1_err".
 _ENDINGS = ("err", "low", "high")
 # The digits of a value that has no error, and of a bound.
 _DIGITS = 5
@@ -30,10 +30,12 @@ _MOST_DIGITS = 15
 _ROUNDING = 1e-14
 # An interval that reaches this many times as far on one side as on the other is lopsided.
 _LOPSIDED = 2.0
-# A power of ten is split off if a number lies below 1e-4, or if it is rounded to more than 1e2.
+# A power of ten is split off, as in "(1.23 ± 0.45)e-6", if a number lies below 1e-4, or if its last
+# digit stands for more than 1e2.
 _LOWEST_PLAIN_POWER = -4
 _HIGHEST_PLAIN_LAST_DIGIT = 2
-# In a column whose steps are below this share of its values, the steps decide the digits.
+# A step is the gap between neighbouring values. In a column whose steps are below this share of its
+# values, as in a narrow scan of a high frequency, the steps decide the digits.
 _FINE_STEP = 1e-3
 # Such a column gets one more decimal if rounding would move a value by this share of a step.
 _VISIBLE_SHIFT = 0.01
@@ -53,7 +55,10 @@ def unit_of(name: str) -> str:
 
 
 def readable_unit(unit: str, values: Iterable[float | None]) -> tuple[float, str]:
-    """Return the size and the name of the multiple of the SI `unit` that suits `values`."""
+    """Return the size and the name of the multiple of the SI `unit` that suits `values`.
+
+    For example, times of up to 5e-5 s give (1e-6, "µs"). Divide the values by that size.
+    """
     if unit not in _MULTIPLES:
         return 1.0, unit
     largest = max(map(abs, _finite(values)), default=0.0)
@@ -91,7 +96,7 @@ def is_lopsided(value: float, ends: tuple[float, float]) -> bool:
 
 
 def rounded_text(value: float, error: float, unit: str = "") -> str:
-    """Return a value in the unit and to the place of `value_text`, but without its error."""
+    """Return a value in the unit and with the decimals of `value_text`, but without its error."""
     if not 0 < error < math.inf:
         return value_text(value, None, unit)
     scale, name = readable_unit(unit, (value, error))
@@ -117,7 +122,7 @@ def estimate_text(
 
 
 def interval_text(value: float, error: float, ends: tuple[float, float], unit: str = "") -> str:
-    """Return an interval in the unit and to the place of `value_text(value, error, unit)`."""
+    """Return "low to high", in the unit and with the decimals that `value_text` would use."""
     low, high = ends
     if not _are_finite(value, low, high) or low == high:
         return "-"
@@ -158,7 +163,7 @@ def column_texts(values: Sequence[float | None], unit: str = "") -> list[str]:
 
 
 def _decimals_of_fine_scan(numbers: list[float]) -> int | None:
-    """Return the decimals that show a scan's steps, or None if the usual digits do."""
+    """Return the decimals that tell neighbours apart, or None if the usual digits do."""
     largest = max(map(abs, numbers), default=0.0)
     steps = sorted(high - low for low, high in itertools.pairwise(sorted(numbers)))
     steps = [step for step in steps if step > _ROUNDING * largest]
@@ -188,7 +193,10 @@ def _with_digits(number: float, digits: int) -> str:
 
 
 def _to_place_of_error(numbers: Sequence[float], error: float) -> tuple[list[str], str]:
-    """Return `numbers` to the error's second digit, and a shared ending such as "e-6" or ""."""
+    """Return `numbers` to the error's second digit, and a shared ending such as "e-6" or "".
+
+    For example, [50.334, 0.214] with the error 0.214 gives (["50.33", "0.21"], "").
+    """
     # Each of these is the power of ten for which a digit stands.
     first_digit = math.floor(math.log10(max(*map(abs, numbers), error)))
     first_digit_of_error = int(f"{error:.1e}".partition("e")[2])  # Rounding may have carried.

@@ -1,4 +1,9 @@
-"""The kinds of fit that `modcool fit` offers: the data that each takes, and its settings."""
+"""The kinds of fit that `modcool fit` offers: the data that each takes, and its settings.
+
+The data come from one of our runs, or from a lab's own file. A scan is the bright fraction against
+some quantity x, and a flop is a scan of pulse length. Our runs store with each scan its purpose,
+which says what it was taken for.
+"""
 
 import enum
 from collections.abc import Callable, Mapping
@@ -40,7 +45,10 @@ DATA_OPTIONS = {
 
 
 class IdleSettings(NamedTuple):
-    """Settings that have no effect on the chosen model, and that model in words."""
+    """Settings that have no effect on the chosen model, so that giving one is refused.
+
+    `model` ends the message, which begins "--option does not apply to".
+    """
 
     settings: tuple[FitSetting, ...] = ()
     model: str = ""
@@ -58,7 +66,8 @@ class FitKind:
     `purposes` suit this kind, and one with the `preferred_purpose` is taken by default.
 
     `idle_settings` says, given the values of all settings, which of them have no effect.
-    `value_units` are the units of a lab's fitted values. Ours follow from their names.
+    `value_units` has the unit of each fitted value of a lab's own kind of fit. It is None for a
+    built-in kind, whose units follow from the values' names.
     """
 
     name: str
@@ -88,7 +97,7 @@ class FitKind:
         return read_scan(file, self.x_unit)
 
     def fit(self, data: FitData, values: SettingValues) -> Fit:
-        """Fit the data, with one of the `values` for each setting."""
+        """Fit the data. `values` has the value of each setting, by its name."""
         for setting in self.settings:
             if setting.choices and values[setting.name] not in setting.choices:
                 raise unknown(setting.name, values[setting.name], setting.choices)
@@ -114,7 +123,8 @@ _FLOP_SETTINGS = (
     fit_settings.RABI_FREQUENCY,
     fit_settings.CONTRAST,
 )
-# These scans are against time, but only bound a hot tail or wait in the dark.
+# These scans are against time, but are no Rabi flops. They set a limit on the fraction of very hot
+# ions, or they vary a wait between pulses.
 _NO_FLOP = {Purpose.HOT_TAIL, Purpose.SPIN_ECHO, Purpose.HEATING_RED, Purpose.HEATING_BLUE}
 
 BUILT_IN_KINDS = (

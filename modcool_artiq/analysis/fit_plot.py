@@ -14,7 +14,7 @@ from modcool_artiq.analysis.scan import FitData, Heating, Pairs, PhotonHistogram
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A curve is drawn through so many points for each measured one, within these limits.
+# A fitted curve is drawn through this many points for each measured one, within the limits below.
 _CURVE_POINTS_PER_POINT = 4
 _FEWEST_CURVE_POINTS = 400
 _MOST_CURVE_POINTS = 20_000
@@ -27,13 +27,19 @@ def plot_fit(
     value_units: Mapping[str, str] | None,
     file: str | os.PathLike[str],
 ) -> None:
-    """Save a plot of the data and their fit. A lab's own fit gives its `value_units`."""
+    """Save a plot of the data and their fit. If the fit is not ok, its reason is shown in red.
+
+    `value_units` is None for a built-in fit, whose units follow from the names of its values. A fit
+    that a lab has added gives the unit of each value by its name.
+    """
     summary = fit.summary()
     if value_units is None:
+        # If the fit has Fock populations p0, p1, …, this adds a bar chart of them beside the data.
         figure, axes = plots.scan_figure(summary)
         label = plots.values_label(summary)
     else:
-        # We do not know what a lab's values mean, so all are listed and none is drawn as a bar.
+        # A lab's "p1" need not be a population, so the empty summary asks for no bar chart. We
+        # cannot tell which of its values matter most, so the legend lists all that have errors.
         figure, axes = plots.scan_figure({})
         label = plots.values_label(summary, every=True, units=value_units)
     if not fit.ok:
@@ -53,6 +59,7 @@ def plot_fit(
 
 
 def _curve_across(points: Points, fit: Fit) -> plots.PlotCurve | None:
+    """Return x and the fitted bright probability across the scan, or None if there is no curve."""
     if fit.curve is None:
         return None
     size = max(_CURVE_POINTS_PER_POINT * points.x.size, _FEWEST_CURVE_POINTS)
@@ -61,6 +68,7 @@ def _curve_across(points: Points, fit: Fit) -> plots.PlotCurve | None:
 
 
 def _draw_fitted_histogram(axes: "Axes", histogram: PhotonHistogram, fit: Fit, label: str) -> None:
+    """Draw the histogram with each count's fitted probability, and the threshold of an ok fit."""
     photons = np.arange(histogram.counts.max(initial=0) + 1)
     curve = None if fit.curve is None else (photons, fit.curve(photons))
     threshold = fit.values["threshold"] if fit.ok else None

@@ -17,11 +17,12 @@ SettingValues = Mapping[str, SettingValue]
 
 @dataclass(frozen=True)
 class FitSetting:
-    """One setting of a fit. That named `dead_time` becomes the option --dead-time.
+    """One setting of a fit. The setting named `dead_time` becomes the option --dead-time.
 
-    `value_type` is float, int, str or bool, and a bool becomes a flag. A setting with a `count`
-    takes so many values. One with `choices` takes one of those words. `unit` is an SI unit. If the
-    `default` is None, `when_unset` says in words what the fit then does.
+    `value_type` is float, int, str or bool, and a bool becomes a flag. `count` is the number of
+    values, for a setting that takes several. A setting with `choices` takes one of those words.
+    `unit` is an SI unit. If the `default` is None, `when_unset` says in words what the fit then
+    does.
     """
 
     name: str
@@ -45,7 +46,9 @@ BRIGHT_ERROR = FitSetting("bright_error", float, 0.0, "the chance that a bright 
 DARK_ERROR = FitSetting("dark_error", float, 0.0, "the chance that a dark ion reads bright")
 DETECTION_ERRORS = (BRIGHT_ERROR, DARK_ERROR)
 
-# For thermometry. The settings named `radial_` have a value for each mode but the measured one.
+# For thermometry. The "gaussian" model is of first order in the Lamb-Dicke parameter η. The "full"
+# model has all orders, and the effect of the other modes. The settings named `radial_` have a value
+# for each mode but the measured one.
 _DEFAULT_COUPLING = Coupling()
 _OTHER_MODES = len(_DEFAULT_COUPLING.radial_etas)
 THERMOMETRY_MODEL = _model("the model", thermometry.MODELS)
@@ -80,9 +83,11 @@ RADIAL_NBARS = FitSetting(
     count=_OTHER_MODES,
     when_unset="those of the Doppler temperature",
 )
+# These say how the beam couples to the modes, and only the full model uses them.
 COUPLING = (ETA, RADIAL_ETAS, RADIAL_RATIOS, DOPPLER_NBAR, RADIAL_NBARS)
 
-# For flops on a sideband.
+# For flops, which are scans of pulse length, on a sideband. "thermal" is the kind of fit that
+# assumes a thermal state, and the tail is the population above the levels that are fitted.
 DECAY_MODEL = _model("the flop's decay", thermal_flop.DECAYS)
 SIDEBAND = FitSetting(
     "sideband",

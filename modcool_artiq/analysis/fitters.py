@@ -2,6 +2,13 @@
 
 Each public function takes the data, and its kind's settings as keywords. Beyond calling the fit, it
 deals with what only files hold, such as means in place of shots, and adds hints for the user.
+
+`points` has the `bright` shots out of all `shots` at each `x`. Means are held in that form too,
+with made-up shots that carry their errors. A signal is a mean that is no probability, such as mean
+photon counts. `points.signal` is then its name, and its value is zero + full × bright/shots.
+
+`bright_error` is the chance that a bright ion reads dark, and `dark_error` is the reverse.
+`fit_settings` describes the other keywords.
 """
 
 import dataclasses
@@ -23,15 +30,17 @@ from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.analysis.scan import Heating, Noise, Pairs, PhotonHistogram, Points
 from modcool_artiq.errors import InputError
 
-# These fitted values are bright probabilities, and this one is a difference of two.
+# The fitted levels are bright probabilities, and the fitted height is a difference of two.
 _LEVEL_NAMES = ("start", "middle", "baseline")
 _HEIGHT_NAME = "contrast"
 # A scan starts dark if the whole error bar of its first point lies below this probability.
 _DARK_PROBABILITY = 0.3
-# A signal is scaled to run from 1/3 to 2/3, so for it this stands for the lowest fifth.
+# This is that limit for a signal. A signal is scaled to run from 1/3 to 2/3, so this lies a fifth
+# of the way up.
 _DARK_SIGNAL = 0.4
-# A scan of at least so many points that ends in so many zeros may have lost its ion.
+# A scan may have lost its ion if it has at least this many points, and ends in zeros.
 _FEWEST_POINTS_FOR_LOSS = 4
+# It ends in zeros if this many last points have no bright shot.
 _CLOSING_ZEROS = 2
 _ADD_DARK = "add --dark if the data count dark or excited ions"
 
@@ -49,7 +58,10 @@ def thermometry(
     bright_error: float,
     dark_error: float,
 ) -> Fit:
-    """Fit n̄ to a scan of β."""
+    """Fit n̄ to a scan of β, the displacement that the readout pulse gives.
+
+    To first order in η, P(bright) = ½ + ½ exp(−(n̄ + ½)β²). `tail` adds a fraction of hot ions.
+    """
     detection = detection_of(points, bright_error, dark_error)
     require_probabilities(points)
     coupling = Coupling(
@@ -86,11 +98,14 @@ def sideband_flop(
     dark_error: float,
     levels: int | None = None,
 ) -> Fit:
-    """Fit the populations of the lowest `levels` Fock states, or without those a thermal state."""
+    """Fit a scan of pulse length, for the populations of the lowest `levels` Fock states.
+
+    If `levels` is None, a thermal state is fitted instead. `rabi_frequency` is in Hz.
+    """
     detection = detection_of(points, bright_error, dark_error)
     if points.signal and contrast:
         raise _no_probability(points)
-    if sideband == "red":  # It cannot show its own contrast, so the scale must be known.
+    if sideband == "red":  # A red flop cannot show its contrast, so its scale must be known.
         require_probabilities(points)
 
     fit_flop: Callable[..., Fit] = fit_thermal_state
@@ -116,7 +131,7 @@ def sideband_flop(
 def rabi_flop(
     points: Points, *, model: str, dead_time: float | None, bright_error: float, dark_error: float
 ) -> Fit:
-    """Fit the Rabi frequency to a scan of pulse length. `dead_time` is in s."""
+    """Fit the Rabi frequency to a scan of pulse length. Each pulse loses `dead_time`, in s."""
     detection = detection_of(points, bright_error, dark_error)
     fit = fit_rabi(
         points.x, points.bright, points.shots, model=model, dead_time=dead_time, detection=detection
@@ -132,7 +147,8 @@ def resonance(
     """Fit one line to a scan of frequency. `pulse_time` is in s."""
     dark_level = 0.0
     if points.signal:
-        # A dark ion gives no light. A signal that goes below 0 has had a background taken off.
+        # The fit needs the level of an ion that has gone dark, to tell such a spell from a line.
+        # That is the signal 0, or the lowest point if taking off a background has put it below 0.
         lowest = (points.bright / points.shots).min(initial=math.inf)
         dark_level = min(-points.zero / points.full, lowest)
     fit = fit_resonance(
@@ -205,7 +221,11 @@ def for_report(fit: Fit, points: Points) -> Fit:
 
 
 def _fit_if_bright_at_first(fit: Callable[[Points], Fit], points: Points) -> Fit:
-    """Fit a model in which the ion begins bright, unless the data look upside down."""
+    """Fit a model in which the ion is bright at x = 0.
+
+    If the data are dark there, they probably count dark shots. The result is then a failed fit that
+    suggests --dark.
+    """
     if not _starts_dark(points):
         return for_report(fit(points), points)
     # A fit of no points checks the settings, and gives the names of the values.

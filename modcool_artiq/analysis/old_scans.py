@@ -13,6 +13,8 @@ def purpose_of(scan: ScanData) -> Purpose:
         return scan.purpose
     name = scan.name
     if scan.label == "β":
+        # β is the displacement that a thermometry scan varies. "round_0" comes before any cooling
+        # round.
         is_uncooled = name.startswith(("round_0", "doppler"))
         return Purpose.DOPPLER_THERMOMETRY if is_uncooled else Purpose.THERMOMETRY
     if name.startswith("tail_"):

@@ -1,6 +1,10 @@
 """The parts of which plots are made: figures, labels, and a panel for each form of data.
 
 matplotlib is slow to import, so it is imported only when something is drawn.
+
+`points` are the bright fractions of a scan. Where they stand for a signal in other units, such as
+mean photon counts, what is drawn is `zero` + `full` × fraction. p0, p1, … are the populations of
+the Fock states, and the tail is the population of high ones.
 """
 
 import io
@@ -32,7 +36,8 @@ if TYPE_CHECKING:
 
 # The x and the y of a line.
 PlotCurve = tuple[np.ndarray, np.ndarray]
-# A fit's summary or a run's results. A value `name` may have `name_err`, `name_low`, `name_high`.
+# A fit's summary or a run's results. A value `name` may have its standard error in `name_err`, and
+# the ends of its 95 % interval in `name_low` and `name_high`.
 Summary = Mapping[str, StoredValue]
 
 # These are matplotlib's names for two of its standard colours.
@@ -75,7 +80,10 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def scan_figure(summary: Summary) -> tuple["Figure", "Axes"]:
-    """Return a figure and its panel for one scan. Any Fock populations are drawn beside that."""
+    """Return a figure, and its empty panel for one scan.
+
+    If the `summary` has Fock populations, a bar chart of them is drawn beside that panel.
+    """
     has_populations = isinstance(summary.get("p1"), float) and math.isfinite(summary["p1"])
     if not has_populations:
         figure = new_figure(*PANEL_SIZE)
@@ -140,7 +148,10 @@ def add_legend(axes: "Axes", title: str = "") -> None:
 def draw_scan(
     axes: "Axes", points: Points, curve: PlotCurve | None = None, curve_label: str = ""
 ) -> None:
-    """Draw the bright fractions with their 68 % intervals, and any fitted curve."""
+    """Draw the bright fractions with their 68 % intervals, and any fitted curve.
+
+    The `curve` has x in SI units, and y as a bright probability.
+    """
     _draw_points(axes, points)
     axes.set_title(points.name.replace("_", " "), fontsize="medium", parse_math=False)
     if curve is not None:
@@ -196,7 +207,10 @@ def _x_axis(points: Points) -> tuple[float, float, str]:
 
 
 def draw_tail(axes: "Axes", scans: list[ScanData], results: Summary) -> None:
-    """Draw the red sideband pulses that look for a hot tail, and the bounds that they give."""
+    """Draw the red sideband scans that look for a hot tail, a small fraction of very hot ions.
+
+    The title gives the bounds that they set on p0 and on that tail.
+    """
     scale, unit = readable_unit("s", [scan.x.max() for scan in scans])
     for scan in scans:
         x, fraction, low, high = scan.probabilities()
@@ -243,6 +257,7 @@ def draw_histogram(
     axes.stairs(heights, edges, fill=True, alpha=0.6)
     if curve is not None:
         photons, probability = curve
+        # The shots expected in a bin are all shots × the counts in a bin × one count's probability.
         expected = histogram.occurrences.sum() * bin_width * probability
         axes.plot(photons, expected, color=RED, label=curve_label)
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)
@@ -268,7 +283,12 @@ def _draw_populations(axes: "Axes", summary: Summary) -> None:
 
 
 def draw_cooling(axes: "Axes", results: Summary) -> None:
-    """Draw n̄ against rounds beside the theory, from ModularCooling's results."""
+    """Draw n̄ against rounds beside the theory, from ModularCooling's results.
+
+    A round is one cycle of cooling. `results["round"]` has the numbers of rounds after which n̄ was
+    measured, and the other arrays have an entry for each of those. The measured n̄ is that of a
+    thermal fit, which misses a small fraction of very hot ions. A true mean includes them.
+    """
     from matplotlib.ticker import FixedLocator
 
     rounds = results["round"]

@@ -1,4 +1,8 @@
-"""The plot of a whole run: its results, and its scans with their fits."""
+"""The plot of a whole run: its results, and its scans with their fits.
+
+A round is one cycle of cooling. The hot tail is a small fraction of very hot ions, for which a
+cooling run may end with scans of their own. A result "p1" shows that Fock populations were fitted.
+"""
 
 import math
 import os
@@ -127,9 +131,10 @@ def _pairs_figure(results: plots.Summary, pairs: Pairs, label: str) -> "Figure":
 
 
 def _at_most_a_grid(scans: list[ScanData]) -> list[ScanData]:
-    """Return as many scans as there are panels.
+    """Return the scans to draw, in their own order and no more than `_MOST_PANELS`.
 
-    The first to go are those that were taken again later, and then the earliest.
+    If there are too many, the first to go are those that were taken again later, and then the
+    earliest.
     """
     # A run stores the repeats of the scan "name" as "name_2", "name_3" and so on.
     latest: dict[str, ScanData] = {}

@@ -1,4 +1,8 @@
-"""The data that fits take: a scan's photon counts, and the forms to which they are reduced."""
+"""The data that fits take: a scan's photon counts, and the forms to which they are reduced.
+
+A scan repeats an experiment at each of several values of x, which are its points. One repetition is
+a shot, and it is bright if its photon count reaches a threshold.
+"""
 
 import dataclasses
 import enum
@@ -22,7 +26,8 @@ class Purpose(enum.Enum):
     Results files hold the values, so none of them may change.
     """
 
-    # The characteristic function against β, after whatever cooling the run plays.
+    # The motion's characteristic function against the displacement β, which gives n̄. It is taken
+    # after whatever cooling the run plays.
     THERMOMETRY = "thermometry"
     # The same scan after Doppler cooling alone.
     DOPPLER_THERMOMETRY = "doppler_thermometry"
@@ -68,12 +73,15 @@ class BrightFractions(NamedTuple):
 
 @dataclass(eq=False)
 class Points:
-    """How many of the `shots` at each `x` were `bright`. `x` is in the SI unit `unit`.
+    """How many of the `shots` at each `x` were `bright`. All three have the shape (points,).
+
+    `x` is in the SI unit `unit`, and `label` is its name on a plot. `name` is that of the scan.
 
     Data that are means are held in the same form, so that one fit serves for both. A mean y ± σ
-    stands as shots = 1/(2σ)² and bright = y × shots, and `noise` says that it does.
+    stands as shots = 1/(2σ)² and bright = y × shots, since that many shots have the binomial error
+    σ at y = ½. `noise` is then STATED or UNKNOWN.
 
-    Means that are no probabilities, such as mean photon counts, are called a signal. `signal` is
+    Means that are not probabilities, such as mean photon counts, are called a signal. `signal` is
     then their name, and they are `zero` + `full` × bright/shots.
     """
 

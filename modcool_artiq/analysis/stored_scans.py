@@ -1,4 +1,10 @@
-"""Choose the scan of one of our runs that suits a kind of fit, and find how the run fitted it."""
+"""Choose the scan of one of our runs that suits a kind of fit, and find how the run fitted it.
+
+Each scan has a purpose, which says what it was taken for, and a kind of fit lists the purposes that
+suit it. A run also stores its arguments and the calibration that it used. The settings of the fit
+are rebuilt from those, so that `modcool fit` repeats the run's own fit by default. Functions that
+take `notes` append lines for the user's report.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -101,12 +107,13 @@ def _default_scan(kind: FitKind, suited: list[ScanData], scans: list[ScanData]) 
         raise InputError(f"there is no {kind.name} scan; the scans are: {_names(scans) or 'none'}")
 
     def rank(scan: ScanData) -> tuple[bool, bool, bool]:
-        """Order scans by these three things, of which the first counts most."""
+        """Prefer a scan with shots, then one that is no check for hot ions, then by purpose."""
         has_shots = bool(scan.shots.any())
         is_main_scan = purpose_of(scan) is not Purpose.HOT_TAIL
         is_preferred = purpose_of(scan) is kind.preferred_purpose
         return has_shots, is_main_scan, is_preferred
 
+    # `max` returns the first of equals, so reversing the list makes the latest scan win.
     return max(reversed(suited), key=rank)
 
 
@@ -135,6 +142,7 @@ def _chosen_points(scan: ScanData, options: DataOptions, notes: list[str]) -> Po
 
 
 def _heating(run: Results, options: DataOptions) -> Heating:
+    """Return the run's own n̄ against waiting time, within --range."""
     results = run.group("results")
     if any(np.ndim(results.get(name, 0)) != 1 for name in ("wait", "nbar", "nbar_err")):
         raise InputError("there is no n̄ against waiting time; HeatingRate measures that")
@@ -164,6 +172,11 @@ def _stored_settings(
 def _thermometry_settings(
     run: Results, scan: ScanData, calibration: Calibration, mode: Mode, notes: list[str]
 ) -> dict[FitSetting, SettingValue]:
+    """Return the model and the modes' parameters with which the run fitted a thermometry scan.
+
+    The full model needs the Doppler temperature of the other modes. After cooling rounds, the
+    measured mode's initial n̄ gives that. Otherwise `doppler_nbar` is None, and the fitted n̄ does.
+    """
     doppler_nbar = None
     if purpose_of(scan) is Purpose.THERMOMETRY and run.datasets.get("arguments.rounds"):
         doppler_nbar = run.datasets.get("results.initial_nbar")
@@ -187,12 +200,17 @@ def _thermometry_settings(
 def _sideband_flop_settings(
     run: Results, calibration: Calibration, mode: Mode
 ) -> dict[FitSetting, SettingValue]:
+    """Return η, the sideband and the number of Fock levels with which the run fitted its flop.
+
+    η is 0 if the calibration treats the ion to first order in η only.
+    """
     settings: dict[FitSetting, SettingValue] = {fit_settings.ETA: calibration.nonlinear_eta(mode)}
     arguments = run.group("arguments")
     for setting in (fit_settings.SIDEBAND, fit_settings.LEVELS):
         settings[setting] = arguments.get(setting.name, setting.default)
     if settings[fit_settings.SIDEBAND] == "red":
-        # A cold ion hardly flops on the red sideband, so the run did not fit its frequency.
+        # A cold ion hardly flops on the red sideband, so the run did not fit its frequency. It took
+        # the calibrated Rabi frequency of n = 0 ↔ 1, in Hz, for the red tone at the level 1.
         drive = Drive(calibration, mode, ("red",), 1.0)
         settings[fit_settings.RABI_FREQUENCY] = drive.sideband_frequency
     return settings

@@ -14,12 +14,13 @@ LiveDatasets = Mapping[str, Any]
 # A function that draws the datasets on an empty figure.
 Draw = Callable[[Figure, LiveDatasets], None]
 
-# The seconds for which changes are gathered before the figure is drawn again.
+# Changes are gathered for this many seconds before the figure is drawn again.
 _UPDATE_DELAY = 0.3
 # The milliseconds that the dashboard is given to put a new window into its dock.
 _EMBEDDING_TIME_MS = 1000
 _MILLISECONDS_PER_SECOND = 1000
-# A dock is less high than this many lines of text, until the user resizes it.
+# A dock is the dashboard's frame around an applet. It is less high than this many lines of text,
+# until the user resizes it.
 _DEFAULT_DOCK_LINES = 11
 
 _DPI = 90
@@ -109,6 +110,8 @@ def _window_class(draw: Draw, period: float | None, width: int, height: int) -> 
             figure = self._canvas.figure
             share = min(self.width() / width, self.height() / height)
             scale = min(max(share / _SHRINK_BELOW, _SMALLEST_SCALE), 1)
+            # The size in pixels stays the same. Text is sized in points, so fewer dots an inch
+            # shrink it.
             pixels = figure.get_size_inches() * figure.dpi
             figure.set_dpi(_DPI * scale * self._canvas.device_pixel_ratio)
             figure.set_size_inches(pixels / figure.dpi, forward=False)

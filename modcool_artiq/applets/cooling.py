@@ -7,6 +7,7 @@ from modcool_artiq.analysis.plots import draw_cooling
 from modcool_artiq.applets.base import LiveDatasets, run
 from modcool_artiq.experiments.loop.live import PREFIX
 
+# A cooling run broadcasts its results so far as one dict under this name, with lists for arrays.
 DATASET = f"{PREFIX}.cooling"
 
 

@@ -2,6 +2,8 @@
 
 The dashboard makes each one ten lines high, and lets an applet ask for no other size. Under X11,
 which embedding on Linux needs anyway, an applet can ask the window system instead.
+
+That window is called a dock, and it floats if it is not attached to the dashboard's main window.
 """
 
 import ctypes
@@ -24,6 +26,7 @@ def enlarge_floating_dock(window_id: int, width: int, height: int) -> None:
     if not display:
         return
     window = _WindowId(window_id)
+    # Climb from the applet's window through its parents, until one has the title of a dock.
     while window:  # The root window has the parent 0.
         if _title_of(xlib, display, window).startswith(_DOCK_TITLE):
             xlib.XResizeWindow(display, window, width, height)

@@ -16,7 +16,10 @@ _NOTE_WIDTH = 70
 
 
 def draw(figure: Figure, datasets: LiveDatasets) -> None:
-    """Draw a bar for each value, and below them why any has failed."""
+    """Draw a bar for each value, and below them why any has failed.
+
+    The bar fills as the value ages, and is full when the value has gone stale.
+    """
     store = Store.reading(datasets)
     healths = store.health(time.time())
     axes = figure.add_subplot()

@@ -11,6 +11,8 @@ from modcool_artiq.analysis.plots import add_legend
 from modcool_artiq.applets.base import LiveDatasets, run
 from modcool_artiq.experiments.loop.live import PREFIX
 
+# A run broadcasts its current scan as one dict under this name. "x" is in SI units, "y" has the
+# bright fractions, and "low" and "high" end their intervals. A fit adds its curve and its values.
 DATASET = f"{PREFIX}.scan"
 
 

@@ -46,7 +46,10 @@ def _add_extension_option(parser: Parser) -> None:
 
 
 def _load_extensions(words: list[str]) -> None:
-    """Run the lab's files first, since what they add changes the options that a command has."""
+    """Run the files that --extension names, which may add steps, strategies or fits.
+
+    This comes before the real parsing, since what they add changes the options of a command.
+    """
     parser = Parser(add_help=False, allow_abbrev=False)
     _add_extension_option(parser)
     args, _other_words = parser.parse_known_args(words)
@@ -65,7 +68,11 @@ def _command_name(argv: list[str]) -> str:
 
 
 def _parser_for(name: str, command: ModuleType, words: list[str]) -> Parser:
-    """Return a subcommand's parser. If the `words` ask for help, it is fitted to them."""
+    """Return a subcommand's parser. `words` are the arguments after the subcommand's name.
+
+    If they ask for help, the command's `explain` may supply its ending. That is how `modcool run
+    NAME --help` lists the arguments of one experiment.
+    """
     parser = Parser(prog=f"modcool {name}", description=COMMANDS[name].capitalize() + ".")
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")

@@ -1,4 +1,9 @@
-"""`modcool check` judges a device database, without touching any hardware."""
+"""`modcool check` judges a device database, without touching any hardware.
+
+The wiring is the database's `modcool` entry, which says which device drives which beam. `survey`
+looks those devices up, and gives a channel for each beam with any errors and warnings. The trial
+sequence is a few rounds of cooling, which are encoded for those devices but never played.
+"""
 
 import argparse
 import re
@@ -53,6 +58,7 @@ def execute(args: argparse.Namespace) -> Report:
     """Check the wiring, try a sequence on it, and compile the kernels if ARTIQ is installed."""
     file = Path(args.device_db)
     as_given = load_device_db(file)
+    # If the file emulates its devices, this recovers the entries of the real ones.
     device_db = hardware_of(as_given)
     judgement = _judge_wiring(LabDatabase(device_db, file), file.parent)
     release = artiq_release()
@@ -96,7 +102,10 @@ def execute(args: argparse.Namespace) -> Report:
 
 
 def _judge_wiring(database: LabDatabase, folder: Path) -> _Judgement:
-    """Find the devices behind each beam. If they suit, try a sequence with the values in force."""
+    """Find the devices behind each beam. If they suit, try a sequence on them.
+
+    It uses the calibration values that the real apparatus would use now, from the lab's `folder`.
+    """
     try:
         crate = survey(database.entries)
     except InputError as error:
@@ -119,7 +128,7 @@ def _judge_wiring(database: LabDatabase, folder: Path) -> _Judgement:
 
 
 def _errors_of_trial_sequence(crate: Survey, calibration: Calibration) -> list[str]:
-    """Say why a short cooling sequence cannot be played within the wiring's limits, if so."""
+    """Return why a short cooling sequence breaks the wiring's limits, or [] if it does not."""
     rounds = plan(calibration.axial.doppler_nbar, _TRIAL_ROUNDS, "paper").rounds
     try:
         Sequence(crate, calibration).idle().prepare().cool(rounds).detect().program()
@@ -148,6 +157,7 @@ def _beam_row(beam: str, channel: Channel) -> dict[str, object]:
 
 
 def _beam_devices(beam: str, channel: Channel) -> dict[str, object]:
+    """Return the columns that the table and the JSON share: a beam's device and its switch."""
     return {
         "beam": beam,
         "device": channel.beam.device,

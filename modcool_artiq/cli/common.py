@@ -65,7 +65,8 @@ class Report:
 def with_source(report: Report, values: "ValuesInForce") -> Report:
     """Return a report that begins by saying where its calibration values came from.
 
-    Their warnings go only into the data, since a `Lab` has logged them when it was opened.
+    `values` are those that an experiment would use now. Their warnings go only into the JSON data,
+    since a `Lab` has logged them when it was opened.
     """
     data = {
         **report.data,
@@ -137,7 +138,10 @@ def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def open_lab(args: argparse.Namespace, compiled: bool | None = None) -> "Lab":
-    """Return the lab that the options of `add_lab_arguments` describe."""
+    """Return the lab that the options of `add_lab_arguments` describe.
+
+    `compiled` says whether ARTIQ compiles the kernels. None leaves that to the device database.
+    """
     if args.nbar is not None:
         check_number("--nbar", args.nbar, 0, MAX_EMULATED_NBAR)
     from modcool_artiq.lab.laboratory import Lab

@@ -1,4 +1,9 @@
-"""List an experiment's arguments, for `modcool run NAME --help`."""
+"""List an experiment's arguments, for `modcool run NAME --help`.
+
+An ARTIQ experiment declares its arguments in `build`. It is therefore built with stand-ins for
+ARTIQ's managers, one of which records each argument. A processor is ARTIQ's description of an
+argument, such as a `NumberValue`.
+"""
 
 import inspect
 import textwrap
@@ -44,6 +49,7 @@ def describe(experiment: type) -> str:
     """Return what an experiment does, and each of its arguments with its default."""
     recorder = _ArgumentRecorder()
     try:
+        # ARTIQ's order is: the device, dataset and argument managers, and the scheduler's defaults.
         experiment((_AbsentManager(), _AbsentManager(), recorder, {}))
     except Exception as error:
         # `build` may trip over an absent device. The arguments declared by then are still of use.

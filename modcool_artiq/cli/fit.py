@@ -1,4 +1,10 @@
-"""`modcool fit`: read a file, fit it, plot the fit and report the values."""
+"""`modcool fit`: read a file, fit it, plot the fit and report the values.
+
+The file is one of our runs, or a lab's own table or datasets. A kind is the sort of fit, such as
+"rabi". Data options, such as --x, say where the data are. Settings, such as --eta, go to the fit
+itself, and a setting is idle if it has no effect on the chosen model. An option that the user did
+not give is None in `args`.
+"""
 
 import argparse
 import dataclasses
@@ -59,7 +65,7 @@ def execute(args: argparse.Namespace) -> Report:
     _check_options(args, kind)
     given = _read(args, kind)
 
-    # An option overrides what the file holds, and that overrides the default.
+    # An option overrides the setting that the file holds, which in turn overrides the default.
     settings: dict[str, SettingValue] = {**kind.defaults, **given.settings}
     settings |= {name: getattr(args, name) for name in _given(args, kind.defaults)}
     idle = kind.idle_settings(settings)
@@ -81,7 +87,10 @@ def _given(args: argparse.Namespace, names: Iterable[str]) -> list[str]:
 
 
 def _refuse(args: argparse.Namespace, names: Iterable[str], what: str) -> None:
-    """Refuse any of these options. One that would have no effect shows a misunderstanding."""
+    """Raise InputError if the user gave any of the options `names`, which do not apply to `what`.
+
+    Such an option is not simply ignored, since it shows a misunderstanding.
+    """
     given = _given(args, sorted(names))
     if given:
         raise InputError(f"{flag_of(given[0])} does not apply to {what}")

@@ -84,12 +84,14 @@ def add_setting_options(parser: argparse.ArgumentParser) -> None:
 
     An option that is not given is None, since its default depends on the kind and on the file.
     """
+    # This has the names of the kinds of fit that take each setting.
     kinds_with: dict[FitSetting, list[str]] = {}
     for kind in KINDS.values():
         for setting in kind.settings:
             kinds_with.setdefault(setting, []).append(kind.name)
     group = parser.add_argument_group("fit", "Our own runs supply these from their file.")
     for name in dict.fromkeys(setting.name for setting in kinds_with):
+        # Several settings may have one name, as each kind has its own "model".
         sharing = [setting for setting in kinds_with if setting.name == name]
         helps = [f"{', '.join(kinds_with[setting])}: {_help(setting)}" for setting in sharing]
         text = ". ".join(helps).replace("%", "%%")  # argparse takes a single % for a format.

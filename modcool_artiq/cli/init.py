@@ -35,10 +35,11 @@ def execute(args: argparse.Namespace) -> Report:
 
 
 def _compare_with_template(folder: Path) -> tuple[list[str], list[str]]:
-    """Return the names of our files that the folder lacks, and of its own that stand for the rest.
+    """Return our files that the folder lacks, and the lab's files that stand in place of the rest.
 
-    A file of ours is not wanted if the lab has one of its experiments in a file of another name.
-    A master would then list that experiment twice.
+    Both are lists of paths within the folder. The template is the set of files that we ship. A file
+    of ours is not wanted if the lab has one of its experiments in a file of another name. A master
+    would then list that experiment twice.
     """
     file_of_class = {}
     if os.path.isdir(folder / "repository"):
@@ -67,7 +68,7 @@ def _class_names(file: Path) -> set[bytes]:
 
 
 def _copy_from_template(folder: Path, names: list[str]) -> list[str]:
-    """Copy our files of these names, and return those that did not exist by then."""
+    """Copy our files of these names, and return those written. No file is overwritten."""
     purpose = "a lab's files"
     for name in names:  # All are checked first, so that a refusal leaves no half of a lab.
         check_folder((folder / name).parent, purpose)

@@ -1,4 +1,9 @@
-"""`modcool plan`, and the planning options that `simulate` and `timing` share with it."""
+"""`modcool plan`, and the planning options that `simulate` and `timing` share with it.
+
+A schedule is a list of cooling rounds, and a strategy is the rule that chooses them. `expect`
+forecasts each mode's mean n̄ and ground-state population P(0) under a schedule. The calibration
+describes the ion, and `IDEAL` is that of an ion without imperfections.
+"""
 
 import argparse
 import dataclasses
@@ -42,7 +47,8 @@ _ION_OPTIONS = (
     "dephasing_rate",
     "repump_time",
 )
-# On an otherwise ideal ion, giving one of these values turns on the effect that depends on it.
+# On an otherwise ideal ion, giving one of these values also turns on the effect that depends on it.
+# For example, --eta sets `lamb_dicke_orders` to 1, which adds the higher orders in η.
 _EFFECTS = {"eta": "lamb_dicke_orders", "axial_frequency": "off_resonant_carrier"}
 
 
@@ -110,12 +116,12 @@ def cooled_modes(args: argparse.Namespace, schedule: Schedule) -> tuple[str, ...
 
 
 def expected_data(expected: Expectation, mode: str) -> dict[str, float]:
-    """Return a mode's expected end for the JSON report."""
+    """Return a mode's forecast n̄ and P(0) after the last round, for the JSON report."""
     return {"nbar": expected.final[mode].nbar, "p0": expected.final[mode].ground}
 
 
 def warning_lines(expected: Expectation) -> list[str]:
-    """Return the lines that end a report."""
+    """Return a line for each of the forecast's warnings."""
     return [f"Warning: {warning}" for warning in expected.warnings]
 
 
@@ -212,6 +218,7 @@ def _ion_of_options(args: argparse.Namespace) -> _IonToPlanFor:
         raise InputError("the following arguments are required: --nbar (see modcool plan --help)")
     values = _given_values(args)
     effects = {effect: 1.0 for name, effect in _EFFECTS.items() if name in values}
+    # `values` come last, so that an explicit --value overrides an implied effect.
     return _IonToPlanFor(IDEAL.replace(**effects | values), args.nbar)
 
 
@@ -231,7 +238,7 @@ def _ion_of_folder(args: argparse.Namespace) -> _IonToPlanFor:
 
 
 def _expected_end(expected: Expectation, mode: str, calibration: Calibration) -> str:
-    """Return the sentence that says how a mode should end."""
+    """Return the sentence that gives a mode's forecast mean and P(0) after the last round."""
     which_ion = "this" if has_flaws(calibration) else "an ideal"
     outcome = expected.final[mode]
     return (

@@ -1,4 +1,12 @@
-"""The table of rounds that `modcool plan` prints, and the notes that explain its columns."""
+"""The table of rounds that `modcool plan` prints, and the notes that explain its columns.
+
+A round is one cycle of cooling. Beside its parameters stand up to three forecasts of the mean
+number of quanta after it:
+
+- `nbar_thermal` is that of an ideal ion, if its state were thermal before each round.
+- `nbar` is the true mean of an ideal ion, which includes any small fraction of very hot ions.
+- `nbar_expected` is the true mean of a real ion, which has the calibration's imperfections.
+"""
 
 from modcool_artiq.analysis.digits import value_text
 from modcool_artiq.calibration.planning.expectation import Expectation, expect
@@ -27,7 +35,9 @@ class PlanTable:
         self._expected = expected
         self._schedule_columns = list(expected.schedule.columns())
         self._is_real = has_flaws(calibration)
-        # The ideal ion's own rows end early if a round is continuous or on another mode.
+        # `expected.ideal` follows only the axial mode. Its means are None from the first round that
+        # it cannot describe, such as one that is continuous, on a higher sideband or on another
+        # mode.
         self._ideal_is_complete = all(row.nbar is not None for row in expected.ideal)
         self._ideal_means = self._means_of_ideal_ion(calibration)
         self._real_means = _means(expected)
@@ -76,7 +86,10 @@ class PlanTable:
         return self._ideal_is_complete or not self._is_real
 
     def _means_of_ideal_ion(self, calibration: Calibration) -> list[float | None]:
-        """Return an ideal ion's mean after each round, as far as that has a meaning."""
+        """Return an ideal ion's mean after each round, or None where that has no meaning.
+
+        If `expected.ideal` ends early, the general forecast is used, with the imperfections off.
+        """
         expected = self._expected
         # An ideal ion has no higher sidebands, so a plan that uses them has no ideal outcome.
         uses_higher_sidebands = "order" in self._schedule_columns
@@ -96,7 +109,8 @@ class PlanTable:
             "exact": ideal.exact,
             "time": self._expected.times[index + 1],
         }
-        # Where any round has these, the others show theirs too. A mode goes by its name.
+        # If any round needs the column "mode" or "order" (of the sideband), the others fill it in
+        # too. A mode is shown by its name.
         if "mode" in self._schedule_columns:
             row["mode"] = item.mode
         if "order" in self._schedule_columns and isinstance(item, SidebandPulse | ContinuousStep):
@@ -107,7 +121,7 @@ class PlanTable:
 
 
 def _means(expected: Expectation) -> list[float]:
-    """Return the mean of each round's own mode after it."""
+    """Return for each round the forecast n̄ after it, of the mode that it cools."""
     states = zip(expected.schedule.rounds, expected.states[1:], strict=True)
     return [state[item.mode].nbar for item, state in states]
 

@@ -1,4 +1,7 @@
-"""`modcool reproduce` repeats the paper's measurements on the emulator, and compares them."""
+"""`modcool reproduce` repeats the paper's measurements on the emulator, and compares them.
+
+The paper is that of de Neeve et al., whose cooling method this package implements.
+"""
 
 import argparse
 from pathlib import Path

@@ -57,7 +57,11 @@ def _is_shown_with_its_value(name: str, results: NamedValues) -> bool:
 
 
 def _companion(name: str, ending: str, results: NamedValues) -> StoredValue:
-    """Return the "err", "low" or "high" of a float or an array of floats, or None."""
+    """Return the result `name_ending`, where `ending` is "err", "low" or "high".
+
+    It comes as a float or a list, with None for NaN. None is returned unless it and the result
+    `name` are both floats or arrays of floats, of one shape.
+    """
     value = np.asarray(results[name])
     companion = np.asarray(results.get(f"{name}_{ending}"))
     if value.shape == companion.shape and value.dtype.kind == companion.dtype.kind == "f":
@@ -66,7 +70,7 @@ def _companion(name: str, ending: str, results: NamedValues) -> StoredValue:
 
 
 def _is_float(value: object) -> bool:
-    """Whether a plain value is a float. None counts, since it stands for NaN."""
+    """Whether a value from `plain` is a float. None counts, since `plain` gives that for NaN."""
     return value is None or isinstance(value, float)
 
 
@@ -77,7 +81,8 @@ def _single_value_lines(name: str, results: NamedValues, unit: str, digits: int)
         return [] if value == "" else [f"{name}: {value}"]
     stem, _, ending = name.rpartition("_")
     if ending in ("low", "high") and stem not in results:
-        # This is a bound on a value that has only bounds. Both share the line of the first.
+        # This is a bound such as "tail_high", with no "tail" beside it. Both bounds go on one line,
+        # which is made for the lower bound if there is one.
         low = plain(results.get(f"{stem}_low"))
         high = plain(results.get(f"{stem}_high"))
         if _is_float(low) and _is_float(high):

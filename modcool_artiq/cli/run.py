@@ -50,10 +50,15 @@ def explain(args: argparse.Namespace) -> str:
 
 
 def execute(args: argparse.Namespace) -> Report:
-    """Run the experiment. The command fails if the run was stopped or its result is not ok."""
+    """Run the experiment. The command fails if the run was stopped or its result is not ok.
+
+    The report is that of `modcool show`, after a `source_line` that says where the calibration
+    values came from. With --json, that line goes to stderr.
+    """
     arguments = dict(map(_parse_assignment, args.arguments))
     lab = open_lab(args, compiled=True if args.compiled else None)
-    # These are taken first, since the run may store others. A bare crate has no values.
+    # Read the calibration values before the run, since the run may store new ones. A device
+    # database without a `modcool` entry describes only a crate, and has no calibration.
     values = lab.values_in_force if DEVICE in lab.device_db else None
     run = _run_with_progress_bar(lab, args.experiment, arguments)
 
@@ -63,6 +68,7 @@ def execute(args: argparse.Namespace) -> Report:
         print(source_line(values), file=sys.stderr)
     elif values is not None:
         summary = dataclasses.replace(summary, text=f"{source_line(values)}\n{summary.text}")
+    # A lab's own experiment may store an array as "ok". Every entry must then be true.
     if np.all(run.results.get("ok", True)) and run.datasets.get("status") != "stopped":
         return summary
     reason = run.results.get("reason") or "see its results"
@@ -90,6 +96,8 @@ def _run_with_progress_bar(lab: Lab, experiment: str, arguments: dict[str, objec
             lab.broadcasts.follow_progress(show)
             return lab.run(experiment, **arguments)
     except BaseException:
+        # The lab is new, so it lists no run of an earlier command. A run is listed once its file
+        # has been written, which happens even if it fails while taking data.
         if lab.runs and lab.runs[-1].scans:
             print(f"The data so far are in {lab.runs[-1].file}", file=sys.stderr)
         raise

@@ -52,7 +52,7 @@ def add_plot_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _try_plot(file: Path, draw: Callable[[Path], None]) -> str | None:
-    """Draw a plot that was not asked for, and return its file's name.
+    """Draw a plot for which the user named no file, and return its file's name.
 
     A failure gives only a warning and None, so that a read-only folder cannot hide the numbers.
     """
@@ -95,7 +95,10 @@ def execute(args: argparse.Namespace) -> Report:
 
 
 def report(run: Results, file: Path, plot: Path) -> Report:
-    """Plot a run that has just ended, and summarise it."""
+    """Plot a run that has just ended to the file `plot`, and summarise it.
+
+    A lab's own experiment stores no "format_version". Its datasets are only listed.
+    """
     if "format_version" not in run.datasets:
         return _list_datasets(run.datasets, file, {})
     return _summarise(run, file, _try_plot(plot, partial(plot_results, run)))
@@ -136,7 +139,10 @@ def _summarise(run: Results, file: Path, plot: str | None) -> Report:
 def _list_datasets(
     datasets: NamedValues, file: Path, conversions: Mapping[str, _UnitConversion]
 ) -> Report:
-    """Return the report of a lab's own experiment, which has only its datasets to show."""
+    """Return the report of a lab's own experiment, which has only its datasets to show.
+
+    The text shows them in the units of `conversions`, and the JSON has them as they are stored.
+    """
     shown = dict(datasets)
     for name, conversion in conversions.items():
         holds_numbers = np.asarray(shown[name]).dtype.kind in "iuf"

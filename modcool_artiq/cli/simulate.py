@@ -1,4 +1,9 @@
-"""`modcool simulate` plays a schedule on the emulator, and shows the truth beside the forecast."""
+"""`modcool simulate` plays a schedule on the emulator, and shows the truth beside the forecast.
+
+A schedule is a list of cooling rounds. The truth is the emulated ion's own motional state, which no
+experiment could read. The forecast is what the planner expects from the lab's calibration. A
+trajectory is one random history of the ion, and p0 is the population of the ground state.
+"""
 
 import argparse
 import dataclasses
@@ -116,7 +121,10 @@ def execute(args: argparse.Namespace) -> Report:
 
 
 def _check_one_schedule_is_asked_for(file: str | None, options: Mapping[str, object]) -> None:
-    """Refuse a file together with planning options, and options that leave the length open."""
+    """Refuse a file together with planning options, and options that leave the length open.
+
+    The `TIMED` strategies choose their own number of rounds, and so need no length.
+    """
     if file:
         is_clear = not options
     else:
@@ -139,7 +147,7 @@ def _contradicts(state: MotionalState, expected: Mapping[str, float]) -> bool:
 
 
 def _snapshots(schedule: Schedule, truth: Simulation) -> list[_Snapshot]:
-    """Return the state before cooling, and that of each round's own mode after the round."""
+    """Return the state before cooling, and after each round that of the mode which it cools."""
     first_mode = schedule.rounds[0].mode if schedule.rounds else AXIAL
     snapshots = [_Snapshot(truth.initial, first_mode, 0.0)]
     for item, state, time in zip(schedule.rounds, truth.rounds, truth.times, strict=True):

@@ -1,4 +1,10 @@
-"""`modcool status` lists the calibration values in force, with their sources and their health."""
+"""`modcool status` lists the calibration values in force, with their sources and their health.
+
+A value is in force if an experiment would use it now. Its source is, for example, ARTIQ's master,
+an offline run, the device database or our defaults. Its health says how far it can be trusted, and
+it is stale once its age passes its lifetime. An undeclared value belongs to a lab's own calibration
+step, whose --extension was not given.
+"""
 
 import argparse
 import dataclasses
@@ -95,6 +101,7 @@ def _database_or_template(folder: Path) -> tuple[LabDatabase, list[str]]:
 
 
 def _chosen_values(args: argparse.Namespace, database: LabDatabase) -> ValuesInForce:
+    """Return the values in force in the lab folder, or those in the file of --dataset-db."""
     if args.dataset_db is None:
         return values_in_force(args.dir, args.emulated, database)
     if args.dataset_db == args.dir / FILE_NAME:  # That is no master's file, but the offline store.
@@ -164,6 +171,7 @@ def _table_of_the_rest(values: ValuesInForce, healths: list[Health]) -> str:
 
 
 def _history_table(name: str, entries: list[HistoryEntry]) -> str:
+    """Return the table of one value's stored entries. `rid` is the run that measured each."""
     if not entries:
         return f"{name} has no history"
     rows = [

@@ -10,10 +10,11 @@ from modcool_artiq.errors import InputError
 from modcool_artiq.files.text import check_text_name, write_whole
 from modcool_artiq.lab.timing_diagram import draw_timing
 
-# Few enough rounds for each pulse to show in the diagram.
+# This many cooling rounds are few enough for each pulse to show in the diagram.
 _DEFAULT_ROUNDS = 3
 _MICROSECONDS_PER_SECOND = 1e6
-# The label of each time in the report, by its key in the JSON.
+# The label of each time in the report, by its key in the JSON. A dead time is a dark gap between
+# 729 nm pulses. Slack is the time by which an RTIO event was submitted early.
 _LABELS = {
     "duration": "duration",
     "dead_time": "longest dead time",
@@ -50,7 +51,8 @@ def execute(args: argparse.Namespace) -> Report:
         if "target" not in options and "duration" not in options:
             options.setdefault("rounds", _DEFAULT_ROUNDS)
         schedule = lab.plan(**options)
-    lab.ion.lose()  # The light does not depend on the ion, whose motion is slow to compute.
+    # Empty the trap. The light does not depend on the ion, whose motion is slow to compute.
+    lab.ion.lose()
     signals = lab.record_shot(schedule)
 
     title = f"One shot with {len(schedule.rounds)} {schedule.strategy} round(s), emulated"

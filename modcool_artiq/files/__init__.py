@@ -1,4 +1,4 @@
 """Reading and writing files as people save them: text, tables, HDF5 and Python.
 
-It uses only the loose modules at the top.
+Of the rest of the package it uses only `errors` and `limits`.
 """

@@ -81,6 +81,7 @@ def read_arrays(path: Path, file_format: FileFormat) -> ArrayFile:
 
 
 def _pickled(path: Path, what: str) -> InputError:
+    """Return the error that refuses an array of Python objects, which the message calls `what`."""
     return InputError(
         f"{path}: {what} holds Python objects, and unpickling those could run any code; save "
         "plain arrays, as by numpy.savez(file, time=..., probability=...)"

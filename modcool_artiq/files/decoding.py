@@ -65,7 +65,11 @@ def decode(data: bytes, file: str) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """Return the name of the encoding if it is UTF-16 or UTF-32, and otherwise None."""
+    """Return the name of the encoding if it is UTF-16 or UTF-32, and otherwise None.
+
+    Without a byte-order mark, many zero bytes show UTF-16. The zero of an ASCII character is its
+    second byte in little-endian order, and its first in big-endian order.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding

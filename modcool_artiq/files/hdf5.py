@@ -61,7 +61,7 @@ class Archive:
                 self._list_by_fields(name, dataset)
 
     def _list_by_fields(self, name: str, dataset: "h5py.Dataset") -> None:
-        """List a compound dataset's fields in its place."""
+        """Replace a compound dataset in `names` by its fields, each as "name/field"."""
         self.names.remove(name)
         for field in dataset.dtype.names:
             path = f"{name}/{field}"
@@ -168,7 +168,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
 
 
 def without_numbering(names: Iterable[str]) -> list[str]:
-    """Return the names with one, such as "raw", in place of each series "raw/0", "raw/1", …"""
+    """Return the names with each numbered set, such as "raw/0", "raw/1", …, as one name "raw"."""
     return list(dict.fromkeys(re.sub(r"[./][0-9]+$", "", name) for name in names))
 
 
@@ -194,6 +194,9 @@ def too_large(path: Path) -> InputError:
 
 
 def checkpoint_advice(path: Path) -> str:
-    """Return the end of a message that points to a results file's checkpoint, if it has one."""
+    """Return the end of a message that points to a results file's checkpoint, if it has one.
+
+    A checkpoint is the file that one of our runs writes as it goes, in case it is killed.
+    """
     checkpoint = path.with_suffix(CHECKPOINT_SUFFIX)
     return f"; `modcool show {checkpoint}` opens what was saved" if checkpoint.exists() else ""

@@ -62,6 +62,9 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     """Return the pattern of a number with this decimal mark, such as 1.5e3 or 1,234.5.
 
     Its group "separator" is the thousands separator in use, if there is one.
+
+    `decimal` is the decimal mark. Thousands may be separated by `thousands`, an apostrophe or a
+    space, but by only one of those within a number.
     """
     separator = f"(?P<separator>[{thousands}'{_SPACES}])"
     in_thousands = rf"[1-9]\d{{0,2}}{separator}\d{{3}}(?:(?P=separator)\d{{3}})*(?:[{decimal}]\d*)?"
@@ -77,9 +80,10 @@ _NUMBER_BY_DECIMAL_MARK = {
 
 @lru_cache(maxsize=_CACHED_CELLS)
 def readings(text: str) -> dict[str, float]:
-    """Return the finite number that `text` is with each decimal mark, "." or ",", that suits it.
+    """Return the finite numbers that `text` may mean, by the decimal mark that each assumes.
 
-    "0,5" has one reading, "12" two equal ones, "1,200" two that differ, and a word none.
+    "0,5" gives {",": 0.5}, "12" gives {".": 12, ",": 12}, and "1,200" gives {".": 1200, ",": 1.2}.
+    A word gives {}.
     """
     if len(text) > _LONGEST_NUMBER:
         return {}
@@ -135,6 +139,8 @@ def unit_size(unit: str, base: str, what: str) -> float:
     """Return the size of `unit` in the SI unit `base`. No unit at all means `base` itself.
 
     A unit of another dimension raises an InputError, whose message begins with `what`.
+
+    For example, "us" in "s" is 1e-6.
     """
     spelling = unit.casefold()
     if spelling in ("", "-") or (base == "" and spelling in _NO_UNIT):

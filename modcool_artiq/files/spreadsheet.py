@@ -62,6 +62,7 @@ def _read_chosen(path: Path, sheets: dict[str, "Worksheet"], chosen: str | None)
     for name in candidates:
         rows = _rows(path, sheets[name])
         text = _table_text(path, rows)
+        # A sheet holds a number if any cell begins with a digit, after any minus sign.
         if any(cell.lstrip("-")[:1].isdigit() for row in rows for cell in row):
             others = ", ".join(other for other in sheets if other != name)
             note = f"sheet: {name} (--sheet chooses another: {others})" if others else ""

@@ -93,7 +93,11 @@ class Column:
         return np.array([values[cell] for cell in self.cells])
 
     def _number(self, row: int, text: str, decimal: str, whole: bool) -> float:
-        """Return the number in one cell, and refuse it if its decimal mark is in doubt."""
+        """Return the number in one cell, and refuse it if its decimal mark is in doubt.
+
+        `decimal` is the column's mark, or "" if that is unknown. `row` serves only for messages.
+        """
+        # This has the cell's value under each decimal mark that suits it: 1200 or 1.2 for "1,200".
         by_mark = readings(text)
         if not by_mark:
             problem = "the cell is empty"
@@ -205,8 +209,9 @@ def parse_blocks(
 ) -> tuple[Table, str]:
     """Read a file's `text`, which may hold several tables, called blocks.
 
-    The table is block number `block`, or else all blocks that are like the first. With it comes a
-    note that says which blocks those are, or "" if there is only one.
+    Return block number `block`, counted from 1. If that is None, all blocks with the columns of the
+    first are joined. With the table comes a note that says which blocks it has, or "" if there is
+    only one. Without a `separator` of cells, the one that suits the text best is taken.
     """
     try:
         layout, note = choose_blocks(text, block, separator)

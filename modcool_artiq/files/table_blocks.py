@@ -2,6 +2,10 @@
 
 Each of those tables is called a block. A block ends at an empty line or at a new header. Blocks
 with the same columns are joined into one table.
+
+A row's `line` is its line number in the file, its `width` counts its cells up to the last filled
+one, and its `number_columns` are the indices of the cells that hold numbers. `lines.text` lacks the
+empty lines. `layout_of` sorts the lines of one table into its headings, units and rows of data.
 """
 
 import bisect
@@ -51,7 +55,11 @@ def choose_blocks(text: str, chosen: int | None, separator: str | None) -> tuple
 
 
 def _is_data(row: TableRow) -> bool:
-    """Whether a row holds measurements, and not a title or a setting such as "Shots,200"."""
+    """Whether a row holds measurements, and not a title or a setting such as "Shots,200".
+
+    It does if it has several numbers, a single number in its first cell, or only gaps such as
+    "nan".
+    """
     return len(row.number_columns) > 1 or row.number_columns == (0,) or row.is_blank
 
 
@@ -72,6 +80,7 @@ def _find_blocks(lines: TableLines) -> list[_TableBlock]:
             if text_above and row.width == 1:
                 # In a single column any stray word would pass for a header.
                 has_header = text_above.cells == first_headings
+            # These are the line numbers between the previous row of data and this one.
             between = range(blocks[-1].data[-1].line + 1, row.line)
             empty_line = next((line for line in between if line not in lines.text), None)
             if empty_line is not None:
@@ -153,7 +162,8 @@ def _join_like_blocks(
     joined = [0]
     for index, block in enumerate(blocks[1:], 1):
         own_lines = _lines_of_block(lines, blocks, index)
-        # Blocks that plainly differ are not laid out, so that a fault in them does no harm.
+        # Blocks that plainly differ are not parsed any further, so that a fault in them does no
+        # harm.
         if block.has_header and not _repeats_first_heading(own_lines, first):
             continue
         if not block.has_header and block.width != blocks[0].width:

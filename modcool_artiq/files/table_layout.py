@@ -1,6 +1,10 @@
 """Find which rows of a table are its header, its units and its data.
 
 An InputError from here does not name the file. The caller adds that.
+
+A row's `line` is its line number in the file, its `width` counts its cells up to the last filled
+one, and its `number_columns` are the indices of the cells that hold numbers. It `is_blank` if it
+has only gaps, such as empty cells or "nan".
 """
 
 import itertools
@@ -50,7 +54,7 @@ class _TableHeader(NamedTuple):
 
 
 def layout_of(lines: TableLines) -> TableLayout:
-    """Take the lines of one table apart."""
+    """Sort the lines of one table into its headings, its units, its rows of data and its notes."""
     start, end = _extent_of_data(lines.rows)
     data = lines.rows[start:end]
     header = _header_among(lines.rows[:start], data, lines) or _header_in_comments(data, lines)
@@ -78,7 +82,11 @@ def layout_of(lines: TableLines) -> TableLayout:
 
 
 def _extent_of_data(rows: list[TableRow]) -> tuple[int, int]:
-    """Return the slice of `rows` that is data, between titles or headings and closing remarks."""
+    """Return `start` and `end` such that `rows[start:end]` is the data.
+
+    Titles and headings come before, and closing remarks after. If a row that looks like data comes
+    before as well, text has cut the table in two, and it is refused.
+    """
     stretch = _main_stretch_of_numbers(rows)
     last = stretch[-1]
     first = next(row for row in stretch if not _is_title_with_number(row, last))
@@ -90,7 +98,8 @@ def _extent_of_data(rows: list[TableRow]) -> tuple[int, int]:
                 f"line {rows[start - 1].line} is text between rows of numbers; keep one table in "
                 "a file, and start remarks with #"
             )
-    # Opening rows of "nan" are points that were never taken. A row such as "-,-" gives units.
+    # Opening rows of "nan" are points that were never taken, and so are data. A row such as "-,-"
+    # is not, since it says that the columns have no units.
     while start > 0 and rows[start - 1].is_blank and rows[start - 1].cells[0].strip("-"):
         start -= 1
     end = len(rows)
@@ -132,7 +141,7 @@ def _is_closing_remark(row: TableRow, data_row: TableRow) -> bool:
 def _header_among(
     above: list[TableRow], data: list[TableRow], lines: TableLines
 ) -> _TableHeader | None:
-    """Return the header if the last of the rows `above` the data are one."""
+    """Return the header that the last one or two rows `above` the data form, or None."""
     candidates = above[-_MOST_HEADER_ROWS:]
     if not candidates:
         return None
@@ -209,7 +218,8 @@ def _check_rows(data: list[TableRow], columns: int, named_columns: int, separato
 def _has_surplus_number(row: TableRow, columns: int, named_columns: int) -> bool:
     """Whether a row has too many cells, in a way that suggests a number cut in two.
 
-    A remark in the last column may spill over into further cells, and that does no harm.
+    Under the header "t,p", the row "1,0,5" probably means p = 0.5. A remark in the last column may
+    spill over into further cells too, but that does no harm.
     """
     if len(row.cells) <= columns:
         return False

@@ -115,6 +115,7 @@ def too_many_cells() -> InputError:
 
 
 def _check_size(text: str) -> None:
+    """Refuse a text with too many lines or cells, before any time is spent on parsing it."""
     if text.count("\n") > MAX_LINES:
         raise InputError(f"the table has more than the {MAX_LINES} lines allowed")
     if len(re.split(r"[,;|\t\n] *| +", text, maxsplit=_MOST_PIECES)) > _MOST_PIECES:
@@ -142,7 +143,11 @@ def _on_one_line(match: re.Match[str]) -> str:
 
 
 def _best_separator(lines: list[tuple[int, str]]) -> str:
-    """Return the separator that leaves the most digits in numbers, and then the evenest rows."""
+    """Return the separator that leaves the most digits in numbers, and then the evenest rows.
+
+    `lines` are pairs of a line's number and its text. In "1;0,5", for example, ";" leaves all three
+    digits in cells that are numbers, and "," leaves only one.
+    """
     sample = lines[:_SAMPLE_LINES] + lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]
 
     def merit(separator: str) -> tuple[int, int]:
@@ -161,7 +166,10 @@ def _digits_in_numbers(rows: list[TableRow]) -> int:
 
 
 def _rows_of_commonest_length(rows: list[TableRow]) -> int:
-    """Count the equally long rows, among rows of numbers and the headers just above them."""
+    """Count the rows that have the commonest number of cells.
+
+    Only rows with numbers are considered, and the rows just above those, which may be headers.
+    """
     lengths: Counter[int] = Counter()
     for row, below in itertools.pairwise([*rows, rows[-1]]):
         if row.has_numbers or below.has_numbers:

@@ -118,6 +118,8 @@ def write_whole(file: str | os.PathLike[str], content: str | bytes | memoryview)
     """Write a file, in UTF-8 if it is text. After any failure its former content is untouched.
 
     A bad path raises InputError, and a full or failing disk ModcoolError.
+
+    The content goes into a temporary file in the same folder, which then replaces the file.
     """
     data = content.encode() if isinstance(content, str) else content
     path = Path(os.path.realpath(file))
@@ -141,7 +143,10 @@ def write_whole(file: str | os.PathLike[str], content: str | bytes | memoryview)
 
 
 def check_version(what: object, version: object, newest: int) -> None:
-    """Refuse a stored format's version unless it is a whole number from 1 to `newest`."""
+    """Refuse a stored format's version unless it is a whole number from 1 to `newest`.
+
+    `what` names the file or the store in the message.
+    """
     if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
         raise InputError(f"{what} has the format version {version!r}, which is no whole number")
     if not 1 <= version <= newest:

@@ -1,4 +1,12 @@
-"""Put the paper's numbers beside ours. Energies are n̄ + ½, in quanta, and equations the paper's."""
+"""Put the paper's numbers beside ours. Energies are n̄ + ½, in quanta, and equations the paper's.
+
+The paper is that of de Neeve et al. Its Eq. 4 is the energy after one round of cooling in the
+classical theory, and Eq. 5 is the exact one. It has three series, which start from different n̄.
+
+A true value is read from the emulated ion's state, and a fitted one from its photon counts. The
+Gaussian fit is of first order in the Lamb-Dicke parameter, and the full model has all orders. The
+tail is the population left in high Fock levels.
+"""
 
 import math
 from collections.abc import Mapping
@@ -77,6 +85,7 @@ def _energy_factor(data: Measurements) -> list[Comparison]:
     before, after = fits["nbar_fit"][:2] + 0.5
     error_before, error_after = fits["nbar_fit_err"][:2]
     measured = float(after / before)
+    # The relative errors of a ratio add in quadrature.
     measured_error = measured * math.hypot(error_before / before, error_after / after)
     ours = {
         "Eq. 4": _OurNumber(in_theory),
@@ -88,7 +97,12 @@ def _energy_factor(data: Measurements) -> list[Comparison]:
 
 
 def _doppler_limit() -> list[Comparison]:
-    """Compare the Doppler limit Γ/4ω with the energy at which Eq. 4 stops cooling the ion."""
+    """Compare the Doppler limit Γ/4ω with the energy at which Eq. 4 stops cooling the ion.
+
+    The paper treats Doppler cooling as a round whose kick is one photon's recoil. The steady n̄ is
+    that at which such a round leaves the energy unchanged. Γ is the linewidth, and ω the trap's
+    frequency.
+    """
     from scipy.optimize import brentq
 
     ion = IONS["paper"]
@@ -105,6 +119,7 @@ def _doppler_limit() -> list[Comparison]:
 
 
 def _nbar_after_three_rounds(series: EmulatedSeries) -> list[Comparison]:
+    """Compare n̄ after three rounds. `truth.rounds[0]` is the state after the first."""
     truth = series.truth.rounds[2]
     ours = {
         "full-model fit": _fitted(series.cooling, "nbar_fit", after_rounds=3),
@@ -131,12 +146,16 @@ def _rows(quantity: str, paper: float, ours: Mapping[str, _OurNumber]) -> list[C
 
 
 def _with_error(value: float, error: float) -> _OurNumber:
+    """Return a value with the 95 % interval that its standard `error` gives."""
     half_width = _SIGMAS_OF_95_PERCENT * error
     return _OurNumber(value, value - half_width, value + half_width)
 
 
 def _fitted(run: Results, name: str, after_rounds: int | None = None) -> _OurNumber:
-    """Return a run's result with its interval. `after_rounds` picks one out of a list."""
+    """Return a run's result with its interval.
+
+    Of a result with an entry for 0, 1, 2, … rounds, `after_rounds` picks one.
+    """
     results = run.group("results")
     numbers = [results[name], results[f"{name}_low"], results[f"{name}_high"]]
     if after_rounds is not None:

@@ -1,4 +1,10 @@
-"""Our versions of the paper's Figs. 2, 3 and S1 to S3. Every error bar is a 95 % interval."""
+"""Our versions of the paper's Figs. 2, 3 and S1 to S3. Every error bar is a 95 % interval.
+
+The paper is that of de Neeve et al. A series is its set of measurements from one starting n̄. A
+readout is a thermometry scan, of the bright probability P(+Z) against the displacement β. A flop is
+a scan of the length of a blue-sideband pulse. The tail is the population left in high Fock levels,
+which the true mean includes and a thermal fit misses.
+"""
 
 import math
 from pathlib import Path
@@ -49,6 +55,10 @@ def draw_all(data: Measurements, folder: Path) -> list[Path]:
 
 def _contraction(nbar: float) -> Figure:
     """Return Fig. 2: the distribution of the position q before and after one contraction.
+
+    A contraction measures q by a pulse of size ε, with the outcome ±X, and then moves q by α
+    towards 0. The left panel shows the likelihood and the posterior of one outcome. The right one
+    shows the wings, beside those that a smaller ε leaves.
 
     The axis is in units of s, the standard deviation of q in the thermal state.
     """
@@ -101,6 +111,7 @@ def _draw_cooling_curve(axes: Axes, series: EmulatedSeries) -> None:
     rounds, nbar = results["round"], results["nbar_fit"]
     bars = np.abs([nbar - results["nbar_fit_low"], results["nbar_fit_high"] - nbar])
     start = series.paper.nbar
+    # In the classical theory, the best round multiplies the energy n̄ + ½ by this factor.
     factor = classical_energy(start, *classical_optimum(start)) / (start + 0.5)
     truth = [state.nbar for state in (series.truth.initial, *series.truth.rounds)]
 
@@ -154,6 +165,7 @@ def _flops(data: Measurements) -> Figure:
         interval = f"{results['tail_low']:.3f} to {results['tail_high']:.3f}"
         axes.set_title(f"{title} ({interval})", size=10)
         axes.set_ylim(0, 1.02)
+    # The flop spans `periods` Rabi periods, and its first minimum lies at half a period.
     longest_time = close_up.dataLim.x1
     period = longest_time / data.series[-1].flop.datasets["arguments.periods"]
     close_up.set(xlim=(0.25 * period, 0.75 * period), ylim=(0, 0.45))
@@ -163,7 +175,7 @@ def _flops(data: Measurements) -> Figure:
 
 
 def _draw_readout(axes: Axes, run: Results, rounds: int) -> None:
-    """Draw the thermometry scan that a cooling run took after so many rounds."""
+    """Draw the thermometry scan that a cooling run took after `rounds` rounds."""
     nbars = run.datasets["results.nbar_fit"]
     # The first scan may have been repeated on a better range, so count back from the last.
     _draw_scan(axes, run, index=rounds - len(nbars))

@@ -1,4 +1,9 @@
-"""Take the paper's data sets with our experiments, on emulated labs that are then thrown away."""
+"""Take the paper's data sets with our experiments, on emulated labs that are then thrown away.
+
+The paper is that of de Neeve et al. A round is one cycle of cooling. Thermometry, also called the
+readout, finds n̄ from a scan of displacement. A flop is a scan of sideband pulse length. The truth
+is the emulated ion's own state, averaged over random trajectories.
+"""
 
 import tempfile
 from collections.abc import Callable
@@ -22,11 +27,12 @@ _WIDE_SCAN_NBAR_SHARE = 1 / 4
 
 @dataclass(frozen=True)
 class PaperSeries:
-    """One of the paper's series, which each start from another Doppler-cooled `nbar`.
+    """One of the paper's series, each of which starts from its own Doppler-cooled `nbar`.
 
     The paper measured n̄ after each round, with `thermometry_shots` at each point. After
-    `flop_rounds` rounds it took a blue-sideband flop, with `flop_shots` at each point. A fit of the
-    lowest `flop_levels` levels to that left the population `tail` in all higher ones.
+    `flop_rounds` rounds it took a blue-sideband flop, with `flop_shots` at each point. It fitted
+    the lowest `flop_levels` Fock levels to that flop, and found the population `tail` in all higher
+    ones.
     """
 
     nbar: float
@@ -58,7 +64,7 @@ class Effort:
 
     @property
     def long_scan_points(self) -> int:
-        """The points of a scan with twice as many steps."""
+        """The points of a scan that has twice as many intervals as one of `points` points."""
         return 2 * self.points - 1
 
 

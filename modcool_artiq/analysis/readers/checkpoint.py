@@ -5,6 +5,9 @@ A checkpoint has one JSON object on each line, of three sorts:
 - `{"set": {name: value, …}}` stores datasets.
 - `{"key": name, "shape": [points, shots]}` begins a scan's counts, with no shot taken yet.
 - `{"key": name, "point": …, "first": …, "counts": […]}` fills in shots of one point.
+
+A scan's counts are the photons of each shot, with MISSING for a shot not yet taken. `point` is the
+index of their row, and `first` is the index of the first shot that the line fills in.
 """
 
 import itertools
@@ -31,7 +34,11 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, Ru
 
 
 def read_checkpoint(path: Path, newest_version: int) -> dict[str, StoredValue]:
-    """Return the datasets up to the first damaged line, as a results file would hold them."""
+    """Return the datasets up to the first damaged line, as a results file would hold them.
+
+    A format version above `newest_version` is refused. A run whose status is still "running" is
+    given the status "unfinished".
+    """
     if path.stat().st_size > MAX_RESULTS_BYTES:
         raise too_large(path)
     datasets: dict[str, StoredValue] = {}

@@ -1,7 +1,8 @@
-"""The usual names of a lab's columns and datasets.
+"""The usual names of a lab's columns and datasets, by which `modcool fit` finds its data.
 
-Where a file has several names of one list, the earliest is taken. Letter case, spaces and
-punctuation do not matter.
+Where a file has several names of one list, the earliest in the list is taken. Letter case, spaces
+and punctuation do not matter, so "p s" also matches the heading "P(S)". A shot is one repetition of
+an experiment, and ends with the ion read as bright or dark.
 """
 
 _PULSE_LENGTH = (
@@ -12,16 +13,21 @@ _FREQUENCY = (
     *("frequency", "freq", "detuning", "delta", "offset", "f", "x"),
     *("frequencies", "freqs", "detunings"),
 )
-# The names of the scanned quantity, by its SI unit.
+# The names of the scanned quantity, by its SI unit. The one without a unit is β, the displacement
+# in phase space that a thermometry scan varies.
 X = {"": ("beta", "x"), "s": _PULSE_LENGTH, "Hz": _FREQUENCY}
+# The names of the waiting time in a measurement of the heating rate.
 WAIT = ("waiting time", "wait time", "wait", "delay", "delay time", "heating time", *_PULSE_LENGTH)
 
-# A probability with one of these names is that of the bright state, unless the user says otherwise.
+# A probability with one of these names is in percent, unless the file states a unit.
 PERCENT = ("percent", "percentage")
+# A probability with one of these names is that of the bright state, unless the user gives --dark.
 PROBABILITY = (
     *("probability", "prob", "p", "fraction", "population", *PERCENT),
     *("probabilities", "probs", "populations"),
 )
+# These name the state. "p s" is P(S), of the bright S level, and "p d" is P(D), of the dark D
+# level.
 P_BRIGHT = ("p bright", "bright probability", "probability bright", "bright fraction", "p s")
 P_DARK = (
     *("p dark", "dark probability", "probability dark", "dark fraction", "p d"),
@@ -33,12 +39,14 @@ BRIGHT = ("bright", "bright counts", "bright shots", "n bright")
 DARK = ("dark", "dark shots", "n dark")
 SHOTS = ("shots", "n shots", "num shots", "repetitions", "reps", "repeats", "trials", "total", "n")
 
-# Means. Those of photons are no probabilities, even if they all lie between 0 and 1.
+# Mean photon counts. They are never taken for probabilities, even if they all lie between 0 and 1.
 MEAN_PHOTONS = (
     *("mean counts", "average counts", "avg counts", "counts mean", "mean photons"),
     "fluorescence",
 )
+# Means of any sort.
 VALUE = (*MEAN_PHOTONS, "signal", "mean", "average", "value", "y")
+# The mean number of motional quanta, n̄.
 NBAR = ("nbar", "n bar", "mean n", "n mean", "phonons", "quanta", "occupation", "n", "y")
 
 # These words may also stand before or after the name of the value whose error they are.
@@ -51,7 +59,8 @@ ERROR = (*_ERROR_WORDS, "error bar", "y err", "y error", "dy")
 # The photons of single shots, and how often each number of them occurred.
 COUNTS = ("photons", "photon counts", "pmt counts", "counts", "count")
 OCCURRENCES = ("occurrences", "occurrence", "events", "histogram")
-# These mean occurrences only beside photon counts that do not repeat.
+# These vaguer names mean occurrences only if the photon counts look like the bins of a histogram,
+# such as 0, 1, 2, 3, and not like single shots, such as 0, 31, 0, 28.
 PERHAPS_OCCURRENCES = ("frequency", "freq", "shots", "number", "n", "counts", "count", "weight")
 # These may number the shots, or the bins of a histogram.
 INDEX = ("n", "k", "bin")
@@ -68,7 +77,7 @@ def of_sideband(colour: str) -> tuple[str, ...]:
 
 
 def errors_of(name: str) -> tuple[str, ...]:
-    """Return the names that the error of the column `name` may have."""
+    """Return the names that the error of the column `name` may have, such as "p err" for "p"."""
     if not name:
         return ()
     found = []

@@ -44,7 +44,7 @@ class DataOptions:
 
 
 def within(x: np.ndarray, ends: Sequence[str], unit: str, default_unit: str = "") -> np.ndarray:
-    """Return which of `x`, in the SI `unit`, lie between `ends` such as "0" and "80 us".
+    """Return a mask of the `x`, in the SI `unit`, between `ends` such as "0" and "80 us".
 
     An end without a unit is in `default_unit`. With only one end, `x` must equal it.
     """
@@ -59,7 +59,10 @@ def within(x: np.ndarray, ends: Sequence[str], unit: str, default_unit: str = ""
 
 
 def listed_rows(text: str, size: int) -> np.ndarray:
-    """Return which of `size` rows a text such as "1-120,125,127-" names. It counts from 1."""
+    """Return a mask of the `size` rows that a text such as "1-120,125,127-" names.
+
+    The text counts rows from 1, and a range includes both its ends.
+    """
     listed = np.zeros(size, bool)
     parts = [part.strip() for part in text.split(",")]
     is_list = len(parts) > 1
@@ -69,7 +72,7 @@ def listed_rows(text: str, size: int) -> np.ndarray:
             first = int(span["first"] or 1)
             last = int(span["last"] or size)
         elif is_list and re.fullmatch(r"\d{1,9}", part):
-            # One number alone might mean that row or so many rows, so it must be part of a list.
+            # "5" alone might mean row 5 or five rows, so a single row is allowed only in a list.
             first = last = int(part)
         else:
             raise InputError(f"--rows is written 5-40, 5-, -40 or 1-20,25,30-, not {text!r}")

@@ -2,6 +2,10 @@
 
 A dataset's heading is its full name in the file, such as "flop/time_us". Its group is "flop/", its
 name is "time", and its unit is "us".
+
+Names are compared by `name_key`, which ignores letter case, spaces and punctuation. ndscan and DAX
+are frameworks for ARTIQ experiments. In an ndscan run, an axis is a scanned parameter and a result
+channel is a measured quantity.
 """
 
 import dataclasses
@@ -63,6 +67,9 @@ class Dataset:
         """Return one column, counted from 1, of a dataset with two or three axes.
 
         The columns lie along the shortest axis, or along the last of several that are as short.
+
+        For example, column 2 of the shape (50, 3) is `values[:, 1]`. The axis of the points of a
+        dataset that `has_row_per_point` does not count in finding the shortest length.
         """
         if self.is_one_column:
             if number != 1:
@@ -77,7 +84,10 @@ class Dataset:
         return dataclasses.replace(self, heading=f"{self.heading}:{number}", values=values)
 
     def numbers(self, unit: str = "", *, whole: bool = False, gaps: bool = False) -> np.ndarray:
-        """Return the values in the SI unit `unit`. Only a table's column heeds the options."""
+        """Return the values in the SI unit `unit`.
+
+        `whole` and `gaps` do nothing here. They let a caller treat a dataset like a table's column.
+        """
         return self.values * (unit_size(self.unit, unit, f"{self.file}: {self}") / self.scale)
 
 
@@ -145,7 +155,7 @@ class DatasetFile:
         return next((name for name, role in self.roles.items() if role.error_of == heading), None)
 
     def find(self, *names: str) -> Dataset | None:
-        """Return the numbers whose name, without its group, is the first of `names` to occur."""
+        """Return the numeric dataset, in any group, with the first of `names` to occur, or None."""
         return self._first_named(names, self._numeric)
 
     def find_array(self, *names: str) -> Dataset | None:
@@ -153,7 +163,11 @@ class DatasetFile:
         return self._first_named(names, self.arrays)
 
     def _first_named(self, names: tuple[str, ...], headings: list[str]) -> Dataset | None:
-        """Search `headings`. Of several with one name, the preferred group and then arrays win."""
+        """Return the dataset among `headings` with the first of `names` that occurs, or None.
+
+        If several have that name, one in the preferred group wins, and then an array wins over a
+        single number. A tie that remains is refused.
+        """
         keys = {heading: self._name_keys(heading) for heading in headings}
         for key in filter(None, map(name_key, names)):
             named = [heading for heading in headings if key in keys[heading]]
@@ -170,7 +184,10 @@ class DatasetFile:
         return None
 
     def _name_keys(self, heading: str) -> set[str]:
-        """Return the keys of a dataset's name with and without its unit, and of ndscan's for it."""
+        """Return the `name_key` of each name that a dataset goes by.
+
+        Those are its name with its unit, its name without, and any name that ndscan gives it.
+        """
         with_unit = _without_group(heading)
         spellings = [with_unit, split_heading(with_unit)[0]]
         if heading in self.roles:
@@ -205,7 +222,11 @@ class DatasetFile:
         return self._read(choice)
 
     def _full_name(self, ending: str) -> str | None:
-        """Return the name of the one dataset, or else numbered group, that has this `ending`."""
+        """Return the full name that ends in `ending`, such as "run/flop/time" for "flop/time".
+
+        Datasets are searched first, and then groups of numbered datasets. Two matches are refused,
+        and no match gives None.
+        """
         for names in (self.headings, without_numbering(self.headings)):
             found = [name for name in names if name.endswith((f"/{ending}", f".{ending}"))]
             if len(found) > 1:
@@ -230,7 +251,7 @@ class DatasetFile:
         return [heading for _, heading in members]
 
     def _stack(self, group: str, members: list[str]) -> Dataset:
-        """Return one row for each of a group's datasets. Short ones are filled up with NaN."""
+        """Join a group's datasets into one, with a row for each. Short rows are padded with NaN."""
         shapes = [self._archive.shape(heading) for heading in members]
         longest = max(shapes)
         for heading, shape in zip(members, shapes, strict=True):
@@ -273,7 +294,11 @@ class DatasetFile:
         return Dataset(self.file, heading, name, unit, values, scale, is_one_column=is_one_column)
 
     def stated_unit(self, heading: str) -> tuple[str, float]:
-        """Return the unit that a dataset is stated to have, and the stored number for one of it."""
+        """Return the unit that the file states for a dataset, or "", and its scale.
+
+        The stored numbers divided by the scale are in that unit. For example, ("us", 1e-6) means
+        that seconds are stored and microseconds are shown.
+        """
         unit, scale = self._archive.display_unit(heading)
         if heading in self.roles:
             unit = self.roles[heading].unit
@@ -287,7 +312,11 @@ class DatasetFile:
         return unit, scale if unit else 1.0
 
     def _with_last_point(self, values: np.ndarray, root: str) -> np.ndarray:
-        """Add a point of NaN if an ndscan run stopped while it was storing its last point."""
+        """Add a point of NaN if an ndscan run stopped while it was storing its last point.
+
+        Such a run leaves some datasets one point shorter than the others. `root` is the prefix that
+        all datasets of the scan share.
+        """
         headings = [heading for heading, role in self.roles.items() if role.root == root]
         shapes = [self._archive.shape(heading) for heading in headings]
         points = max(shape[0] if shape else 1 for shape in shapes)

@@ -1,6 +1,11 @@
 """A lab's own data file while it is read: the rows that are kept, and what each series is used for.
 
-A series is a table's column or a file's dataset. A row is one value of each.
+A series is a table's column or a file's dataset, and a row is one value of each series. x is the
+scanned quantity, and an outcome is what was measured, such as a bright fraction. A shot is one
+repetition of the experiment. Words such as --rows are options of `modcool fit`.
+
+A row that is dropped stays in every array, as NaN, so that a message can name its place in the
+file. `complete_rows` gives the mask by which a reader removes such rows at the end.
 """
 
 import contextlib
@@ -41,9 +46,10 @@ _MOST_ARRAY_COLUMNS = 8
 class LabFile:
     """The table or the datasets of one file, and what has been decided about them so far.
 
-    `kept` says of each row whether it is to be fitted. `notes` tell the user what was taken for
-    what. `options` begin as the user gave them, and a reader may fill in what it infers.
-    `rows_are_bins` is set once each row has turned out to be one bin of a histogram.
+    `kept` is a boolean mask of the rows that are to be fitted, and is empty until `choose_rows` is
+    called. `notes` are lines for the report, which tell the user what was taken for what. `options`
+    begin as the user gave them, and a reader may fill in what it infers. `rows_are_bins` is set
+    once each row has turned out to be one bin of a histogram.
     """
 
     def __init__(self, source: Table | DatasetFile, options: DataOptions, notes: list[str]) -> None:
@@ -69,15 +75,25 @@ class LabFile:
 
     @property
     def has_usual_order(self) -> bool:
-        """Whether there are two or three unnamed columns: x, the outcome, and shots or errors."""
+        """Whether there are two or three unnamed columns, which are then read by their place.
+
+        Column 1 is taken for x, column 2 for the outcome, and any third may hold shots or errors.
+        """
         return self.unnamed_columns in (2, 3)
 
     def pick(self, chosen: str | None, usual: tuple[str, ...]) -> Series | None:
-        """Return the `chosen` series, or if none is chosen the first with a `usual` name."""
+        """Return the series that the user has `chosen` by its name or number.
+
+        If `chosen` is None, return the series with the first of the `usual` names that occurs, or
+        None. This only looks the series up, and `use` records that it is used.
+        """
         return self.source.find(*usual) if chosen is None else self.source.column(chosen)
 
     def use(self, series: Series, meaning: str) -> None:
-        """Record that a series is data, and tell the user what it is taken for."""
+        """Record that a series is data, and add a note such as "x: column 'time'".
+
+        `meaning` is the first part of that note. The series is then never taken for the shots.
+        """
         self.mark_used(series)
         self._used_as_data.add(series.key)
         self.notes.append(f"{meaning}: {series}")
@@ -87,7 +103,11 @@ class LabFile:
         self._used.add(series.key)
 
     def not_found(self, what: str, options: str) -> InputError:
-        """Return the error for a series with `what`, which the user can name by `options`."""
+        """Return the error for a missing series.
+
+        `what` is its content, such as "the photon counts". `options` can name it, such as
+        "--counts".
+        """
         ending = f"; this is {self._part_of_file}" if self._part_of_file else ""
         if self.unnamed_columns:
             return InputError(
@@ -103,7 +123,7 @@ class LabFile:
         )
 
     def choose_rows(self, size: int) -> None:
-        """Say that there are `size` rows, and keep those that --rows and --where ask for."""
+        """Set `kept` to a mask of `size` rows, true in those that --rows and --where ask for."""
         self.kept = np.ones(size, bool)
         if self.options.rows is not None:
             self.keep_only(listed_rows(self.options.rows, size), "--rows")
@@ -172,7 +192,11 @@ class LabFile:
         return self.by_row(series, np.full(rows, shots) if shots.size == 1 else shots)
 
     def _is_some_other_n(self, series: Series, values: np.ndarray) -> bool:
-        """Whether a series named "n" numbers the rows, or is the setting of some device."""
+        """Whether a series named "n" is something other than the number of shots.
+
+        A series that rises by 1 from row to row numbers the rows. A single number outside the
+        file's group that holds x is taken for a device's setting, unless --shots-from chose it.
+        """
         if self.kept.size > 2 and values.ndim > 0 and (np.diff(values) == 1).all():
             return True
         if self.options.shots_from is not None:
@@ -202,7 +226,10 @@ class LabFile:
         return errors
 
     def complete_rows(self, *columns: np.ndarray) -> np.ndarray:
-        """Return which rows are kept and have no NaN in `columns`. A note counts the others."""
+        """Return a mask of the rows that are kept and have no NaN in any of the `columns`.
+
+        A note counts the kept rows that fail. `kept` itself is not changed.
+        """
         complete = self.kept & ~np.isnan(np.sum(columns, axis=0))
         if not complete.any():
             raise InputError(f"{self.file} has no row with all its values")

@@ -1,4 +1,10 @@
-"""Read a lab's own pairs of sideband excitations, and its n̄ against waiting time."""
+"""Read a lab's own pairs of sideband excitations, and its n̄ against waiting time.
+
+n̄ is the mean number of motional quanta. A pair is the outcome on the red and on the blue sideband
+after the same pulse. A series is a table's column or a file's dataset. `data` is the open file: it
+holds the mask of the rows that are `kept`, and the `notes` for the user. Its `use` adds a note of
+what a series was taken for, and its `complete_rows` gives a mask of the kept rows without NaN.
+"""
 
 import dataclasses
 
@@ -19,7 +25,7 @@ from modcool_artiq.analysis.scan import Heating, Noise, Pairs, Points
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.notation import name_key
 
-# Without a unit, numbers that mean a longer wait than this, in s, are surely in another unit.
+# If waits have no unit and any exceeds this, they are unlikely to be in s, and are refused.
 _LONGEST_WAIT = 3.0
 # Noise can put an n̄ a little below 0, but below this even the energy ħω(n̄ + ½) is negative.
 _LEAST_NBAR = -0.5
@@ -41,7 +47,8 @@ def read_pairs(data: LabFile) -> Pairs:
     if data.kept.size > MAX_FIT_POINTS:
         raise InputError(f"{data.file} has {data.kept.size} pairs; {MAX_FIT_POINTS} are allowed")
 
-    # A red sideband of all zeros looks like numbers of shots, so fractions in either decide.
+    # Both sidebands hold fractions if either does. A red sideband of all zeros would otherwise pass
+    # for numbers of shots.
     form = OutcomeForm.SHOT_COUNT
     if OutcomeForm.PROBABILITY in (fractions_or_shots(red_series), fractions_or_shots(blue_series)):
         form = OutcomeForm.PROBABILITY
@@ -51,7 +58,7 @@ def read_pairs(data: LabFile) -> Pairs:
         raise data.not_found(
             "the shots, or the errors of both sidebands", "--shots or --shots-from"
         )
-    # The two sidebands may have made the same note.
+    # Drop repeated notes, since the two sidebands may have made the same one.
     data.notes[:] = dict.fromkeys(data.notes)
     complete = data.complete_rows(red.bright, blue.bright)
     return Pairs(red.where(complete), blue.where(complete))
@@ -82,6 +89,7 @@ def read_heating(data: LabFile) -> Heating:
     wait_series, wait = read_x(data, "s", names.WAIT, _LONGEST_WAIT)
     chosen = data.options.value or None
     if chosen is None and data.has_usual_order:
+        # Without a header, the columns are taken for the wait, n̄ and any error, in that order.
         chosen = "2"
         if data.unnamed_columns == 3 and not data.options.error:
             data.options = dataclasses.replace(data.options, error="3")
@@ -106,7 +114,11 @@ def read_heating(data: LabFile) -> Heating:
 
 
 def _leave_out_failed_fits(data: LabFile, nbar: np.ndarray, errors: np.ndarray) -> None:
-    """Leave out and name the rows whose n̄ is 0 ± 0, or further below 0 than noise explains."""
+    """Leave out and name the rows whose n̄ is 0 ± 0, or further below 0 than noise explains.
+
+    This clears those rows in `data.kept`. `errors` are all 0 if the file has none, and an n̄ of 0
+    is then kept.
+    """
     is_within_noise = (nbar > -_NOISE_IN_ERRORS * errors) & (nbar != _FAILED_NBAR)
     has_failed = (nbar < _LEAST_NBAR) & ~is_within_noise
     if (errors > 0).any():

@@ -2,6 +2,9 @@
 
 Under one root, such as "ndscan.rid_7.", the datasets `axes` and `channels` describe the scan in
 JSON. The values are in `points.axis_0`, `points.axis_1`, … and `points.channel_NAME`.
+
+ndscan is a framework for scans in ARTIQ. An axis is a scanned parameter, and a result channel is a
+measured quantity.
 """
 
 import json
@@ -82,6 +85,7 @@ def find_roles(archive: Archive) -> dict[str, NdscanRole]:
 
 
 def _axis_role(root: str, axis: _AxisJson) -> NdscanRole:
+    """Describe an axis. Its name is its description, or else the end of its qualified name."""
     parameter = axis["param"]
     name = parameter.get("description") or parameter.get("fqn", "").rpartition(".")[2]
     unit, scale = _unit_and_scale(parameter.get("spec", {}))
@@ -89,6 +93,11 @@ def _axis_role(root: str, axis: _AxisJson) -> NdscanRole:
 
 
 def _channel_role(root: str, name: str, channels: dict[str, _ChannelJson]) -> NdscanRole:
+    """Describe the result channel `name`, given all the `channels` of its scan.
+
+    A channel of error bars names the `path` of the channel that it belongs to. ndscan hides a
+    channel of negative priority.
+    """
     channel = channels.get(name, {})
     hints = channel.get("display_hints", {})
     error_of = ""

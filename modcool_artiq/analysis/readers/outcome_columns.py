@@ -1,6 +1,14 @@
 """Find what was measured in a lab's own file, and read it with its shots or its errors.
 
 This handles files with one outcome in each row. `photon_columns` handles raw photon counts.
+
+A series is a table's column or a file's dataset, and x is the scanned quantity. A shot is one
+repetition, in which the ion is read as bright or dark. An outcome is a fraction of shots, a number
+of shots, or a signal, which is a mean in any other unit.
+
+`data` is the open file. Its `options` are those of `modcool fit`, and its `notes` go into the
+report. Its `use` adds a note of what a series was taken for. The arrays of values that it gives
+have one entry for each row, with NaN in a row that the user has left out.
 """
 
 import dataclasses
@@ -26,8 +34,8 @@ from modcool_artiq.analysis.scan import Noise, Points
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.notation import si_unit
 
-# The models describe probabilities. A signal in other units is scaled into the middle part of 0 to
-# 1, which leaves room for levels that no point reaches. The whole is this many times that part.
+# The models describe probabilities, so a signal is scaled to run from 1/3 to 2/3. That leaves room
+# for fitted levels that no point reaches. The range 0 to 1 is this many times the signal's range.
 SIGNAL_HEADROOM = 3
 
 _PROBABILITY_NAMES = (*names.P_BRIGHT, *names.PROBABILITY, *names.P_DARK)
@@ -37,18 +45,19 @@ _OUTCOME_NAMES = (*_PROBABILITY_NAMES, *names.BRIGHT, *names.DARK, *names.COUNTS
 _OVERSHOOT = 0.25
 # The square of a larger signal might overflow in the fit.
 _LARGEST_SIGNAL = 1e100
-# The same goes for a range over an error that lies outside these limits.
+# The ratio range / (2 × error) is squared too, so it is clipped to these limits.
 _PRECISION_LIMITS = (1e-30, 1e30)
-# Means without errors get this small share of their range as one. The fit then widens it until it
-# matches their scatter.
+# Means without errors get this small share of their range as their error. The fit then widens that
+# error until it matches their scatter.
 _NOMINAL_ERROR = 1e-3
 # An unnamed third column holds errors only if they are below this share of the outcomes' range.
 _LARGEST_ERROR_SHARE = 0.3
-# Errors count as binomial if at least this many points lie strictly between 0 and 1,
+# Errors count as binomial only if three tests pass. First, at least this many probabilities must
+# lie strictly between 0 and 1.
 _FEWEST_BINOMIAL_POINTS = 4
-# if the shots that they imply agree within this share, which allows for rounded errors,
+# Second, the shots that the errors imply must agree within this share, which allows for rounding.
 _SHOTS_AGREEMENT = 0.05
-# and if the errors themselves vary by this share, since equal errors prove nothing.
+# Third, the errors themselves must vary by this share, since equal errors prove nothing.
 _LEAST_ERROR_VARIATION = 0.1
 
 
@@ -95,7 +104,7 @@ def _outcome_by_name(data: LabFile) -> MeasuredSeries | None:
     """Find the outcomes by the usual names, or else by their place in the file."""
     source = data.source
     find: Callable[..., Series | None] = source.find
-    # A single number with such a name is a setting. It is taken only if no array has one.
+    # A single number with an outcome's name is usually a setting, so arrays are preferred.
     if isinstance(source, DatasetFile) and source.find_array(*_OUTCOME_NAMES):
         find = source.find_array
 
@@ -130,6 +139,7 @@ def _outcome_by_name(data: LabFile) -> MeasuredSeries | None:
 
 
 def _outcome_by_place(data: LabFile) -> Series | None:
+    """Return the second of two or three unnamed columns, or an ndscan run's only result."""
     if data.has_usual_order:
         return data.source.column("2")
     if isinstance(data.source, DatasetFile):
@@ -150,7 +160,11 @@ def fractions_or_shots(series: Series) -> OutcomeForm:
 
 
 def read_outcomes(data: LabFile, measured: MeasuredSeries, x: np.ndarray) -> Points:
-    """Return one point for each row, with NaN in the rows that are not kept or were not taken."""
+    """Return one point for each row, with NaN in the rows that are not kept or were not taken.
+
+    `x` has a value for each row. The points hold numbers of bright shots, even if the file counts
+    dark ones. Their name, label and unit are left empty, for the caller to fill in.
+    """
     form = measured.form
     series = _tidied(data, measured, x.size)
     counts_dark = data.options.dark or is_named(series, names.P_DARK + names.DARK)
@@ -196,7 +210,10 @@ def read_outcomes(data: LabFile, measured: MeasuredSeries, x: np.ndarray) -> Poi
 
 
 def _tidied(data: LabFile, measured: MeasuredSeries, rows: int) -> Series:
-    """Return the series in the unit that its name implies, and its first column if it has more."""
+    """Return the series in the unit that its name implies, and its first column if it has more.
+
+    `rows` is the number of rows. Only a dataset with two axes can have more than one column.
+    """
     series = measured.series
     names_a_state = is_named(series, names.P_BRIGHT + names.P_DARK)
     if measured.form is OutcomeForm.PROBABILITY and names_a_state and si_unit(series.unit) != "":
@@ -219,7 +236,10 @@ def _meaning(form: OutcomeForm, counts_dark: bool) -> str:
 
 
 def _infer_third_column(data: LabFile) -> None:
-    """Take the last of three unnamed columns for the shots or the errors, if it looks like them."""
+    """Take the last of three unnamed columns for the shots or the errors, if it looks like them.
+
+    This sets `shots_from` or `error` in `data.options`, as if the user had given that option.
+    """
     options = data.options
     if options.shots or options.shots_from or options.error or data.unnamed_columns != 3:
         return
@@ -296,10 +316,14 @@ def _shots_implied_by(errors: np.ndarray, probabilities: np.ndarray) -> int | No
 
 
 def _closing_zeros(x: np.ndarray, values: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
-    """Return which rows at the end are still as `numpy.zeros` made them, as in a stopped scan."""
+    """Return a mask of the last rows of a stopped scan, which are still as `numpy.zeros` made them.
+
+    Such a row has the outcome 0. Its x must be 0 too, unless every outcome of 0 has the error 0.
+    """
     is_zero = values == 0
     zeros_have_no_error = errors is not None and (errors[is_zero] == 0).all()
     looks_unfilled = is_zero if zeros_have_no_error else is_zero & (x == 0)
+    # A running AND from the last row backwards marks the unbroken stretch at the end.
     closing = np.logical_and.accumulate(looks_unfilled[::-1])[::-1]
     # A single such row may be real, unless its x is 0 and the scan was not running down to 0.
     if closing.sum() > 1 or (x[-1] == 0 and x[0] <= 0):
@@ -310,7 +334,12 @@ def _closing_zeros(x: np.ndarray, values: np.ndarray, errors: np.ndarray | None)
 def _points_of_means(
     data: LabFile, x: np.ndarray, means: np.ndarray, errors: np.ndarray | None, signal: str
 ) -> Points:
-    """Return means in the form that `Points` describes. `signal` is "" for probabilities."""
+    """Return means as `Points`, in which made-up numbers of shots carry their errors.
+
+    `signal` is the name of a signal, or "" for probabilities. Each mean becomes the fraction
+    y = (mean − zero) / full, with the error σ = error / full. Then shots = 1/(2σ)², the number
+    whose binomial error at y = ½ is σ, and bright = y × shots.
+    """
     zero = 0.0
     full = 1.0
     if signal and not np.isnan(means).all():

@@ -1,7 +1,17 @@
 """Read raw photon counts from a lab's own file.
 
 They come as the photons of single shots, or as histograms. A histogram lists numbers of photons,
-called its bins, and how often each of them occurred.
+called its bins, and its occurrences say in how many shots each number came. A series is a table's
+column or a file's dataset. x is the scanned quantity, and a point is one value of it.
+
+`data` is the open file, of which these members are used:
+
+- `kept` is a mask of the rows to fit. `choose_rows` sets it from --rows and --where.
+- `pick` returns the series that an option names, or else one with a usual name, or else None.
+- `use` marks a series as used, and adds a note for the user of what it was taken for.
+- `by_row` returns a value for each row, with NaN in the rows that are not kept.
+- `complete_rows` returns a mask of the kept rows that have no NaN.
+- `has_usual_order` is true of a file of two or three columns without names.
 """
 
 import re
@@ -17,9 +27,10 @@ from modcool_artiq.analysis.scan import PhotonHistogram
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.table import Table
 
-# Rows in which no count repeats at any x are taken for bins, if there are this many at each x,
+# Rows are taken for the bins of histograms only if each x has this many of them on average.
 _FEWEST_BINS = 4
-# and if they begin no higher than this. Single shots that are all bright may differ by chance.
+# The lowest count of such bins is at most this. The counts of single shots that are all bright may
+# also differ from each other by chance, but they lie higher.
 _HIGHEST_FIRST_BIN = 8
 
 
@@ -33,11 +44,20 @@ class ShotCounts(NamedTuple):
 def count_bright_shots(data: LabFile, x: np.ndarray) -> ShotCounts:
     """Return the shots in each row that reached --threshold, and all shots in that row.
 
-    A row may hold a whole histogram, all the shots of a point, one bin, or one shot.
+    `x` has the shape (rows,), with NaN in the rows that were dropped. Both results have that shape
+    too. The caller removes the dropped rows, and adds up rows of equal x.
+
+    There are four layouts. With a threshold of 2, each of these gives 1 bright shot out of 3:
+
+    - A row is a histogram: the occurrences [2, 0, 1], of 0, 1 and 2 photons.
+    - A row has all the shots of a point: the counts [0, 2, 0].
+    - A row is one bin: (count, occurrences) is (0, 2) and (2, 1), in two rows of equal x.
+    - A row is one shot: the counts 0, 2 and 0, in three rows of equal x.
     """
     series = _find_counts(data)
     occurrences = data.pick(data.options.occurrences, names.OCCURRENCES)
     if series is None and data.unnamed_columns == 2:
+        # Of two columns without names, the first is x, so the second must be the counts.
         series = data.source.column("2")
     if series is None and occurrences is None:
         raise data.not_found("what was measured", "--probability, --bright, --counts or --value")
@@ -74,7 +94,10 @@ def count_bright_shots(data: LabFile, x: np.ndarray) -> ShotCounts:
 def _from_histogram_in_each_row(
     data: LabFile, bin_series: Series | None, occurrences: Series, threshold: float
 ) -> ShotCounts:
-    """Count shots in an array of shape (points, bins). Unlisted bins are 0, 1, 2, … photons."""
+    """Count the shots in `occurrences` of the shape (points, bins).
+
+    `bin_series` lists the photons of each bin. If it is None, the bins are 0, 1, 2, … photons.
+    """
     histograms = _with_row_per_point(data, occurrences, _occurrences(occurrences))
     if bin_series is None:
         bins = np.arange(histograms.shape[1], dtype=float)
@@ -89,14 +112,17 @@ def _from_histogram_in_each_row(
 
 def _look_like_bins(x: np.ndarray, counts: np.ndarray) -> bool:
     """Whether rows of (x, counts) are the bins of a histogram at each x, and not single shots."""
-    # As complex numbers, the pairs are quick to compare.
+    # A histogram lists each count once. Writing a pair as x + i·count lets `unique` find repeats.
     no_pair_repeats = np.unique(x + 1j * counts).size == x.size
     has_enough_rows = x.size >= _FEWEST_BINS * np.unique(x).size
     return bool(no_pair_repeats and has_enough_rows and counts.min() <= _HIGHEST_FIRST_BIN)
 
 
 def _with_row_per_point(data: LabFile, series: Series, values: np.ndarray) -> np.ndarray:
-    """Return a series' `values` with the shape (points, shots), transposing them if need be."""
+    """Return a series' `values` with the shape (points, shots), transposing them if need be.
+
+    For histograms, bins take the place of shots. Values that cannot have that shape are refused.
+    """
     points = data.kept.size
     if isinstance(series, Dataset) and series.has_row_per_point:
         values = _padded_to_all_points(data, series, values)
@@ -120,7 +146,12 @@ def _with_row_per_point(data: LabFile, series: Series, values: np.ndarray) -> np
 
 
 def _padded_to_all_points(data: LabFile, series: Dataset, values: np.ndarray) -> np.ndarray:
-    """Add rows of NaN for closing points that have no dataset. Those must not be kept."""
+    """Add a row of NaN for each point at the end of the scan that has no dataset.
+
+    This serves a file with a dataset for each point, whose scan was stopped early. The file is
+    refused unless the user has left those points out, as by --rows.
+    """
+    # Each point has a dataset of its own, so there is no doubt which axis holds the shots.
     if data.options.shots_axis is not None:
         raise InputError(f"--shots-axis does not apply to {series}, which has one for each point")
     stored = len(values)
@@ -134,7 +165,10 @@ def _padded_to_all_points(data: LabFile, series: Dataset, values: np.ndarray) ->
 
 
 def read_histogram(data: LabFile) -> PhotonHistogram:
-    """Return the file's photon counts, and how often each occurred. A count may be listed twice."""
+    """Return the file's photon counts, and how often each occurred, for a fit that has no x.
+
+    Single shots are not added up. Each is listed with one occurrence, so a count may repeat.
+    """
     series = _find_counts(data)
     occurrences = data.pick(data.options.occurrences, names.OCCURRENCES)
     if series is None and occurrences is None and not data.has_usual_order:
@@ -159,7 +193,7 @@ def read_histogram(data: LabFile) -> PhotonHistogram:
 
 
 def _histogram_without_bins(data: LabFile, occurrences: Series | None) -> PhotonHistogram:
-    """Take occurrences alone for those of 0, 1, 2, … photons."""
+    """Read a file that has only occurrences, as those of 0, 1, 2, … photons."""
     # In a table, another column may hold the bins under a name that we do not know.
     has_other_columns = isinstance(data.source, Table) and len(data.source.columns) > 1
     if occurrences is None or has_other_columns:
@@ -171,6 +205,7 @@ def _histogram_without_bins(data: LabFile, occurrences: Series | None) -> Photon
 
 
 def _complete_bins(data: LabFile, counts: np.ndarray, occurrences: np.ndarray) -> PhotonHistogram:
+    """Return the histogram without the rows that are not kept, or that have NaN in either array."""
     complete = data.complete_rows(counts, occurrences)
     return PhotonHistogram(counts[complete], occurrences[complete])
 
@@ -184,7 +219,11 @@ def _only_series(data: LabFile) -> Series | None:
 
 
 def _infer_occurrences(data: LabFile, series: Series, counts: np.ndarray) -> Series | None:
-    """Return the occurrences if the counts are bins, or None if they are single shots."""
+    """Return the occurrences if the counts are bins, or None if they are single shots.
+
+    Counts that rise from each row to the next are bins. Other counts are refused if the file also
+    has a series such as "n" or "bin", since that might hold the real bins.
+    """
     only_rise = counts.ndim == 1 and counts.size > 2 and (np.diff(counts) > 0).all()
     if only_rise:
         return _occurrences_beside(data, series)
@@ -198,7 +237,11 @@ def _infer_occurrences(data: LabFile, series: Series, counts: np.ndarray) -> Ser
 
 
 def _find_counts(data: LabFile) -> Series | None:
-    """Return the photon counts. In a table they may be a range of columns, such as "2-51"."""
+    """Return the photon counts. In a table they may be a range of columns, such as "2-51".
+
+    A range gives one dataset of the shape (rows, columns), and "2-" runs to the last column. A
+    range that runs backwards gives only the column that it names first.
+    """
     source = data.source
     chosen = data.options.counts
     span = re.fullmatch(r"(?P<first>\d+)-(?P<last>\d*)", chosen or "")
@@ -214,7 +257,7 @@ def _find_counts(data: LabFile) -> Series | None:
 
 
 def _occurrences_beside(data: LabFile, bin_series: Series) -> Series:
-    """Return the series that says how often each bin occurred, by one of its vaguer names."""
+    """Return an unused series with a vague name for occurrences, such as "frequency", or refuse."""
     available = {series.key for series in data.unused()} - {bin_series.key}
     for name in names.PERHAPS_OCCURRENCES:
         found = data.source.find(name)

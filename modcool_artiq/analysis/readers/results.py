@@ -1,4 +1,7 @@
-"""Read what one of our runs left behind: its HDF5 file, or its checkpoint if it was killed."""
+"""Read what one of our runs left behind: its HDF5 file, or its checkpoint if it was killed.
+
+A checkpoint is a file of JSON lines, which a run writes as it goes.
+"""
 
 import math
 import os
@@ -29,7 +32,10 @@ class Results:
     datasets: Mapping[str, StoredValue]
 
     def group(self, prefix: str) -> dict[str, StoredValue]:
-        """Return the datasets named `prefix.*`, without the prefix."""
+        """Return the datasets named `prefix.*`, without the prefix.
+
+        For example, `group("results")` has the dataset "results.nbar" under the key "nbar".
+        """
         start = f"{prefix}."
         return {
             name.removeprefix(start): value

@@ -1,4 +1,12 @@
-"""Read a scan from a lab's own table or datasets, and add up the rows that repeat a point."""
+"""Read a scan from a lab's own table or datasets, and add up the rows that repeat a point.
+
+x is the scanned quantity, and a point is one value of it. A series is a table's column or a file's
+dataset. `data` is the open file, whose `notes` go into the report.
+
+`rows` holds x, the bright shots and all shots for each row, before any are added up. `point_of_row`
+gives each row the index of its point, so x = [5, 0, 5] gives [1, 0, 1]. A signal is a mean that is
+no probability, and has been scaled to run from 1/3 to 2/3.
+"""
 
 import dataclasses
 
@@ -21,23 +29,24 @@ from modcool_artiq.files.table import Column, Table
 
 # This bounds the time that one fit can take.
 MAX_FIT_POINTS = 20_000
-# So few lines would be too few points for any fit. If they are long, they must be the columns.
+# A table of at most this many lines has too few points for any fit, if each line is a point.
 _MOST_TRANSPOSED_LINES = 3
+# Its lines are therefore taken for columns, if they have at least this many cells.
 _SHORTEST_TRANSPOSED_LINE = 7
-# No more of the unused series than these are searched for a setting that differs between rows.
+# At most this many unused series are searched for a setting that differs between rows.
 _MOST_SEARCHED = 20
 
 # Rows of equal x are tested by χ². The margins are wide, so that a drifting ion is still fitted,
 # at the price that two similar measurements are added up.
 # Repeats may differ by this much in probability, beyond their noise.
 _DRIFT = 0.04
-# They are refused if χ² exceeds this for each degree of freedom,
+# Repeats are refused if χ² exceeds this for each degree of freedom, plus the margin below.
 _CHI_SQUARED_PER_DEGREE = 4.0
-# plus this, which keeps chance from refusing a scan with few degrees of freedom.
+# The margin keeps chance from refusing a scan with few degrees of freedom.
 _CHI_SQUARED_MARGIN = 20
 # A point that was always bright or always dark is given this variance for one shot, and not 0.
 _LEAST_SHOT_VARIANCE = 0.01
-# `Points` holds means in such a way that one shot has this variance.
+# `Points` holds a mean with the error σ as 1/(2σ)² shots, so its variance is this over its shots.
 _SHOT_VARIANCE_OF_MEANS = 0.25
 
 
@@ -63,6 +72,7 @@ def read_scan(data: LabFile, unit: str) -> Points:
         data.notes.append(
             f"rows of equal x are added up: {rows.x.size} rows give {distinct_x.size} points"
         )
+    # `np.bincount(point_of_row, values)` below sums the values of each point's rows.
     has_own_label = x_series.name and not data.unnamed_columns
     return dataclasses.replace(
         rows,
@@ -135,10 +145,12 @@ def _refuse_different_outcomes(data: LabFile, rows: Points, point_of_row: np.nda
 def _groups_disagree(rows: Points, point_of_row: np.ndarray, group_of_row: np.ndarray) -> bool:
     """Whether groups of rows differ at equal x, by more than noise and drift would explain.
 
-    The rows of one group at one point are added up into a cell. Each cell is then compared with
-    the mean of its point.
+    `group_of_row` numbers each row's group from 0. The rows of one group at one point are added up
+    into a cell. The test is χ² = Σ (p_cell − p_point)² / (variance + drift²) over all cells, where
+    p is a bright fraction.
     """
     groups = group_of_row.max() + 1
+    # Each pair of a point and a group gets one number, from which // recovers the point.
     cells, cell_of_row = np.unique(point_of_row * groups + group_of_row, return_inverse=True)
     point_of_cell = cells // groups
     bright = np.bincount(cell_of_row, rows.bright)

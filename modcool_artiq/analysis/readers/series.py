@@ -27,7 +27,10 @@ def require(series: Series, values: np.ndarray, good: np.ndarray, rule: str) -> 
 
 
 def whole_numbers(series: Series, what: str, not_taken: int | None = None) -> np.ndarray:
-    """Return a series' counts of `what`, with NaN for gaps and for the mark `not_taken`."""
+    """Return a series' values, and refuse any that is no count. `what` names them in the message.
+
+    They are floats, with NaN for an empty cell and for the value `not_taken`.
+    """
     values = series.numbers(whole=True, gaps=True)
     if not_taken is not None:
         values = np.where(values == not_taken, np.nan, values)
@@ -42,7 +45,10 @@ def has_fractions(values: np.ndarray) -> bool:
 
 
 def without_remark(series: Series) -> Series:
-    """Drop words in brackets that were taken for a unit and are none, as in "shots (per point)"."""
+    """Return the series with no unit if its "unit" is none that we know.
+
+    Any brackets that end a heading are read as its unit, even those of "shots (per point)".
+    """
     return series.in_unit("") if si_unit(series.unit) is None else series
 
 

@@ -1,4 +1,8 @@
-"""Find the scanned quantity, x, in a lab's own file, and read it in SI units."""
+"""Find the scanned quantity, x, in a lab's own file, and read it in SI units.
+
+A series is a table's column or a file's dataset. `data` is the open file. Its `options` are those
+of `modcool fit`, and its `kept` is a mask of the rows to fit.
+"""
 
 import numpy as np
 
@@ -9,22 +13,24 @@ from modcool_artiq.analysis.readers.series import Series, require
 from modcool_artiq.errors import InputError
 from modcool_artiq.files.notation import si_unit, split_heading
 
-# No optical frequency in Hz is larger, and no time in s is smaller. Smaller values count as 0.
+# A larger x is refused, since no optical frequency in Hz is as large.
 _LARGEST_X = 1e16
+# An x nearer to 0 than this counts as 0, since no time in s is as short.
 _SMALLEST_X = 1e-18
-# Without a unit, numbers that mean a longer pulse than this, in s, are surely in another unit.
+# If times have no unit and any exceeds this, they are unlikely to be in s, and are refused.
 _LONGEST_PULSE = 0.1
-# The same holds for a frequency scan that is narrower than this, in Hz.
+# Frequencies without a unit are unlikely to be in Hz if they span less than this.
 _NARROWEST_SCAN = 10.0
 
 
 def read_x(
     data: LabFile, unit: str, usual_names: tuple[str, ...], longest: float = _LONGEST_PULSE
 ) -> tuple[Series, np.ndarray]:
-    """Return the series that was scanned, and its values in the SI `unit`.
+    """Return the series that was scanned, and its value in each row in the SI `unit`.
 
-    This also chooses the rows of `data`, and x is NaN in those that are not kept. Times beyond
-    `longest`, in s, are refused unless their unit is sure.
+    `unit` is "s", "Hz" or "". This also sets `data.kept` from --rows, --where and --range, and x is
+    NaN in the rows that are not kept. Times beyond `longest`, in s, are refused unless their unit
+    is sure.
     """
     series = _find_x(data, unit, usual_names)
     if data.options.x_unit:
@@ -72,10 +78,12 @@ def _find_x(data: LabFile, unit: str, usual_names: tuple[str, ...]) -> Series:
         if len(in_unit) == 1:
             series = source.column(in_unit[0])
     if series is None and data.has_usual_order:
+        # Of two or three columns without names, the first is x.
         series = source.column("1")
     if series is None:
         raise data.not_found(f"the {usual_names[0]}", "--x")
     if isinstance(source, DatasetFile) and isinstance(series, Dataset):
+        # A name that occurs in several groups of the file is from now on taken from the group of x.
         source.prefer_group_of(series)
     return series
 
@@ -89,6 +97,7 @@ def _check_assumed_unit(
     may_be_mislabelled = isinstance(series, Dataset) and series.unit == unit
     if not (has_no_unit or may_be_mislabelled):
         return
+    # Unlike `min` and `max`, these pass over NaN.
     low, high = np.fmin.reduce(x), np.fmax.reduce(x)
     if unit == "s":
         is_unlikely = high > longest
