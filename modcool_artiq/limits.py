@@ -4,13 +4,18 @@ import numbers
 
 from modcool_artiq.errors import InputError
 
+# The highest mean occupation that the planner takes, and that an emulated ion may start with.
 MAX_PLAN_NBAR = 10_000.0
 MAX_EMULATED_NBAR = 200.0
+# The rounds in one cooling schedule.
 MAX_ROUNDS = 500
+# The shots at one point of a scan, the points of a scan, and the shots at all points together.
 MAX_SHOTS = 100_000
 MAX_POINTS = 1_001
 MAX_TOTAL_SHOTS = 20_000_000
+# The quantum trajectories in one simulation.
 MAX_TRAJECTORIES = 1_000_000
+# The size of a text file that is read, and that of the data in a binary one.
 MAX_TEXT_BYTES = 20_000_000
 MAX_RESULTS_BYTES = 1_000_000_000
 

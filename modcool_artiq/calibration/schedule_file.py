@@ -2,6 +2,10 @@
 
 Every table has the columns `alpha` and `epsilon`, or else only sideband cooling. It has others only
 if its rounds use them. A table that a user has written may also have columns of notes.
+
+A modular round has `alpha` and `epsilon`, and is called plain if it needs no other column. A
+sideband pulse has its area in `sideband`. A step of continuous cooling has a `duration`, and in
+`quench` the rate at which 854 nm light empties D5/2.
 """
 
 import difflib
@@ -76,7 +80,8 @@ def read_schedule(file: str | os.PathLike[str]) -> Schedule:
     """Read a schedule, whose values are played as they are given.
 
     Phases and sideband areas are in radians and times in seconds, unless they name another unit.
-    Beyond alpha and epsilon, an empty cell is 0. A table without a header must have just those two.
+    An empty cell is 0, but a modular round may not leave alpha or epsilon empty. A table without a
+    header must have just those two columns.
     """
     text = read_text(file)
     title = _TITLE_PATTERN.search(text)
@@ -127,7 +132,8 @@ def _mode_number(column: Column, row: int) -> float:
     key = name_key(cell or AXIAL)
     if key in _MODE_NUMBERS:
         return _MODE_NUMBERS[key]
-    # The cell must be the same number however a decimal point is written.
+    # `readings` parses the cell with "." and with "," as the decimal mark. If both work, as for
+    # "1,200", they must agree.
     numbers = set(readings(cell).values())
     if len(numbers) == 1:
         return numbers.pop()
@@ -151,7 +157,8 @@ def _schedule_columns(table: Table) -> dict[str, Column]:
         for name in REQUIRED_COLUMNS:
             if name not in columns:
                 columns[name] = table.column(name)  # This refuses, and says what the table has.
-    # Where these two could mean nothing to a schedule, they are the owner's notes.
+    # A column called "duration" or "order" is taken for the user's own notes, and ignored, if no
+    # round of the table could use it.
     if "quench" not in columns and _every_row_has_a_pulse(columns):
         columns.pop("duration", None)
     if not has_sidebands:
@@ -168,7 +175,7 @@ def _schedule_columns(table: Table) -> dict[str, Column]:
 
 
 def _columns_without_header(table: Table) -> dict[str, Column]:
-    """Return the two columns of such a table as alpha and epsilon."""
+    """Return the two filled columns of a table that has no header, as alpha and epsilon."""
     filled = [column for column in table.columns if any(column.cells)]
     if len(filled) != len(REQUIRED_COLUMNS):
         raise InputError(
@@ -186,7 +193,10 @@ def _every_row_has_a_pulse(columns: dict[str, Column]) -> bool:
 
 
 def _check_not_misspelt(column: Column, table: Table, is_newer_format: bool) -> None:
-    """Refuse a column that would be ignored, if its heading is much like one of a schedule's."""
+    """Refuse a column that would be ignored, if its heading is much like one of a schedule's.
+
+    `is_newer_format` says that the table uses a column that came with format version 2.
+    """
     names = list(COLUMNS)
     names_modes = any(name_key(cell) in _MODE_NUMBERS for cell in column.cells)
     # A table of the first format may have any column that merely resembles a newer one.

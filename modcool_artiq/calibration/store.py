@@ -7,6 +7,10 @@ A value has up to three datasets:
 - `NAMESPACE.verdict.NAME` says when the value was last found good, and any doubt since, as JSON.
 
 The namespace is `modcool` for the real apparatus, and `modcool.emulated` for the emulator.
+
+The value in force is the one that experiments use: the stored number, or else the default. A stored
+number is called refused if it is out of bounds or no number at all. A value's lifetime is the time
+after which it is due for a check. A RID is ARTIQ's id of one run of an experiment.
 """
 
 import dataclasses
@@ -172,7 +176,8 @@ class Store:
     """The calibration values of one `namespace`, in SI units. All times are Unix times.
 
     `defaults` stand in for values that were never stored. The calibration that the store gives
-    has the wiring's `timing`, so that plans allow for that.
+    has the `timing` of the lab's switches and DDS channels, so that plans allow for their dead
+    times.
     """
 
     def __init__(
@@ -268,7 +273,11 @@ class Store:
     def undo_run(
         self, rid: int, time: float, names: Iterable[str] = QUANTITIES
     ) -> dict[str, HistoryEntry]:
-        """Put back what was in force before run `rid`, for each of its values that still is."""
+        """Undo run `rid` for each value that it stored and that nothing has replaced since.
+
+        Each goes back to what was in force before that run. The result has the restored entries by
+        name.
+        """
         rids_in_force = set()
         earlier_entries = {}
         for name in names:
@@ -310,7 +319,11 @@ class Store:
         self._save_verdict(name, dataclasses.replace(self._verdict(name), state=state, note=note))
 
     def health(self, now: float, names: Iterable[str] | None = None) -> list[Health]:
-        """Judge `names`; by default, what every lab measures and whatever else this one has."""
+        """Return the health of each of `names` at the time `now`.
+
+        By default, those are the values that pulses on the axial mode rely on, and any other
+        measurable value that has been stored or has failed.
+        """
         if names is not None:
             return [self.health_of(name, now) for name in names]
         usual_names = values_that_matter(Calibration())
@@ -329,6 +342,7 @@ class Store:
         if not isinstance(value, numbers.Real | None):
             raise InputError(problem)
 
+        # The verdict's time counts only if the verdict is about the number that is now stored.
         age = None
         if value is not None and verdict.value == value:
             age = max(now - verdict.time, 0.0)
@@ -380,6 +394,8 @@ class Store:
         """Return an entry for a usable edit in the dashboard, if there has been one.
 
         The edit joins the history before it is replaced, so that one can roll back to it.
+
+        The result is a list of that one entry, or an empty list.
         """
         value = self._get("calibration", name)
         if not self._is_edited(name) or self._problem(name, value):
@@ -392,6 +408,8 @@ class Store:
         """Return what was in force before the present value was first stored.
 
         With `skip_whole_run`, go back to before all that the same run stored for this value.
+
+        The result is None if there is nothing to go back to.
         """
         history = self.history(name)
         if self._is_edited(name):
@@ -442,7 +460,7 @@ class Store:
         return self._datasets.get_dataset(self._key(kind, name), None, archive=False)
 
     def _read_all(self) -> tuple[dict[str, float], dict[str, str]]:
-        """Return the defaults updated by the usable values, and what is wrong with each other."""
+        """Return the defaults updated by the usable values, and why each other is refused."""
         values = dict(self.defaults)
         refused = {}
         for name in QUANTITIES:

@@ -1,4 +1,10 @@
-"""What the lab believes about its apparatus. Each value is declared once, with unit and bounds."""
+"""What the lab believes about its apparatus. Each value is declared once, with unit and bounds.
+
+A flat name is the name under which one number is stored, such as `radial_eta_1` for the η of the
+mode `radial_1`. The wiring is the `modcool` entry of the device database, which gives each beam's
+channel, frequency and amplitude. The red and the blue tone are the two frequencies of 729 nm light,
+which can drive both first sidebands at once.
+"""
 
 import dataclasses
 import math
@@ -18,6 +24,7 @@ _LEAST_RABI_FREQUENCY = 1e3
 
 
 def _field(default: _Type, quantity: Quantity) -> _Type:
+    """Return a dataclass field that carries its declaration, typed as the value that it holds."""
     return cast(_Type, dataclasses.field(default=default, metadata={"quantity": quantity}))
 
 
@@ -34,7 +41,8 @@ class _Parts:
 
     modes: Modes
     timing: PulseTiming
-    # The values that a lab has declared for steps of its own, as pairs of name and value.
+    # The values that a lab has declared for its own calibration routines, as pairs of name and
+    # value.
     lab_values: tuple[tuple[str, float], ...]
 
 
@@ -158,6 +166,7 @@ class Calibration(_Parts):
     def _with_parts(
         self, modes: Modes, timing: PulseTiming, changes: Mapping[str, float]
     ) -> "Calibration":
+        """Return a copy with these modes and this timing, and `changes` applied by flat name."""
         kept = {name: value for name, value in vars(self).items() if name in _FIELDS}
         return Calibration(modes, timing, self.lab_values, **kept | dict(changes))
 
@@ -190,7 +199,7 @@ class Calibration(_Parts):
         return self.modes[AXIAL]
 
     def mode(self, name: str) -> Mode:
-        """Return the mode that pulses are to act on, or refuse one that the beam hardly reaches."""
+        """Return the mode that pulses are to act on, or refuse one whose η is too small."""
         mode = self.modes[check_mode(name)]
         if mode.eta < LEAST_ETA:
             raise InputError(
@@ -201,7 +210,10 @@ class Calibration(_Parts):
         return mode
 
     def nonlinear_eta(self, mode: Mode) -> float:
-        """Return the η by which couplings depend on n: the mode's, or 0 for a first-order ion."""
+        """Return the η by which couplings depend on n.
+
+        That is the mode's own, or 0 for an idealised ion that couples only to first order in η.
+        """
         return mode.eta if self.lamb_dicke_orders else 0.0
 
     def debye_waller_exponent(self, mode: Mode) -> float:
@@ -214,17 +226,21 @@ class Calibration(_Parts):
         """
         if mode.name == AXIAL:
             return self.rabi_frequency
+        # `rabi_frequency` has the axial mode cold and this mode hot. Swap their two factors.
         exponent = self.debye_waller_exponent(mode) - self.debye_waller_exponent(self.axial)
         return max(self.rabi_frequency * math.exp(exponent), _LEAST_RABI_FREQUENCY)
 
     def recoil_of(self, mode: Mode) -> float:
-        """Return the quanta that a repump from D5/2 adds to `mode`; stiffer modes gain fewer."""
+        """Return the quanta that a repump from D5/2 adds to `mode`, but at most 1.
+
+        The recoil energy is taken to be the same for each mode, so the quanta go as 1/frequency.
+        """
         if mode.name == AXIAL:
             return self.repump_recoil
         return min(self.repump_recoil * self.axial.frequency / mode.frequency, 1.0)
 
     def after_cooling(self, name: str, nbar: float) -> "Calibration":
-        """Return the values for pulses on other modes, once this one has been cooled to `nbar`.
+        """Return the values for pulses on other modes, once the mode `name` is cooled to `nbar`.
 
         A colder mode weakens the couplings less, so the light then drives the ion faster.
         """
@@ -240,19 +256,20 @@ class Calibration(_Parts):
         return self._with_parts(modes.replacing(after), self.timing, changes)
 
 
+# `_FIELDS` declares the values that belong to no mode. `_BUILT_IN` adds those of the modes.
 _FIELDS: dict[str, Quantity] = {
     field.name: field.metadata["quantity"] for field in dataclasses.fields(Calibration)
 }
 _BUILT_IN = dict(_FIELDS)
 for _mode in DEFAULT_MODES.values():
     _BUILT_IN |= quantities_of(_mode)
-# Every calibration value by its flat name. A lab's own steps add theirs.
+# Every calibration value by its flat name. `declare_value` adds a lab's own.
 QUANTITIES = dict(_BUILT_IN)
 flat_names.add_fields(Calibration, DEFAULT_MODES)
 
 
 def check_value(name: str, value: object) -> float:
-    """Return a calibration value in its own type, or raise InputError if it is out of bounds."""
+    """Return a calibration value as a float or a bool, or raise InputError if out of bounds."""
     if name not in QUANTITIES:
         raise unknown("calibration value", name, QUANTITIES)
     quantity = QUANTITIES[name]

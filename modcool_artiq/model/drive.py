@@ -1,4 +1,10 @@
-"""What a level of the 729 nm drive does to the ion, as far as the calibration knows."""
+"""What a level of the 729 nm drive does to the ion, as far as the calibration knows.
+
+The light has two tones, "red" and "blue". A level is a tone's field amplitude, where 1 is the
+setting in the device database. The AOM saturates, so the field at the ion is the level times the
+gain (1 − c Σ level²)/(1 − c), where c is `aom_compression`. A sideband's `order` is the change of n
+that it drives: 0 is the carrier, and −1 the first red sideband.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +14,7 @@ from modcool_artiq.model.modes import Mode
 
 # A few steps of iteration invert the AOM's gain. That gain is never taken to be below this.
 _GAIN_ITERATIONS, _LEAST_GAIN = 4, 0.5
-# The search for a level ends at this relative error, or after so many steps.
+# The search for a level ends at this relative error, or after this many steps.
 _LEVEL_TOLERANCE, _LEVEL_ITERATIONS = 1e-6, 100
 
 
@@ -29,13 +35,17 @@ class Drive:
     def tone_level(self, tone: str, efficiency: float = 1.0) -> float:
         """Return the level that one tone's RF is set to.
 
-        `efficiency` is the AOM's at the tone's frequency, over that on the tone's axial sideband.
+        The red level is raised and the blue lowered by √`tone_balance`, to equalise their fields.
+        `efficiency` is the field that the AOM gives at the tone's frequency, over the field on the
+        tone's first axial sideband. The level makes up for it. An unused tone has level 0.
         """
         if tone not in self.tones:
             return 0.0
         compression = self.calibration.aom_compression
         level = self.level * self.calibration.tone_balance ** (0.5 if tone == "red" else -0.5)
         if efficiency != 1:
+            # Solve efficiency × L(1 − cL²) = wanted_field for the level L, by fixed-point
+            # iteration.
             wanted_field = level * (1 - compression * level**2)
             for _ in range(_GAIN_ITERATIONS):
                 level = wanted_field / efficiency / max(1 - compression * level**2, _LEAST_GAIN)
@@ -57,23 +67,31 @@ class Drive:
 
     @property
     def sideband_frequency(self) -> float:
-        """Each tone's Rabi frequency between n = 0 and 1, in Hz. |γ| grows at π times this."""
+        """Each tone's Rabi frequency f = ηΩ/2π between n = 0 and 1, in Hz.
+
+        Both tones together displace the ion by |γ| = πft in a time t.
+        """
         rabi_frequency = self.rabi_frequency
         if len(self.tones) == 1 or not self.calibration.off_resonant_carrier:
             return self.mode.eta * rabi_frequency
-        # Two tones swing the spin to and fro on the carrier, which weakens their force by J0 + J2.
+        # Two tones swing the spin to and fro on the carrier, by up to x = 2Ω/ω radians. That
+        # multiplies their force by J₀(x) + J₂(x) ≈ 1 − x²/8 + x⁴/192.
         swing = 2 * rabi_frequency / self.mode.frequency
         return self.mode.eta * rabi_frequency * (1 - swing**2 / 8 + swing**4 / 192)
 
     @property
     def stark_shift(self) -> float:
-        """The carrier's shift by far-detuned transitions, in Hz."""
+        """The carrier's shift by far-detuned transitions, in Hz.
+
+        It goes as the intensity, and the calibrated shift is that of two tones at level 1.
+        """
         return self.calibration.stark_shift * len(self.tones) * self.field**2 / 2
 
     def offset(self, order: int) -> float:
         """Return the distance in Hz from the carrier to the sideband `order`, with its sign.
 
-        A lone tone also drives the carrier off resonance, which pulls the sideband inward.
+        A lone tone also drives the carrier off resonance, which pulls the sideband inward to
+        √((order × mode frequency)² − Rabi frequency²).
         """
         squared = (order * self.mode.frequency) ** 2
         if len(self.tones) == 1 and self.calibration.off_resonant_carrier:
@@ -81,7 +99,10 @@ class Drive:
         return math.copysign(math.sqrt(squared), order)
 
     def flop_frequency(self, order: int) -> float:
-        """Return one tone's Rabi frequency between n = 0 and n = |order|, in Hz."""
+        """Return one tone's Rabi frequency between n = 0 and n = |order|, in Hz.
+
+        On the sideband k = |order|, that is the carrier's times ηᵏ/√k!.
+        """
         quanta = abs(order)
         if quanta == 0:
             return self.rabi_frequency
@@ -89,7 +110,7 @@ class Drive:
         return self.sideband_frequency * beyond_first
 
     def with_sideband_frequency(self, frequency: float, order: int = 1) -> "Drive":
-        """Return the drive, no stronger than this one, that flops at `frequency` (Hz)."""
+        """Return the drive, no stronger than this one, with this `flop_frequency(order)` in Hz."""
         drive = self
         for _ in range(_LEVEL_ITERATIONS):
             ratio = frequency / drive.flop_frequency(order)

@@ -47,7 +47,10 @@ def flatten(mode: Mode) -> dict[str, float]:
 
 
 def updated(mode: Mode, values: Mapping[str, float]) -> Mode:
-    """Return `mode` with those of the flat `values` that are its own."""
+    """Return `mode` with those of the flat `values` that are its own.
+
+    `values` maps flat names to numbers. The names of other modes, or of no mode, are ignored.
+    """
     names = names_of(mode.name)
     if not any(name in values for name in names):
         return mode

@@ -1,4 +1,9 @@
-"""Calibration values that a lab declares for steps of its own."""
+"""Calibration values that a lab adds to the package's own.
+
+A step is a calibration routine that measures some values and stores them. A lab that writes a step
+declares each new value here first. That enters the value in two tables: `QUANTITIES` has its
+default, unit and bounds, and `UPKEEP` says when it must be measured again.
+"""
 
 import math
 import re
@@ -10,7 +15,8 @@ from modcool_artiq.model.quantities import Quantity
 from modcool_artiq.model.upkeep import UPKEEP, Upkeep
 
 _OUR_VALUES = frozenset(QUANTITIES)
-# A run's results and RollBack's `value` use these words beside the names of values.
+# No value may have these names. They would clash with other entries of a run's results, or with
+# "auto" among the choices of RollBack, the experiment that restores earlier values.
 _RESERVED_NAMES = ("ok", "reason", "step", "to_rid", "auto")
 # This stands in for infinity where a number must be finite.
 _HUGE = 1e300
@@ -32,9 +38,15 @@ def declare_value(
     """Declare a calibration value of the lab's own, which a step can then measure.
 
     The value is in the SI `unit`. It must lie from `low` to `high`, and is `default` until it has
-    been stored. It is due for a check after `lifetime` seconds, and passes that if it has moved by
-    less than `tolerance`. A result further than `jump` from the last one is refused. Both are in
-    the value's unit, or are fractions of the value if `relative` is set.
+    been stored. `meaning` describes it in a few words, for people to read.
+
+    The value is due for a check `lifetime` seconds after it was last found good. It passes the
+    check if it has moved by no more than `tolerance`. A new measurement is refused as implausible
+    if it is further than `jump` from the last measurement, and also far beyond the tolerance and
+    the error.
+
+    `tolerance` and `jump` are in the value's unit. If `relative` is set, they are limits on
+    |ln(new/old)| instead, so that 0.02 means about 2 %. That suits only a value that stays above 0.
 
     Declaring the same value again, as when a file is loaded twice, changes nothing.
     """
@@ -67,7 +79,11 @@ def is_lab_value(name: str) -> bool:
 
 
 def check_name(what: str, name: object) -> None:
-    """Refuse a name that cannot be part of a dataset's name and an attribute in Python."""
+    """Refuse a name unless it is lower-case letters, digits and underscores, a letter first.
+
+    The name becomes part of a dataset's name, and an attribute in Python. `what` is the kind of
+    thing that is named, such as "value", for the message.
+    """
     if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_]*", name)):
         raise InputError(
             f"the name of a {what} must be lower-case letters, digits and underscores, and begin "
@@ -76,6 +92,9 @@ def check_name(what: str, name: object) -> None:
 
 
 def _is_taken(name: str) -> bool:
-    """Tell whether a name would clash in `calibration.NAME` or among a run's results."""
+    """Tell whether a name would clash in `calibration.NAME` or among a run's results.
+
+    The results hold the standard error of each value as NAME_err.
+    """
     names_an_error = name.endswith("_err")
     return hasattr(Calibration(), name) or name in _RESERVED_NAMES or names_an_error

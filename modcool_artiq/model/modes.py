@@ -1,7 +1,8 @@
 """The ion's modes of motion.
 
 A mode is a value, and code that works on a mode is given one. To add a mode to the package, add it
-to `DEFAULT_MODES`. Its calibration values, steps and arguments all follow from that.
+to `DEFAULT_MODES`. Its calibration values, the routines that measure them and the experiments'
+arguments all follow from that.
 """
 
 import dataclasses
@@ -22,7 +23,8 @@ class Mode:
 
     `frequency` is in Hz, `eta` is the Lamb-Dicke parameter of the 729 nm beam, and `heating_rate`
     is in quanta a second. `doppler_nbar` is the mean occupation after Doppler cooling. Until that
-    has been measured, the mode is taken to be `at_axial_temperature`, and `Modes` works it out.
+    has been measured, the mode is taken to be `at_axial_temperature`, and `Modes` works out the n̄
+    that it has at that temperature.
     """
 
     name: str
@@ -70,7 +72,7 @@ class Modes(Mapping[str, Mode]):
         return f"Modes({list(self.values())})"
 
     def other_than(self, mode: Mode) -> list[Mode]:
-        """Return the modes that look on while `mode` is driven."""
+        """Return all the modes but `mode`: the spectators while it is driven."""
         return [other for other in self.values() if other.name != mode.name]
 
     def replacing(self, mode: Mode) -> "Modes":

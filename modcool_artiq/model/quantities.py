@@ -30,7 +30,7 @@ class Quantity:
         return isinstance(self.default, bool)
 
     def check(self, label: str, value: object) -> float:
-        """Return `value` in its own type, or raise an InputError that calls it `label`."""
+        """Return `value` as a float or a bool, or raise an InputError that calls it `label`."""
         if self.is_yes_or_no and isinstance(value, bool):
             return value
         number = check_number(label, value, self.low, self.high)
@@ -38,7 +38,10 @@ class Quantity:
 
 
 def quantities_of(mode: Mode) -> dict[str, Quantity]:
-    """Declare a mode's four values by their flat names, with those of `mode` as the defaults."""
+    """Declare a mode's four values by their flat names, with those of `mode` as the defaults.
+
+    A flat name is the name under which one number is stored, such as `radial_eta_1`.
+    """
     names, defaults = names_of(mode.name), flatten(mode)
     nbar_meaning = f"{mode.name} n̄ after Doppler cooling"
     if mode.name == AXIAL:

@@ -2,6 +2,9 @@
 
 With q = (a + a†)/2, the spin-dependent displacement U_CD(γ, P) = exp(P(γa† − γ*a)) moves q + ip by
 ±γ on the eigenstates of the spin operator P.
+
+A round is one entry of a cooling schedule. A repump returns the ion from D5/2 to the ground-state
+level |+Z⟩. A sideband's `order` counts the quanta that it takes, so 1 is the first red sideband.
 """
 
 import dataclasses
@@ -87,7 +90,7 @@ class Round(metaclass=_ChoosesKind):
         return dataclasses.replace(self, mode=mode)  # type: ignore[type-var]
 
     def with_repump(self, repump: float) -> Self:
-        """Return the same round with repumps of so many seconds; 0 is the calibrated time."""
+        """Return the same round with repumps of `repump` seconds; 0 is the calibrated time."""
         return dataclasses.replace(self, repump=repump)  # type: ignore[type-var]
 
     def row(self) -> dict[str, float]:
@@ -105,7 +108,7 @@ class Round(metaclass=_ChoosesKind):
 
     @staticmethod
     def from_row(row: Mapping[str, float]) -> "Round":
-        """Rebuild a round from its values by column. One that is missing is 0."""
+        """Rebuild a round from its values by column. A missing column counts as 0."""
         pulses = [(row.get(size, 0), row.get(phase, 0)) for size, phase in MEASUREMENT_COLUMNS]
         (epsilon, phase), *further = pulses
         mode_number = check_integer("mode", row.get("mode", 0), 0, len(MODE_NAMES) - 1)
@@ -124,6 +127,7 @@ class Round(metaclass=_ChoosesKind):
         ).as_round()
 
     def _own_columns(self) -> dict[str, float]:
+        """Return the entries of `row` that belong to this kind of round."""
         raise NotImplementedError
 
     def _accept(self, **checked: object) -> None:
@@ -139,8 +143,9 @@ class Round(metaclass=_ChoosesKind):
 class ModularRound(Round):
     """A contraction of position and then one of momentum, each followed by a repump.
 
-    A contraction measures its quadrature by a displacement of size `epsilon`, and corrects it by
-    one of size `alpha`. A plain round has only these two, and cools when they have the same sign.
+    A contraction narrows the distribution of one quadrature, q or p. For q, U_CD(iε, Y) turns the
+    spin by 4εq, which measures q. U_CD(α, X) then corrects q, by pushing it towards 0. A plain
+    round has only these two pulses, and cools when `alpha` and `epsilon` have the same sign.
 
     A composite round has more. It may turn the spin axis of that measurement by `phase` (radians),
     and follow it with `further` measurements, each an (epsilon, phase). It may also follow the
@@ -191,6 +196,7 @@ class ModularRound(Round):
         """Return the pulses of each contraction in time order. One repump follows each group."""
         groups = []
         for along in _QUADRATURES:
+            # A displacement at right angles to a quadrature is what measures that quadrature.
             across = 1j * along
             pulses = [Displacement(across * size, _Y + phase) for size, phase in self.measurements]
             pulses.append(Displacement(along * self.alpha, _X))
@@ -245,7 +251,7 @@ class ContinuousStep(Round):
     """A step of continuous cooling: the red sideband of this `order` for `duration` seconds.
 
     The tone is at full strength, while weak 854 nm light empties D5/2 at `rate` (1/s). Steps on
-    one mode follow each other with no dark time, and one repump follows the last of them.
+    one mode follow each other with no pause, and one repump follows the last of them.
     """
 
     duration: float
@@ -289,6 +295,7 @@ def _order_column(order: int) -> dict[str, float]:
 def _checked_measurements(
     epsilon: float, phase: float, further: Iterable[tuple[float, float]]
 ) -> list[tuple[float, float]]:
+    """Return the (epsilon, phase) of each measurement pulse, or refuse any out of bounds."""
     try:
         pulses = [(epsilon, phase), *((size, angle) for size, angle in further)]
     except (TypeError, ValueError):

@@ -1,4 +1,8 @@
-"""A cooling schedule: its rounds in time order, and the table in which they are stored."""
+"""A cooling schedule: its rounds in time order, and the table in which they are stored.
+
+A round is a modular round, a sideband pulse or a step of continuous cooling. The table has a row
+for each round, and a column for each of a round's values.
+"""
 
 import math
 from collections.abc import Mapping
@@ -47,7 +51,7 @@ class Schedule:
             object.__setattr__(self, "nbar", check_number("nbar", self.nbar, 0, MAX_PLAN_NBAR))
 
     def scaled(self, alpha: float = 1.0, epsilon: float = 1.0) -> "Schedule":
-        """Return a copy with every correction and every measurement multiplied by these."""
+        """Return a copy with each modular round's α and ε multiplied by these two factors."""
         rounds = (
             item.scaled(alpha, epsilon) if isinstance(item, ModularRound) else item
             for item in self.rounds
@@ -96,7 +100,10 @@ class Schedule:
 
 
 def _read(arrays: Mapping[str, Any], name: str, ndim: int) -> Any:
-    """Return a stored scalar or column as Python values, checking its size before loading it."""
+    """Return a stored scalar or column as Python values, checking its size before loading it.
+
+    `ndim` is 0 for a scalar, and 1 for a column.
+    """
     if name not in arrays:
         raise InputError(f"the stored schedule lacks {name!r}")
     allowed = f"a list of at most {MAX_ROUNDS} numbers" if ndim else "a single value"

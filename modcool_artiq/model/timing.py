@@ -1,7 +1,12 @@
 """What the wiring means for the timing and the strength of pulses, without naming any device.
 
-One `PulseTiming` is made from a lab's wiring. Every sequence is laid out by it, and the planner
-prices its rounds with that same layout. Names that end in `_mu` are in ARTIQ's machine units.
+The wiring is the lab's description of the RF switch, DDS channel and AOM of each beam, and the
+crate is the ARTIQ hardware that drives them. To tune a beam is to write a new frequency, phase and
+level to its DDS. A level is a field amplitude, where 1 is the setting in the device database.
+
+One `PulseTiming` is made from a lab's wiring. It decides when each pulse of a sequence plays, and
+so also how long the planner expects a cooling round to take. Names that end in `_mu` are in ARTIQ's
+machine units.
 """
 
 import functools
@@ -64,7 +69,8 @@ class PulseTiming:
     # Whether both tones drive one AOM, and so saturate it together.
     tones_share_aom: bool = True
     beam_gap: float = BEAM_GAP
-    # From the start of one 729 nm pulse to the next. DMA needs 195 ns for each of its 20 events.
+    # The least time from the start of one 729 nm pulse to the start of the next. DMA needs 195 ns
+    # for each of a pulse's 20 events.
     shortest_pitch: float = 4e-6
     # A step of continuous cooling lasts at least as long as the two tunings that begin it.
     shortest_step: float = 3e-6
@@ -86,7 +92,7 @@ class PulseTiming:
 
     @property
     def tone_guard(self) -> float:
-        """The time between a change of the tones and the nearest edge of a pulse."""
+        """The least seconds between a tuning of the tones and the nearest edge of a pulse."""
         return self.beam_gap if self.common_gates else SWITCH_GUARD
 
     @functools.cached_property
@@ -109,6 +115,7 @@ def coarse_ceiling(time_mu: int) -> int:
 
 
 def _usual(name: str, highest_level: float = 1.0, multiplier: int = 1) -> BeamControl:
+    """Return the control of a beam that has a switch and an AD9910, and no delay."""
     tuning, restart = TuningTime(1248, 1256, 79.0), TuningTime(1952, 2664, 79.0)
     return BeamControl(name, True, tuning, restart, 0, highest_level, multiplier)
 

@@ -2,6 +2,9 @@
 
 Tolerances, jumps and errors are given in "upkeep units". For most values that is the value's own
 SI unit. For a `relative` value it is the change of its logarithm, so that 0.02 means about 2 %.
+
+A step is a calibration routine that measures some values. A check measures whether a stored value
+still holds. A flat name is the name under which a value is stored, such as `radial_eta_1`.
 """
 
 import math
@@ -29,7 +32,7 @@ class Upkeep:
     relative: bool = False
     # This is added to a relative value before its logarithm is taken, so that the value may be 0.
     floor: float = 1e-12
-    # How far off the value usually is while nobody has measured it.
+    # How far off the default usually is, for a value that has never been measured.
     unmeasured_error: float = 0.0
 
     def distance(self, old: float, new: float) -> float:
@@ -100,8 +103,9 @@ def values_that_matter(
 ) -> list[str]:
     """Return the names of the measured values that pulses on these modes rely on.
 
-    The axial mode's are always among them. Those of weak 854 nm light count only if the pulses
-    `may_quench`, as continuous cooling does.
+    The axial mode's are always among them. `may_quench` says that the pulses may use weak 854 nm
+    light to empty D5/2, as continuous cooling does. Only then do the rate and the shift of that
+    light count.
     """
     idle_modes = set(calibration.modes) - {AXIAL, *modes}
     unused = {name for mode in idle_modes for name in names_of(mode)}

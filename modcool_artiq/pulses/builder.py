@@ -1,4 +1,13 @@
-"""The parts of a shot as pulses: preparation, cooling rounds, repumps and detection."""
+"""The parts of a shot as pulses: preparation, cooling rounds, repumps and detection.
+
+A shot is one cycle from Doppler cooling to detection. It is played as one or more programs in a
+row, each of which is a list of timed pulses. A round is one entry of a cooling schedule. The tones
+are the red and the blue 729 nm frequency, and the common AOM is one that both pass. A level is a
+field amplitude, where 1 is the setting in the device database. |+Z⟩ is the bright ground state.
+
+Durations are in seconds, and names that end in `_mu` are in ARTIQ's machine units. The methods for
+729 nm pulses, such as `tone`, `rotate` and `displace`, come from `LaserBuilder`.
+"""
 
 import copy
 import itertools
@@ -13,15 +22,15 @@ from modcool_artiq.pulses.pulse_list import NORMAL, Setting
 from modcool_artiq.pulses.timeline import SHORTEST_MU, Timeline
 from modcool_artiq.pulses.tones import LaserBuilder
 
-# Before the reference count, 854 nm light shines for this many repump times.
+# To empty D5/2 before counting a surely bright ion, 854 nm shines for this many repump times.
 _CLEARING_REPUMPS = 3
 
 
 class PulseBuilder(LaserBuilder):
     """Builds the pulse list of one program of a shot. `timeline.pulses` holds that list.
 
-    `round_ends` holds when each round of `cool` was over, in seconds from when the first repump
-    began.
+    `round_ends` holds when each round of `cool` was over, in seconds from when the program's first
+    `shine` began, which is usually the optical pumping of `prepare`.
     """
 
     def __init__(self, calibration: Calibration, **changes: float) -> None:
@@ -40,12 +49,16 @@ class PulseBuilder(LaserBuilder):
         return self.timeline.now_mu - self.origin_mu + self.timing.longest_delay_mu
 
     def finish(self) -> int:
-        """End this program with the 729 nm AOMs parked, and return its length in machine units."""
+        """End this program with the 729 nm AOMs off, and return its length in machine units."""
         self.timeline.park_laser()
         return self.timeline.duration_mu
 
     def branch(self) -> Self:
-        """Finish this program, and return a new one that follows it in phase with the ion."""
+        """Finish this program, and return a new one that follows it in phase with the ion.
+
+        The new builder has an empty pulse list, but carries on the shot's clock and the spin's
+        phase. One beginning can be branched several times, once for each point of a scan.
+        """
         origin_mu = self.origin_mu + self.finish()
         after = copy.copy(self)
         after.timeline = Timeline(self.timing, self.timeline.common, origin_mu, after._on_pulse)
@@ -53,7 +66,7 @@ class PulseBuilder(LaserBuilder):
         return after
 
     def normal_setting(self, beam: str) -> Setting:
-        """Return the setting that a beam other than the tones has while it is on."""
+        """Return the frequency offset and level that a beam, other than a tone, has while on."""
         calibration = self.calibration
         if beam == "doppler":
             return Setting(calibration.doppler_detuning, calibration.doppler_level)
@@ -64,7 +77,7 @@ class PulseBuilder(LaserBuilder):
         return NORMAL
 
     def prepare(self, duration: float | None = None) -> Self:
-        """End Doppler cooling, and pump the ion into |+Z⟩ for so many seconds."""
+        """End Doppler cooling, and pump the ion into |+Z⟩, by default for the calibrated time."""
         if duration is None:
             duration = self.calibration.pump_time
         return self.darken("doppler").repump(duration)
@@ -119,7 +132,11 @@ class PulseBuilder(LaserBuilder):
     def quenched(
         self, order: int, duration: float, quench: float, detuning: float = 0.0, level: float = 1.0
     ) -> Self:
-        """Play `tone` while 854 nm shines at the level `quench`, and no other light does."""
+        """Play `tone` while 854 nm shines at the level `quench`, and no other light does.
+
+        `order` is the sideband, with 0 for the carrier, and `level` is that of the 729 nm tone. The
+        tone follows the light shift by 854 nm, and `detuning` is in Hz from the shifted line.
+        """
         shift = self.calibration.quench_shift * quench**2
         self._turn_on_weak_854(quench)
         self._gap().tone(order, duration, detuning + shift, level)._gap()
@@ -159,12 +176,13 @@ class PulseBuilder(LaserBuilder):
         self._end_round(self.timeline.now_mu)
 
     def _cool_continuously(self, steps: list[ContinuousStep]) -> None:
-        """Play steps of continuous cooling with no dark time between them, and then a repump.
+        """Play steps of continuous cooling with no pause between them, and then a repump.
 
         The red tone is one long pulse. At each new step, the 854 nm level changes within it, and
         the tone follows the line, which that light shifts.
         """
         calibration, timing, timeline = self.calibration, self.timing, self.timeline
+        # The rate at which 854 nm empties D5/2 goes as its intensity, which is the level squared.
         levels = [math.sqrt(step.rate / calibration.quench_rate) for step in steps]
         # Where the red tone is in each step: the order of its sideband, and its detuning in Hz.
         lines = [
@@ -178,6 +196,7 @@ class PulseBuilder(LaserBuilder):
         self.light("pump")
         first_order, first_shift = lines[0]
         self._play(drive, sum(lengths_mu) * timing.tick, {"red": first_order}, {}, first_shift)
+        # Go back to the start of the long pulse, and insert the tunings at each change of step.
         time_mu = timeline.now_mu - sum(lengths_mu)
         for index in range(1, len(steps)):
             time_mu += lengths_mu[index - 1]
@@ -200,4 +219,5 @@ class PulseBuilder(LaserBuilder):
             self.light("repump_854")
 
     def _end_round(self, time_mu: int) -> None:
+        """Add a round's end to `round_ends`. `time_mu` counts from the start of the shot."""
         self.round_ends.append((time_mu - (self._first_light_mu or 0)) * self.timing.tick)

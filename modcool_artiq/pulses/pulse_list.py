@@ -1,4 +1,9 @@
-"""The entries of a pulse list. Times are those of the light, from the start of the shot."""
+"""The entries of a pulse list. Times are those of the light, from the start of the shot.
+
+Names that end in `_mu` are in ARTIQ's machine units. To tune a beam is to have the crate, the ARTIQ
+hardware, write a new setting to its DDS. A beam's normal frequency and field are those that the
+device database gives it. The 729 nm light has two frequencies, the red and the blue tone.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,13 @@
-"""When each pulse plays: as early as the wiring's `PulseTiming` allows."""
+"""When each pulse plays: as early as the wiring's `PulseTiming` allows.
+
+The `PulseTiming` says which beams have an RF switch, and how long it takes to tune one, which is to
+write a new frequency, phase and level (field amplitude) to its DDS. The crate, the ARTIQ hardware,
+sends one such setting at a time, each in a `Slot`. The 729 nm light has a red and a blue tone, and
+may pass a common AOM, which is called open while it lets light through.
+
+Names that end in `_mu` are in ARTIQ's machine units. Moments count from the start of the shot, and
+are those of the light, not of the RF. A coarse cycle is 8 machine units.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +27,8 @@ from modcool_artiq.pulses.pulse_list import (
 
 # A pulse that is shorter than two coarse cycles is left out.
 SHORTEST_MU = 16
-# A tone that waits for more than these seconds is silenced, since an open switch leaks.
+# A tone that waits for longer than this, in seconds, is set to level 0, since a switch leaks some
+# RF even when it is off.
 _LONGEST_LEAK = 20e-6
 # The pause after a program's last event, which keeps it apart from the next program's first.
 _CLOSING_MU = 16
@@ -27,7 +37,8 @@ _CLOSING_MU = 16
 class BeatCondition(NamedTuple):
     """When a pulse may start: once frequency × time + `offset` is a multiple of `spacing`.
 
-    The frequency is in Hz, and the other two are in turns.
+    The frequency is in Hz, and the other two are in turns. This starts a pulse at a chosen phase of
+    the beat between the two tones.
     """
 
     frequency: float
@@ -90,17 +101,24 @@ class Timeline:
         return slot
 
     def make_room_for_pulse(self, beat: BeatCondition | None) -> tuple[int, list[Slot]]:
-        """Return when the next 729 nm pulse can start, and the slots in which its tones are set."""
+        """Return when the next 729 nm pulse can start, and the slots in which its tones are set.
+
+        This also opens the common AOM if it must, and reserves the slots. With a `beat`, the start
+        is put off until that condition holds. `add_pulse` must follow.
+        """
         timing = self.timing
         if COMMON in timing.controls and not timing.common_gates and not self._common_is_open:
             self.turn_on(COMMON, self.common)
             self._common_is_open = True
             self.wait(timing.beam_gap)
+        # Tune the tones as soon as the last pulse allows. After a long wait, silence them first,
+        # and tune them only `_LONGEST_LEAK` before now.
         tuned_mu = self.now_mu - timing.to_mu(_LONGEST_LEAK)
         if tuned_mu > self._tones_free_mu:
             self._silence_tones()
         else:
             tuned_mu = self._tones_free_mu
+        # The first pulse of a program, or the first after `park_laser`, restarts the tones' phases.
         slots = [self._reserve(tone, tuned_mu, not self._tones_are_running) for tone in TONES]
         tones_ready_mu = math.ceil(slots[-1].effect_mu) + timing.to_mu(timing.tone_guard)
         start_mu = max(self.now_mu, self._next_pulse_mu, tones_ready_mu)
@@ -135,12 +153,14 @@ class Timeline:
         return coarse_ceiling(end_mu + _CLOSING_MU) - self.origin_mu
 
     def _silence_tones(self) -> None:
+        """Set both tones to level 0 just after the last 729 nm pulse, if they are running."""
         if self._tones_are_running:
             for tone in TONES:
                 self.tune_at(self._tones_free_mu, tone, OFF)
 
     def _switch(self, beam: str, on: bool) -> None:
-        # With one edge to a coarse cycle, simultaneous edges do not use up the crate's lanes.
+        # With one edge to a coarse cycle, simultaneous edges do not use up the crate's RTIO lanes,
+        # each of which takes only one event in a coarse cycle.
         self.now_mu = coarse_ceiling(self.now_mu + 1)
         self._append(Switching(beam, self.now_mu, on))
 
@@ -150,6 +170,7 @@ class Timeline:
         time = control.restart if restarts else control.tuning
         if time is None:  # A forecast may be asked about a schedule that this wiring cannot play.
             return Slot(beam, not_before_mu, not_before_mu)
+        # The RF of a beam with a short delay is sent later, so that all beams' light is in step.
         lead_mu = time.lead_mu - self.timing.held_back_mu(beam)
         start_mu = coarse_ceiling(max(self._free_to_tune_mu, not_before_mu - lead_mu))
         self._free_to_tune_mu = start_mu + time.busy_mu

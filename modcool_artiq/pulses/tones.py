@@ -1,4 +1,13 @@
-"""The frequency, level and phase that each 729 nm tone needs, by the calibration."""
+"""The frequency, level and phase that each 729 nm tone needs, by the calibration.
+
+The light has two tones, "red" and "blue", which may both pass a common AOM. A level is a tone's
+field amplitude, where 1 is the setting in the device database (the wiring). A sideband's `order` is
+the change of n that it drives: 0 is the carrier, and −1 the first red sideband. A `Drive` gives the
+Rabi frequencies and the light shift of some tones at one level.
+
+Durations are in seconds, detunings in Hz, and names that end in `_mu` in ARTIQ's machine units. One
+turn of phase is 2π radians.
+"""
 
 import cmath
 import math
@@ -26,8 +35,8 @@ def tone_for(order: int) -> str:
 class LaserBuilder:
     """Appends 729 nm pulses to a `timeline`, in time order. Each method returns the builder.
 
-    `changes` override calibration values for these pulses alone. The common AOM stays where
-    `calibration` puts it, so that every program of a scan fits the same idle state.
+    `changes` override calibration values for these pulses alone. They do not change the common
+    AOM's frequency, which is thus the same for every point of a scan.
     """
 
     def __init__(self, calibration: Calibration, **changes: float) -> None:
@@ -44,7 +53,7 @@ class LaserBuilder:
         """Take note of a new pulse. A back end uses this to refuse one that it cannot play."""
 
     def _check_length(self, duration: float) -> None:
-        """Let a back end refuse a single 729 nm pulse of so many seconds."""
+        """Let a back end refuse a single 729 nm pulse that lasts `duration` seconds."""
 
     def on(self, mode: Mode) -> Self:
         """Let the pulses from here on act on `mode`, which may differ from the calibrated one."""
@@ -59,8 +68,9 @@ class LaserBuilder:
     def drive(self, tones: tuple[str, ...], level: float = 1.0, order: int = 0) -> Drive:
         """Return the drive at `level`, or the strongest that the wiring's limits allow.
 
-        A lone tone keeps the room that it needs on the carrier, on both first sidebands, and on
-        the sideband of this `order`.
+        Where the AOM is less efficient, the same field takes more RF. A lone tone's level is low
+        enough to stay within the RF limit on the carrier, on both first sidebands, and on the
+        sideband of this `order`.
         """
         shared = self.timing.tones_share_aom
         unit = Drive(self.calibration, self.mode, tones, 1.0, shared)
@@ -74,8 +84,10 @@ class LaserBuilder:
     def displace(self, gamma: complex, spin_phase: float = 0.0, level: float = 1.0) -> Self:
         """Play U_CD(gamma, cos(spin_phase) X + sin(spin_phase) Y), at no more than `level`.
 
-        The pulse lasts a whole number of trap periods, and at least `min_pulse_time`. Its level is
-        then lowered to give the size that was asked for.
+        U_CD(γ, P) = exp(P(γa† − γ*a)) is a spin-dependent displacement, and `spin_phase` is in
+        radians. A time t gives |γ| = πft, where f = ηΩ/2π is the drive's `sideband_frequency`. The
+        pulse lasts a whole number of trap periods, and at least `min_pulse_time`. Its level is then
+        lowered to give the size that was asked for.
         """
         size = abs(gamma)
         if size < _SMALLEST_GAMMA:
@@ -153,12 +165,14 @@ class LaserBuilder:
         spin_phase: float,
         edge_phase: float | None,
     ) -> Self:
+        """Play `force` with a given drive."""
         self._check_length(duration)
         # The mean of the tones' phases sets the spin's axis, and half their difference sets the
         # direction of the push. All four are in turns.
         spin = 0.25 - spin_phase / math.tau
         motion = -0.25 - direction / math.tau
         phases = {"red": spin - motion, "blue": spin + motion}
+        # The two tones add up to the envelope cos 2π(mode frequency × time + motion).
         if edge_phase is None:
             beat = BeatCondition(self.mode.frequency, offset=motion, spacing=0.5)
         else:
@@ -176,7 +190,11 @@ class LaserBuilder:
         running: bool = False,
         beat: BeatCondition | None = None,
     ) -> None:
-        """Play each tone of `drive` on its sideband in `orders`, with its phase in turns."""
+        """Play each tone of `drive` on its sideband in `orders`, with its phase in turns.
+
+        `orders` and `phases` map the names of tones to their values, and a missing one is 0.
+        `running` is as in `tone`. With a `beat`, the pulse waits for that phase of the tones' beat.
+        """
         duration_mu, tick = self.timing.to_mu(duration), self.timing.tick
         if duration_mu < SHORTEST_MU:
             return
@@ -194,7 +212,11 @@ class LaserBuilder:
         self._light_shift_turns += (drive.stark_shift + pull) * duration_mu * tick
 
     def _ion_phase(self, tone: str, order: int, time_mu: int) -> float:
-        """Return the phase, in turns, at which a tone is in step with the ion on that sideband."""
+        """Return the phase, in turns, at which a tone is in step with the ion on that sideband.
+
+        That is the line's frequency times the time since the shot began, plus the phase from light
+        shifts so far, plus a correction for the calibrated lag between the two tones.
+        """
         frequency = self._carrier_offset + order * self.mode.frequency
         lag = OWN_SIDEBANDS[tone] * self.calibration.beat_phase
         return frequency * time_mu * self.timing.tick + self._light_shift_turns + lag
@@ -212,7 +234,11 @@ class LaserBuilder:
         return self.calibration.carrier_frequency - self.timeline.common.offset
 
     def _efficiency(self, tone: str, offset: float) -> float:
-        """Return a tone's field `offset` Hz from the carrier, over that on its axial sideband."""
+        """Return a tone's field `offset` Hz from the carrier, over that on its axial sideband.
+
+        The AOM's field is taken as linear in the frequency, with the calibrated slope. The beam's
+        `multiplier` is the optical shift for each Hz of RF.
+        """
         calibration = self.calibration
         slope_of_rf = calibration.red_slope if tone == "red" else calibration.blue_slope
         slope = slope_of_rf / self.timing.controls[tone].multiplier
@@ -223,6 +249,6 @@ class LaserBuilder:
         return max(here, _LEAST_EFFICIENCY) / max(on_own_sideband, _LEAST_EFFICIENCY)
 
     def _whole_periods(self, duration: float) -> float:
-        """Return the first whole number of trap periods that lasts `duration`, in seconds."""
+        """Return `duration` rounded up to whole periods of the mode, in seconds."""
         periods = math.ceil(duration * self.mode.frequency)
         return self.timing.to_mu(periods / self.mode.frequency) * self.timing.tick

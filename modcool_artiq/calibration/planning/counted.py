@@ -1,6 +1,11 @@
 """Make a whole plan from a counted strategy, which knows only how to cool one mode.
 
 This adds the other modes and the finishing pulses, and finds the number of rounds for a target.
+
+A strategy is called counted if it is told how many rounds to plan. Finishing pulses are the
+red-sideband pulses that a request may ask for after those rounds. A cost is n̄ or 1 − P(0),
+whichever the request's objective makes least. A `ModelIon` is the planner's full model of all the
+modes. The grid is a quicker model of one mode, which keeps only the distributions of q and of p.
 """
 
 import bisect
@@ -27,7 +32,8 @@ from modcool_artiq.limits import MAX_ROUNDS, check_integer
 from modcool_artiq.model.modes import AXIAL, Mode
 from modcool_artiq.model.rounds import ModularRound, Round
 
-# The recoil from cooling one mode reheats those before it. Each then gets so many more pulses.
+# The recoil from cooling one mode reheats the modes that were cooled before it. Each of those then
+# gets this many more sideband pulses.
 _RECOOLING_PULSES = 6
 # The search for a target tries these numbers of rounds, and then bisects between two of them.
 _DOUBLING_COUNTS = (0, 6, 12, 24, 48, 96, 192, 384)
@@ -68,7 +74,7 @@ def _checked_count(request: PlanRequest, count: int | None) -> int:
 def rounds_on_all_modes(
     strategy: CountedStrategy, request: PlanRequest, count: int
 ) -> tuple[Round, ...]:
-    """Return `count` rounds on each mode in turn, and then pulses on those that this reheats."""
+    """Return `count` rounds on each mode in turn, and then pulses to recool all but the last."""
     ion = request.initial_ion()
     *earlier_modes, last_mode = request.modes
     if not earlier_modes:
@@ -105,10 +111,13 @@ def _rounds_on_mode(
         red_tone=ion.red_tone(mode, later=coherence_time),
     )
     planned = strategy.rounds_for(task)
+    # This assigns the rounds to the mode, and rescales α and ε if cooling other modes has made the
+    # force stronger.
     rounds = ion.adapted(planned, mode)
     if pulse_count == 0:
         return rounds
 
+    # The finishing pulses are planned for the Fock populations that the rounds leave.
     modular, _ = leading_rounds(planned)
     if len(modular) == len(planned) and grid_can_follow(modular):
         imperfections = Imperfections.of(calibration, mode)
@@ -144,6 +153,7 @@ def _fewest_rounds(
     first_untried = 0
     for count in trial_counts:
         if meets_target(count):
+            # The answer lies from `first_untried` to `count`. Bisect for the first that succeeds.
             return bisect.bisect_left(range(count), True, lo=first_untried, key=meets_target)
         first_untried = count + 1
     best = min(trial_counts, key=worst_cost)

@@ -1,4 +1,8 @@
-"""Forecast what a schedule does to the ion. `expect` is the one way to ask for that."""
+"""Forecast what a schedule does to the ion. `expect` is the one way to ask for that.
+
+An `Outcome` is a mode's mean occupation and its ground-state population. An ideal ion has no noise
+or recoil, and couples to first order in η.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping

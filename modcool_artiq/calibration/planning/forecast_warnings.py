@@ -1,6 +1,10 @@
 """The reasons why a schedule may not cool, or why its forecast may be wrong.
 
 Each check returns a warning that also says what to do, or None if it finds nothing.
+
+A `ModelIon` holds each mode's Fock populations, and the rounds that it has been through. A modular
+round cools by spin-dependent displacements. In continuous cooling, weak 854 nm light empties
+("quenches") D5/2 at a set rate. The `TIMED` strategies choose their own rounds for the least time.
 """
 
 from collections.abc import Iterable
@@ -22,18 +26,21 @@ _QUENCH_ROUNDING = 1e-6
 _MOST_MISSED = 0.02
 # The first sideband, and with it the force, vanishes at this η²n.
 _FIRST_ZERO = 3.67
-# An ion above this share of that level counts as stranded there.
+# An ion above this share of that level counts as stranded, since the first sideband hardly moves
+# it.
 _NEAR_THE_ZERO = 0.8
-# Stranded ions matter if they hold so many quanta, and if more than this share of them is left.
+# Stranded ions matter if they add more than this many quanta to the mean, and if they are still
+# more than this share of those that were stranded before cooling.
 _STRANDED_QUANTA = 0.05
 _MOST_STILL_STRANDED = 0.1
-# Two tones swing the spin to and fro on the carrier. The forecast holds up to so many radians.
+# Two tones swing the spin to and fro on the carrier. The forecast holds up to this many radians.
 _MOST_SWING = 0.7
-# The spin's coherence may fall by so many factors of e during a displacement by 1.
+# The spin's coherence may fall by this many factors of e during a displacement by 1.
 _MOST_DECAY = 2.0
-# If heating holds the mean above this, sideband cooling is of little use.
+# The floor is the least mean that cooling can hold against heating. If it is above this, sideband
+# cooling is of little use.
 _HIGHEST_FLOOR = 0.5
-# That mean depends only on the speed at n = 1, for which so many levels are ample.
+# The floor depends only on the cooling rate at n = 1, for which this many levels are ample.
 _FLOOR_LEVELS = 4
 
 
@@ -65,6 +72,7 @@ def forecast_warnings(
 
 
 def _no_quench_control(schedule: Schedule, calibration: Calibration) -> str | None:
+    """Warn if a timed strategy had to use pulses, because the 854 nm level cannot be set."""
     has_steps = any(isinstance(item, ContinuousStep) for item in schedule.rounds)
     if schedule.strategy not in TIMED or calibration.quench_control or has_steps:
         return None
@@ -96,6 +104,7 @@ def _repump_too_short(schedule: Schedule, calibration: Calibration) -> str | Non
 
 
 def _stranded_ions(before: ModelIon, after: ModelIon, mode: Mode) -> str | None:
+    """Warn if too much population stays near or above the n where the first sideband vanishes."""
     eta = before.calibration.nonlinear_eta(mode)
     if not eta:
         return None
@@ -115,6 +124,7 @@ def _stranded_ions(before: ModelIon, after: ModelIon, mode: Mode) -> str | None:
 
 
 def _crowded_sideband(before: ModelIon, after: ModelIon, mode: Mode) -> str | None:
+    """Warn if the schedule drives a sideband that overlaps a sideband of another mode."""
     crowded = _sideband_orders(after, mode) & set(before.red_tone(mode).crowded_orders)
     if not crowded:
         return None
@@ -134,6 +144,7 @@ def _rough_forecast(after: ModelIon, mode: Mode) -> str | None:
 
 
 def _strong_carrier(after: ModelIon, mode: Mode) -> str | None:
+    """Warn if modular rounds swing the spin too far on the carrier, which is by 2Ω/ω radians."""
     calibration = after.calibration
     if not calibration.off_resonant_carrier or not _modular_end_times(after, mode):
         return None
@@ -147,6 +158,7 @@ def _strong_carrier(after: ModelIon, mode: Mode) -> str | None:
 
 
 def _weak_force(after: ModelIon, mode: Mode) -> str | None:
+    """Warn if the spin dephases in `unit_time`, the time that a displacement by 1 takes."""
     end_times = _modular_end_times(after, mode)
     if not end_times:
         return None
@@ -162,6 +174,7 @@ def _weak_force(after: ModelIon, mode: Mode) -> str | None:
 
 
 def _fast_heating(after: ModelIon, mode: Mode) -> str | None:
+    """Warn if even continuous cooling cannot hold the mode near its ground state."""
     tone = after.red_tone(mode, later=after.calibration.dephasing_memory)
     if Descent(tone, _FLOOR_LEVELS, SidebandMethod.CONTINUOUS).floor <= _HIGHEST_FLOOR:
         return None

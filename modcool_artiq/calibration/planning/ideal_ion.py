@@ -2,6 +2,11 @@
 
 The result is exact wherever that takes little enough time. `Expectation.ideal` offers it to other
 packages.
+
+A modular round is plain if each quadrature has one measurement pulse, about the usual spin axis,
+and one correction. It is otherwise composite. Three models serve. `true_means` is exact for plain
+rounds. `PhaseSpace` follows the Wigner function, and is exact for composite rounds too.
+`grid_outcomes` is approximate, and takes over when the ion is too hot for `PhaseSpace`.
 """
 
 import itertools
@@ -28,8 +33,8 @@ from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.rounds import Round
 from modcool_artiq.model.schedule import Schedule
 
-# Phase space is followed on at most so many points, and for at most so many points × rounds. That
-# bounds the memory and the time.
+# Phase space is followed only within these limits on its grid points, and on points × rounds. They
+# bound the memory and the time.
 _MOST_POINTS = 1.1e6
 _MOST_WORK = 3e7
 # A mean counts as exact while less than this has reached the edge of that grid.
@@ -41,7 +46,8 @@ class IdealRow(NamedTuple):
 
     `nbar` is the true mean. That is `exact` unless the ion is too hot to follow through composite
     rounds or into sideband pulses. `nbar_thermal` is the paper's Eq. 5 iterated, as if the state
-    stayed thermal. It misses the hot tail, and is None from the first round that is not plain.
+    stayed thermal. It misses the few ions that the rounds leave very hot, and is None from the
+    first round that is not plain.
 
     Both are None from the first round that is on another mode, on a higher sideband or continuous,
     or that is modular and follows a sideband pulse.

@@ -1,4 +1,8 @@
-"""The ways in which a real ion differs from an ideal one, as a plan allows for them."""
+"""The ways in which a real ion differs from an ideal one, as a plan allows for them.
+
+A modular round cools by spin-dependent displacements. For each of q and p, it has measurement
+pulses of size ε, a correction of size α, and a repump that returns the ion from D5/2.
+"""
 
 import math
 from collections.abc import Sequence
@@ -46,6 +50,9 @@ def dephasing_rate_at(calibration: Calibration, time: float) -> float:
 
     Noise with a memory acts slowly at first, and its rate rises as 1 − exp(−time/memory). That is
     scaled so that the coherence is 1/e after the calibrated coherence time.
+
+    With the memory τ and the coherence time T, the rate is (1 − exp(−t/τ))/(T − τ(1 − exp(−T/τ))),
+    whose integral from 0 to T is 1.
     """
     rate, memory = calibration.dephasing_rate, calibration.dephasing_memory
     if rate == 0 or memory == 0:
@@ -71,7 +78,7 @@ class Imperfections:
     # The time of a displacement by 1, and that of the shortest pulse.
     unit_time: float = 0.0
     min_pulse_time: float = 0.0
-    # The dark time before each pulse, and the time that each repump adds.
+    # The dead time before each pulse, and the time that each repump adds.
     gap_time: float = 0.0
     repump_time: float = 0.0
 
@@ -86,12 +93,13 @@ class Imperfections:
     def with_times(
         cls, calibration: Calibration, mode: Mode, repump: float = 0.0
     ) -> "Imperfections":
-        """Return the same with the times filled in, even if the ion has no noise.
+        """Return a mode's imperfections with the times filled in, even if the ion has no noise.
 
         Each repump lasts `repump` seconds, or the calibrated time if that is 0.
         """
         dark_times = timing.dark_times(calibration.timing)
-        # The pulse after a repump is set during it, and so needs no gap of its own.
+        # The tones of the pulse after a repump are tuned during that repump. `gap_time` charges
+        # every pulse for its tuning, so one such time is taken off here.
         repump_gaps = dark_times.around_repump - dark_times.between_pulses
         return cls(
             eta=calibration.nonlinear_eta(mode),
@@ -119,7 +127,7 @@ class Imperfections:
         return seconds
 
     def time_and_slopes(self, sizes: Floats, rounds: int) -> tuple[float, Floats]:
-        """Return the seconds that so many rounds take, and the derivative of that by each size.
+        """Return the seconds that `rounds` rounds take, and the derivative of that by each size.
 
         `sizes` holds the α and each ε of all the rounds, with 0 for a pulse that is not played.
         A round plays each of its pulses twice, once for q and once for p.

@@ -3,6 +3,11 @@
 Each mode is held as Fock populations. Modular rounds act on those through a density matrix,
 sideband pulses level by level, and continuous steps through the Bloch equations. While one mode is
 cooled, the others gain its recoil and their own heating.
+
+A modular round has two contractions, one of q and one of p. Each is a few spin-dependent
+displacements (measurements ε, and a correction α) and a repump from D5/2. In a continuous step,
+weak 854 nm light empties ("quenches") D5/2 while a red sideband is driven. A scatter is one trip of
+the ion through D5/2 and back, which gives every mode a recoil.
 """
 
 import copy
@@ -40,11 +45,12 @@ from modcool_artiq.model.rounds import (
 )
 from modcool_artiq.model.schedule import Schedule
 
-# A density matrix has at most so many levels, and is used for at most so many rounds × levels².
-# That bounds the memory and the time.
+# A density matrix is used only within these limits on its levels, and on rounds × levels². They
+# bound the memory and the time.
 _MOST_MATRIX_LEVELS = 1300
 _MOST_MATRIX_WORK = 4e7
-# It leaves out a tail of so many quanta, but has spare levels into which rounds may throw the ion.
+# The matrix leaves out the highest levels if they add no more than this to the mean, but has spare
+# levels into which rounds may throw the ion.
 _IGNORED_QUANTA = 3e-3
 _SPARE_LEVELS = 48
 # Where no density matrix fits, the hot tail's mean is taken to lie at most this many initial n̄
@@ -52,20 +58,21 @@ _SPARE_LEVELS = 48
 _MOST_TAIL_NBARS = 3
 _LEAST_TAIL_SHARE = 1e-12
 
-# Continuous cooling and heating follow at most so many levels, to bound the time. The forecast is
+# Continuous cooling and heating follow at most this many levels, to bound the time. The forecast is
 # marked as rough if more than this share of the ion lies above them.
 _MOST_LEVELS = 20_000
 _MOST_UNFOLLOWED_SHARE = 1e-4
-# A continuous step is integrated in parts of about so many time constants, but in no fewer and no
+# A continuous step is integrated in parts of about this many time constants, but in no fewer and no
 # more parts than these. More parts are more exact, and slower.
 _TIME_CONSTANTS_PER_PART = 4
 _FEWEST_PARTS = 8
 _MOST_PARTS = 40
-# Heating comes in kicks of so many quanta, or in so many larger ones if it would need more.
+# Heating comes in kicks of this many quanta, or in larger ones if it would need more than the most
+# kicks allowed.
 _QUANTA_PER_KICK = 0.02
 _MOST_KICKS = 16
 
-# A tone also drives another mode's sideband of these orders, if it is within so many of that
+# A tone also drives another mode's sideband of these orders, if it is within this many of that
 # sideband's Rabi frequencies.
 _OTHER_MODES_ORDERS = (1, 2)
 _CLEARANCE = 2.0
@@ -124,8 +131,9 @@ class ModelIon:
     def red_tone(self, mode: Mode, repump: float = 0.0, later: float = 0.0) -> RedTone:
         """Return the red tone on `mode`, with the other modes as they are now.
 
-        Its repumps last `repump` seconds, or the calibrated time if that is 0. Its dephasing rate
-        is that of `later` seconds from now.
+        A `RedTone` holds all that sideband cooling depends on, such as Rabi frequencies, recoil and
+        noise. Its repumps last `repump` seconds, or the calibrated time if that is 0. Its dephasing
+        rate is that of `later` seconds from now.
         """
         log_coupling = 0.0
         variance = 0.0
@@ -137,6 +145,7 @@ class ModelIon:
                 # The calibrated coupling is that with the others as Doppler cooling leaves them.
                 if self.has_cooled(other):
                     log_coupling += other.eta**2 * (other.doppler_nbar - nbar)
+                # A thermal n has the variance n̄(n̄ + 1), so the factor has η⁴ times that.
                 variance += (other.eta**2) ** 2 * nbar * (nbar + 1)
                 crowded_orders |= self._orders_on_lines_of(other, nbar, mode)
         log_coupling = min(max(log_coupling, -_MOST_LOG_COUPLING), _MOST_LOG_COUPLING)
@@ -176,6 +185,7 @@ class ModelIon:
         """Return the orders of the sidebands of `mode` that lie on a sideband of the `other`."""
         orders = set()
         for other_order in _OTHER_MODES_ORDERS:
+            # The other mode's sideband of order k has a Rabi frequency of about Ω(η√(n̄ + 1))ᵏ.
             strength = (other.eta**2 * (other_nbar + 1)) ** (other_order / 2)
             width = self.calibration.rabi_frequency * strength
             for order in range(1, MAX_ORDER + 1):
@@ -184,7 +194,7 @@ class ModelIon:
         return orders
 
     def _record(self, item: Round, time: float, effect: _RoundEffect) -> None:
-        """Heat the other modes by a round that took so many seconds, and add it to the history."""
+        """Heat the other modes by a round that took `time` seconds, and add it to the history."""
         for other in self.modes.values():
             if other.name != item.mode:
                 recoil = self.calibration.recoil_of(other) * effect.scatters
@@ -198,7 +208,7 @@ class ModelIon:
         self.scatters += effect.scatters
 
     def _heat(self, mode: Mode, quanta: float) -> None:
-        """Add so many quanta to a mode, and give it the levels that it then needs."""
+        """Add `quanta` to a mode's mean, and give the mode the levels that it then needs."""
         populations = self.populations[mode.name]
         levels = round(min(LEVELS_PER_QUANTUM * (mean_of(populations) + quanta), _MOST_LEVELS))
         populations = _padded(populations, levels)
@@ -208,7 +218,11 @@ class ModelIon:
         self.populations[mode.name] = populations
 
     def _play(self, run: list[Round], times: list[float]) -> Iterator[_RoundEffect]:
-        """Play rounds of one kind on one mode, which take these seconds, and yield each effect."""
+        """Play a `run` of rounds of one kind on one mode, and yield the effect of each.
+
+        `times` holds the seconds that each round takes. The mode's populations are updated on the
+        way.
+        """
         mode = self.modes[run[0].mode]
         pulses = [item for item in run if isinstance(item, SidebandPulse)]
         if pulses:
@@ -284,7 +298,12 @@ class ModelIon:
     def _play_modular_roughly(
         self, mode: Mode, rounds: list[ModularRound]
     ) -> Iterator[_RoundEffect]:
-        """Follow modular rounds on the quadrature grid, from a thermal state of the same mean."""
+        """Follow modular rounds on the quadrature grid, from a thermal state of the same mean.
+
+        The grid is a quick model that keeps only the distributions of q and of p. It gives the mean
+        and P(0) after each round, and the populations of the lowest ("resolved") levels after the
+        last.
+        """
         nbar = self.outcome(mode).nbar
         imperfections = Imperfections.of(self.calibration, mode)
         # That model is exact only for plain rounds on an ideal ion that is still thermal.
@@ -303,7 +322,7 @@ class ModelIon:
 
 
 def _padded(populations: Floats, levels: int) -> Floats:
-    """Return the populations with empty levels added, so that there are at least so many."""
+    """Return the populations with empty levels added, so that there are at least `levels`."""
     return np.pad(populations, (0, max(levels - len(populations), 0)))
 
 
@@ -328,6 +347,9 @@ def _scatters_in(
     """Return how often the ion went through D5/2 in a continuous step, from the quanta it lost.
 
     Each scatter gives one recoil, and each but those on the carrier takes `order` quanta.
+
+    So N scatters, of which C are on the carrier, lower the mean by
+    order × (N − C) − recoil × N − heating. This is solved for N.
     """
     on_carrier = setting.duration * after @ bloch.carrier_scattering(tone, len(after), setting)
     heating = tone.heating_rate * setting.duration

@@ -20,7 +20,11 @@ class Objective(enum.StrEnum):
 
 
 def level_costs(levels: int, objective: Objective, spared_quanta: int = 0) -> Floats:
-    """Return the cost of each of so many Fock levels. The lowest `spared_quanta` cost nothing."""
+    """Return the cost of an ion in each Fock level, from n = 0 to `levels` − 1.
+
+    Levels up to n = `spared_quanta` cost nothing. With 1 spared, the costs are 0, 0, 1, 2, … for
+    the mean, and 0, 0, 1, 1, … for the ground state.
+    """
     quanta = np.maximum(np.arange(levels) - spared_quanta, 0.0)
     if objective == Objective.MEAN:
         return quanta

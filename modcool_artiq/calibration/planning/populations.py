@@ -1,4 +1,7 @@
-"""Fock populations of thermal and of other states, and the two figures that sum them up."""
+"""Fock populations of thermal and of other states, and the two figures that sum them up.
+
+Populations are an array of P(n), from n = 0 up. The two figures are the mean and P(0).
+"""
 
 import math
 from collections.abc import Callable
@@ -9,13 +12,13 @@ import numpy as np
 from modcool_artiq.calibration.planning.objective import Objective
 from modcool_artiq.coupling import Floats
 
-# A thermal state is given so many levels for each quantum of its mean, which leaves out exp(−14)
+# A thermal state is given this many levels for each quantum of its mean, which leaves out exp(−14)
 # of it. It gets some spare levels beyond those, which heating may fill.
 LEVELS_PER_QUANTUM = 14
 _SPARE_LEVELS = 30
-# An uncertain n̄ is stood in for by so many definite ones.
+# An uncertain n̄ is represented by this many definite values.
 _NBAR_SAMPLES = 5
-# So many of the lowest levels are worked out from a Wigner function.
+# This many of the lowest levels are worked out from a Wigner function.
 _RESOLVED_LEVELS = 128
 # That function is sampled at this spacing in q and p, out to this margin beyond the highest level.
 _WIGNER_SPACING = 0.1
@@ -25,7 +28,8 @@ _WIGNER_MARGIN = 2
 def sample_nbars(nbar: float, uncertainty: float) -> tuple[Floats, Floats]:
     """Return a few n̄ that together stand for an uncertain one, and the share of each.
 
-    They sample a log-normal distribution about `nbar`, whose relative width is `uncertainty`.
+    They sample a log-normal distribution about `nbar`, where `uncertainty` is the standard
+    deviation of ln n̄. The samples and shares are those of Gauss-Hermite quadrature.
     """
     count = _NBAR_SAMPLES if uncertainty else 1
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
@@ -36,7 +40,8 @@ def thermal_populations(nbar: float, uncertainty: float = 0.0) -> Floats:
     """Return the populations of a thermal state whose n̄ has this relative `uncertainty`."""
     nbars, shares = sample_nbars(nbar, uncertainty)
     levels = np.arange(math.ceil(LEVELS_PER_QUANTUM * nbars.max()) + _SPARE_LEVELS)
-    # For each n̄, this is the population at or above each level.
+    # For each n̄, the population at or above level n is (n̄/(n̄ + 1))ⁿ, and P(n) is that over
+    # n̄ + 1. The shape is (samples, levels).
     tails = (nbars / (nbars + 1))[:, None] ** levels
     needed = np.count_nonzero(shares @ tails > math.exp(-LEVELS_PER_QUANTUM))
     return (shares / (nbars + 1) @ tails)[: needed + _SPARE_LEVELS]
@@ -45,7 +50,8 @@ def thermal_populations(nbar: float, uncertainty: float = 0.0) -> Floats:
 def populations_from_wigner(wigner: Callable[[Floats], Floats]) -> Floats:
     """Return the lowest populations of a state whose Wigner function is even in q and in p.
 
-    `wigner(x)` must give that function at every (q, p) out of the positive values `x`.
+    `wigner(x)` must give that function at every (q, p) out of the positive values `x`, in the shape
+    (len(x), len(x)). Here q = (a + a†)/2, and r² = q² + p².
     """
     reach = math.sqrt(_RESOLVED_LEVELS) + _WIGNER_MARGIN
     x = np.arange(_WIGNER_SPACING / 2, reach, _WIGNER_SPACING)

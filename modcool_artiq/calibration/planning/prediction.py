@@ -3,6 +3,11 @@
 That is the model on which modular rounds are optimised. It is quick however hot the ion is, but
 only approximate for composite rounds and for a real ion. `expectation.expect` gives the full
 forecast.
+
+The grid keeps only the distribution of q and that of p. A modular round measures and corrects each
+of those in turn. It is composite if it has more than one measurement pulse for each, or turns that
+pulse's spin axis. The final rounds are those from the first that has a measurement pulse after its
+correction (`epsilon_after`). An `Outcome` is a mean occupation and a P(0).
 """
 
 import functools
@@ -45,7 +50,7 @@ def leading_rounds(rounds: Sequence[Round]) -> tuple[list[ModularRound], list[Si
 
 
 def split_rounds(rounds: Sequence[Round]) -> tuple[list[ModularRound], list[SidebandPulse]]:
-    """Return the same, or refuse if any further rounds follow those."""
+    """Return what `leading_rounds` does, but refuse if any further rounds follow those."""
     modular, pulses = leading_rounds(rounds)
     if len(modular) + len(pulses) < len(rounds):
         raise InputError("this model takes modular rounds, and then only sideband pulses")
@@ -53,7 +58,11 @@ def split_rounds(rounds: Sequence[Round]) -> tuple[list[ModularRound], list[Side
 
 
 def grid_can_follow(rounds: Sequence[Round]) -> bool:
-    """Tell whether this model has everything that the rounds do."""
+    """Tell whether this model has everything that the rounds do.
+
+    It lacks continuous cooling, modular rounds after sideband pulses, repumps of a round's own
+    length, and final rounds with `further` measurement pulses or a `phase`.
+    """
     modular, pulses = leading_rounds(rounds)
     if len(modular) + len(pulses) < len(rounds) or any(item.repump for item in rounds):
         return False
@@ -84,7 +93,7 @@ def grid_outcomes(
 def grid_populations(
     rounds: Sequence[ModularRound], nbar: float, uncertainty: float, imperfections: Imperfections
 ) -> Floats:
-    """Return the lowest Fock populations after modular rounds on such a mode."""
+    """Return the lowest Fock populations after modular rounds on a mode that starts thermal."""
     if not rounds:
         return thermal_populations(nbar, uncertainty)
     grid, states = _play_on_grid(tuple(rounds), nbar, uncertainty, imperfections)

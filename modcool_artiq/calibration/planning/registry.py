@@ -21,7 +21,7 @@ from modcool_artiq.model.rounds import Round
 
 @dataclass(frozen=True)
 class CoolingTask:
-    """What a strategy's function is asked for: so many `rounds` on one `mode`, which is thermal."""
+    """What a strategy's function is asked for: a number of `rounds` on one thermal `mode`."""
 
     # The mode's mean occupation, and the relative standard deviation of that.
     nbar: float
@@ -48,10 +48,12 @@ class StrategyHints:
     more_rounds_help: bool = False
     # Its rounds are all modular, so that search may end where modular rounds stop helping.
     only_modular: bool = False
-    # Its rounds are sideband pulses, so it is asked for any finishing pulses together with them.
+    # Its rounds are sideband pulses, so any sideband pulses that were asked for after the rounds
+    # are added to the count that it plans.
     plans_finishing_pulses: bool = False
-    # From an n̄ and a count, this returns at once rounds that are about as long and strong as the
-    # strategy's. An experiment tries those on its wiring before it measures anything.
+    # From an n̄ and a count, this returns, without any optimisation, rounds that are about as long
+    # and strong as the strategy's. An experiment checks that its hardware can play those before it
+    # measures anything.
     draft: Callable[[float, int], tuple[Round, ...]] | None = None
 
 
@@ -155,6 +157,7 @@ def register_strategy(
 
 def _file_of_caller() -> str:
     """Return the file that called `register_strategy`, or the module's name in a notebook."""
+    # Frame 0 is this function, frame 1 is `register_strategy`, and frame 2 is its caller.
     names = sys._getframe(2).f_globals
     if "__file__" in names:
         return str(Path(names["__file__"]).resolve())

@@ -14,22 +14,24 @@ STRAY_SHARE = 0.34
 _MOST_MISSED = 4e-3
 # The seconds of a repump that may be lost while slow AOMs open.
 _SLOW_OPENING = 0.3e-6
-# The lengths that are tried, in percent of the calibrated time. They keep a good part of it, in
-# case the two rates are only nominal.
+# The lengths that are tried, in percent of the calibrated time. None is very short, in case the
+# rates of the 854 nm and the 397 nm light are defaults that were never measured.
 _PERCENTAGES = range(40, 100, 2)
 # This stands in for a difference of 0 between two exponents, so that a ratio takes its limit.
 _LEAST_DIFFERENCE = 1e-9
 
 
 def missed_share(calibration: Calibration, repump: float) -> float:
-    """Return the share of an ion in D5/2 that a repump of so many seconds leaves behind.
+    """Return the share of an ion in D5/2 that a repump of `repump` seconds leaves behind.
 
     An ion in the wrong Zeeman level counts as half. A repump of the calibrated time, which a
     length of 0 stands for, is taken to be complete.
     """
     if not 0 < repump < calibration.repump_time:
         return 0.0
-    # The ion leaves D5/2 at one rate, and a stray one is then pumped at the other.
+    # The ion leaves D5/2 at `quench_rate`, and a stray is then pumped at `pump_rate`. With a and b
+    # for these rates times the repump's length, the strays that are left at the end are
+    # STRAY_SHARE × a(exp(−a) − exp(−b))/(b − a).
     clearing = calibration.quench_rate * repump
     pumping = calibration.pump_rate * repump
     slower = min(clearing, pumping)

@@ -1,4 +1,8 @@
-"""What a plan is asked for, once the arguments of `plan` have been checked."""
+"""What a plan is asked for, once the arguments of `plan` have been checked.
+
+The objective is the least mean occupation or the most ground-state population P(0). The planners
+minimise a cost, which is n̄ for the first and 1 − P(0) for the second.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

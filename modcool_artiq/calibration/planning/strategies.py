@@ -1,6 +1,10 @@
 """Plan a cooling schedule from a measured n̄, by one of the strategies.
 
 The package's own strategies are registered here, in the same way as a lab registers its own.
+
+A modular round measures q by a spin-dependent displacement ε, corrects it by another, α, and
+repumps. It then does the same for p. A plain round has one measurement pulse for each, and a
+composite round may have several. A timed strategy chooses its own number of rounds.
 """
 
 from collections.abc import Iterable, Mapping
@@ -75,8 +79,8 @@ def plan(
     they aim at a mean of 0.02 or what heating allows. For them `rounds` only limits the modular
     rounds, though 0 still means no cooling.
 
-    Each of the `modes` is cooled so. `nbar` is the axial mode's, or maps modes to theirs, and
-    `nbar_uncertainty` is its relative standard deviation. `sideband_pulses` are added after the
+    Each of the `modes` is cooled in that way. `nbar` is the axial mode's, or maps modes to theirs,
+    and `nbar_uncertainty` is its relative standard deviation. `sideband_pulses` are added after the
     rounds. The ion is ideal, unless a `calibration` gives its nonlinearity, recoil, heating and
     dephasing. From n̄ = 0, every α and ε is zero.
     """
@@ -117,10 +121,11 @@ def plan(
 
 
 def draft(nbar: float, rounds: int, strategy: str, sideband_pulses: int = 0) -> tuple[Round, ...]:
-    """Return at once rounds that are about as long and strong as those of a plan.
+    """Return, without any optimisation, rounds about as long and strong as those of a plan.
 
-    An experiment tries them on its wiring, so that it can refuse before it measures anything.
-    A lab's own strategy has no draft, and its rounds are tried once they have been planned.
+    An experiment checks that its hardware can play them, so that it can refuse before it measures
+    anything. A lab's own strategy has no draft, and its rounds are checked once they have been
+    planned.
     """
     chosen = STRATEGIES[strategy]
     drafted: list[Round] = []

@@ -1,6 +1,15 @@
-"""How long rounds last once they are pulses.
+"""How long the rounds of a cooling schedule last, with the waits between their pulses.
 
-Every time here comes from the layout by which a sequence is played, so the two cannot disagree.
+A round is one entry of a schedule. It is either a set of spin-dependent displacements with their
+repumps, or a red-sideband pulse with its repump, or a step of continuous sideband cooling. In such
+a step, weak 854 nm light empties ("quenches") D5/2 while the sideband is driven.
+
+The waits depend on the wiring: the switches and DDS channels that the lab has for each beam, as a
+`PulseTiming` describes them. The waits are read from a `PulseBuilder`, which also schedules the
+pulses of a real shot. Its `prepare()` appends the optical pumping that begins a shot, and its
+`tone(0, t)` a pulse of t seconds on the carrier (sideband order 0).
+
+Names that end in `_mu` are in ARTIQ's machine units, each of which is `timing.tick` seconds.
 """
 
 import functools
@@ -16,26 +25,33 @@ from modcool_artiq.model.rounds import ContinuousStep, Round
 from modcool_artiq.model.timing import TONES, PulseTiming
 from modcool_artiq.pulses.builder import PulseBuilder
 
-# A pulse or a repump of these seconds is long enough to have the usual dark times around it.
+# A pulse or a repump of this length, in seconds, has the usual dead times around it.
 _TRIAL_TIME = 10e-6
 
 
 class DarkTimes(NamedTuple):
-    """The seconds that a wiring usually adds to the light, for optimisers that need a formula."""
+    """The usual dead times between pulses, in seconds, for optimisers that need a formula.
 
-    # Between two 729 nm pulses, while the tones are set for the second.
+    "Dark" means only that the pulse's light is not on. It has nothing to do with the ion's state.
+    """
+
+    # Between two 729 nm pulses, while the two 729 nm tones are tuned for the second pulse.
     between_pulses: float
     # On both sides of a repump together.
     around_repump: float
     # Around a run of continuous steps and its repump, while the 854 nm level is set.
     around_quench: float
-    # Before a shot's first 729 nm pulse, while the common AOM opens.
+    # Before a shot's first 729 nm pulse, while the AOM that both tones pass is turned on.
     opening: float
 
 
 @functools.lru_cache(maxsize=8)
 def dark_times(timing: PulseTiming) -> DarkTimes:
-    """Return the dark times of a wiring, measured on a trial sequence."""
+    """Return the dead times of a wiring.
+
+    Each is found by appending pulses of known length to a trial sequence, and subtracting those
+    lengths from the time by which the sequence has grown.
+    """
     trial = PulseBuilder(Calibration(timing=timing)).prepare()
 
     def time_since(start_mu: int) -> float:
@@ -59,17 +75,30 @@ def dark_times(timing: PulseTiming) -> DarkTimes:
 
 @functools.lru_cache(maxsize=64)
 def strongest_drive(calibration: Calibration, mode: Mode, tones: tuple[str, ...]) -> Drive:
-    """Return the drive with which these tones cool: level 1, or the most that the wiring allows."""
+    """Return the drive with which these tones cool: level 1, or less if the RF limit demands it.
+
+    `tones` holds "red", "blue" or both. A level is a tone's field amplitude, where 1 is the setting
+    in the device database. The `Drive` gives the Rabi frequencies on `mode` at that level.
+    """
     return PulseBuilder(calibration).on(mode).drive(tones)
 
 
 def unit_time(calibration: Calibration, mode: Mode) -> float:
-    """Return the seconds in which both tones displace the ground state by 1."""
+    """Return the seconds in which both tones displace the ground state by 1.
+
+    In a time t they displace it by |α| = ηΩt/2, with Ω in rad/s. The drive's `sideband_frequency`
+    is f = ηΩ/2π in Hz, so |α| = πft.
+    """
     return 1 / (math.pi * strongest_drive(calibration, mode, TONES).sideband_frequency)
 
 
 def pulse_time(calibration: Calibration, mode: Mode, size: float) -> float:
-    """Return the seconds that a displacement by `size` lasts, which are whole trap periods."""
+    """Return the seconds that a displacement by `size` lasts.
+
+    The time at full strength is raised to at least `min_pulse_time`, and then rounded up to whole
+    periods of the mode. The off-resonant carrier swings the spin to and fro at the mode's
+    frequency, and after whole periods none of that swing is left.
+    """
     needed = max(abs(size) * unit_time(calibration, mode), calibration.min_pulse_time)
     return math.ceil(needed * mode.frequency) / mode.frequency
 
@@ -77,7 +106,9 @@ def pulse_time(calibration: Calibration, mode: Mode, size: float) -> float:
 def pulse_gap(calibration: Calibration, mode: Mode) -> float:
     """Return the mean seconds between two displacements.
 
-    The second waits for a crest or a trough of the beat, which is a quarter period on average.
+    The red and the blue tone lie ±f from the carrier, where f is the mode's frequency, so their sum
+    has the envelope cos(2πft + φ). A pulse waits for a crest or a trough of that envelope. One
+    comes every 0.5/f, so the mean wait is 0.25/f, on top of the dead time.
     """
     return dark_times(calibration.timing).between_pulses + 0.25 / mode.frequency
 
@@ -87,17 +118,24 @@ def round_times(
 ) -> list[float]:
     """Return the seconds that each round adds to a shot.
 
-    Rounds that are not the `first` find the 729 nm light ready, and so start a little sooner.
+    `first` says that no 729 nm pulse comes before these rounds in the shot. Otherwise the 729 nm
+    AOMs are already running, and the rounds start a little sooner.
     """
     shot = PulseBuilder(calibration).prepare()
     if not first:
         shot.tone(0, _TRIAL_TIME).repump()
+    # Both count machine units from the start of the shot. `now_mu` is when the light so far ends.
+    # `duration_mu` is the length that the program has so far, with its closing pause.
     start_mu, length_before_mu = shot.now_mu, shot.timeline.duration_mu
+    # `round_ends` has another unit and origin: seconds from the start of the optical pumping.
     ends = shot.cool(rounds).round_ends
     if not ends:
         return []
     tick = calibration.timing.tick
+    # Going back from the last end by the time that the rounds took gives their start, in the unit
+    # and from the origin of `ends`.
     start = ends[-1] - (shot.now_mu - start_mu) * tick
-    # The last round also has the time in which the 729 nm AOMs are parked.
+    # `finish()` turns the 729 nm AOMs off, and returns the new `duration_mu`. The last round is
+    # charged for that, so that the times add up to the growth of the whole program.
     last_end = start + (shot.finish() - length_before_mu) * tick
     return [end - begin for begin, end in itertools.pairwise([start, *ends[:-1], last_end])]

@@ -3,6 +3,8 @@
 A contraction measures q by a pulse of size `epsilon`, and then moves it by ±`alpha` towards 0.
 An `outcome` is +1 or −1, which is the spin's X after the measurement pulse. Each function returns
 an array of the shape of `q`, and each density integrates to 1.
+
+Position is q = (a + a†)/2, and `nbar` is the mean occupation of the thermal state at the start.
 """
 
 import numpy as np
@@ -20,7 +22,7 @@ def thermal_density(q: ArrayLike, nbar: float) -> Floats:
 
 
 def outcome_probability(q: ArrayLike, epsilon: float, outcome: int) -> Floats:
-    """Return P(outcome | q), the likelihood (Eq. 3)."""
+    """Return the likelihood P(outcome | q) = ½(1 − outcome × sin 4εq), which is Eq. 3."""
     if outcome not in (1, -1):
         raise InputError(f"outcome must be 1 or -1, not {outcome!r}")
     return (1 - outcome * np.sin(4 * epsilon * np.asarray(q, dtype=np.float64))) / 2

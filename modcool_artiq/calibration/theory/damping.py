@@ -17,6 +17,9 @@ def damped_rotation(angle: Floats, decay: Floats | float) -> tuple[Floats, Float
     This solves a′ = angle × b and b′ = −angle × a − decay × b over a unit of time. The results are
     the share of a that remains, the share that each passes to the other, and the share of b that
     remains. Each has the shape and the precision of `angle`, which is in radians.
+
+    This is a damped oscillator. With h = decay/2 and w = √(angle² − h²), the three results are
+    exp(−h) times cos w + h sin(w)/w, angle × sin(w)/w, and cos w − h sin(w)/w.
     """
     half_decay = np.minimum(decay / 2, _MOST_HALF_DECAY).astype(angle.dtype)
     discriminant = angle**2 - half_decay**2
@@ -37,6 +40,9 @@ def kicked(populations: Floats, quanta: float) -> Floats:
     The kick's energy has an exponential distribution, with the mean `quanta`. That is one implicit
     step of heating, in which levels n − 1 and n exchange population at a rate proportional to n.
     The map is symmetric, so it also carries a cost's derivative backwards.
+
+    The result P solves Pₙ − quanta × [(n + 1)(Pₙ₊₁ − Pₙ) + n(Pₙ₋₁ − Pₙ)] = populationsₙ. This
+    backward Euler step raises the mean by `quanta`, as long as the highest level stays empty.
     """
     if quanta <= 0:
         return populations

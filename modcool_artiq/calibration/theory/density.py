@@ -11,6 +11,9 @@ the two parts has a block of its own in every array.
 
 A Hermitian block S + iA is held as the real S + A, which halves the work. Real changes of basis and
 symmetric factors act on both alike, and the complex conjugate becomes the transpose.
+
+A force is the spin-dependent push of both first sidebands, along q or along p. A modular round is a
+few such pulses, with repumps that return the ion from D5/2 (dark) to |+Z⟩ (bright).
 """
 
 import functools
@@ -48,7 +51,9 @@ class _ForceBasis(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def _force_basis(eta: float, half_levels: int) -> _ForceBasis:
-    """Return the basis of the force on a mode with so many levels of each parity."""
+    """Return the basis of the force on a mode with `half_levels` levels of each parity."""
+    # `elements[n]` couples n to n + 1, and is √(n + 1) to first order in η. The matrix has a row
+    # for each even level, and a column for each odd one.
     links = 2 * half_levels - 1
     elements = sideband_elements(eta, links, 1) / eta if eta else np.sqrt(np.arange(1, links + 1))
     odd_to_even = np.diag(elements[::2]) + np.diag(elements[1::2], -1)
@@ -79,15 +84,17 @@ def _rotate(
 class DensityMatrix:
     """An ion that starts in |+Z⟩ with Fock `populations`. `eta` is 0 for a first-order force.
 
-    The state is the motion's part with each of the spin's X, 1, Z and Y. Each of those has the
-    shape (parity while bright, half the levels, half the levels). X and Y are about the last
-    pulse's axis. The part with 1 is held conjugated, so that pulses need no transposes.
+    The state is the four operators Tr_spin(σρ) on the motion, for σ = X, 1, Z and Y. Each of those
+    has the shape (parity while bright, half the levels, half the levels). X and Y are about the
+    last pulse's axis. The part with 1 is held conjugated, so that pulses need no transposes.
     """
 
     def __init__(self, populations: Floats, eta: float) -> None:
         half_levels = LEVEL_MULTIPLE // 2 * math.ceil(len(populations) / LEVEL_MULTIPLE)
         self._basis = _force_basis(eta, half_levels)
         values, vectors = self._basis.singular_values, self._basis.vectors
+        # A pulse turns element (i, j) by its size times sᵢ + sⱼ for the pair Z and Y, and times
+        # sᵢ − sⱼ for the pair X and 1. The s are the singular values.
         self._sums = np.add.outer(values, values)
         self._differences = np.subtract.outer(values, values)
 
@@ -107,6 +114,7 @@ class DensityMatrix:
         # The part that is even while bright is odd while dark.
         motion = bright + dark[::-1]
         vectors = self._basis.vectors
+        # This is the diagonal of V ρ Vᵀ for each parity. The two are then interleaved into n.
         by_parity = np.sum((vectors @ motion) * vectors, axis=2, dtype=float)
         return by_parity.T.ravel()
 
@@ -150,6 +158,9 @@ class DensityMatrix:
         if quanta <= 0:
             return
         (even, odd), dark = self._bright_and_dark()
+        # Averaging over Gaussian kicks damps each element by exp(−quanta (sᵢ ∓ sⱼ)²/2). The
+        # difference applies to the sum of the two parities' blocks, and the sum to their
+        # difference.
         exponent = np.float32(-quanta / 2)
         symmetric = (even + odd) * (np.exp(exponent * self._differences**2) / 2)
         antisymmetric = (even - odd) * (np.exp(exponent * self._sums**2) / 2)

@@ -2,6 +2,10 @@
 
 As in the paper, the line is unsaturated, Doppler shifts are small beside it, and the recoil of
 spontaneous emission is left out. Energies are in units of ħω.
+
+The paper's round measures a quadrature by a pulse of size ε, whose signal is ½(1 ∓ sin 4εp) for
+momentum, and then pushes the ion back by α. Here the Doppler shift plays the first part, and the
+absorbed photon's recoil the second. ω is the trap's frequency, and Γ the linewidth.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,9 @@
 
 Energies are in units of ħω and include the zero-point energy, so a thermal state has n̄ + ½.
 The formulas are written with s², the variance of position, and with u = 4ε².
+
+Position is q = (a + a†)/2. A round measures q by a spin-dependent displacement of size ε, pushes it
+towards 0 by one of size α, and resets the spin. It then does the same for momentum.
 """
 
 import math
@@ -11,7 +14,7 @@ from modcool_artiq.limits import check_integer, check_number
 
 # This n̄ is above anything that a valid schedule can heat to.
 _MAX_NBAR = 1e12
-# No schedule has nearly so many resets of the spin.
+# This is far more resets of the spin than any schedule has.
 _MAX_RESETS = 10**6
 
 
@@ -82,7 +85,7 @@ def thermal_entropy(nbar: float) -> float:
 
 
 def entropy_bound(nbar: float, resets: int = 2) -> float:
-    """Return the lowest mean that a thermal state can reach by so many `resets` of the spin.
+    """Return the lowest n̄ that a thermal state can reach if the spin is reset `resets` times.
 
     Each reset takes away an entropy of at most ln 2, and a round has two of them.
     """

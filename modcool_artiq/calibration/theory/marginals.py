@@ -3,6 +3,9 @@
 To first order in η and without noise, the distributions of q and of p each evolve alone, and
 n̄ = ⟨q²⟩ + ⟨p²⟩ − ½. Contracting a quadrature x maps its distribution P(x) to
 Σ± P(x ∓ α) · ½(1 ∓ sin 4ε(x ∓ α)), and that of the other to ½(P(x + ε) + P(x − ε)).
+
+A plain round contracts q and then p. Each contraction is one measurement pulse of size ε, and one
+correction of size α. The true mean is ⟨n⟩ of the whole state, which is no longer thermal.
 """
 
 import math
@@ -18,7 +21,8 @@ from modcool_artiq.model.rounds import ModularRound
 
 # The probability, or Fourier amplitude, that a step may carry over the edge of its grid.
 _TOLERANCE = 1e-12
-# The grid starts with so many points, and its period is so many times the distribution's reach.
+# The grid's first number of points, and its first period in units of the distribution's reach. The
+# reach is the distance from 0 beyond which next to nothing lies.
 _FIRST_GRID_POINTS = 128
 _FIRST_PERIOD_IN_REACHES = 3
 # The grid doubles before a distribution fills more than this share of it, in x or in wavenumber.
@@ -62,6 +66,8 @@ class _Marginal:
         weights = np.fft.irfft(self._spectrum)
         x = self._period * np.fft.fftfreq(weights.size)
         signal = weights * np.sin(4 * epsilon * x)
+        # ⟨x²⟩ gains α² − 2α⟨x sin 4εx⟩, and the characteristic function χ(k) of the distribution
+        # becomes cos(αk) χ(k) + sin(αk) ⟨sin 4εx sin kx⟩.
         self.variance += alpha**2 - 2 * alpha * float(np.sum(x * signal))
         phase = alpha * self._wavenumbers()
         self._spectrum = np.cos(phase) * self._spectrum - np.sin(phase) * np.fft.rfft(signal).imag
@@ -93,6 +99,7 @@ class _Marginal:
         """Refine the grid until the distribution can be multiplied by a sine of `wavenumber`."""
         highest = np.flatnonzero(np.abs(self._spectrum) > _TOLERANCE)[-1]
         needed = highest + abs(wavenumber) * self._period / (2 * np.pi)
+        # Zeros at higher wavenumbers halve the spacing in x, and keep the period.
         while needed > _MOST_FILLED * self._spectrum.size:
             self._spectrum = np.pad(self._spectrum, (0, self._doubled_points() // 4))
 

@@ -4,6 +4,10 @@ A composite measurement kicks p by an amount that depends on q, so the two no lo
 Let ψ±(q) be the amplitudes of the measurement's two outcomes for an ion at q. For each outcome, a
 contraction multiplies ρ(q + y, q − y) by ψ±(q + y) ψ±*(q − y) and shifts q by ∓α. It then adds the
 two. They are mirror images, so only one has to be worked out.
+
+A round contracts q = (a + a†)/2 and then p. A contraction measures its quadrature with the spin,
+and then corrects it by ±α. The measurement is one pulse of size ε in a plain round, and may be
+several in a composite one. An ideal ion has no noise, and couples to first order in η.
 """
 
 import math
@@ -21,10 +25,11 @@ Complexes = NDArray[np.complex128]
 
 # The distance between grid points, which is about a third of the ground state's width of ½.
 _SPACING = 0.16
-# The grid reaches so many thermal widths from the centre, and a margin further for displacements.
+# The grid reaches this many thermal standard deviations from the centre, and a margin further for
+# displacements.
 _EXTENT_IN_WIDTHS = 6.0
 _MARGIN = 6.0
-# So many points on each side of the grid's edge are watched for population that reaches it.
+# This many points on each side of the grid's edge are watched for population that reaches it.
 _EDGE_POINTS = 3
 
 
@@ -73,7 +78,10 @@ class PhaseSpace:
         return float(vacuum @ self._chi @ vacuum) / (4 * math.pi)
 
     def wigner(self, x: Floats) -> Floats:
-        """Return the Wigner function at each (q, p) out of `x`, averaged over their signs."""
+        """Return the Wigner function at each (q, p) out of `x`, averaged over their signs.
+
+        `x` holds positive values, and the result has the shape (len(x), len(x)).
+        """
         period = len(self._k) * _SPACING
         waves = np.cos(np.outer(x, self._k)) / period
         waves[x > period / 2] = 0
@@ -82,6 +90,7 @@ class PhaseSpace:
     def play(self, item: ModularRound) -> None:
         """Play a plain or a composite round."""
         amplitudes = self._outcome_amplitudes(item)
+        # Indexing by `mirror` takes k to −k. The missing half of χ follows from χ(k) = χ(−k).
         mirror = -np.arange(len(self._k))
         for _quadrature in ("q", "p"):
             half_chi = self._contracted(item, amplitudes)

@@ -6,6 +6,11 @@ Y = sin 4αp ⟨cos 4εq⟩ + Y₀ cos 4αp. Here Y₀ recalls which way the fir
 
 An optimiser does not change these rounds, so only the derivative by the state is carried back
 through them. A name such as `by_state` is a cost's derivative by the state.
+
+A round has two contractions, of q and then of p. Each measures its quadrature with the spin, and
+corrects it by ±α. A state has the shape (2, points), and holds the distributions of q and of p at
+positive values. A spectrum is the cosine series of a distribution, at the wavenumbers `grid.k`.
+`grid.sensed` is the q that a pulse measures at each point, which is q itself to first order in η.
 """
 
 from collections.abc import Sequence
@@ -49,6 +54,8 @@ class FinalRounds:
         # Nearly every ion is in the ground state by now. It is at the centre, and stays bright.
         at_centre = np.zeros((len(alpha), len(grid.x)))
         at_centre[:, 0] = 1
+        # `correction` has ⟨cos kα⟩ and ⟨sin kα⟩ with dephasing, and `heating` the factor by which
+        # heating damps a spectrum. Each has a row for each contraction.
         correction = grid.correction(alpha, np.ones(len(alpha)), at_centre)
         heating = grid.heating_factor(alpha + epsilon + epsilon_after, np.zeros(len(alpha)))
 
@@ -90,7 +97,11 @@ class FinalRounds:
         return state
 
     def play_backwards(self, by_result: Floats) -> Floats:
-        """Return a cost's derivative by the state last played, given that by the result."""
+        """Return a cost's derivative by the state that `play` was last given.
+
+        `by_result` is the derivative by the state that `play` returned. This is the chain rule,
+        applied to the lines of `play` in reverse.
+        """
         grid = self._grid
         by_spectra = grid.cosines(by_result)
         played = list(zip(self._contractions, self._history, strict=True))

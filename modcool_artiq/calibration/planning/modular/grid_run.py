@@ -1,11 +1,18 @@
 """Modular rounds played on the quadrature grid, and a cost's gradient by all their pulses.
 
-Each round maps the distributions of q and of p linearly. That is exact for plain rounds on an ideal
-ion. Composite back-action, the nonlinear coupling and recoil tie the two quadratures together.
-Each of those is averaged over a fixed distribution for each round, which we call the background.
+A round contracts q and then p. A contraction measures its quadrature by one pulse ε (a plain round)
+or by several (a composite one), and corrects it by ±α. The signal is the spin's X after the
+measurement, and the back-action is the measurement's kick to the other quadrature. Each round maps
+the distributions of q and of p linearly. That is exact for plain rounds on an ideal ion. Composite
+back-action, the nonlinear coupling and recoil tie the two quadratures together. Each of those is
+averaged over a fixed distribution for each round, which we call the background.
 
 The grid's transforms are their own transposes. So a cost's derivative by the state is carried back
 by the same operations in reverse order. A name such as `by_alpha` is the cost's derivative by α.
+
+A state has the shape (2, x), and holds both distributions at the grid's positive points x. A
+spectrum is the cosine series of a distribution, at the wavenumbers k. A shift by ±d multiplies it
+by cos kd. `grid.sensed` is the q that a pulse measures at each point.
 """
 
 from collections.abc import Sequence
@@ -21,7 +28,7 @@ from modcool_artiq.model.rounds import ModularRound
 
 # The rows of a state.
 _Q, _P = range(2)
-# The rounds are played so many more times, for the background to agree with their own result.
+# The rounds are played this many more times, for the background to agree with their own result.
 _SETTLING_RUNS = 3
 
 
@@ -88,7 +95,10 @@ class GridRun:
 
     @classmethod
     def self_consistent(cls, grid: QuadratureGrid, arrays: RoundArrays) -> "GridRun":
-        """Return the run whose background is the distributions that it measures itself."""
+        """Return the run whose background is the distributions that it measures itself.
+
+        It is found by fixed-point iteration, starting from the thermal distribution.
+        """
         thermal_background = np.tile(grid.start[_Q], (len(arrays.alpha), 1))
         run = cls(grid, arrays, thermal_background)
         background_matters = (
@@ -126,6 +136,8 @@ class GridRun:
         """Work out what each round multiplies the spectra by, in and around its corrections."""
         grid, alpha = self._grid, self._arrays.alpha
         pulse_counts = np.count_nonzero(self._arrays.epsilon, axis=1)
+        # The correction has ⟨cos kα⟩ and ⟨sin kα⟩ with dephasing, and the heating is the factor by
+        # which one contraction damps a spectrum. Each has the shape (rounds, k).
         self._correction = grid.correction(alpha, pulse_counts, self._background)
         self._dark = self._dark_chance()
         self._heating = grid.heating_factor(alpha, self._dark.chance)
@@ -158,7 +170,11 @@ class GridRun:
         return _DarkChance((1 - z) / 2, -z_by_alpha / 2, -z_by_epsilon / 2)
 
     def _play(self) -> Floats:
-        """Return the final state, and keep what the gradient needs of each round."""
+        """Return the final state, and keep what the gradient needs of each round.
+
+        A correction takes the spectrum S to cos(kα) S + sin(kα) × the sine series of the
+        distribution times the signal. The arrays that are kept have the shape (rounds, 2, k or x).
+        """
         grid = self._grid
         cos, sin = self._correction.cos, self._correction.sin
         shape = (len(cos), 2, len(grid.k))

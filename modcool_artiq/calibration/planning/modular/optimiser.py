@@ -1,4 +1,10 @@
-"""The `optimal` and `composite` strategies, which optimise all their rounds together."""
+"""The `optimal` and `composite` strategies, which optimise all their rounds together.
+
+A plain round has one measurement pulse for each quadrature, and a composite round may have several.
+An ending is a fixed set of last rounds for a nearly cold ion. The grid is a quick model of the
+mode. A `RoundSearch` improves a guess on that grid by gradient steps, and a lower `score` is
+better.
+"""
 
 import math
 
@@ -11,18 +17,20 @@ from modcool_artiq.model.rounds import ModularRound
 
 _Rounds = tuple[ModularRound, ...]
 
-# So many rounds are of use to a cold ion, and so many more for each factor e in a hot ion's n̄.
+# The most rounds that are of use are the first number, plus the second times ln(1 + n̄).
 _USEFUL_ROUNDS = 36
 _USEFUL_ROUNDS_PER_E_FOLD = 5
-# Where time matters, `composite` lasts no longer than this many times as many `paper` rounds.
+# Where heating or dephasing makes time matter, N `composite` rounds may last as long as this ratio
+# times N rounds of the `paper` strategy.
 _TIME_RATIO = 1.4
 # The search aims at this share of that time, since its penalty lets it go a little beyond.
 _TIME_MARGIN = 0.98
-# Each candidate gets a short trial of so many steps. The best then gets these further runs of
-# steps, between which its background is brought up to date. More steps would plan more slowly.
+# Each candidate gets a short trial of this many steps. The best then gets these further runs of
+# steps, between which the search updates the distributions over which its model averages. More
+# steps would plan more slowly.
 _TRIAL_STEPS = 15
 _FINAL_STEPS = (25, 50)
-# Surplus rounds go in before so many last rounds, which taper off towards the ground state.
+# Surplus rounds go in before this many last rounds, which taper off towards the ground state.
 _TAPERING_ROUNDS = 6
 
 

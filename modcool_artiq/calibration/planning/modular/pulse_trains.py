@@ -6,6 +6,8 @@ The signal is the vector's X component, which is sin 4εx for a plain round.
 
 The pulses also kick the other quadrature. It gains the variance |Σ ε n|², where each pulse's axis n
 is carried along by the later rotations. That variance is the back-action.
+
+A name such as `by_signal` is the derivative of an optimiser's cost by the signal.
 """
 
 import numpy as np
@@ -53,7 +55,11 @@ class MeasurementTrains:
         self.back_action: Floats = np.sum(self._final[:, _KICK] ** 2, axis=0)
 
     def gradient(self, by_signal: Floats, by_back_action: Floats) -> tuple[Floats, Floats]:
-        """Return a cost's derivatives by `epsilon` and by `phase`, given those by the results."""
+        """Return a cost's derivatives by `epsilon` and by `phase`, given those by the results.
+
+        The arguments have the shape (trains, x), and the results (trains, pulses). This is the
+        chain rule, applied to the pulses in reverse order.
+        """
         by_vectors = np.zeros_like(self._final)
         by_vectors[_X, _BLOCH] = by_signal
         by_vectors[:, _KICK] = 2 * by_back_action * self._final[:, _KICK]

@@ -5,6 +5,11 @@ as weights at positive values, which add up to 1. A state is the pair, of the sh
 
 A displacement is simplest on a distribution's cosine series, which we call its spectrum. A random
 shift by ±d multiplies the spectrum at the wavenumber k by cos kd.
+
+Position is q = (a + a†)/2. A modular round contracts q and then p. A contraction measures its
+quadrature with the spin, whose X is then the signal, and corrects it by a spin-dependent shift ±α.
+The reach is the largest q at which the force is still of use. A name such as `by_state` or
+`cos_by_alpha` is a derivative by the state or by α.
 """
 
 import math
@@ -22,7 +27,8 @@ from modcool_artiq.coupling import Floats
 
 # The distance between grid points is at most this, which is half the ground state's width.
 _SPACING = 0.25
-# The grid reaches so many thermal widths from the centre, and a margin further for displacements.
+# The grid extends this many thermal standard deviations from the centre, and a margin further for
+# displacements.
 _EXTENT_IN_WIDTHS = 6.0
 _MARGIN = 4.0
 # The force on an ion at q vanishes at 2ηq = 3.83. No schedule brings back an ion from near there,
@@ -33,10 +39,10 @@ _FADING_MIDDLE = 0.9
 _FADING_WIDTH = 0.05
 # The number of points on which the force is integrated, to lay out the grid.
 _FINE_POINTS = 2001
-# A correction's mean speed is taken as at least this. Below it, a longer pulse does not make up
-# for a slower one.
+# A correction's speed is the distance that it moves an ion, over α. Its mean is taken as at least
+# this. Below it, a longer pulse does not make up for a slower one.
 _SLOWEST_SPEED = 0.6
-# Up to so many points, a matrix product is quicker than the overhead of an FFT.
+# Up to this many points, a matrix product is quicker than the overhead of an FFT.
 _LARGEST_MATRIX = 160
 # The variance of q in the ground state.
 _GROUND_VARIANCE = 0.25
@@ -99,8 +105,8 @@ class QuadratureGrid:
         self.dephasing_rates = np.array([imperfections.dephasing_rate])
         nbars, shares = sample_nbars(nbar, uncertainty)
         variances = np.array([thermal_variance(sample) for sample in nbars])
-        # This mean of the widths leans to the hottest start, which is rare and so needs fewer of
-        # its own widths.
+        # This is ⟨s⁸⟩^(1/8) over the standard deviations s of the sampled n̄. It leans to the
+        # hottest sample, but stays below it, since that sample is rare.
         width = math.sqrt(shares @ variances**4) ** 0.25
         extent = _EXTENT_IN_WIDTHS * width + _MARGIN
         reach = _REACH / (2 * imperfections.eta) if imperfections.eta else math.inf
@@ -123,6 +129,7 @@ class QuadratureGrid:
         """Choose the points, from q = 0 to `extent`, and work out what depends on them alone."""
         fine_q = np.linspace(0, extent, _FINE_POINTS)
         slowness = 1 / self._force(fine_q)
+        # This is x = ∫dq/f, by the trapezoidal rule.
         fine_x = np.concatenate([[0], np.cumsum(slowness[1:] + slowness[:-1]) * fine_q[1] / 2])
         length = fine_x[-1]
         points = scipy.fft.next_fast_len(math.ceil(length / _SPACING), real=True)
@@ -139,12 +146,18 @@ class QuadratureGrid:
         self.sensed = q * force
         # This is how fast a correction moves the other quadrature, for an ion at q.
         self._speed = force * (2 * scipy.special.j0(2 * self.imperfections.eta * q) - force)
+        # The mean of this over q, times its mean over p, is the overlap 2⟨exp(−2q² − 2p²)⟩ with the
+        # ground state.
         self._vacuum = math.sqrt(2) * np.exp(-2 * q**2)
 
     def _thermal_weights(
         self, variances: Floats, shares: Floats, reach: float
     ) -> tuple[Floats, float]:
-        """Return the weights of a mixture of thermal states, and the mixture's variance."""
+        """Return the weights of a mixture of thermal states, and the mixture's variance.
+
+        `variances` and `shares` have one entry for each state of the mixture. The weights are
+        Gaussians in q, times dq = f dx.
+        """
         # Its motion in the other quadrature makes an ion seem nearer to the centre.
         typical_q = np.minimum(np.sqrt(variances - _GROUND_VARIANCE), reach / 2)
         apparent = variances * self._force(typical_q) ** 2
@@ -154,7 +167,7 @@ class QuadratureGrid:
         return weights, float(shares @ apparent)
 
     def _force(self, q: Floats) -> Floats:
-        """Return f, the force on an ion at `q` over that at the centre."""
+        """Return f, the force at `q` over that at the centre, by 2J₁(z)/z = J₀(z) + J₂(z)."""
         argument = 2 * self.imperfections.eta * q
         return scipy.special.j0(argument) + scipy.special.jv(2, argument)
 
@@ -171,6 +184,7 @@ class QuadratureGrid:
         alpha = alpha[:, None]
         k = self.k * np.maximum(other @ self._speed, _SLOWEST_SPEED)[:, None]
         cos, sin = np.cos(alpha * k), np.sin(alpha * k)
+        # The mean of cos kx over all x between ±d is sin(kd)/kd.
         cos_if_flipped = np.sinc(alpha * k / np.pi)
 
         rates = self.dephasing_rates.take(np.arange(len(alpha)), mode="clip")[:, None]
@@ -178,6 +192,7 @@ class QuadratureGrid:
         unflipped = np.exp(-flips_per_alpha * alpha)
         pulse_time = imperfections.min_pulse_time + imperfections.gap_time
         contrast = unflipped * np.exp(-rates * (pulse_time * pulse_counts[:, None]))
+        # `exprel(z)` is (exp(z) − 1)/z, which stays finite at α = 0.
         flipping_by_alpha = (
             flips_per_alpha
             * (scipy.special.exprel(-flips_per_alpha * alpha) - unflipped)
@@ -195,6 +210,9 @@ class QuadratureGrid:
 
         Each round has the size of its displacements, and the chance that it leaves the ion in D5/2.
         The result has the shape (rounds, k).
+
+        Adding Δn quanta blurs each quadrature by a Gaussian of variance Δn/2, so the factor is
+        exp(−Δn k²/4).
         """
         imperfections = self.imperfections
         time = imperfections.repump_time + imperfections.unit_time * sizes

@@ -1,6 +1,11 @@
 """Improve all the rounds of a schedule together, by following the gradient of a cost.
 
 A name such as `by_sizes` is the derivative of that cost by the sizes of the pulses.
+
+A round's sizes are its correction α and its measurement pulses ε. A composite round has several ε,
+each with a phase. The cost is n̄ or 1 − P(0), by a quick model of the mode called the grid. A
+`GridRun` plays rounds on that model. It averages the effects that tie q to p over a fixed
+distribution for each round, the background, which is updated only between runs of the optimiser.
 """
 
 import math
@@ -17,17 +22,19 @@ from modcool_artiq.coupling import Floats
 from modcool_artiq.model.rounds import MAX_ALPHA, ModularRound
 
 # The search stays near its guess. Wider bounds would allow better rounds, but also wilder steps.
-# An α may grow by this factor, and the logarithms of α and of the scale of ε may move so far.
+# The three numbers are the largest factor on an α, the least logarithm of a factor on α or on ε,
+# and the largest logarithm of a factor on ε.
 _MOST_ALPHA_GROWTH = 4
 _LOG_SHRINKING = -3.0
 _LOG_EPSILON_GROWTH = 1.0
 # An α stays this far below its bound, so that rounding cannot take it beyond the limit of a round.
 _ROUNDING_MARGIN = 1e-9
 # Each ε within a composite measurement moves in units of the round's largest ε over this number,
-# and by at most so many units either way. So does each phase, in units of these radians.
+# and by at most that number of units either way. Each phase moves by as many units, and its unit is
+# in radians.
 _SHAPE_UNITS = 6
 _PHASE_UNIT = 0.5
-# L-BFGS remembers so many steps, and stops when one gains less than this share of the cost.
+# L-BFGS remembers this many steps, and stops when one gains less than this share of the cost.
 _REMEMBERED_STEPS = 30
 _TOLERANCE = 1e-6
 # Rounds that exceed their time limit by the fraction x add this times x² to the cost's logarithm.
@@ -75,7 +82,7 @@ class RoundSearch:
         return self._arrays(self.variables).rounds() + self._ending
 
     def improve(self, steps: int) -> None:
-        """Take up to so many steps downhill, and then bring the background up to date."""
+        """Take up to `steps` steps of L-BFGS-B, and then bring the background up to date."""
         if len(self.variables):
             options = {
                 "maxiter": steps,
@@ -95,7 +102,8 @@ class RoundSearch:
         arrays = self._arrays(variables)
         run = GridRun(self._grid, arrays, self._background)
         cost, cost_by_state = self._grid.cost(self._ending_on_grid.play(run.final), self._objective)
-        # The model's cost may fall below 0. This is positive, and does not draw the search there.
+        # The model's cost may fall below 0. √(cost² + LEAST_COST²) always has a logarithm, and does
+        # not reward a negative cost.
         magnitude = math.hypot(cost, LEAST_COST)
         score = math.log(magnitude)
         by_final = self._ending_on_grid.play_backwards(cost_by_state * cost / magnitude**2)
@@ -145,6 +153,7 @@ class RoundSearch:
     ) -> Floats:
         """Return a derivative by the variables, given those by the rounds' sizes and phases."""
         _, on_epsilon = self._factors(variables)
+        # By the chain rule, the derivative by ln x is x times the derivative by x.
         by_log_sizes = by_sizes * arrays.sizes
         by_epsilon_changes = by_sizes[:, 1:] * (self._epsilon_unit * on_epsilon[:, None])
         return np.concatenate(

@@ -1,6 +1,10 @@
 """The composite rounds from which the optimisers start.
 
 benchmarks/composite_shapes.py finds the numbers of `SHAPES` and `ENDINGS`.
+
+A round measures each quadrature by pulses of size ε, and corrects it by one of size α. A plain
+round has one measurement pulse. A composite round has several, each with its own phase of the
+spin's axis. Their back-action is the kick that they give the other quadrature.
 """
 
 import math
@@ -14,14 +18,14 @@ from modcool_artiq.model.rounds import ModularRound
 
 
 class CompositeShape(NamedTuple):
-    """The best round for a hot thermal ion, in units of the width s of its distribution of q."""
+    """The best round for a hot thermal ion, in units of its standard deviation s in q."""
 
     # The correction α/s.
     alpha: float
     # For each measurement pulse, the angle 4εs and the phase, both in radians.
     angles: tuple[float, ...]
     phases: tuple[float, ...]
-    # Below this n̄, the back-action of so many pulses outweighs their better measurement.
+    # Below this n̄, the back-action of this many pulses outweighs their better measurement.
     least_nbar: float
 
 
@@ -60,7 +64,8 @@ ENDINGS = (
     ),
 )
 
-# A guess has this share of a shape's ε, which keeps more of the tail within what it measures.
+# A guess has this share of a shape's ε, which widens the range of q whose sign is measured rightly,
+# and so loses fewer of the hottest ions.
 _EPSILON_SHARE = 0.8
 # A shape takes the fraction (α/s)² of a thermal ion's energy. A guess counts on this share of that.
 _EFFICIENCY = 0.8

@@ -1,4 +1,8 @@
-"""The `paper` and `gentle` strategies, which plan each round as if the ion were still thermal."""
+"""The `paper` and `gentle` strategies, which plan each round as if the ion were still thermal.
+
+Their rounds are plain: each quadrature gets one measurement pulse ε and one correction α.
+`quantum_energy` is the energy n̄ + ½ after such a round, by Eq. 5 of de Neeve et al.
+"""
 
 import math
 

@@ -6,6 +6,10 @@ quickest. A detuning enters as the added damping that gives the same steady rate
 
 A state has the shape (levels, 4). A name such as `by_log_rate` is a cost's derivative by the
 logarithm of the quench rate.
+
+The `tone` holds the Rabi frequencies, recoil and noise. A sideband's `order` is the quanta that it
+takes. To quench D5/2 is to empty it, and the quench rate Γ is in 1/s. `kicked` adds a recoil's
+quanta to Fock populations.
 """
 
 import math
@@ -27,7 +31,8 @@ _BRIGHT, _COHERENCE, _DARK, _RETURNING = range(_VARIABLES)
 # exp(z) ≈ 2 Re[residue/(z − pole)] is Padé's (1, 2) approximant, which is stable for any step.
 _POLE = 2 + 1j * math.sqrt(2)
 _RESIDUE = (6 + 2 * _POLE) / (2j * _POLE.imag)
-# An ideal ion returns to |+Z⟩ at once. It is given these seconds, so that its rate is finite.
+# An ideal ion returns to |+Z⟩ at once. It is given this delay in seconds, so that its rate is
+# finite.
 _SHORTEST_PUMP_DELAY = 1e-9
 
 
@@ -55,23 +60,33 @@ def final_populations(state: Floats, recoil: float) -> Floats:
 
 
 def coherence_damping(tone: RedTone, levels: int, order: int, quench: Floats | float) -> Floats:
-    """Return the rate (1/s) at which each level's coherence decays, at this `quench` rate."""
+    """Return the rate (1/s) at which each level's coherence decays, at this `quench` rate.
+
+    That is γ + δ²/γ, where γ is Γ/2 plus the dephasing, and δ is the level's detuning in rad/s.
+    """
     damping = quench / 2 + tone.decoherence(order)
     return damping + tone.squared_detunings(levels, order) / damping
 
 
 def carrier_scattering(tone: RedTone, levels: int, setting: QuenchSetting) -> Floats:
-    """Return the rate (1/s) at which the off-resonant carrier sends each level through D5/2."""
+    """Return the rate (1/s) at which the off-resonant carrier sends each level through D5/2.
+
+    That is Ω²Γ/(Γ² + 4Δ²), with the carrier's Rabi frequency Ω and its detuning Δ in rad/s.
+    """
     detuning = setting.order * tone.angular_trap
     squares = tone.squared_carrier_couplings(levels)
     return squares * setting.rate / (setting.rate**2 + (2 * detuning) ** 2)
 
 
 class _BandedRates:
-    """The matrix M of the equations d(state)/dt = M state, in LAPACK's storage for a band."""
+    """The matrix M of the equations d(state)/dt = M state, in LAPACK's storage for a band.
+
+    The state is flattened level by level. M[i, j] is held in the row `main_diagonal` + i − j of the
+    column j, and `band` splits that column's index into (level, variable).
+    """
 
     def __init__(self, levels: int, order: int) -> None:
-        # The matrix has so many diagonals on each side of the main one.
+        # The matrix has this many diagonals on each side of the main one.
         self.width = max(_VARIABLES, _VARIABLES * order - 1)
         # LAPACK wants as many rows again above those diagonals, to work in.
         self.main_diagonal = 2 * self.width
@@ -82,13 +97,17 @@ class _BandedRates:
         self.band[self.main_diagonal + _VARIABLES * rise + target - source, :, source] += rate
 
     def move(self, source: int, target: int, rate: Floats | float, rise: int = 0) -> None:
-        """Do the same, and take from the `source` what the `target` gains."""
+        """Do as `couple` does, and also take from the `source` what the `target` gains."""
         self.couple(source, target, rate, rise)
         self.couple(source, source, -rate)
 
 
 class BlochStep:
-    """One step of continuous cooling on so many `levels`, integrated in so many equal `parts`."""
+    """One step of continuous cooling on `levels` Fock levels.
+
+    The step is split into `parts` equal times dt. Each applies the Padé approximant of exp(M dt),
+    where M is the matrix of the Bloch equations.
+    """
 
     def __init__(self, tone: RedTone, levels: int, setting: QuenchSetting, parts: int) -> None:
         self._tone = tone
@@ -125,6 +144,7 @@ class BlochStep:
         rates.move(_RETURNING, _BRIGHT, return_rate)
         # Heating takes level n up at a rate in proportion to n + 1, and down in proportion to n.
         # The recoil is the heating of the ion on its way back. The highest level cannot rise.
+        # `np.roll(n, -1)` is n + 1, except that it is 0 for the highest level.
         n = np.arange(levels, dtype=float)
         for variable in range(_VARIABLES):
             heating = tone.recoil * return_rate if variable == _RETURNING else tone.heating_rate
@@ -161,6 +181,8 @@ class BlochStep:
         squared_detuning = (2 * order * self._tone.angular_trap / rate) ** 2
         scattering_slope = self._scattering * (1 - 2 / (1 + squared_detuning))
 
+        # With A = M dt − pole, a change dA changes the solution by −A⁻¹ dA × solution. For the
+        # logarithm of the duration dA is M dt, and M dt × solution = state + pole × solution.
         duration_sum = rate_sum = 0j
         for state, solution in reversed(self._history):
             adjoint = self._solve(by_state, transposed=True)
@@ -185,8 +207,9 @@ def cost_and_gradient(
 ) -> tuple[float, Floats]:
     """Return the mean of the levels' `costs` after some steps and a repump, and its gradient.
 
-    Each step is integrated in so many `parts`. The gradient has the shape (2, steps). Its rows are
-    the derivatives by the logarithms of the durations, and by those of the quench rates.
+    `parts` is the number of equal times in which each step is integrated. The gradient has the
+    shape (2, steps). Its rows are the derivatives by the logarithms of the durations, and by those
+    of the quench rates.
     """
     steps = [BlochStep(tone, len(populations), setting, parts) for setting in settings]
     state = start_state(populations)

@@ -1,7 +1,10 @@
 """The steps of continuous sideband cooling that best meet a goal on one mode.
 
-The first guess follows a descent down the levels (see `descent`). The duration and the quench rate
-of every step are then optimised together, on the Bloch equations.
+In a step, a red sideband is driven while 854 nm light empties D5/2 at the quench rate. A goal is
+either a cost (n̄ or 1 − P(0)) to reach soonest, or a duration in which to get coldest. The first
+guess is a descent: light that follows an ion down from a `top` level, always at the best rate for
+its present level, and then dwells on n = 1. The duration and the quench rate of every step are then
+optimised together, on the Bloch equations.
 """
 
 import itertools
@@ -24,31 +27,32 @@ from modcool_artiq.calibration.planning.sidebands.tone import RedTone
 from modcool_artiq.coupling import Floats
 from modcool_artiq.model.rounds import MAX_DURATION, ContinuousStep
 
-# The guess comes down in so many steps, and dwells at the bottom for so many. More steps would
-# follow the ion more closely, and take longer to optimise.
+# The numbers of steps in which the guess comes down, and in which it dwells at the bottom. More
+# steps would follow the ion more closely, and take longer to optimise.
 _DESCENDING_STEPS = 8
 _DWELLING_STEPS = 2
-# A slow descent gets so many more steps for each `MAX_DURATION` that it lasts.
+# A slow descent gets this many more steps for each `MAX_DURATION` that it lasts.
 _STEPS_PER_LONGEST_STEP = 3
 # The guess starts from this level at the least.
 _LOWEST_TOP = 2
 # If the duration is given, the guess dwells for at most this share of it.
 _MOST_DWELLING = 0.25
 
-# The logarithm of a duration or a rate may fall or rise so far from its guess.
+# The logarithm of a duration or a rate may fall or rise this far from its guess.
 _LOG_SHRINKING = 3
 _LOG_GROWTH = 2
 # Each logarithm is lowered by this, so that rounding cannot take a step beyond its limits.
 _ROUNDING_MARGIN = 1e-12
-# Each step is integrated in so many parts. The optimiser takes at most so many iterations, and
+# Each step is integrated in this many parts. The optimiser takes at most this many iterations, and
 # stops at this tolerance. All three trade the plan's quality against the time to plan it.
 _PARTS = 5
 _ITERATIONS = 25
 _TOLERANCE = 3e-3
 
 # The optimiser ends near its constraint, and the steps are then stretched or shrunk until it holds.
-# That is tried so many times. Each try aims this far inside the constraint, and changes the
-# durations' logarithms by at most this much. It gives up if the constraint responds less than this.
+# The four numbers are the most tries, how far inside the constraint each try aims, the largest
+# change of the durations' logarithms in one try, and the least slope of the constraint at which to
+# go on.
 _STRETCHING_TRIES = 6
 _STRETCHING_MARGIN = 1e-3
 _LARGEST_STRETCH = 0.3
@@ -84,7 +88,7 @@ def _guess(populations: Floats, tone: RedTone, goal: ModeGoal) -> list[QuenchSet
 
 
 def _follow(descent: Descent, tone: RedTone, top: float, dwell: float) -> list[QuenchSetting]:
-    """Return steps that follow a descent from the level `top`, and then `dwell` so many seconds."""
+    """Return steps that follow a descent from the level `top`, and then stay `dwell` seconds."""
     levels = len(descent.times)
     top_level = min(max(round(top), _LOWEST_TOP), levels - 1)
     extra_steps = round(descent.time_from(top_level) / MAX_DURATION * _STEPS_PER_LONGEST_STEP)
@@ -153,6 +157,7 @@ class _StepSearch:
             },
             options={"maxiter": _ITERATIONS, "ftol": _TOLERANCE},
         ).x
+        # This is Newton's method on one common factor on all the durations.
         for _ in range(_STRETCHING_TRIES):
             excess, gradient = constraint(logs)
             response = gradient[: self._count].sum()

@@ -1,6 +1,10 @@
 """The best use of a given number of red-sideband pulses.
 
 This is the `sideband` strategy, and also plans the pulses that finish any other strategy's rounds.
+
+A cost is n̄ or 1 − P(0), whichever the objective makes least. The `tone` holds the Rabi
+frequencies, recoil and noise. A `FockLadder` plays a train of pulses on Fock populations, and
+optimises their areas. A pulse's area is its angle in radians for an ion that it takes to n = 0.
 """
 
 import math
@@ -15,14 +19,14 @@ from modcool_artiq.model.rounds import SidebandPulse
 
 # The first sideband vanishes at η²n = 3.67, and has faded by this value of η²n.
 _FADED = 3.0
-# Higher sidebands are tried if the ion has at least so many quanta beyond that level.
+# Higher sidebands are tried if the ion has at least this many quanta beyond that level.
 _STRANDED_QUANTA = 0.01
 # An ion with more levels than this is planned in blocks of levels, to bound the time.
 _MOST_OPTIMISED_LEVELS = 800
-# The ramps that serve as guesses begin and end at so many levels, which are spaced geometrically.
+# The ramps that serve as guesses begin and end at this many levels, which are spaced geometrically.
 _RAMP_ENDS = 7
-# The optimiser's steps lie between these two numbers. Within them, steps × pulses × levels is held
-# to this work, which bounds the time.
+# The optimiser's steps lie between the first two numbers. Within them, steps × pulses × levels is
+# held to the third, which bounds the time.
 _FEWEST_STEPS = 5
 _MOST_STEPS = 150
 _MOST_WORK = 1e7
@@ -51,6 +55,8 @@ def best_pulses(
     costs = level_costs(len(blocks), objective)
 
     guesses = _first_sideband_ramps(ladder, block_pulses)
+    # These guesses follow an ion down, on the quickest sideband for each level. The pace is the
+    # share of a sideband's quanta that each pulse is expected to take.
     if may_use_higher:
         guesses += [ladder.pi_pulses(block_pulses, pace) for pace in PACES]
     guess = min(guesses, key=lambda train: ladder.cost(train, costs))
@@ -75,6 +81,7 @@ def _first_sideband_ramps(ladder: FockLadder, count: int) -> list[SidebandTrain]
     """Return trains of `count` π pulses, each of which steps evenly from one level to a lower."""
     levels = np.arange(len(ladder.start))
     # Where the coupling falls again with n, a ramp keeps the area that suits its peak.
+    # The couplings are relative to that of n = 1, so a level's π pulse has the area π/coupling.
     couplings = np.maximum.accumulate(ladder.couplings(1)) * ladder.tone.time_per_radian(1)
     ends = np.unique(np.geomspace(1, len(levels) - 1, _RAMP_ENDS).round())
     ramps = []

@@ -4,6 +4,10 @@ Think of the hottest ion that matters. Light that suits its level brings it down
 If the light keeps following it, it gathers up all the colder ions on its way. We call this a
 descent, and the level at which it starts its top. Ions above the top are left behind, and make up
 the cost. At the bottom, the light dwells a while on n = 1 to take the last quantum.
+
+A cost is n̄ or 1 − P(0). A speed is in quanta a second. The `tone` holds the Rabi frequencies,
+recoil and noise, and a sideband's `order` is the quanta that it takes. The quench rate is the rate
+at which 854 nm light empties D5/2 in continuous cooling.
 """
 
 import enum
@@ -31,15 +35,15 @@ _CATCHING_UP = 1.12
 _MOST_SLOWING = 10
 # This stands in for a squared Rabi frequency of 0, in (rad/s)², for the same reason.
 _LEAST_SQUARED_COUPLING = 1e-12
-# The edge between the ions that a descent gathers and those that it leaves is blurred over so many
-# levels, and as many more for each standard deviation of a random walk down from the top.
+# The edge between the ions that a descent gathers and those that it leaves is blurred over this
+# many levels, and as many more for each standard deviation of a random walk down from the top.
 _EDGE_WIDTH = 0.3
 # The dwell at the bottom is at least this share of the time from n = 1 to 0.
 _SHORTEST_DWELL = 0.3
 # The top is found to this fraction of a level.
 _TOP_TOLERANCE = 1e-6
 # High levels are left out of an optimisation if together they cost less than the goal over this
-# number. So many spare levels are kept above the rest.
+# number. This many spare levels are kept above the rest.
 _NEGLIGIBLE_RATIO = 100
 _SPARE_LEVELS = 20
 
@@ -56,8 +60,8 @@ class ModeGoal:
     """What the cooling of one mode is to achieve.
 
     Without a `duration`, it is to bring n̄ or 1 − P(0) down to `cost` as soon as possible. With
-    one, it is to get as cold as those seconds allow, and `cost` is an estimate of how cold that is.
-    The lowest `spared_quanta` do not count, because later cooling will take them.
+    one, it is to get as cold as that time in seconds allows, and `cost` is an estimate of how cold
+    that is. The lowest `spared_quanta` do not count, because later cooling will take them.
     """
 
     objective: Objective
@@ -66,7 +70,7 @@ class ModeGoal:
     spared_quanta: int = 0
 
     def level_costs(self, levels: int) -> Floats:
-        """Return the cost of each of so many Fock levels."""
+        """Return the cost of an ion in each Fock level, from n = 0 to `levels` − 1."""
         return level_costs(levels, self.objective, self.spared_quanta)
 
     def cost_of(self, populations: Floats) -> float:
@@ -84,7 +88,8 @@ class ModeGoal:
 def best_quench_rates(tone: RedTone, levels: int, order: int) -> Floats:
     """Return the quench rate (1/s) that empties each level soonest on one sideband.
 
-    On resonance that is √2 times the level's Rabi frequency, if the 854 nm light can give it.
+    On resonance that is √2 times the level's Rabi frequency, if the 854 nm light can give it. With
+    a detuning δ it is √(2Ω² + 4δ²).
     """
     rates = np.sqrt(
         2 * _squared_couplings(tone, levels, order) + 4 * tone.squared_detunings(levels, order)
@@ -100,12 +105,14 @@ def _continuous_speeds(tone: RedTone, levels: int, order: int) -> Floats:
     """Return the quanta a second that continuous cooling on one sideband takes from each level."""
     rates = best_quench_rates(tone, levels, order)
     damping = coherence_damping(tone, levels, order, rates)
+    # The mean time from |+Z⟩ to a decay from D5/2 is 2γ/Ω² + 2/Γ, where γ is the damping of the
+    # coherence, and Γ the quench rate.
     time_to_decay = 2 * damping / _squared_couplings(tone, levels, order) + 2 / rates
     return _CATCHING_UP * tone.usable_quanta(order) / (time_to_decay + tone.pump_delay)
 
 
 class Descent:
-    """Estimates for cooling by one `method`, from the best speed at each of so many `levels`.
+    """Estimates for cooling by one `method`, from the best speed at each n below `levels`.
 
     `best_orders[n]` is the quickest sideband at level n. `step_times[n]` is the seconds from level
     n + 1 to level n, and `times[n]` is the seconds from level n to the ground state.
@@ -127,6 +134,9 @@ class Descent:
     def floor(self) -> float:
         """About the least mean that cooling can hold against heating and the carrier's recoil."""
         tone = self._tone
+        # The off-resonant carrier keeps (Ω/2ω)² of the ion in D5/2, which is emptied at about the
+        # sideband's Rabi frequency. The floor is the total heating rate over the cooling rate at
+        # n = 1.
         carrier_excitation = (tone.angular_carrier / (2 * tone.angular_trap)) ** 2
         recoil_heating = carrier_excitation * tone.angular_sideband * tone.recoil
         # In a steady state there is no catching up, so that factor is taken out again.
@@ -160,6 +170,8 @@ class Descent:
         """
         if width is None:
             width = self.edge_width(top)
+        # With z for `beyond_edge`, the share left behind is the logistic function 1/(1 + exp(−z)).
+        # Its integral over the level is width × ln(1 + exp(z)).
         beyond_edge = (levels - top - goal.spared_quanta) / width
         share_left = scipy.special.expit(beyond_edge)
         if goal.objective == Objective.MEAN:

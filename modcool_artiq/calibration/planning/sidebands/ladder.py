@@ -3,6 +3,10 @@
 A pulse of area θ and a repump move the share sin²(θ gₙ/2) of level n to n − 1, where gₙ = √n at
 first order. A higher sideband moves it further. Coherences never feed back into the populations.
 A name such as `by_log_area` is a cost's derivative by the logarithm of an area.
+
+The `tone` holds the Rabi frequencies, recoil and noise. A sideband's `order` is the quanta that it
+takes. `costs` gives each level a cost, such as n, whose mean is to be made least. `kicked` adds the
+quanta of a recoil or of heating to Fock populations.
 """
 
 import math
@@ -17,9 +21,10 @@ from modcool_artiq.calibration.planning.sidebands.tone import RedTone
 from modcool_artiq.calibration.theory.damping import damped_rotation, kicked
 from modcool_artiq.coupling import Floats
 
-# The paces that are tried for `FockLadder.pi_pulses`. A slower one leaves less of the ion behind.
+# The paces that are tried for `FockLadder.pi_pulses`. A pace is the share of its sideband's quanta
+# that a pulse is expected to take. A slower pace leaves less of the ion behind.
 PACES = (0.85, 0.65, 0.45, 0.25)
-# That pace slows down over so many last pulses, so that they linger on the lowest levels.
+# That pace slows down over this many last pulses, so that they linger on the lowest levels.
 _LINGERING_PULSES = 4
 # No pulse is made longer than this many radians.
 _LONGEST_AREA = 2 * math.pi
@@ -73,7 +78,7 @@ class FockLadder:
         return cost
 
     def cost_and_gradient(self, train: SidebandTrain, costs: Floats) -> tuple[float, Floats]:
-        """Return that cost, and its derivative by the logarithm of each pulse's area."""
+        """Return what `cost` does, and its derivative by the logarithm of each pulse's area."""
         tone, orders, times = self.tone, train.orders, self.times(train)
         shares, shares_by_log_time = self._moved_shares(times, orders)
         history = [self.start]
@@ -101,7 +106,7 @@ class FockLadder:
     def improve(
         self, guess: SidebandTrain, costs: Floats, steps: int, time_price: float = 0.0
     ) -> SidebandTrain:
-        """Return the pulses with better areas, after up to so many `steps` of an optimiser.
+        """Return the pulses with better areas, after an optimiser has taken up to `steps` steps.
 
         It lowers the cost's logarithm plus `time_price` (1/s) times the pulses' time.
         """
@@ -132,7 +137,7 @@ class FockLadder:
         return train_at(best.x)
 
     def speeds(self) -> Floats:
-        """Return the quanta a second that π pulses take from each level, with a row an order."""
+        """Return the quanta a second that π pulses take, in the shape (orders, levels)."""
         rows = []
         for order in self.tone.orders:
             rabi = self.couplings(order)
@@ -164,7 +169,8 @@ class FockLadder:
     def _moved_shares(self, times: Floats, orders: list[int]) -> tuple[Floats, Floats]:
         """Return the share of each level that each pulse moves, and its derivative by log time.
 
-        Both have the shape (pulses, levels).
+        Both have the shape (pulses, levels). Without noise, the share is Rabi's formula
+        (Ω²/2W²)(1 − cos Wt), where W² = Ω² + δ² for a detuning δ.
         """
         tone, stride = self.tone, self._stride
         shares, by_log_time = np.empty((2, len(times), len(self.start)))
@@ -195,5 +201,5 @@ class FockLadder:
         return kicked(after, self._heating(time))
 
     def _heating(self, time: float) -> float:
-        """Return the quanta that heating adds during a pulse of so many seconds and its repump."""
+        """Return the quanta that heating adds during a pulse of `time` seconds and its repump."""
         return self.tone.heating_rate * (time + self.tone.pulse_overhead)

@@ -1,7 +1,9 @@
 """The train of red-sideband pulses that best meets a goal on one mode, with any number of pulses.
 
-The first guess is π pulses that follow a descent down the levels (see `descent`). Their areas are
-then optimised, and their number is adjusted until the goal is just met.
+A goal is either a cost (n̄ or 1 − P(0)) to reach soonest, or a duration in which to get coldest.
+The first guess is π pulses that follow a hot ion down the levels, at a pace: the share of its
+sideband's quanta that each pulse is expected to take. A `Descent` estimates how long that takes.
+The pulses' areas are then optimised, and their number is adjusted until the goal is just met.
 """
 
 import math
@@ -17,7 +19,7 @@ from modcool_artiq.calibration.planning.sidebands.tone import RedTone
 from modcool_artiq.coupling import Floats
 from modcool_artiq.model.rounds import SidebandPulse
 
-# At most so many numbers of pulses are tried, and each is optimised for so many steps. Both trade
+# The most lengths of train that are tried, and the optimiser's steps for each. Both trade
 # the plan's quality against the time to plan it.
 _TRIALS = 7
 _OPTIMISER_STEPS = 14
@@ -25,7 +27,7 @@ _OPTIMISER_STEPS = 14
 _AMPLE_TIME = 1.5
 # A train that meets its goal with less than this share of its time to spare is not improved on.
 _NEAR_ENOUGH = 0.01
-# The worth of time is found by adding one pulse to a train, and one more for each so many it has.
+# To find what time is worth, a train of N pulses is lengthened by 1 + N // this number.
 _PULSES_PER_ADDED_PULSE = 8
 # This stands in for a cost of 0, so that its logarithm is finite.
 _TINY_COST = 1e-9
@@ -34,7 +36,9 @@ _TINY_COST = 1e-9
 class _TriedTrain(NamedTuple):
     """An optimised train, with its cost and its seconds.
 
-    `spare_time` is the seconds by which it does better than the goal. It is negative for a miss.
+    `spare_time` is the seconds by which it does better than the goal. It is negative for a miss. If
+    the goal is a cost, the spare time is ln(goal's cost/cost) over the time price, which is the
+    rate at which more pulses lower ln(cost).
     """
 
     train: SidebandTrain

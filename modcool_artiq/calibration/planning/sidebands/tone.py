@@ -2,6 +2,10 @@
 
 The sideband of `order` k takes level n in |+Z⟩ to level n − k in D5/2. A scatter is that step
 together with the ion's return to |+Z⟩.
+
+An argument `levels` is a number of Fock levels, and the array that is returned runs from n = 0 to
+`levels` − 1. `sideband_elements(eta, levels, k)` gives each level's coupling to n + k, relative to
+the carrier's at n = 0.
 """
 
 import functools
@@ -17,7 +21,7 @@ from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import Mode
 from modcool_artiq.model.rounds import MAX_ORDER
 
-# A scatter counts as taking at least so many quanta, however large its recoil. That keeps every
+# A scatter counts as taking at least this many quanta, however large its recoil. That keeps every
 # estimate of a time or of a number of scatters finite.
 _LEAST_NET_QUANTA = 0.1
 
@@ -47,6 +51,8 @@ def _light_shifts(eta: float, levels: int, order: int) -> Floats:
         # Each line shifts both the level in |+Z⟩ and its partner in D5/2.
         from_bright = sideband_elements(eta, levels, line) ** 2
         from_dark = sideband_elements(eta, levels, -line) ** 2
+        # A line shifts a level by Ω²/4Δ. With the trap frequency ω, this line's detuning Δ is
+        # (order + line)ω, and the carrier's is order × ω.
         shifts += (from_bright + from_dark[partners]) * order / (2 * (order + line))
     return shifts
 
@@ -85,7 +91,7 @@ class RedTone:
     has_light_shift: bool = False
     # The orders of the sidebands that lie on a line of another mode.
     crowded_orders: tuple[int, ...] = ()
-    # The shortest step of continuous cooling that the wiring can play.
+    # The shortest step of continuous cooling that the lab's hardware can play.
     shortest_step: float = 0.0
 
     @classmethod
@@ -127,7 +133,7 @@ class RedTone:
         return max(order - self.recoil, _LEAST_NET_QUANTA)
 
     def usable_quanta(self, order: int) -> float:
-        """Return the same, or 0 for a higher sideband that a plan should avoid as crowded."""
+        """Return `net_quanta`, or 0 for a higher sideband that lies on another mode's line."""
         if order > 1 and order in self.crowded_orders:
             return 0.0
         return self.net_quanta(order)
@@ -147,7 +153,7 @@ class RedTone:
         return self.coupling_scale / (self.angular_sideband * beyond_first)
 
     def decoherence(self, order: int) -> float:
-        """Return the rate (1/s) at which a sideband's coherence decays in the dark."""
+        """Return the rate (1/s) at which dephasing of spin and motion damps a sideband's flop."""
         return self.dephasing_rate + order**2 * self.motional_dephasing_rate
 
     def squared_carrier_couplings(self, levels: int) -> Floats:
@@ -165,6 +171,8 @@ class RedTone:
         """
         if not self.has_light_shift:
             return np.zeros(levels)
+        # The followed shift is Ω²/2Δ, with Δ = order × trap frequency. A shift goes as the coupling
+        # squared, so its relative spread is twice the coupling's.
         followed_shift = self.angular_carrier**2 / (2 * order * self.angular_trap)
         shifts = self.coupling_scale**2 * _light_shifts(self.eta, levels, order)
         return followed_shift**2 * ((1 - shifts) ** 2 + (2 * self.coupling_spread * shifts) ** 2)

@@ -2,6 +2,12 @@
 
 These rounds are not optimised for the coldest ion. They are optimised so that their own time, and
 the estimated time of the sideband cooling after them, add up to the least.
+
+A modular round measures each quadrature by one or more pulses ε, and corrects it by a pulse α. The
+grid is a quick model of that, whose state is the distribution of q and that of p. A `Descent`
+estimates the sideband cooling. It brings down all ions below a `top` level, whose edge is blurred
+over some levels, and then dwells on n = 1. The ions above the top make up the cost, n̄ or 1 − P(0),
+which must meet the goal's. A name such as `time_by_sizes` is the time's derivative by each α and ε.
 """
 
 import copy
@@ -25,7 +31,7 @@ from modcool_artiq.model.rounds import ModularRound
 
 # A search's score is this times the logarithm of the total time. So 0.01 in it is 0.1 % in time.
 _SCORE_SCALE = 10
-# Phase space is divided into so many rings, each of which stands for one Fock level.
+# Phase space is divided into this many rings, each of which stands for one Fock level.
 _RINGS = 400
 # The cost's slope by the top of the descent is taken as at least the goal's cost over this number,
 # so that the gradient stays finite.
@@ -71,7 +77,7 @@ class HandoverSearch(RoundSearch):
         return math.exp(self.score / _SCORE_SCALE)
 
     def improve(self, steps: int) -> None:
-        """Take up to so many steps downhill."""
+        """Take up to `steps` steps of the optimiser."""
         self._edge_width = self._descent.edge_width(self._last_top)
         super().improve(steps)
 
@@ -91,6 +97,7 @@ class HandoverSearch(RoundSearch):
         """Return the seconds that the sidebands need for a state, and their derivative by it."""
         descent, goal, levels = self._descent, self._goal, self._ring_levels
         q, p = state
+        # Take q and p as independent, and add up their joint weights within each ring.
         weights = np.bincount(self._ring_of_point.ravel(), np.outer(q, p).ravel(), _RINGS)
         top = descent.needed_top(levels, weights.astype(float), goal, self._edge_width)
         self._last_top = top
@@ -110,7 +117,8 @@ def handover_searches(
     """Return the search with the best number of rounds, and then those with ever fewer.
 
     The rounds have repumps of `repump` seconds, or of the calibrated time if that is 0. The list is
-    empty if too much of the ion lies beyond the force's reach for modular rounds to help.
+    empty if too much of the ion is so hot that the force has faded, and modular rounds cannot help
+    it.
     """
     imperfections = Imperfections.with_times(ion.calibration, mode, repump)
     unit_time = imperfections.unit_time / ion.red_tone(mode).coupling_scale
@@ -162,7 +170,7 @@ def _with_growing_dephasing(
 
 
 def _wide_guess(nbar: float, count: int, pulses: int) -> list[ModularRound]:
-    """Return `count` rounds of up to so many measurement `pulses`, which suit the hot tail."""
+    """Return `count` rounds for the hottest ions, each with at most `pulses` measurements."""
     return [item.scaled(epsilon=_EPSILON_SHARE) for item in composite_guess(nbar, count, pulses)]
 
 

@@ -4,6 +4,10 @@ Modular rounds shrink a hot ion by a factor, and sidebands only by a few quanta 
 sidebands leave the ground state alone, and waste no time on a cold ion. So a plan has an opening of
 modular rounds, which may be empty, and an ending on the sidebands. The likeliest openings and
 endings are planned in full, and the best pair is kept.
+
+A goal is either a cost (n̄ or 1 − P(0)) to reach soonest, or a duration in which to get coldest. A
+`ModelIon` is the planner's full model, and holds the rounds that it has been through and their time
+in seconds. A `Descent` is a quick estimate of the time and the cost of sideband cooling.
 """
 
 import math
@@ -29,11 +33,11 @@ _NEAR_ENOUGH = 1.1
 _TYPICAL_TIME_SHARE = 0.8
 # If the full model's time is within this factor of a search's own, fewer rounds are not tried.
 _AS_PROMISED = 1.03
-# To fill a duration, openings are planned for at most so many costs. So many of the best of them
-# are then given endings.
+# To fill a duration, openings are planned for several costs, and the best are then given endings.
+# These are the most costs, and the most openings that are kept.
 _COST_TRIALS = 3
 _KEPT_OPENINGS = 2
-# An ending is given at least these seconds, so that its estimates are defined.
+# An ending is given at least this time in seconds, so that its estimates are defined.
 _SHORTEST_ENDING = 1e-9
 
 
@@ -42,8 +46,9 @@ def cool_mode(
 ) -> ModelIon:
     """Return the ion after the cooling of `mode` that best meets the goal.
 
-    That has at most `most_rounds` rounds, of which at most `most_modular` are modular. It ends in
-    continuous cooling where the wiring allows, unless it `may_pulse` and pulses are quicker.
+    The cooling has at most `most_modular` modular rounds. Sideband pulses get what those leave of
+    `most_rounds`, but at least one. It ends in continuous cooling if the 854 nm level can be set,
+    unless it `may_pulse` and pulses are quicker.
     """
     populations = ion.populations[mode.name]
     if goal.duration is None and goal.cost_of(populations) <= goal.cost:
@@ -71,6 +76,7 @@ def cool_mode(
             plans.append(opened.after(ending))
 
     def miss_and_time(cooled: ModelIon) -> tuple[float, float]:
+        # Plans are ranked by their cost over the goal's, and ties by their time.
         miss = goal.cost_of(cooled.populations[mode.name]) / goal.cost
         if goal.duration is None:
             miss = max(miss, _NEAR_ENOUGH)
@@ -131,7 +137,7 @@ class _Openings:
         return self._coldest_within(goal, goal.duration)
 
     def _quickest(self, goal: ModeGoal) -> list[ModelIon]:
-        """Return the quicker to the goal's cost of the best rounds and none, or both if close."""
+        """Return the best modular opening or the empty one, whichever is quicker; both if close."""
         opened, time_with_rounds = self._best_rounds(goal)
         time_without = self.descent.time_to(self.ion.populations[self.mode.name], goal)
         limit = _TOO_CLOSE_TO_CALL * min(time_with_rounds, time_without)
@@ -197,7 +203,10 @@ def _ending(
     method: SidebandMethod,
     most_pulses: int,
 ) -> list[Round]:
-    """Return the sideband cooling by this `method` that takes a mode of the `ion` to the goal."""
+    """Return the sideband cooling by this `method` that takes a mode of the `ion` to the goal.
+
+    `most_pulses` limits only a train of pulses, and not the steps of continuous cooling.
+    """
     calibration, populations = ion.calibration, ion.populations[mode.name]
     dark_times = timing.dark_times(calibration.timing)
     # A hot ion may miss a short repump. The last one must leave it in |+Z⟩, and so has the full
@@ -205,7 +214,8 @@ def _ending(
     repump = short_repump(calibration)
     last_repump = repump if goal.spared_quanta else 0.0
 
-    # The optimisers leave out these seconds at the end, so the goal is tightened to allow for them.
+    # The optimisers leave out `closing_time`, which is the last repump (for pulses, only its extra
+    # length) and any dead time around the continuous steps. The goal is tightened to allow for it.
     closing_time = last_repump or calibration.repump_time
     if method is SidebandMethod.PULSED:
         closing_time -= repump or calibration.repump_time  # Each pulse counts one short repump.

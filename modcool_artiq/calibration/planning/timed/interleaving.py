@@ -4,7 +4,12 @@ Cooling a hot mode scatters many photons, whose recoil reheats the others. So a 
 each mode but one near the ground state. A finishing pass then cools the remaining mode all the way,
 and after it the others, which scatters few photons. A single mode has only the finishing pass.
 
-A cost is n̄ or 1 − P(0). A mode's floor is the least cost that cooling can hold against its heating.
+A cost is n̄ or 1 − P(0). A mode's floor is the least cost that cooling can hold against its
+heating.
+
+The target is the cost that the user asked for, and an aim is the cost that is planned for, which is
+usually lower. A `ModelIon` holds the modes' populations, and the rounds so far with their time in
+seconds. A `Descent` is a quick estimate of how long sideband cooling takes from a given level.
 """
 
 import math
@@ -20,35 +25,36 @@ from modcool_artiq.calibration.planning.sidebands.descent import Descent, ModeGo
 from modcool_artiq.calibration.planning.timed.hybrid import cool_mode
 from modcool_artiq.model.modes import Mode
 
-# With no target, a plan aims at this cost, or at so many times the floor if that is higher.
+# With no target, a plan aims at this cost, or at this many times the floor if that is higher.
 _DEFAULT_COST = 0.02
 _DEFAULT_FLOORS = 2
 # A plan aims at this share of its target, since no ion is quite the one that was calibrated. With
 # several modes the share is lower, because the errors of more passes add up.
 _MARGIN = 0.85
 _MARGIN_OF_SEVERAL = 0.7
-# Cooling slows down near the floor. So a plan gives up its margin to stay at so many times the
+# Cooling slows down near the floor. So a plan gives up its margin to stay at this many times the
 # floor, but always aims below this share of the target.
 _LEAST_FLOORS = 1.5
 _LEAST_MARGIN = 0.97
 # A plan that misses its target by less than this factor is made once more, with a lower aim.
 _NEAR_MISS = 2
 
-# The first pass leaves so many quanta to the finishing pass, and aims at this share of the cost.
+# The first pass leaves this many quanta to the finishing pass, and aims at this share of the cost.
 _SPARED_QUANTA = 2
 _FIRST_PASS_SHARE = 0.6
-# Until a mode has been cooled once, so many rounds are kept for finishing each of the others.
+# Until a mode has been cooled once, this many rounds are kept for finishing each of the others.
 _FINISHING_ROUNDS = 20
 # To allow for later reheating, a mode's aim is lowered by at most this factor.
 _MOST_LOWERING = 5
-# For a rough time, a thermal mode's descent is taken to start at so many times its n̄.
+# For a rough time, a thermal mode's descent is taken to start at this many times its n̄.
 _TOP_IN_NBARS = 4
 
-# To fill a duration with several modes, at most so many plans are tried. Each aims at this share
-# of the duration, and is good enough if it is as near to that aim as the aim is to the duration.
+# To fill a duration with several modes, at most this many plans are tried. Each aims at this share
+# of the duration, and is good enough if it is as near to that aim as the aim is to the duration:
+# for a share of 0.98, from 96 % to 100 % of it.
 _DURATION_TRIALS = 4
 _DURATION_SHARE = 0.98
-# The cost that fills a duration is interpolated between so many costs, down to this one.
+# The cost that fills a duration is interpolated between this many costs, down to this one.
 _TRIAL_COSTS = 20
 _LOWEST_TRIAL_COST = 10 * LEAST_COST
 
@@ -155,7 +161,7 @@ class InterleavedCooling:
     def _cool(
         self, ion: ModelIon, mode: Mode, goal: ModeGoal, most_modular: int, modes_sharing: int
     ) -> ModelIon:
-        """Cool one mode, which shares the rounds that are left with so many modes in all."""
+        """Cool one mode, with 1/`modes_sharing` of the rounds that the schedule has room for."""
         rounds_left = self.most_rounds - len(ion.rounds)
         if not ion.has_cooled(mode):
             rounds_left -= _FINISHING_ROUNDS * (len(self.modes) - 1)
@@ -190,7 +196,7 @@ class InterleavedCooling:
 
 
 def _descent(ion: ModelIon, mode: Mode, later: float = 0.0) -> Descent:
-    """Return the estimates for a mode's sidebands, with the dephasing of `later` seconds."""
+    """Return the estimates for a mode's sidebands, with the dephasing `later` seconds from now."""
     calibration = ion.calibration
     method = SidebandMethod.CONTINUOUS if calibration.quench_control else SidebandMethod.PULSED
     tone = ion.red_tone(mode, short_repump(calibration), later)

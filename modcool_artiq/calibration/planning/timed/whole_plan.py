@@ -1,4 +1,9 @@
-"""Make a whole plan by a timed strategy, and refuse one that misses its target."""
+"""Make a whole plan by a timed strategy, and refuse one that misses its target.
+
+A timed strategy, `continuous` or `auto`, chooses its own number of rounds. A target is a mean or a
+P(0), and its cost is n̄ or 1 − P(0). Finishing pulses are the red-sideband pulses that a request
+may ask for on each mode after the strategy's rounds.
+"""
 
 import functools
 
@@ -14,7 +19,8 @@ from modcool_artiq.model.rounds import Round
 
 # These strategies follow the ion level by level, so they take no hotter ion than this.
 _MAX_NBAR = 1000.0
-# However many finishing pulses are asked for, each mode keeps room for so many rounds before them.
+# However many finishing pulses are asked for, each mode keeps room for this many rounds before
+# them.
 _RESERVED_ROUNDS = 60
 # A missed target is blamed on the limit of rounds if the plan uses more than this share of it.
 _NEARLY_FULL = 0.9
