@@ -22,7 +22,8 @@ def emulation_of(device_db: DeviceDb) -> Emulation:
 def assemble(device_db: DeviceDb, age: float = 0.0, run: int = 0) -> Crate:
     """Return a new crate with its ion, in an apparatus that is `age` seconds old.
 
-    Each `run` number gives the same apparatus other random shots.
+    The age sets how far the ion's parameters have drifted. `run` seeds the randomness of the shots,
+    so that two runs on the same apparatus get different counts.
     """
     emulation = emulation_of(device_db)
     if emulation.get("ion_warning"):

@@ -21,7 +21,8 @@ from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import MODE_NAMES
 from modcool_artiq.wiring.database_file import load_device_db
 
-# These two only keep out absurd requests. The first is about three years, in seconds.
+# These limits on `drift` and `shift` only keep out absurd requests. The first is about three years,
+# in seconds.
 _LONGEST_DRIFT = 1e8
 _LARGEST_SHIFT = 1e10
 # The ion parameters that `status` always shows.
@@ -38,6 +39,10 @@ _SHOWN = (
 Status = dict[str, object]
 
 
+# The nominal ion has the parameters that the device database gives. The true ion, from
+# `hidden.actual`, adds random offsets that the lab is not told, and a drift that depends on the
+# apparatus's age in seconds. The presence says whether the ion is trapped, too hot to glow, or
+# lost.
 class IonController:
     """The emulated ion. Changes reach a running experiment at its next block of shots."""
 

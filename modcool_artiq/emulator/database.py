@@ -2,6 +2,10 @@
 
 Each entry is replaced by one for an emulated driver, and keeps the real entry under `emulates`. The
 core's entry also gets the settings of the emulation, from which each run builds its crate.
+
+The wiring is the `modcool` entry, which says which channel drives which beam. An ion's data sheet
+is the calibration values that follow from its stated parameters. Its hidden offsets are random
+errors on top of those, which the lab must find by calibrating.
 """
 
 import copy
@@ -122,7 +126,11 @@ def hardware_of(device_db: DeviceDb) -> dict[str, Any]:
 def _replace_entries(
     hardware: DeviceDb, stand_ins: Container[str], compiled: bool
 ) -> dict[str, Any]:
-    """Return a database in which no entry reaches hardware. Aliases stay as they are."""
+    """Return a database in which no entry reaches hardware. Aliases stay as they are.
+
+    A device in `stand_ins` only records its calls. With `compiled`, ARTIQ's own kernel drivers are
+    kept, since they reach nothing but the core, and that is replaced.
+    """
     emulated = dict(hardware)
     for name, entry in hardware.items():
         if not isinstance(entry, dict) or "type" not in entry:
@@ -160,7 +168,7 @@ def _python_entry(name: str, entry: DeviceEntry, kind: str | None) -> DeviceEntr
     if kind is None:
         kind = "Unemulated"
         arguments = {"name": name}
-    elif kind == "KasliEEPROM":  # It has no emulated driver, but the survey reads its arguments.
+    elif kind == "KasliEEPROM":  # It has no emulated driver, but `wiring` reads its arguments.
         kind = "Unemulated"
         arguments["name"] = name
     return {"type": "local", "module": _DRIVERS_MODULE, "class": kind, "arguments": arguments}
@@ -199,7 +207,7 @@ def _checked_port(port: int | None) -> int | None:
 
 
 def _checked_lanes(lanes: int | None, before: Emulation) -> int:
-    """Return the number of RTIO lanes. If none is given, it stays as it was `before`."""
+    """Return the number of RTIO lanes. If none is given, keep that of an earlier `emulate`."""
     if lanes is None:
         lanes = before.get("sed_lanes", DEFAULT_LANES)
     lanes = check_integer("sed_lanes", lanes, 1, MOST_LANES)
@@ -209,7 +217,7 @@ def _checked_lanes(lanes: int | None, before: Emulation) -> int:
 
 
 def _checked_spreading(spreading: bool | None, before: Emulation) -> bool:
-    """Return whether event spreading is on. If that is not given, it stays as it was `before`."""
+    """Return whether event spreading is on. For None, keep the choice of an earlier `emulate`."""
     if spreading is None:
         spreading = before.get("sed_spread_enable", False)
     if spreading not in (True, False):

@@ -2,6 +2,10 @@
 
 Under a master, each run is a process of its own with its own copy of the ion. The controller, in
 `controller.py`, holds what must last from one run to the next.
+
+What lasts is the ion's presence, the parameters that the user has changed, and the apparatus's age,
+which is the time in seconds for which it has drifted. The nominal parameters are those of the
+device database, before any change, hidden offset or drift.
 """
 
 import enum
@@ -20,7 +24,7 @@ _TIMEOUT = 30.0
 
 
 class Presence(enum.Enum):
-    """Whether the trap holds an ion. It is the value that goes over the network."""
+    """Whether the trap holds an ion. A member's text, not the member, goes over the network."""
 
     PRESENT = "present"
     HOT = "hot"  # It is dark, but far-detuned light can catch it again.
@@ -41,7 +45,7 @@ class _ControllerClient(Protocol):
 
 
 def fingerprint(nominal: IonParameters, seed: int) -> str:
-    """Return a text that differs between apparatuses."""
+    """Return a hash of an ion and a seed, to check that a run and the controller have the same."""
     return hashlib.sha256(repr((nominal, seed)).encode()).hexdigest()
 
 

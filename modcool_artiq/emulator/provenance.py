@@ -7,7 +7,11 @@ from modcool_artiq.language import HasEnvironment
 
 
 def mark_results(emulation: Emulation) -> None:
-    """Set `emulated`, and any `ion_warning`, in the run that is asking for the core device."""
+    """Set `emulated`, and any `ion_warning`, in the run that is asking for the core device.
+
+    Both are datasets. `ion_warning` says how the emulated ion differs from the trap that the lab's
+    device database describes.
+    """
     experiment = _asking_experiment()
     if experiment is None:
         return

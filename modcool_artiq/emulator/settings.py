@@ -16,7 +16,7 @@ class Emulation(TypedDict, total=False):
     ion: Mapping[str, Any]  # The fields of its IonParameters.
     ion_warning: str  # How it differs from the trap in the `modcool` entry, or "".
     seed: int
-    optics: Mapping[str, Any] | None  # The arguments of the `modcool` entry, as truly wired.
+    optics: Mapping[str, Any] | None  # The `modcool` entry's arguments: the true wiring.
     controller_port: int | None
     compiled: bool
     stand_ins: dict[str, dict[str, object]]  # By device, what each of its methods returns.
@@ -25,7 +25,10 @@ class Emulation(TypedDict, total=False):
 
 
 def nominal_ion(emulation: Emulation) -> IonParameters:
-    """Return the ion's parameters as they were given, without hidden offsets or drift."""
+    """Return the ion's parameters as they were given, without hidden offsets or drift.
+
+    Hidden offsets are random errors that the true ion has and the lab's calibration is not told.
+    """
     return IonParameters().replace(**emulation["ion"])
 
 

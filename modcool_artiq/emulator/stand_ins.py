@@ -1,6 +1,9 @@
 """Stand-ins for devices that the emulator lacks.
 
 A stand-in accepts a call of any method, records it, and returns what the user has supplied.
+
+For example, `stand_ins={"oven": {"read": 1.5}}` makes `oven.read()` return 1.5, and any other
+method of `oven` return None. Each call is appended to the crate's `calls`.
 """
 
 import copy
@@ -38,10 +41,10 @@ class Call(NamedTuple):
 
 
 class StandIn:
-    """Has any method. A call takes no time, except that a controller's takes that of an RPC.
+    """A device with any method. A call takes no time, or that of an RPC if it is to a controller.
 
-    A supplied name such as "sw.on" gives the device a part `sw`. That part is a stand-in too, with
-    the `path` "sw.".
+    A supplied name such as "sw.on" gives the device an attribute `sw`, which is a stand-in too and
+    has the `path` "sw.".
     """
 
     def __new__(cls, *args: object, **kwargs: object) -> "StandIn":
@@ -62,7 +65,7 @@ class StandIn:
         self._is_controller = dmgr.get_device_db()[stands_for]["emulates"]["type"] != "local"
 
     def __getattr__(self, attribute: str) -> object:
-        """Make a method or a part when it is first asked for, and keep it."""
+        """Make a method or a nested stand-in when it is first asked for, and keep it."""
         if attribute.startswith("_") or attribute in _PROBED_BY_ARTIQ:
             raise AttributeError(attribute)
         path = self._path + attribute
@@ -75,7 +78,7 @@ class StandIn:
         return member
 
     def _method(self, name: str, result: object) -> Callable[..., object]:
-        """Return a method that records its calls. It returns `result`, or calls that function."""
+        """Return a method that records its calls. It returns `result`, or calls it if callable."""
         crate = self._crate
 
         def method(*args: object, **kwargs: object) -> object:
@@ -195,6 +198,7 @@ def _kernel_type(value: object) -> object:
 
 
 def _kernel_array_type(array: np.ndarray) -> object:
+    """Return ARTIQ's type for an array, or None if a kernel cannot hold its dtype."""
     from artiq.language.types import TArray, TBool, TFloat, TInt32, TInt64
 
     elements = {"bool": TBool, "int32": TInt32, "int64": TInt64, "float64": TFloat}

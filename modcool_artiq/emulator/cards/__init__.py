@@ -1,4 +1,4 @@
 """The emulated cards: what is plugged in where, the words that they take, and their registers.
 
-This package uses `wiring`, and knows nothing of light.
+This package uses `wiring`, which says which channel drives which beam, and knows nothing of light.
 """

@@ -18,7 +18,8 @@ _INPUT = 3
 # With the special command, this address asks for a read-back.
 _READ_BACK = 5
 
-# The data of a read-back hold an address from bit 7 on, and the kind of register from bit 13 on.
+# The 16 data bits of a read-back request are `kind << 13 | address << 7`, where `kind` says which
+# of that address's registers is wanted.
 _READ_ADDRESS_SHIFT = 7
 _READ_KIND_SHIFT = 13
 # The command that writes each kind of register. Kinds 0 and 1 are the input registers X1A and X1B.
@@ -48,6 +49,7 @@ class Dac:
         return answer
 
     def _read_back(self, request: int) -> int:
+        """Return the register that the 16 data bits of a read-back `request` ask for."""
         command = _COMMAND_OF_KIND.get(request >> _READ_KIND_SHIFT, _SPECIAL)
         address = low_bits(request >> _READ_ADDRESS_SHIFT, _ADDRESS_BITS)
         return self._registers.get((command, address), _AT_POWER_UP[command])

@@ -30,7 +30,7 @@ class Burst:
     last_mu: int
 
 
-# Bursts, each after its start time in machine units.
+# A list of (start time in machine units, burst) pairs.
 Bursts = list[tuple[int, Burst]]
 
 
@@ -49,7 +49,10 @@ def joined(bursts: tuple[tuple[int, Burst], ...]) -> Burst:
 
 @functools.lru_cache(maxsize=_CACHED_JOINS_AND_SPLITS)
 def parted(events: Burst, time_mu: int) -> tuple[Burst, Burst]:
-    """Split a burst into the events before `time_mu`, and the others."""
+    """Split a burst into the events before `time_mu`, and the others.
+
+    `time_mu` counts from the burst's start, and so do the times in both halves.
+    """
     early = tuple(event for event in events.events if event[0] < time_mu)
     late = tuple(event for event in events.events if event[0] >= time_mu)
     return burst(early), burst(late)
@@ -61,6 +64,7 @@ def in_order(bursts: Bursts, origin_mu: int) -> list[Event]:
 
 
 def _all_events(bursts: Iterable[tuple[int, Burst]], origin_mu: int) -> list[Event]:
+    """Return the bursts' events, each with `origin_mu` and its burst's start added to its time."""
     return [
         (origin_mu + start_mu + time_mu, target, data)
         for start_mu, events in bursts

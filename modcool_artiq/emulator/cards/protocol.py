@@ -3,6 +3,9 @@
 An Urukul card has one SPI bus. A chip select connects it to the configuration register of the
 card's logic chip (the CPLD), to the four attenuators, or to one of the four DDS chips. Each section
 names the file of `artiq.coredevice` from which its numbers come.
+
+A coarse cycle is one period of RTIO's clock, 8 machine units. A closed RF switch passes the RF, and
+an open one blocks it. A name that ends in SHIFT is the number of a field's lowest bit.
 """
 
 from typing import NamedTuple
@@ -18,7 +21,7 @@ SPI_CONFIG = 1
 SPI_END = 0x02  # Deselect the chip after the next word.
 SPI_INPUT = 0x04  # Report what the chip sends during the next word.
 SPI_CS_POLARITY = 0x08
-# The fields above the flags. The length and the divider are stored less their smallest values.
+# The fields above the flags. The word holds length − 1 and divider − 2.
 _LENGTH_SHIFT = 8
 _LENGTH_MASK = 0x1F
 _SHORTEST_LENGTH = 1
@@ -62,13 +65,15 @@ SELECT_SEVERAL_DDS = 3
 SELECT_FIRST_DDS = 4
 DDS_SELECTS = range(SELECT_FIRST_DDS, SELECT_FIRST_DDS + CHANNELS_PER_CARD)
 
-# Where the fields of the status word begin. The card sends it while it is configured.
+# Where the fields of the status word begin. The card sends its status while it receives a
+# configuration word.
 STATUS_SYNC_ERRORS_SHIFT = 4
 STATUS_PLL_LOCKS_SHIFT = 8
 STATUS_REVISION_SHIFT = 16
 STATUS_REVISION_BITS = 7
 
-# The attenuators' word has a byte for each channel. A byte counts down from 255 at 0 dB.
+# The attenuators' word has a byte for each channel. The byte is inverted: 255 − 8 × the attenuation
+# in dB.
 ATTENUATION_BITS = 8
 NO_ATTENUATION = 255
 ATTENUATION_STEPS_PER_DB = 8
@@ -108,7 +113,11 @@ def config_layout(revision: int) -> ConfigLayout:
 
 
 def initial_config(revision: int, rf_sw: int, clk_sel: int, sync_sel: int, clk_div: int) -> int:
-    """Return the configuration word with which the CPLD's driver starts, from its arguments."""
+    """Return the configuration word with which the CPLD's driver starts, from its arguments.
+
+    `rf_sw` has a bit for each RF switch that is held closed. The other three choose the source of
+    the clock, the source of the SYNC pulses, and the clock's divider.
+    """
     layout = config_layout(revision)
     config = rf_sw
     config |= (clk_sel & 1) << layout.clk_sel0

@@ -1,4 +1,13 @@
-"""The state of the crate's outputs, and how the words on an Urukul's SPI bus change it."""
+"""The state of the crate's outputs, and how the words on an Urukul's SPI bus change it.
+
+A `Chip` is one DDS, given as (bus, chip select). `bus` is the RTIO channel of its card's SPI bus,
+and the chip selects 4 to 7 are the card's four DDSs. As in a circuit, a closed RF switch passes the
+RF and an open one blocks it.
+
+A word is what the SPI master sends for one event, up to 32 bits. A transaction is all the words
+from selecting a chip until deselecting it. An AD9910 instead counts its bits into transfers, each
+of which is an instruction of 8 bits and then the value of one register.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -14,8 +23,10 @@ Key = tuple[str, int | Chip]
 # Registers of a DDS chip, as (address, value) pairs.
 Writes = tuple[tuple[int, int], ...]
 
-# An AD9910 can check that its SYNC pulses keep clear of its clock's edges by a window. This is the
-# widest window, in the chip's steps, that the emulated pulses pass. It is an assumption.
+# An AD9910 reports an error if a SYNC pulse comes too near an edge of its clock. The margin that it
+# demands is its validation window, the `window` of ARTIQ's `set_sync`: 0 to 15 taps of a delay
+# line, of about 75 ps each. We assume that the emulated pulses meet any margin up to this many
+# taps.
 _WIDEST_SYNC_WINDOW = 4
 # The attenuator chip has steps of 0.5 dB, and so ignores the lowest two bits of its byte.
 _UNUSED_ATTENUATION_BITS = 0b11
@@ -72,7 +83,10 @@ class Registers(dict[Key, object]):
 
     @classmethod
     def at_start_up(cls, topology: Topology) -> "Registers":
-        """Return the state after the cards' initialisation, with open switches and no RF."""
+        """Return the state after the cards' initialisation, in which no DDS makes any RF.
+
+        Every TTL is low, so an RF switch is open (blocking) unless the card's `rf_sw` closes it.
+        """
         registers = cls()
         for bus, card in topology.cards.items():
             registers["revision", bus] = card.revision
@@ -95,11 +109,20 @@ class Registers(dict[Key, object]):
         return 0
 
     def is_locked(self, chip: Chip, pll: int) -> bool:
-        """Tell whether an AD9910 has the clock that the PLL setting `pll` is meant to give."""
+        """Tell whether an AD9910's register CFR3 holds the clock setting `pll`.
+
+        `pll` is the low 9 bits of a CFR3 word: the multiplier in bits 1 to 7, and in bit 8 whether
+        the PLL is on. If the PLL is on, `pll_mask` also takes in bit 10, which must be 0 because it
+        holds the PLL's phase detector in reset. If the PLL is off, that bit does not matter.
+        """
         return (self.read(chip, protocol.CFR3) & pll_mask(pll)) == pll
 
     def attenuation(self, chip: Chip) -> float:
-        """Return the attenuation of a DDS's channel, in dB."""
+        """Return the attenuation of a DDS's channel, in dB.
+
+        The channel's byte is inverted, and counts down in eighths of a dB: 0xFF is 0 dB, 0xFB is
+        0.5 dB, and 0x00 is 31.5 dB.
+        """
         bus, select = chip
         shift = protocol.ATTENUATION_BITS * (select - protocol.SELECT_FIRST_DDS)
         byte = low_bits(self["attenuators", bus] >> shift, protocol.ATTENUATION_BITS)
@@ -107,7 +130,10 @@ class Registers(dict[Key, object]):
         return steps / protocol.ATTENUATION_STEPS_PER_DB
 
     def profile(self, chip: Chip) -> tuple[int, int, int]:
-        """Return the frequency, phase and amplitude words that an AD9910 is playing."""
+        """Return the frequency, phase and amplitude words that an AD9910 is playing.
+
+        The chip holds eight such tones, called profiles, and the card's configuration chooses one.
+        """
         bus, select = chip
         shift = protocol.profile_shift(self["revision", bus], select - protocol.SELECT_FIRST_DDS)
         number = low_bits(self["config", bus] >> shift, protocol.PROFILE_PINS)
@@ -130,7 +156,10 @@ class Registers(dict[Key, object]):
                 yield chip, writes
 
     def activate(self, chip: Chip, writes: Writes) -> None:
-        """Put writes into force in a DDS."""
+        """Put writes into force in a DDS.
+
+        On the card, a pulse on IO_UPDATE does this with the writes that `take_buffers` gives.
+        """
         self._merge(("active", chip), writes)
 
     def shift(self, bus: int, data: int) -> int:
@@ -173,7 +202,11 @@ class Registers(dict[Key, object]):
         return _NO_BITS
 
     def _card_reply(self, bus: int, select: int, earlier: _Bits) -> int:
-        """Return what any part of a card but an AD9910 sends, after these `earlier` bits."""
+        """Return the answer of the CPLD, the attenuators or an AD9912, whichever is selected.
+
+        `earlier` holds the bits that this transaction has sent so far. An AD9912 answers only the
+        instruction that asks for its part number.
+        """
         if select == protocol.SELECT_CONFIG:
             return self._status(bus)
         if select == protocol.SELECT_ATTENUATORS:
@@ -222,7 +255,7 @@ class Registers(dict[Key, object]):
             self._clear_chips(bus, "active")
 
     def _clear_chips(self, bus: int, kind: str) -> None:
-        """Empty one kind of latch in every chip of a card."""
+        """Empty the "serial", "buffer" or "active" latch of every DDS on a card."""
         for key in list(self):
             its_kind, owner = key
             if its_kind == kind and cast(Chip, owner)[0] == bus:
@@ -274,6 +307,9 @@ class Registers(dict[Key, object]):
         if not instruction & protocol.READ:
             return 0
         address = instruction & protocol.REGISTER_MASK
+        # The register goes out from its top bit down, so drop the low bits that belong to a later
+        # word. Of a 64-bit register, 32 bits are still to come after the first word of 32, and none
+        # after the second.
         still_to_come = max(protocol.register_bits(address) - data.length - length, 0)
         return (self._read_back(chip, address) >> still_to_come) & WORD_MASK
 

@@ -13,7 +13,8 @@ COARSE_MASK = -COARSE_MU
 # A target is `channel << CHANNEL_SHIFT | address`, as in all of ARTIQ's drivers.
 CHANNEL_SHIFT = 8
 ADDRESS_MASK = 0xFF
-# A channel holds the number of its core device, or destination, from this bit on. The master is 0.
+# destination = channel >> 16. A destination is the number of the core device that has the channel:
+# 0 for the master, and 1 or more for a DRTIO satellite.
 DESTINATION_SHIFT = 16
 
 WORD_BITS = 32
@@ -53,6 +54,9 @@ def low_bits(value: int, count: int) -> int:
 
 
 def signed(value: int, bits: int = WORD_BITS) -> int:
-    """Wrap a value as a kernel's signed integer of that width does."""
+    """Wrap a value as a kernel's signed integer of that width does.
+
+    For example, `signed(0xFFFF_FFFF)` is −1.
+    """
     half = 1 << (bits - 1)
     return (value + half) % (2 * half) - half

@@ -1,4 +1,8 @@
-"""What is plugged in where: the RTIO channels behind each Urukul card, beam and input."""
+"""What is plugged in where: the RTIO channels behind each Urukul card, beam and input.
+
+The wiring is the `modcool` entry of the device database, which names each beam's devices. Its
+`survey` looks those devices up and checks them. A closed RF switch passes the RF.
+"""
 
 import contextlib
 from collections.abc import Mapping
@@ -32,14 +36,18 @@ Chip = tuple[int, int]
 _NO_CHANNEL = -1
 # An AD9910 samples IO_UPDATE with SYNC_CLK, which is its own clock divided by this.
 _SYNC_CLK_DIVIDER = 4
-# This joins the seed, so that the chips' skews share no random numbers with the ion.
+# A chip's skew is the random phase of its SYNC_CLK. The skews' generator is seeded with (seed, this
+# number), so that it shares no random numbers with the ion.
 _SKEW_STREAM = 3
 _DAC_MODULES = ("artiq.coredevice.zotino", "artiq.coredevice.ad53xx")
 
 
 @dataclass(frozen=True)
 class Card:
-    """An Urukul card. `bus` and `io_update` are RTIO channels, and `config` is its first word."""
+    """An Urukul card. `bus` and `io_update` are RTIO channels.
+
+    `config` is the configuration word with which the card starts. `revision` is its `proto_rev`.
+    """
 
     bus: int
     io_update: int | None
@@ -96,7 +104,7 @@ class Topology:
         self.is_zynq = core["arguments"].get("target") == "cortexa9"
 
         self.cards: dict[int, Card] = {}  # By the channel of the card's SPI bus.
-        self.plls: dict[Chip, int] = {}  # The PLL setting that each AD9910 is meant to have.
+        self.plls: dict[Chip, int] = {}  # The low 9 bits that each AD9910's CFR3 should have.
         self.names: dict[int, str] = {}  # The name of the device on each channel.
         # The channels of the EdgeCounters, the TTLInOuts, all SPI buses, and those of Zotinos.
         self.counters: set[int] = set()
@@ -109,8 +117,8 @@ class Topology:
 
         self.sources: dict[str, Source] = {}  # By the beam's role, such as "doppler".
         self.inputs = {"pmt": _NO_CHANNEL}  # The channels of the "pmt" and of any "trigger".
-        # A shot that is moved by this time makes the same light, but for a phase that is common
-        # to both 729 nm tones.
+        # A shot that is moved by a multiple of this many machine units makes the same light, but
+        # for a phase that is common to both 729 nm tones.
         self.recurrence_mu = COARSE_MU
         self.tone_aoms = 1
         if wiring:
@@ -121,6 +129,7 @@ class Topology:
         return f"channel {channel} ({self.names.get(channel, 'unknown')})"
 
     def _add_entry(self, name: str) -> None:
+        """Note the card, DDS chip, DAC or RTIO channel that one entry of the database describes."""
         entry = self._device_db[name]
         kind = driver_class(entry)
         if kind is None:
@@ -169,6 +178,7 @@ class Topology:
             groups[device.kind].add(channel)
 
     def _add_wiring(self, wiring: Wiring, seed: int) -> None:
+        """Note the hardware of each beam and input. Raise InputError if any is unsuitable."""
         found = survey(self._device_db, wiring).usable()
         rng = np.random.default_rng([seed, _SKEW_STREAM])
         for role, channel in found.channels.items():
@@ -178,6 +188,7 @@ class Topology:
         self.tone_aoms = wiring.tone_aoms
 
     def _source(self, channel: Channel, rng: np.random.Generator) -> Source:
+        """Return a beam's hardware as RTIO channels, from the devices that the survey has found."""
         beam = channel.beam
         if channel.dds is None or channel.card is None:
             return Source(beam, switch=self._ttl_channel(beam.device))

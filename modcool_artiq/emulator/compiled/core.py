@@ -33,7 +33,10 @@ def emulated_wait_until(time_mu: int64) -> None:
 
 
 class _FakeSocket:
-    """Takes the place of the socket. The kernel runs whenever the host waits for a message."""
+    """Takes the place of the socket. The kernel runs whenever the host waits for a message.
+
+    `messages` yields what the kernel sends, and `inbox` collects what the host sends back.
+    """
 
     def __init__(self, messages: Iterator[bytes], inbox: bytearray) -> None:
         self._messages = messages
@@ -87,7 +90,7 @@ class _EmulatedComm:
             raise comm_kernel.LoadError(str(error)) from None
 
     def run(self) -> None:
-        """Take the time of starting a kernel. Its code runs only in `serve`."""
+        """Let the emulated time of starting a kernel pass. Its code runs only in `serve`."""
         self._crate.spend(self._crate.speeds.kernel_start)
 
     def serve(self, embedding_map: "EmbeddingMap", *backtrace_tools: object) -> None:
@@ -96,6 +99,8 @@ class _EmulatedComm:
         `embedding_map` holds the host's objects and strings, by the numbers that the kernel uses.
         """
 
+        # A stand-in is a dummy for a device that the emulator lacks. Its calls account for their
+        # own time, so they are not charged as RPCs. `service` is the host's number for a function.
         def is_free(service: int) -> bool:
             return is_stand_in_call(embedding_map.retrieve_object(service))
 

@@ -4,6 +4,9 @@ The processor is the Unicorn library's. A kernel imports the firmware's function
 import is linked to a stub. That is a few instructions which copy the argument registers to a frame
 in memory and then stop the processor. Python thus never runs inside the library, where an exception
 or Ctrl-C would be lost.
+
+Addresses in capitals, such as FRAME, are those of `memory.py`. The memory's buffer begins at the
+address CACHE, so `address - CACHE` is an index into it.
 """
 
 import ctypes
@@ -42,7 +45,7 @@ _UNICORN_REGISTERS = [
     *(riscv_const.UC_RISCV_REG_X0 + number for number in range(riscv.REGISTER_COUNT)),
     *(riscv_const.UC_RISCV_REG_F0 + number for number in range(riscv.REGISTER_COUNT)),
 ]
-# Python gets a turn after so many instructions, so that Ctrl-C can end an endless loop.
+# Python gets a turn after this many instructions, so that Ctrl-C can end an endless loop.
 _TIME_SLICE = 20_000_000
 # The room for the code that Unicorn translates. More would only reserve more memory.
 _TRANSLATION_BYTES = 32 << 20
@@ -54,11 +57,11 @@ _STACK_ALIGNMENT = 16
 _FRAME = struct.Struct("<8I2dII")
 _FLOAT_ARGUMENTS = 2
 _DOUBLE_BYTES = 8
-# Where its parts begin, in bytes.
+# Where the frame's fields begin, in bytes.
 _FLOATS_OFFSET = ARGUMENT_REGISTERS * WORD_BYTES
 _STACK_OFFSET = _FLOATS_OFFSET + _FLOAT_ARGUMENTS * _DOUBLE_BYTES
 _STUB_NUMBER_OFFSET = _STACK_OFFSET + WORD_BYTES
-# The place of the stack pointer among its unpacked values.
+# The place of the stack pointer among the frame's unpacked values.
 _STACK_INDEX = ARGUMENT_REGISTERS + _FLOAT_ARGUMENTS
 # The stubs are numbered from 1, so this shows that none has run.
 _NO_STUB = 0
@@ -79,7 +82,7 @@ _LEAVE = (
     riscv.store_word(T0, T1, _STUB_NUMBER_OFFSET),
     riscv.WFI,
 )
-# The second loads the call's result from the frame, and returns to the kernel.
+# The second piece loads the call's result from the frame, and returns to the kernel.
 _RESUME = (
     riscv.load_upper(T1, FRAME),
     riscv.load_word(A0, T1, 0),
@@ -87,7 +90,7 @@ _RESUME = (
     riscv.load_double(FA0, T1, _FLOATS_OFFSET),
     riscv.jump_to(RA),
 )
-# The third turns the floating-point unit on, and starts the kernel at the address in T1.
+# The third piece turns the floating-point unit on, and starts the kernel at the address in T1.
 _START = (
     riscv.load_upper(T0, riscv.MSTATUS_FLOATS_ON),
     riscv.set_status_bits(T0),
@@ -99,6 +102,7 @@ _START_AT = _RESUME_AT + riscv.INSTRUCTION_BYTES * len(_RESUME)
 
 
 def _stub(number: int) -> tuple[int, ...]:
+    """Return the instructions that put a stub's `number` into T0, and jump to `_LEAVE`."""
     return riscv.load_small(T0, number), riscv.load_upper(T1, _LEAVE_AT), riscv.jump_to(T1)
 
 
@@ -212,7 +216,10 @@ class Cpu:
         return {number: read(name) for number, name in enumerate(_UNICORN_REGISTERS)}
 
     def jump(self, address: int, registers: dict[int, int]) -> None:
-        """Make the next `run` go on at an address with these registers, and not return."""
+        """Make the next `run` go on at an address with these registers.
+
+        Without this, `run` goes on by returning from the kernel's present call of the firmware.
+        """
         for number, value in registers.items():
             if number != riscv.ZERO:
                 self._engine.reg_write(_UNICORN_REGISTERS[number], value)
@@ -245,7 +252,7 @@ class Cpu:
                 raise self._crash("it called a null pointer")
 
     def _crash(self, cause: str) -> KernelCrash:
-        """Return the error for a crash. One with the stack in its last page is an overflow."""
+        """Return the error for a crash. If the stack is in its last page, blame an overflow."""
         bottom_of_stack = self.image.end + PAGE
         if self.registers()[SP] < bottom_of_stack + PAGE:
             cause = "its stack overflowed. Lists, and what RPCs return, last until a function ends"

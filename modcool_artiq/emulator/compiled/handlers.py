@@ -66,7 +66,7 @@ class _TableReader:
         return value
 
     def address_ahead(self) -> int:
-        """Read a distance, and return the address that lies so far beyond it."""
+        """Read a distance in bytes, and return it added to the address just after it."""
         distance = self.leb128()
         return self.address + distance
 
@@ -110,7 +110,7 @@ def landing_pad(memory: Memory, table: int, function: int, call: int, type_id: i
         start = function + reader.pointer(header.site_encoding)
         length = reader.pointer(header.site_encoding)
         pad = reader.pointer(header.site_encoding)
-        action = reader.leb128()  # This is one more than its offset, or 0 for only a `finally`.
+        action = reader.leb128()  # The first action's offset + 1, or 0 for only a `finally`.
         if not start <= call < start + length:
             continue
         if not pad:
@@ -122,6 +122,7 @@ def landing_pad(memory: Memory, table: int, function: int, call: int, type_id: i
 
 
 def _read_header(reader: _TableReader, function: int) -> _HandlersHeader:
+    """Read a table's header, and leave `reader` at the first call site."""
     origin_encoding = reader.byte()
     pads_origin = function if origin_encoding == _OMITTED else reader.pointer(origin_encoding)
     type_encoding = reader.byte()

@@ -30,7 +30,7 @@ _R_RISCV_JUMP_SLOT = 5  # The address of a function that is called.
 
 # Above the kernel there must be room for a guard page and for one page of stack.
 _LEAST_FREE_BYTES = 2 * PAGE
-# So many images are kept, so that a precompiled kernel is read only once.
+# This many images are kept, so that a precompiled kernel is read only once.
 _CACHED_IMAGES = 4
 
 
@@ -94,7 +94,10 @@ class Image:
             memory.pack("<I", place, (base + addend) & WORD_MASK)
 
     def function_at(self, address: int) -> FDE | None:
-        """Return the frame description entry (FDE) of the function around an address, if any."""
+        """Return the frame description entry (FDE) of the function around an address, if any.
+
+        An FDE gives a function's range of addresses, and says how to undo its use of the stack.
+        """
         for function in self._functions:
             if 0 <= address - function["initial_location"] < function["address_range"]:
                 return function
@@ -111,6 +114,7 @@ class Image:
 
 
 def _read_relocations(elf: ELFFile, symbols: list[Symbol]) -> list[_Relocation]:
+    """Return every word that must be filled in, for a kernel that is placed at KERNEL."""
     relocations = []
     for table in elf.iter_sections("SHT_RELA"):
         for entry in table.iter_relocations():

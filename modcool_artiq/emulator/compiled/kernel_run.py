@@ -1,6 +1,9 @@
 """One run of a compiled kernel, with the messages that a core device would exchange with the host.
 
 The messages are those of ARTIQ's comm_kernel.py. Here they go through buffers, and not a socket.
+
+An RPC is a kernel's call of a function on the host, which knows that function by a number, its
+service. A tag is a short string of bytes that spells out the types of an RPC's values.
 """
 
 import functools
@@ -89,6 +92,7 @@ class KernelRun:
         self._check_imports()
 
     def _check_imports(self) -> None:
+        """Raise NotEmulated or UnknownImport if the kernel needs a function that is not here."""
         offered = {*self._functions, CURSOR_IMPORT, _RPC_SEND, _RPC_SEND_ASYNC, _PERSONALITY}
         for name in self._cpu.image.imports:
             if name in offered:
@@ -142,6 +146,8 @@ class KernelRun:
         """Let the time of an RPC pass, and return the message that asks the host for it."""
         crate = self._crate
         memory = self._memory
+        # The call's three arguments are the service, the address of the tag, and the address of an
+        # array that points to each value.
         service = arguments.word()
         crate.timeline.now_mu = self._cpu.cursor_mu
         if not is_free(service):

@@ -76,6 +76,7 @@ def _quotient(a: int, b: int) -> int:
 
 
 def _remainder(a: int, b: int) -> int:
+    """Return C's a % b, which has the sign of `a`."""
     return a - b * _quotient(a, b)
 
 
@@ -88,7 +89,10 @@ def _shift_right(value: int, count: int) -> int:
 
 
 def _same_names(module: object, names: str, *types: _CType) -> dict[str, FirmwareFunction]:
-    """Return the real functions, listed with spaces, that a module has under their names in C."""
+    """Wrap those floating-point functions of numpy or scipy that have the same name in C.
+
+    `names` lists them with spaces, and `types` are the C types of their arguments.
+    """
     return {name: _real_function(getattr(module, name), *types) for name in names.split()}
 
 
@@ -142,6 +146,8 @@ def c_functions(memory: Memory, zynq: bool) -> dict[str, FirmwareFunction]:
 
 
 def _memory_functions(memory: Memory) -> dict[str, FirmwareFunction]:
+    """Return C's memcpy, memmove, memset, memcmp and bcmp, acting on the kernel's memory."""
+
     def copy(target: int, source: int, size: int) -> int:
         memory.write(target, memory.read(source, size))
         return target

@@ -16,7 +16,7 @@ SLICE_BYTES = 8
 
 # The start of each region. KERNEL and END are as on a Kasli, by ARTIQ's kernel_proto.rs, and the
 # others are our own.
-CACHE = 0x4400_0000  # The rows of the core's cache that the kernel has read.
+CACHE = 0x4400_0000  # The lists from `core_cache` that the kernel has read.
 STUBS = 0x4500_0000  # Our machine code, through which the kernel calls the firmware.
 SHARED = 0x4500_1000  # One page through which that code and Python exchange values.
 KERNEL = 0x4506_0000  # The kernel's code and data.
@@ -43,6 +43,7 @@ class Memory:
         self.buffer = mmap.mmap(-1, END - CACHE)
 
     def _offset(self, address: int, size: int) -> int:
+        """Return an address's index in `buffer`, or raise KernelCrash if `size` bytes overrun."""
         if size and not CACHE <= address <= END - size:
             raise KernelCrash(f"the kernel passed {size} bytes at the bad address {address:#x}")
         return address - CACHE

@@ -14,10 +14,10 @@ T1 = 6
 A0 = 10  # A call's arguments begin here, and so does its result.
 A1 = 11
 FA0 = 10  # The same, among the floating-point registers.
-# There are so many integer registers, and as many floating-point ones. In the tables by which a
+# There are this many integer registers, and as many floating-point ones. In the tables by which a
 # stack is unwound, the floating-point ones are numbered after the others.
 REGISTER_COUNT = 32
-# A call passes so many words in registers, and any more on the stack.
+# A call passes this many words in registers, and any more on the stack.
 ARGUMENT_REGISTERS = 8
 
 INSTRUCTION_BYTES = 4

@@ -2,6 +2,9 @@
 
 A kernel describes the type of each value by a tag. That is a letter, followed for some types by a
 count and by inner tags. The letters and the bytes on the wire are those of ARTIQ's comm_kernel.py.
+
+For example, "t2if" is a tuple of an int32 and a float, in which 2 is a byte of that value, and "lf"
+is a list of floats. The wire is the stream of bytes between the core device and the host.
 """
 
 import io
@@ -60,7 +63,10 @@ class RpcType(NamedTuple):
 
 
 def parse_signature(tag: bytes) -> tuple[list[RpcType], bytes]:
-    """Return the types of a call's arguments, and the tag of its result."""
+    """Return the types of a call's arguments, and the tag of its result.
+
+    A call's tag is the arguments' tags, a colon, and the result's tag, as in b"if:n".
+    """
     tags = io.BytesIO(tag)
     arguments = []
     while not tag.startswith(_END_OF_ARGUMENTS, tags.tell()):
@@ -109,7 +115,7 @@ def _structure(letter: str, members: list[RpcType]) -> RpcType:
 
 
 def counted(data: bytes) -> bytes:
-    """Put its length before a string of bytes."""
+    """Return a string of bytes with its length, as a 32-bit word, in front."""
     return struct.pack("<I", len(data)) + data
 
 
@@ -201,6 +207,7 @@ def decode(memory: Memory, rpc_type: RpcType, address: int, wire: io.BytesIO) ->
 def _decode_elements(
     memory: Memory, element: RpcType, address: int, length: int, wire: io.BytesIO
 ) -> Receiver:
+    """Store `length` elements from the wire, one after another from `address` on."""
     if element.letter in _PLAIN_SIZES:
         memory.write(address, wire.read(length * element.size))
     else:

@@ -3,6 +3,9 @@
 Their names and arguments are those of the `@syscall` declarations in `artiq.coredevice`. A call
 whose result is a tuple gets, as its first argument, the address at which to store that. Times are
 in machine units.
+
+A slice is a pointer followed by a length. A row is a list of 32-bit integers in `core_cache`. The
+cursor is the kernel's `now_mu()`, and the counter is the emulated present.
 """
 
 from modcool_artiq.emulator.cards.rtio import DESTINATION_SHIFT, WORD_BITS, WORD_MASK, low_bits
@@ -81,6 +84,7 @@ class SystemCalls:
             crate.firmware.cache[key] = self._memory.integers(address)
 
     def _take_string(self, arguments: CallArguments) -> str:
+        """Take a string argument: the address of its slice in ARTIQ 8, or the slice in ARTIQ 9."""
         if self._by_reference:
             return self._memory.slice(arguments.word()).decode()
         pointer = arguments.word()

@@ -1,7 +1,10 @@
-"""A kernel's exceptions: their way up the stack to a handler, and the report to the host.
+"""A kernel's exceptions: their path up the stack to a handler, and the report to the host.
 
 An exception is in flight from when it is raised until its `except` clause ends. To unwind the stack
 is to leave one function after another, and to restore the registers that each has saved.
+
+An FDE, or frame description entry, is the compiler's record of where one function saves registers.
+RA is the register with the return address, and SP is the stack pointer.
 """
 
 import struct
@@ -81,7 +84,7 @@ class _InFlight:
 
     @property
     def stack_pointer(self) -> int:
-        """That of the last function that the exception has reached."""
+        """The stack pointer of the last function that the exception has reached, or 0 if none."""
         return self.frames[-1].stack_pointer if self.frames else 0
 
 
@@ -147,8 +150,9 @@ class Unwinder:
 
     def _leave(self, function: FDE, call: int, registers: dict[int, int]) -> None:
         """Change `registers` to those of a function's caller. Raise Uncaught if it has none."""
-        # Each row holds from its address on. It says where the function's part of the stack begins,
-        # under "cfa", and how far from there each register has been saved.
+        # The rules are a table, and each row applies from the address "pc" on. A row says where the
+        # function's part of the stack begins, under "cfa", and how far from there each register has
+        # been saved.
         rules = [row for row in function.get_decoded().table if row["pc"] <= call][-1]
         if RA not in rules:
             raise Uncaught
@@ -190,6 +194,7 @@ class Unwinder:
         return b"".join(parts)
 
     def _encode_string(self, pointer: int, length: int) -> bytes:
+        """Return a string as the host reads it: as the host's number for it, or else in full."""
         if length == _ON_HOST:
             return struct.pack("<II", _ON_HOST, pointer)
         return counted(self._memory.read(pointer, length))

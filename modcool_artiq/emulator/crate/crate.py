@@ -1,11 +1,17 @@
-"""The core device: its counter, the way of its output events, and faults to inject.
+"""The core device: its counter, the path of its output events, and faults to inject.
 
 Two times matter. The cursor, `timeline.now_mu`, is the time that a kernel gives to its next event.
 The counter, `counter_mu`, is the present, and advances by what the CPU's work costs. An event must
-be written while the counter is still behind it, and the lead that it has is called its slack.
+be written while the counter is still behind it, and the margin, cursor − counter, is called its
+slack.
 
 A written event goes through the `Lanes`, which may refuse it, into the queue of the `Bench`. The
-bench turns events into light only when a result is needed, so it usually lags behind the counter.
+bench is the model of the cards and AOMs. It turns events into light only when a result is needed,
+so it usually lags behind the counter.
+
+A burst is the events of one driver call or one DMA trace, with times from the burst's start. A
+submission is one burst being written at a given time. Names that end in `_mu` are in machine units,
+and a coarse cycle is 8 of them.
 """
 
 import heapq
@@ -37,8 +43,9 @@ from modcool_artiq.language import DMAError, RTIOUnderflow
 
 logger = logging.getLogger(__name__)
 
-# These two bound the memory that a long kernel takes. The bench catches up once it holds so many
-# bursts, and the lanes forget what they have worked out once that is so many results.
+# These two bound the memory that a long kernel takes. The bench catches up once it holds more
+# bursts than the first, and the cache of the lanes' results is dropped once it has more entries
+# than the second.
 _MOST_QUEUED_BURSTS = 4096
 _MOST_REMEMBERED_RESULTS = 20_000
 # An AD9910's `set_mu` sends three SPI words of two events each, and the two edges of IO_UPDATE.
@@ -146,7 +153,7 @@ class Crate:
         self._age_at_zero = age - self.elapsed
 
     def wait_until(self, time_mu: int) -> None:
-        """Block the CPU until the counter has reached `time_mu`, and run any actions due."""
+        """Block the CPU until the counter reaches `time_mu`. Run any `at` actions that fall due."""
         while self._actions and self._actions[0][0] <= time_mu:
             due_mu, _, action = heapq.heappop(self._actions)
             self.bench.run_until(due_mu)
@@ -156,11 +163,11 @@ class Crate:
             self.counter_mu = (time_mu + COARSE_MU - 1) & COARSE_MASK
 
     def keep_busy(self, seconds: float) -> None:
-        """Block the CPU for so many seconds."""
+        """Block the CPU for a time in seconds."""
         self.wait_until(self.counter_mu + self.mu(seconds))
 
     def spend(self, seconds: float) -> None:
-        """Let so many seconds pass while the host has its turn, and let the apparatus drift."""
+        """Let a time in seconds pass while the host has its turn, and let the apparatus drift."""
         self.keep_busy(seconds)
         self.catch_up()
         self.ion.drift_to(self.age)
@@ -197,7 +204,8 @@ class Crate:
     def submit(self, events: Burst, start_mu: int, event_cost_mu: int) -> None:
         """Write events into the lanes, and raise RTIOUnderflow at the first that is late.
 
-        This runs several times in every shot, so its usual path calls no helper.
+        The events' times count from `start_mu`. Writing each one advances the counter by
+        `event_cost_mu`. This runs several times in every shot, so its usual path calls no helper.
         """
         if self.stalls.output_mu:
             events = self._submit_up_to_stall(events, start_mu, event_cost_mu)
@@ -217,6 +225,7 @@ class Crate:
         self.counter_mu += result.elapsed_mu
         queue = self.bench.queue
         queue.append((start_mu, result.queued))
+        # A window is the opening and closing of an input's gate by these events.
         if result.windows:
             for gates, opens_mu, closes_mu in result.windows:
                 gates.switch(start_mu, opens_mu, closes_mu)
@@ -228,7 +237,11 @@ class Crate:
             self.catch_up()
 
     def _submit_up_to_stall(self, events: Burst, start_mu: int, event_cost_mu: int) -> Burst:
-        """Serve the stall if it falls within these events, and return those still to be written."""
+        """Serve the stall if it falls within these events, and return those still to be written.
+
+        A stall is a pause of the CPU that a test has asked for with `stall`. The events that come
+        before it are written here.
+        """
         ahead = self.stalls.events_first
         if ahead >= len(events.events) and ahead > 0:
             self.stalls.events_first -= len(events.events)
@@ -284,7 +297,7 @@ class Crate:
             gates.clear()
 
     def end_kernel(self) -> None:
-        """Let go of what only a running kernel has."""
+        """Release the kernel's cache rows and unfinished DMA trace, and clear a spent `cut_off`."""
         self.firmware.end_kernel()
         self.dma_buffer = None
         if self.interruption and self.interruption.has_struck:
@@ -348,13 +361,13 @@ class Crate:
         heapq.heappush(self._actions, (time_mu, next(self._serial_numbers), action))
 
     def after(self, seconds: float, action: Callable[[], None]) -> None:
-        """Call `action` when so many more emulated seconds have passed."""
+        """Call `action` after a delay of `seconds` in emulated time."""
         self.at(self.counter_mu + self.mu(seconds), action)
 
     def stall(
         self, seconds: float, before: StallPlace = "output", *, after_events: int = 0
     ) -> None:
-        """Hold the CPU up once for so many seconds, just before its next "output" or "input".
+        """Hold the CPU up once for a time in seconds, just before its next "output" or "input".
 
         `after_events` more output events go first, so the stall can strike within a transfer.
         """
@@ -376,7 +389,7 @@ class Crate:
             self.stalls.input_mu = 0
 
     def cut_off(self, after_events: int = 0) -> None:
-        """Stop the kernel dead once it has written, recorded or played that many more events.
+        """Stop the kernel dead once it has written, recorded or played `after_events` more events.
 
         Its `finally` clauses have no effect, and the host gets ConnectionResetError.
         """

@@ -58,9 +58,9 @@ class TimeManager:
             self.now_mu = time_mu if type(time_mu) is int else int(time_mu)
 
     def take_time_mu(self, duration_mu: int) -> None:
-        """Advance the cursor by so many machine units."""
+        """Advance the cursor by a duration in machine units."""
         self.set_time_mu(self.now_mu + int(duration_mu))
 
     def take_time(self, duration: float) -> None:
-        """Advance the cursor by so many seconds, rounded as a compiled `delay` rounds them."""
+        """Advance the cursor by a duration in seconds, rounded as a compiled `delay` rounds it."""
         self.take_time_mu(round(duration / self.ref_period))

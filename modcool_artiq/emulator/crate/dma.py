@@ -1,4 +1,9 @@
-"""The engine for direct memory access (DMA), which plays a recorded trace of output events."""
+"""The engine for direct memory access (DMA), which plays a recorded trace of output events.
+
+A trace is late if an event's time has almost or wholly passed when the engine writes it. The
+crate's `interruption` is a fault that a test has injected, to cut the kernel off after a given
+number of events. Its `strike` raises ConnectionResetError.
+"""
 
 from typing import TYPE_CHECKING
 

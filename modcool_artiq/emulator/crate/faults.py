@@ -10,7 +10,7 @@ from modcool_artiq.emulator.cards.events import Burst
 class Stalls:
     """The machine units that the CPU will lose before its next output, and before its next input.
 
-    It writes `events_first` more output events before the first of these stalls.
+    It writes `events_first` more output events before it loses `output_mu`.
     """
 
     output_mu: int = 0
@@ -31,7 +31,10 @@ class Interruption:
         self.has_struck = False
 
     def strikes_within(self, events: Burst) -> bool:
-        """Tell whether the kernel ends before these events are all written. If not, count them."""
+        """Tell whether the kernel ends before these events are all written.
+
+        If it does not, take their number off `events_left`.
+        """
         if self.has_struck:
             self.strike()
         if len(events.events) > self.events_left:

@@ -1,6 +1,12 @@
 """RTIO's input queues (FIFOs), read one event at a time as ARTIQ's own drivers read them.
 
 The events are not made as time passes. Each read works out what its FIFO would hold by then.
+
+A gate is the (opening, closing) times between which an input counts or timestamps edges.
+`crate.gates[channel].closed` holds the unread gates whose closing has been queued, even if that
+time is still to come. The counter, `crate.counter_mu`, is the CPU's present. The bench is the model
+of the light and the ion, and must have run past a gate before that gate's photons can be drawn. A
+stall is a pause of the CPU that a test has injected. Times are in machine units.
 """
 
 import math
@@ -33,10 +39,10 @@ TIMED_OUT = InputEvent(time_mu=-1, data=0)
 # event that was read, which is this until there has been one.
 WITHOUT_BUS = InputEvent(time_mu=0, data=0)
 
-# With no time-out, an input is watched for so many seconds beyond its last gate. If no edge has
+# With no time-out, an input is watched for this many seconds beyond its last gate. If no edge has
 # come by then, the read is taken to wait for ever.
 _LONGEST_WATCH = 1.0
-# A gate whose end is not yet queued is searched for its first edge in steps of so many seconds.
+# A gate whose end is not yet queued is searched for its first edge in steps of this many seconds.
 # Longer steps are quicker, but let the ion run further ahead of the CPU.
 _OPEN_GATE_STEP = 40e-6
 

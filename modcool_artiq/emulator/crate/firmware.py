@@ -1,4 +1,7 @@
-"""What the core device's firmware keeps for kernels: the cache, and the two logs."""
+"""What the core device's firmware keeps for kernels: the cache, and the two logs.
+
+A row is a list of 32-bit integers that a kernel leaves in the cache for later kernels.
+"""
 
 import logging
 from collections import deque

@@ -1,7 +1,8 @@
 """RTIO and DMA as ARTIQ's own drivers use them, one word at a time.
 
-Our Python drivers know what each of their calls means. Here only the words are seen, so they are
-decoded to find the inputs that they ask for and the features that the emulator lacks.
+Our Python drivers know what each of their calls means. ARTIQ's own drivers, in a compiled kernel,
+hand over only raw events: a time, a target (channel << 8 | address) and a word of data. These are
+decoded here to find the inputs that they ask for and the features that the emulator lacks.
 """
 
 import functools
@@ -94,7 +95,9 @@ class Gateware:
     def check_mode(self, bus: int, select: int, length: int, data: int) -> None:
         """Refuse an SPI word that puts a beam's AD9910 in a mode where its light would be wrong.
 
-        Every word must pass through here, since a register's address comes before its value.
+        The word is the top `length` bits of `data`, for chip `select` on the SPI channel `bus`.
+        Every word must pass through here, since a register's address comes in the word before its
+        value.
         """
         beam = self._beam_of_chip.get((bus, select))
         if beam is None:
@@ -153,16 +156,24 @@ class Gateware:
         return select >= protocol.SELECT_FIRST_DDS
 
     def _check_ion_is_not_ahead(self, time_mu: int) -> None:
-        """Refuse an event for a time that the ion has passed while a read looked for a photon."""
+        """Refuse an event for a time that the ion has passed while a read looked for a photon.
+
+        To find the next photon, a read simulates the ion beyond the CPU's present, `counter_mu`, up
+        to `bench.time_mu`. The light in between can then no longer be changed.
+        """
         if self._crate.counter_mu < time_mu < self._crate.bench.time_mu:
             raise NotEmulated("an output that reacts to a photon within its gate is not emulated")
 
     def _expect(self, start_mu: int, request: _InputRequest) -> None:
+        """Queue the input event that is due `request.delay_mu` after `start_mu`."""
         time_mu = start_mu + request.delay_mu
         self.fifos.expect(request.channel, time_mu, functools.partial(request.data_at, time_mu))
 
     def _decode_ttl(self, channel: int, address: int, data: int) -> _InputRequest | None:
-        """Refuse a gate that is not emulated, and return any sample that a TTL event asks for."""
+        """Refuse a gate that is not emulated, and return any sample that a TTL event asks for.
+
+        A sample is one reading of the line's level. None means that no input event will follow.
+        """
         topology = self._topology
         is_pmt = channel == topology.inputs["pmt"]
         if channel in topology.counters:

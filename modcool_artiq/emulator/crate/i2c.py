@@ -12,7 +12,8 @@ from modcool_artiq.emulator.errors import STAND_IN_ADVICE, NotEmulated
 _READ_BIT = 1
 _EEPROM_ADDRESSES = range(0xA0, 0xB0)
 _EEPROM_BYTES = 256
-# Reading a word takes four switch settings of two bytes, three bytes to ask, and four to answer.
+# Reading a 32-bit word from an EEPROM takes four switch settings of two bytes, three bytes to ask,
+# and four to answer.
 BYTES_TO_READ_A_WORD = 15
 
 # A switch: its bus and its address.

@@ -41,9 +41,9 @@ class Gates:
         self.open_since_mu: int | None = None
 
     def switch(self, start_mu: int, opens_mu: int | None, closes_mu: int | None) -> None:
-        """Open the gate unless it is open, and then close it, at these times from `start_mu`.
+        """Open the gate at `start_mu + opens_mu`, and close it at `start_mu + closes_mu`.
 
-        A time of None leaves that step out.
+        A time of None leaves that step out. A gate that is open already keeps its opening time.
         """
         if self.open_since_mu is None and opens_mu is not None:
             self.open_since_mu = start_mu + opens_mu
@@ -62,7 +62,7 @@ class Gates:
         return taken
 
     def totals_overflow(self, counter_mu: int) -> bool:
-        """Tell whether, by this time, more gates have ended than a counter's FIFO has room for."""
+        """Tell whether, by this time, more gates have ended than an EdgeCounter's FIFO holds."""
         if len(self.closed) <= FIFO_DEPTH:
             return False
         _, closes_mu = self.closed[FIFO_DEPTH]
@@ -74,8 +74,9 @@ class Gates:
         self.open_since_mu = None
 
 
-# An input's gates, and the times in a burst at which one opens and closes. A burst may do only one
-# of the two, and the other time is then None.
+# (an input's gates, opening time, closing time), for one gate in a burst. A burst is the events of
+# one driver call or DMA trace, and the times count from its start. A burst may only open a gate or
+# only close one, and the other time is then None.
 Window = tuple[Gates, int | None, int | None]
 
 
@@ -103,12 +104,14 @@ def windows(events: Burst, counters: set[int], gates: dict[int, Gates]) -> tuple
 def read_fifo(arrivals: np.ndarray, counter_mu: int, cost_mu: int) -> tuple[int, bool]:
     """Return when the CPU has read all `arrivals`, and whether their FIFO overflowed meanwhile.
 
-    The CPU begins at `counter_mu`, and each read takes `cost_mu`. All are in machine units.
+    `arrivals` holds the edges' times in order. The CPU begins at `counter_mu`, and each read takes
+    `cost_mu`. All are in machine units.
     """
     if not len(arrivals):
         return counter_mu, False
-    # A read begins when its edge has arrived and the read before it has ended. With the time of
-    # the earlier reads taken off, its start is therefore a running maximum.
+    # A read begins when its edge has arrived and the read before it has ended. That is, start[i] =
+    # max(arrivals[i], start[i−1] + cost). So start[i] − i·cost is the running maximum of
+    # arrivals[i] − i·cost, and is never below `counter_mu`.
     earlier_reads_mu = cost_mu * np.arange(len(arrivals))
     waits_mu = np.maximum.accumulate(np.maximum(arrivals - earlier_reads_mu, counter_mu))
     ends_mu = waits_mu + earlier_reads_mu + cost_mu

@@ -4,8 +4,13 @@ Each core device, a master or a satellite, deals its events out to a few queues,
 lane takes only rising timestamps. An event that fits neither the current lane nor the next is
 dropped, which is a sequence error. ARTIQ calls this gateware the scalable event dispatcher (SED).
 
+A burst is the events of one driver call or DMA trace, and a submission is the writing of one burst.
 What a submission does depends only on what was submitted since the lanes were last empty, and on
 relative times. So each result is worked out event by event once, and is then looked up.
+
+The counter is the present time, and an event's slack is its timestamp minus the counter. Times are
+in machine units, of which 8 make a coarse cycle. Event spreading is ARTIQ's option to move on to
+the next lane when the current one is nearly full.
 """
 
 import math
@@ -19,7 +24,7 @@ from modcool_artiq.emulator.crate.inputs import Window
 # The default and the largest value of `sed_lanes` in a crate's system description.
 DEFAULT_LANES = 8
 MOST_LANES = 32
-# An event's target holds the number of its core device from this bit on.
+# destination = target >> 24. That is the number of the core device to which an event goes.
 _TARGET_DESTINATION_SHIFT = CHANNEL_SHIFT + DESTINATION_SHIFT
 _MASTER_DESTINATION = 0
 # A time before every other, since the times in the lanes count from zero.
@@ -84,7 +89,10 @@ class Distributor:
         return not lane or time_mu // COARSE_MU > lane[-1] // COARSE_MU
 
     def holds_until_mu(self, count: int) -> int:
-        """Return the time until which the current lane holds at least `count` events."""
+        """Return the time until which the current lane holds at least `count` events.
+
+        Events leave at their timestamps, so this is the timestamp of the `count`-th newest.
+        """
         lane = self.lanes[self.current]
         return lane[-count] if len(lane) >= count else _LONG_AGO_MU
 
@@ -95,10 +103,10 @@ class SubmissionResult:
 
     lanes: "Lanes"  # The lanes afterwards.
     elapsed_mu: int  # The time that the writing takes, with any waiting for room.
-    queued: Burst  # The events that will fire. If that is all, it is the submitted object.
+    queued: Burst  # The events that will fire. The submitted burst itself if all will.
     min_slack_mu: float
     out_of_sequence: tuple[Event, ...]  # The events that are dropped with a sequence error.
-    late: Event | None  # The event that underflows. None after it is written.
+    late: Event | None  # The event that underflows. No later one is written.
     windows: tuple[Window, ...] = ()  # What the queued events do to the inputs' gates.
 
 

@@ -1,4 +1,9 @@
-"""The photomultiplier's (PMT's) signal: random photons from the ion and from the background."""
+"""The photomultiplier's (PMT's) signal: random photons from the ion and from the background.
+
+A gate is the (opening, closing) times, in machine units, between which photons are counted. Its
+exposure is ∫ rate dt, with the rate in counts a second and t in machine units. The count is Poisson
+distributed, with the mean exposure × `ref_period`.
+"""
 
 import numpy as np
 
@@ -7,7 +12,7 @@ from modcool_artiq.emulator.ion.ion import Ion
 
 # Counts with one mean are drawn this many at a time, which costs as much as ten single draws.
 _BATCH_SIZE = 128
-# The batches are all dropped once they are for so many means. This bounds their memory.
+# The batches are all dropped once there are this many, one for each mean. This bounds their memory.
 _MOST_BATCHES = 4096
 
 
@@ -15,7 +20,8 @@ class Photons:
     """Draws the photons in gates, which must be asked about in the order of their times.
 
     The ion lists the times in which it has glowed as its `bright_spells`. Each is a start and an
-    end in machine units, and a rate in counts a second. Those that lie before a gate are removed.
+    end in machine units, and a rate in counts a second. Asking about a gate removes the spells that
+    ended before it.
     """
 
     def __init__(self, ion: Ion, ref_period: float) -> None:

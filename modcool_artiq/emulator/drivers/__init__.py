@@ -1,7 +1,8 @@
 """Emulated drivers, with the names of ARTIQ's own classes, methods and arguments.
 
 They run as Python, and turn a kernel's calls into events on the emulated crate. A method moves the
-cursor just as ARTIQ's does. A name that ends in `_mu` means machine units, or a chip's words.
+cursor just as ARTIQ's does. A name that ends in `_mu` means machine units: a time in RTIO ticks, or
+a frequency, phase, amplitude or attenuation as the integer that the chip takes.
 """
 
 from modcool_artiq.emulator.drivers.ad9910 import AD9910

@@ -3,6 +3,9 @@
 A tone is three words: the frequency tuning word (FTW), the phase offset word (POW) and the
 amplitude scale factor (ASF). The chip has eight profiles that each hold a tone. What is written to
 it takes effect at the next pulse on its IO_UPDATE line.
+
+CFR1 to CFR3 are the chip's control registers. The cursor is the kernel's `now_mu()`, and a coarse
+cycle is 8 machine units. A burst is a group of RTIO events that are submitted together.
 """
 
 import logging
@@ -43,11 +46,11 @@ _EMULATED_BITS = {
     protocol.ASF: _ALL_BITS,
 }
 
-# ARTIQ's `init` begins with so many seconds of slack.
+# ARTIQ's `init` begins with this many seconds of slack.
 _INIT_SLACK = 50e-3
 # Our `init` raises IO_UPDATE for this long, as ARTIQ's does when it resets the PLL.
 _INIT_UPDATE_MU = 1000
-# The events of so many different tones are kept for reuse. This bounds their memory.
+# The events of about this many different tones are kept for reuse. This bounds their memory.
 _MOST_CACHED_TONES = 4096
 
 
@@ -66,7 +69,7 @@ class _SyncData(Unemulated):
         self.io_update_delay = 0 if isinstance(io_update_delay, str) else io_update_delay
 
     def init(self) -> None:
-        """Take the time of reading the values, if they are in an EEPROM."""
+        """Keep the CPU busy for as long as reading the values takes, if they are in an EEPROM."""
         if self._in_eeprom:
             self._crate.keep_busy(self._crate.speeds.eeprom_read)
 
@@ -121,6 +124,7 @@ class AD9910(UrukulChannel):
         Return the phase that was written, in turns.
         """
         crate = self._crate
+        # Charge the CPU for the time by which `set` is slower than `set_mu`.
         crate.counter_mu += crate.mu(crate.speeds.dds_set - crate.speeds.dds_set_mu)
         ftw = self.frequency_to_ftw(frequency)
         asf = self.amplitude_to_asf(amplitude)
@@ -167,7 +171,11 @@ class AD9910(UrukulChannel):
         return pow_
 
     def _tracked_pow(self, ftw: int, pow_: int, start_mu: int, ref_time_mu: int) -> int:
-        """Add to a phase word the phase that the tone would have gained since `ref_time_mu`."""
+        """Add to a phase word the phase that the tone would have gained since `ref_time_mu`.
+
+        The chip adds `ftw` to a 32-bit accumulator in each cycle of its clock, so the gain is ftw ×
+        cycles modulo 2³². Its top 16 bits are in the units of a phase word.
+        """
         # ARTIQ's driver reads the cursor after its first write, which is that to CFR1.
         _, cursor_mu = self._cfr1_events(start_mu, 0)
         gained = signed((cursor_mu - ref_time_mu) * ftw * self.sysclk_per_mu)
@@ -306,8 +314,8 @@ class AD9910(UrukulChannel):
                 self.bus.channel,
             )
 
-    # Any register, by its address. An address with the READ bit changes nothing in the chip, so it
-    # may be written whatever it is.
+    # Any register, by its address. An address with the READ bit changes nothing in the chip, so the
+    # write methods accept any such address.
 
     def write16(self, addr: int, data: int) -> None:
         """Write a 16-bit register. The address and the data go out as one SPI word."""
@@ -341,12 +349,16 @@ class AD9910(UrukulChannel):
         return word
 
     def read64(self, addr: int) -> int:
-        """Read a 64-bit register. As in ARTIQ's driver, a negative low half spoils the high one."""
+        """Read a 64-bit register.
+
+        As in ARTIQ's driver, the low half is signed, so if its top bit is set the high half reads
+        as all ones.
+        """
         high, low = self._read(addr, protocol.PROFILES, WORD_BITS, WORD_BITS)
         return high << WORD_BITS | low
 
     def _read(self, addr: int, emulated: Container[int], *lengths: int) -> list[int]:
-        """Read one of the `emulated` registers, as signed words of these lengths."""
+        """Read one of the `emulated` registers, as signed words with `lengths` bits each."""
         if addr not in emulated:
             raise NotEmulated(f"reading AD9910 register {addr:#x} is not emulated")
         return self.cpld.receive(self.chip_select, addr | protocol.READ, *lengths)

@@ -18,12 +18,13 @@ class _NoSuchCall(NotEmulated, AttributeError):
 
 
 def _refuse(device: object, attribute: str) -> NoReturn:
+    """Raise the error for an attribute of a device that is not emulated."""
     name = vars(device).get("_name") or type(device).__name__
     raise _NoSuchCall(f"{name}.{attribute} is not emulated. {STAND_IN_ADVICE}")
 
 
 class Unemulated:
-    """A device that the emulator lacks, or has only a part of.
+    """A device that the emulator lacks, or emulates only in part.
 
     Asking for any attribute that it does not have raises NotEmulated.
     """
@@ -60,7 +61,8 @@ class Driver:
     def _emit(self, events: tuple[Event, ...], duration_mu: int, cost_mu: int = 0) -> int:
         """Submit events from the cursor on, advance it by `duration_mu`, and return that time.
 
-        Each event costs the CPU `cost_mu`, or the usual time if that is 0.
+        An event is (time from the cursor, target, data), with times in machine units. Each costs
+        the CPU `cost_mu`, or the usual time if that is 0.
         """
         start_mu = self._timeline.now_mu
         self._crate.output(burst(events), start_mu, cost_mu)

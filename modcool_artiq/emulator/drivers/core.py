@@ -1,4 +1,8 @@
-"""The core device's driver, which runs kernels as Python."""
+"""The core device's driver, which runs kernels as Python.
+
+The cursor is the kernel's `now_mu()`, the time of its next event. The counter is the emulated
+present. `crate.spend` lets the counter advance while the host works, and brings the ion up to it.
+"""
 
 import builtins
 import contextlib
@@ -47,7 +51,8 @@ class Core:
         self._builtins = kernel_builtins(self.crate)
         self._host_calls = HostCalls(self.crate)
         self._in_kernel = False
-        # The kernels whose host calls are wrapped, each as its body and the id of its object.
+        # A kernel's calls of host methods are wrapped, so that each takes the time of an RPC. These
+        # are the kernels for which that has been done, each as its body and the id of its object.
         self._prepared: set[tuple[object, int]] = set()
 
     def run(self, function: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> object:
@@ -75,7 +80,10 @@ class Core:
 
     @contextlib.contextmanager
     def _kernel(self) -> Iterator[None]:
-        """Start a kernel from the host, and tidy up when it has ended."""
+        """Start a kernel from the host, and tidy up when it has ended.
+
+        Meanwhile, Python's builtins hold the names that a kernel need not import, such as `delay`.
+        """
         crate = self.crate
         set_time_manager(self._timeline)
         crate.spend(crate.speeds.kernel_start)

@@ -1,4 +1,7 @@
-"""What the two kinds of DDS channel on an Urukul card share, and the simpler kind, the AD9912."""
+"""What the two kinds of DDS channel on an Urukul card share, and the simpler kind, the AD9912.
+
+A closed RF switch passes the RF, and an open one blocks it.
+"""
 
 from typing import Any
 
@@ -9,10 +12,11 @@ from modcool_artiq.emulator.drivers.urukul import CPLD
 from modcool_artiq.emulator.settings import DeviceSource
 from modcool_artiq.wiring.devices import dds_clock
 
-# The emulated chips are ready at once. `init` advances the cursor by so many seconds all the same,
-# which is about what ARTIQ's does for an AD9910.
+# The emulated chips are ready at once. `init` advances the cursor by this many seconds all the
+# same, which is about what ARTIQ's does for an AD9910.
 _INIT_TIME = 5e-3
-# ARTIQ's `init` waits for the chip's answers, so it ends with only about this much slack.
+# ARTIQ's `init` waits for the chip's answers, so it ends with only about this many seconds of
+# slack.
 _SLACK_AFTER_INIT = 1e-3
 # The seconds for which ARTIQ's ad9912.py raises IO_UPDATE.
 _AD9912_UPDATE_TIME = 10e-9
@@ -52,7 +56,7 @@ class UrukulChannel(Driver, Unemulated):
         self.cpld.set_att(self._card_channel, att)
 
     def set_att_mu(self, att: int) -> None:
-        """Set the attenuator's byte."""
+        """Set the attenuator's byte, which counts down from 255 at 0 dB in eighths of a dB."""
         self.cpld.set_att_mu(self._card_channel, att)
 
     def get_att(self) -> float:

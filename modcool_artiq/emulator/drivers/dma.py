@@ -8,14 +8,17 @@ from modcool_artiq.emulator.drivers.base import Driver, lacking
 from modcool_artiq.emulator.settings import DeviceSource
 from modcool_artiq.language import DMAError
 
-# As in ARTIQ: the driver's epoch, the trace's duration in machine units, the trace, and whether it
-# is stored on satellites.
+# As in ARTIQ: the driver's `epoch` when the handle was made, the trace's duration in machine units,
+# the trace, and whether it is stored on satellites.
 Handle = tuple[int, int, Burst, bool]
 
 
 @lacking("recorder")
 class CoreDMA(Driver):
-    """Records events, and not driver calls. A playback leaves the drivers' own state alone."""
+    """Records the events that drivers make, and not the calls that made them.
+
+    A playback therefore does not update what a driver remembers, such as an Urukul's `att_reg`.
+    """
 
     def __init__(self, dmgr: DeviceSource, core_device: str = "core") -> None:
         super().__init__(dmgr.get(core_device))
@@ -51,7 +54,7 @@ class CoreDMA(Driver):
         self.playback_handle(self.get_handle(name))
 
     def playback_handle(self, handle: Handle) -> None:
-        """Play a trace at the cursor, and advance that by the trace's duration."""
+        """Play a trace at the cursor, and advance the cursor by the trace's duration."""
         epoch, duration_mu, events, _ = handle
         if epoch != self.epoch:
             raise DMAError("Invalid handle")

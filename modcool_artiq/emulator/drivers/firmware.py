@@ -9,7 +9,7 @@ from modcool_artiq.emulator.settings import DeviceSource
 
 
 class CoreCache(Driver, Unemulated):
-    """Rows of 32-bit integers, which last as long as the crate."""
+    """Lists of 32-bit integers, called rows, which last from kernel to kernel."""
 
     def __init__(self, dmgr: DeviceSource, core_device: str = "core") -> None:
         super().__init__(dmgr.get(core_device))
@@ -56,6 +56,7 @@ def _log_text(values: tuple[object, ...]) -> str:
 
 
 def _literal(value: object) -> str:
+    """Return one value as a compiled kernel prints it inside a list, with a string in quotes."""
     if isinstance(value, float):
         return f"{value:g}"
     if isinstance(value, str):

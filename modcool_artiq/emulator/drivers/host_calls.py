@@ -44,7 +44,8 @@ class HostCalls:
         # A wrapper is kept in the object's own dictionary, where it hides the class's method.
         if not hasattr(owner, "__dict__") or name in vars(owner):
             return None
-        # ARTIQ's decorators note here where a function runs. One without runs on the host.
+        # ARTIQ's decorators note here where a function runs. An undecorated method runs on the
+        # host.
         marker = getattr(method, "artiq_embedded", None)
         if marker is None:
             return self._crate.speeds.rpc
@@ -57,6 +58,7 @@ class HostCalls:
     def _call(
         self, method: Callable[..., object], seconds: float, /, *args: object, **kwargs: object
     ) -> object:
+        """Let an RPC's `seconds` of emulated time pass, and then call a host method."""
         if self.in_progress:  # One host method is calling another, which is no RPC.
             return method(*args, **kwargs)
         self._crate.spend(seconds)

@@ -1,4 +1,8 @@
-"""The SPI bus of an Urukul card."""
+"""The SPI bus of an Urukul card.
+
+A chip select, `cs` or `select`, chooses the chip that listens: 1 is the card's configuration, 2 its
+attenuators, and 4 to 7 its DDSs. A coarse cycle is 8 machine units.
+"""
 
 from collections.abc import Sequence
 
@@ -20,7 +24,7 @@ SpiWords = Sequence[tuple[int, int]]
 
 @lacking("frequency_to_div get_rtio_channels ref_period_mu set_config update_xfer_duration_mu")
 class SPIMaster(Driver):
-    """Shifts words to and from the chips of an Urukul. The bus of any other card refuses."""
+    """Shifts words to and from the chips of an Urukul. Any other bus raises NotEmulated."""
 
     def __init__(
         self, dmgr: DeviceSource, channel: int, core_device: str = "core", **ignored: object
@@ -74,6 +78,7 @@ class SPIMaster(Driver):
             crate.gateware.fifos.expect(self.channel, end_mu, self._reply)
 
     def _reply(self) -> int:
+        """Return what the card sent during the last word that was read from it."""
         return self._crate.bench.registers["reply", self.channel]
 
     def read(self) -> int:
@@ -90,7 +95,9 @@ class SPIMaster(Driver):
     ) -> tuple[list[Event], int]:
         """Return the events that would send words to one chip, and the time of their end.
 
-        ARTIQ's driver has no such method. Ours use it to submit a whole write as one burst.
+        ARTIQ's driver has no such method. Our drivers use it to submit all the events of a write at
+        once. Each word takes two events, one to configure the bus and one with the data.
+        `last_flags` go with the last word, and by default deselect the chip.
         """
         if select == protocol.SELECT_SEVERAL_DDS:
             raise NotEmulated(_SEVERAL_DDS_REFUSAL)

@@ -2,6 +2,11 @@
 
 A gate is a stretch of time in which an input timestamps or counts edges. Only the photomultiplier
 (PMT) and the mains trigger ever have edges here.
+
+`_gates.closed` holds the (opening, closing) times of the unread gates whose closing has been
+queued, even if it is still to come. The cursor is the kernel's `now_mu()`, and the counter is the
+emulated present. While `dma.holds_bus`, a kernel that was stopped during DMA playback has left the
+CPU cut off from RTIO.
 """
 
 import math
@@ -40,7 +45,10 @@ class _TtlChannel(Driver):
         self._emit(((0, self._first_target | address, data),), duration_mu=0)
 
     def _write_pair(self, address: int, opening: int, closing: int, duration_mu: int) -> int:
-        """Submit `opening` at the cursor and `closing` later. Move there, and return that time."""
+        """Submit the data `opening` at the cursor, and after `duration_mu` the data `closing`.
+
+        Move the cursor to the second event, and return its time.
+        """
         target = self._first_target | address
         duration_mu = int(duration_mu)
         return self._emit(((0, target, opening), (duration_mu, target, closing)), duration_mu)
@@ -74,11 +82,11 @@ class TTLOut(_TtlChannel, Unemulated):
         self.set_o(False)
 
     def pulse_mu(self, duration: int) -> None:
-        """Set the line high for so many machine units, and advance the cursor by them."""
+        """Set the line high for a duration in machine units, and advance the cursor to its end."""
         self._write_pair(rtio.LEVEL, _HIGH, _LOW, duration)
 
     def pulse(self, duration: float) -> None:
-        """Set the line high for so many seconds, and advance the cursor by them."""
+        """Set the line high for a duration in seconds, and advance the cursor to its end."""
         self.pulse_mu(self._crate.mu(duration))
 
 
@@ -94,11 +102,11 @@ class TTLInOut(TTLOut):
         self._write(rtio.OUTPUT_ENABLE, 0)
 
     def gate_rising_mu(self, duration: int) -> int:
-        """Timestamp rising edges for so many machine units, and return the gate's end."""
+        """Timestamp rising edges for a duration in machine units, and return the gate's end."""
         return self._write_pair(rtio.SENSITIVITY, rtio.RISING_EDGES, rtio.NO_EDGES, duration)
 
     def gate_rising(self, duration: float) -> int:
-        """Timestamp rising edges for so many seconds. Return the gate's end, in machine units."""
+        """Timestamp rising edges for `duration` seconds. Return the gate's end in machine units."""
         return self.gate_rising_mu(self._crate.mu(duration))
 
     def count(self, up_to_timestamp_mu: int) -> int:
@@ -186,6 +194,7 @@ class TTLInOut(TTLOut):
         self._sample(rtio.NO_EDGES)
 
     def _sample(self, sensitivity: int) -> None:
+        """Ask for the line's level at the cursor, and choose the edges to timestamp next."""
         if self._crate.dma_buffer is not None:
             raise NotEmulated("a sample in a DMA trace is emulated only with compiled=True")
         target = rtio.target_of(self.channel, rtio.SAMPLE)
@@ -213,8 +222,8 @@ class TTLInOut(TTLOut):
         if self.channel != crate.topology.inputs.get("trigger"):
             self._sample(rtio.RISING_EDGES)
             return self.sample_get() == _LOW
-        # The mains' level follows from the time alone. Reading it so does not make the bench stop
-        # in the middle of a shot, which would be slow.
+        # The mains' level follows from the time alone. A true sample would make the simulation of
+        # the light stop in the middle of a shot, which is slow.
         now_mu = self._timeline.now_mu
         self._write(rtio.SAMPLE, rtio.RISING_EDGES)
         crate.wait_until(now_mu)
@@ -241,12 +250,12 @@ class EdgeCounter(_TtlChannel):
     """A counter in gateware, which reports one total for each gate."""
 
     def gate_rising_mu(self, duration_mu: int) -> int:
-        """Count rising edges for so many machine units, and return the gate's end."""
+        """Count rising edges for a duration in machine units, and return the gate's end."""
         # A counter has only the address 0.
         return self._write_pair(0, _START_COUNTING, rtio.SEND_COUNT, duration_mu)
 
     def gate_rising(self, duration: float) -> int:
-        """Count rising edges for so many seconds. Return the gate's end, in machine units."""
+        """Count rising edges for `duration` seconds. Return the gate's end, in machine units."""
         return self.gate_rising_mu(int(self.core.seconds_to_mu(duration)))
 
     def fetch_timestamped_count(self, timeout_mu: int = NO_TIMEOUT) -> tuple[int, int]:

@@ -2,6 +2,10 @@
 
 A `channel` is one of the card's four, from 0 to 3. The times and dividers are those of ARTIQ's
 urukul.py.
+
+A closed RF switch passes the RF. It is closed while its TTL is high or its bit in the card's
+configuration is set. An attenuator's byte is inverted: 255 − 8 × the attenuation in dB. A coarse
+cycle is 8 machine units.
 """
 
 import contextlib
@@ -22,8 +26,8 @@ _ATTENUATOR_DIVIDER = 6
 _READ_DIVIDER = 16
 _READ_AND_END = protocol.SPI_INPUT | protocol.SPI_END
 
-# `init` holds the serial ports in reset for so many seconds, and then gives the DDS chips 1 ms to
-# wake up.
+# In seconds: how long `init` holds the serial ports in reset, and how long it takes in all. The
+# difference lets the DDS chips wake up.
 _RESET_TIME = 100e-6
 _INIT_TIME = 1.1e-3
 # The seconds of slack that `get_att_mu` allows for its answer.
@@ -87,6 +91,7 @@ class CPLD(Driver, Unemulated):
         return self.bus.read()
 
     def _config_words(self, config: int) -> SpiWords:
+        """Split a configuration into the (length, value) words that send it, the top bits first."""
         rest = protocol.config_layout(self.proto_rev).length - _FIRST_CONFIG_BITS
         if rest == 0:
             return [(_FIRST_CONFIG_BITS, config)]
@@ -109,7 +114,7 @@ class CPLD(Driver, Unemulated):
             self.cfg_write(self.cfg_reg & ~bit)
 
     def cfg_switches(self, state: int) -> None:
-        """Set all four RF switches, from one bit each."""
+        """Set the configuration's four switch bits. A 1 closes a switch, and channel 0 is bit 0."""
         self.cfg_write((self.cfg_reg & ~protocol.ALL_CHANNELS) | state)
 
     def set_profile(self, *channel_and_profile: int) -> None:
@@ -185,7 +190,7 @@ class CPLD(Driver, Unemulated):
         self._emit(tuple(events), end_mu)
 
     def receive(self, select: int, instruction: int, *lengths: int) -> list[int]:
-        """Send an instruction to an AD9910, and wait for answers of so many bits each."""
+        """Send an instruction to an AD9910, and return one answer for each length in bits."""
         with self._in_sequence():
             self._shift(select, protocol.INSTRUCTION_BITS, instruction, WRITE_DIVIDER)
             for length in lengths[:-1]:
