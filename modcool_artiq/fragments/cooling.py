@@ -1,4 +1,11 @@
-"""The cooling as an ndscan fragment, planned anew on the host whenever a parameter changes."""
+"""The cooling as an ndscan fragment, planned anew on the host whenever a parameter changes.
+
+A schedule is a list of cooling rounds. A modular round measures each quadrature of the motion by a
+displacement of size ε, and corrects it by one of size α. The lead is the program that begins a
+shot: it prepares the ion and plays the schedule. `_Replanned` records its lead for DMA again when
+the schedule changes, or when the `stage`, which holds the run's devices and traces, has been set up
+anew. `_rest` turns Doppler cooling on while the kernel waits for the host.
+"""
 
 import functools
 import inspect
@@ -14,7 +21,7 @@ from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.sequence import Sequence
 from modcool_artiq.wiring.entry import DEVICE
 
-# So many plans are remembered, since a scan comes back to its points.
+# This many plans are remembered, since a scan comes back to its points.
 _MOST_REMEMBERED = 256
 # Rounds, n̄, strategy, modes, target, duration, sideband pulses, and the scales of α and ε.
 Request = tuple[int32, float, str, str, float, float, int32, float, float]
@@ -68,6 +75,7 @@ class _Replanned(PulseSequence):
         return self._leads != before
 
     def _get_lead(self) -> tuple[list[int32], int32]:
+        """Return the lead to the kernel, as its words and its length in machine units."""
         program = self._leads[0].program()
         return list(program.words), program.duration_mu
 
@@ -81,6 +89,7 @@ class _Replanned(PulseSequence):
 
     @kernel
     def _make(self) -> None:
+        """Record the lead for DMA if its trace is out of date, and then the user's pulses."""
         if self.lead_made_in_setup != self.stage.setups:
             words, duration_mu = self._get_lead()
             self.rig.record(self.stage.trace(self.number, self.lead_indices[0]), words, duration_mu)
@@ -89,7 +98,10 @@ class _Replanned(PulseSequence):
 
 
 def _sets_nothing_up(fragment: Fragment) -> bool:
-    """Tell whether a fragment and all within it, apart from ours, keep ndscan's empty set-up."""
+    """Tell whether a fragment and all within it, apart from ours, keep ndscan's empty set-up.
+
+    That is, none of them overrides `host_setup` or `device_setup`.
+    """
     methods = (inspect.getattr_static(fragment, name) for name in ("host_setup", "device_setup"))
     owners = (Fragment.__module__, f"{__package__}.")
     if not all(method.__module__.startswith(owners) for method in methods):
@@ -140,7 +152,9 @@ class CoolingFragment(Fragment):
     def _comes_first(self) -> bool:
         """Tell whether no other fragment can have queued an event before our `device_setup`.
 
-        The cursor cannot tell us: an oven's pulse may be as long as another kernel's delay.
+        Only then may we reset RTIO, which drops queued events. The cursor cannot tell us: it may be
+        far ahead because this experiment has queued an oven's pulse, or because an earlier kernel
+        left it so.
         """
         if len(self._fragment_path) != 1:  # Deeper down, we may be in a subscan of a running point.
             return False

@@ -1,4 +1,9 @@
-"""Two whole experiments of the fragments, to run as they are or to copy."""
+"""Two whole experiments of the fragments, to run as they are or to copy.
+
+`rounds` is the number of cooling steps below the Doppler limit. `level` is the 729 nm field over
+that at its normal setting. The calls inside `with ion.record()` only describe the pulses, and
+`readout.measure()` then cools, plays them and detects in each shot.
+"""
 
 import math
 

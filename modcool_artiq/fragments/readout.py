@@ -1,4 +1,9 @@
-"""State detection as an ndscan fragment."""
+"""State detection as an ndscan fragment.
+
+A shot is dark, with the ion in D5/2, if its count is below the threshold. The gate is the time for
+which the PMT counts. `sequence` is the cooling fragment's `PulseSequence`, whose recorded pulses
+are cut into `parts` by their gaps.
+"""
 
 import math
 
@@ -35,7 +40,11 @@ class ReadoutFragment(Fragment):
         self.taken, self.dark, self.photons = 0, 0, int64(0)
 
     def _settings(self, shots: int32, time: float, threshold: float) -> tuple[int32, float]:
-        """Return the gate in machine units, and the threshold, which by default follows it."""
+        """Return the gate in machine units, and the threshold in counts.
+
+        A `time` of 0 takes the calibrated gate. A `threshold` of 0 takes the calibrated threshold,
+        scaled to the gate.
+        """
         sequence = self.sequence
         limits = QUANTITIES["detection_time"]
         check_integer("shots", shots, 1, MAX_SHOTS)
@@ -82,11 +91,13 @@ class ReadoutFragment(Fragment):
         """Report the shots counted at this point, and return their dark fraction."""
         if self.taken == 0:
             raise InputError("push() needs at least one detect() at each point")
+        # Doppler cool while the results go to the host.
         self.sequence._rest()
         shots = float(self.taken)
         excitation = self.dark / self.taken
         self.excitation.push(excitation)
-        # Half of Wilson's 68% interval, which is not zero when all shots agree.
+        # Half of Wilson's 68% interval, √(N·p·(1 − p) + 1/4) / (N + 1) for a fraction p of N shots.
+        # It is not zero when all shots agree.
         spread = (excitation * (1.0 - excitation) * shots + 0.25) ** 0.5
         self.excitation_error.push(spread / (shots + 1.0))
         self.counts.push(float(self.photons) / shots)

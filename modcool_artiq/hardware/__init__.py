@@ -1,6 +1,7 @@
 """The kernels: beams, detection, the cooling sequence and calibrated pulses.
 
-It uses `language`, `pulses` and what lies below, and cannot see the emulator.
+A kernel is code that runs on ARTIQ's core device. This package uses `language`, `pulses` and what
+lies below, and cannot see the emulator.
 """
 
 from modcool_artiq.hardware.apparatus import Apparatus

@@ -1,4 +1,9 @@
-"""The `modcool` device: the wiring, and the facts that experiments record about the apparatus."""
+"""The `modcool` device: the wiring, and the facts that experiments record about the apparatus.
+
+The wiring is that device's arguments in the device database. It says which channel drives which
+beam, and may give starting values for the calibration. A survey is the wiring with each of its
+devices looked up and checked.
+"""
 
 import functools
 import logging
@@ -25,7 +30,8 @@ class Apparatus:
     namespace = NAMESPACE
     emulated = False
     description = "hardware"
-    # Whether the wiring's values are the truth for ever, as only an emulated ion's can be.
+    # Whether the calibration values in the wiring are exactly right and never drift. Only an
+    # emulated ion's can be.
     exact = False
 
     def __init__(self, dmgr: Any, **wiring: Any) -> None:
@@ -55,7 +61,11 @@ class Apparatus:
         return survey(self._dmgr.get_device_db(), self.wiring).usable()
 
     def stage(self, environment: HasEnvironment) -> Stage:
-        """Return what the cooling sequences of this run share, and note in its file what ran."""
+        """Return what the cooling sequences of this run share, and note in its file what ran.
+
+        The `Stage` holds the devices and the DMA traces. The dataset `emulated` says in the results
+        whether they were real.
+        """
         if self._stage is None:
             self._stage = Stage(environment, self.survey())
             environment.set_dataset("emulated", self.emulated)
@@ -63,18 +73,27 @@ class Apparatus:
 
     def store(self, datasets: DatasetAccess) -> Store:
         """Return this apparatus's stored calibration."""
+        # Only an AD9910 can dim the 854 nm beam, as the quench of continuous cooling needs. The
+        # beam's driver therefore decides `quench_control`, unless the wiring gives a value.
         entry = resolve(self._dmgr.get_device_db(), self.wiring.beams["repump_854"].device)[1]
         wired = {"quench_control": float(driver_class(entry) == "AD9910")}
         return Store(datasets, self.namespace, {**wired, **self.wiring.calibration}, self.timing)
 
     @functools.cached_property
     def timing(self) -> PulseTiming:
-        """The timing of this wiring's pulses. An unsuitable wiring can still show its values."""
+        """The timing of this wiring's pulses.
+
+        An unsuitable wiring gets the usual timing, so that its calibration can still be shown.
+        """
         found = survey(self._dmgr.get_device_db(), self.wiring)
         return USUAL_TIMING if found.errors else timing_of(found)
 
     def doubts(self, store: Store, names: list[str]) -> str:
-        """Return which of these stored values are not known to be good, by their state."""
+        """Return which of these stored values are not known to be good, by their state.
+
+        The text has the form "state: name, name; state: name", and is empty if all are good. If the
+        apparatus is `exact`, only a value whose calibration has failed is in doubt.
+        """
         harmless = set(HealthState) - {HealthState.FAILED} if self.exact else {HealthState.OK}
         found: dict[str, list[str]] = {}
         for health in store.health(self.now(), names):

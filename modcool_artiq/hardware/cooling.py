@@ -1,4 +1,16 @@
-"""The cooling sequence as a building block for a lab's own experiments."""
+"""The cooling sequence as a building block for a lab's own experiments.
+
+A schedule is a list of rounds, and a round is one step of the cooling below the Doppler limit. A
+program is a fixed list of switch edges and DDS words, as `words` and a length in machine units. A
+trace is a program that has been recorded for DMA. There are three kinds of program here:
+
+- `idle` turns 729 nm off and Doppler cooling on.
+- A lead begins a shot: it prepares the ion's state and plays the rounds of one schedule.
+- `probe` turns the detection light on.
+
+The `stage` is shared by all sequences of a run. It holds their traces and the devices (`rig`), and
+its `begin` restores the channels if an earlier shot was broken off. |+Z⟩ is the bright S1/2 state.
+"""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -20,7 +32,7 @@ from modcool_artiq.wiring.entry import DEVICE
 logger = logging.getLogger(__name__)
 # A sequence's first trace is its idle program, and those of its schedules follow.
 IDLE_INDEX = 0
-# What `load` gives the kernels.
+# The attributes that kernels need, and that exist only after `plan` or `load`.
 _LOADED = {
     *("stage", "rig", "number", "threshold", "doppler_mu", "detection_mu"),
     *("idle", "idle_mu", "lead_indices", "probe", "probe_mu"),
@@ -59,7 +71,7 @@ class CoolingSequence(HasEnvironment):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            if name in _LOADED:  # ARTIQ's compiler lets this through, as it would no other way.
+            if name in _LOADED:  # ARTIQ's compiler would reword an AttributeError.
                 raise InputError(
                     f"this {type(self).__name__} has no schedule yet: call its plan() or load() "
                     "on the host, for example in prepare, before a kernel uses it"
@@ -174,17 +186,22 @@ class CoolingSequence(HasEnvironment):
 
     @kernel
     def _cool(self) -> None:
+        """Doppler cool, and play the selected lead. `stage.begin` must have been called."""
         rig = self.rig
         # Fresh handles stay valid whatever else the experiment has recorded since.
         idle = rig.dma.get_handle(self.stage.trace(self.number, IDLE_INDEX))
         lead = rig.dma.get_handle(self.stage.trace(self.number, self.lead_indices[self.selected]))
         rig.doppler_cool(idle, self.doppler_mu, self.mains_trigger)
         rig.dma.playback_handle(lead)
+        # Note that nothing was broken off, and that this sequence was the last to play.
         self.stage.intact, self.stage.cooled = True, self.number
 
     @kernel
     def detect(self) -> int32:
-        """Return the PMT count, which is at least `threshold` for |+Z⟩. This uses up all slack."""
+        """Return the PMT count, which is at least `threshold` for |+Z⟩. The CPU waits for it.
+
+        No slack is left afterwards.
+        """
         return self._detect(int64(self.detection_mu))
 
     @kernel
@@ -193,6 +210,7 @@ class CoolingSequence(HasEnvironment):
 
     @kernel
     def _detect(self, gate_mu: int64) -> int32:
+        """Turn the detection light on, and return the PMT's count in `gate_mu` machine units."""
         self._check_played()
         self.stage.begin(self.idle, self.idle_mu)
         self.rig.outputs.play(self.probe, self.probe_mu)

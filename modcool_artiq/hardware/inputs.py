@@ -1,4 +1,9 @@
-"""Kernels for the PMT and the mains trigger."""
+"""Kernels for the PMT and the mains trigger.
+
+A gate is the time in which an input counts edges, and closing it ends the counting. The cursor is
+the kernel's `now_mu()`. Names that end in `_mu` are in machine units, which are usually ns. A
+`survey` holds the devices that the `modcool` entry names.
+"""
 
 from typing import Any
 
@@ -38,7 +43,7 @@ class _Input:
 
 
 class _EdgeCounterPmt(_Input):
-    """A PMT whose photons the gateware counts. `pmt` describes the methods."""
+    """A PMT whose photons the gateware counts. The function `pmt` describes the methods."""
 
     @kernel
     def poll(self) -> int64:
@@ -88,7 +93,7 @@ class _TtlInput(_Input):
 
 
 class _TtlPmt(_TtlInput):
-    """A PMT whose photons the CPU counts one by one. `pmt` describes the methods."""
+    """A PMT whose photons the CPU counts one by one. The function `pmt` describes the methods."""
 
     @kernel
     def poll(self) -> int64:
@@ -163,7 +168,10 @@ class _MainsTrigger(_TtlInput):
 
 
 def trigger(environment: HasEnvironment, survey: Survey, wanted: bool) -> Any:
-    """Return the trigger, whose `wait()` moves the cursor to just after the next mains edge."""
+    """Return the trigger, whose `wait()` moves the cursor to just after the next mains edge.
+
+    If the trigger is not `wanted`, the object's methods do nothing.
+    """
     core = environment.get_device("core")
     if not wanted:
         return _NoTrigger(core)

@@ -1,9 +1,15 @@
 """Kernels that play programs on our DDS channels and switches, and on no others.
 
-A switch closes, and a DDS gets an amplitude, only if its beam's words and attenuation are known.
+A closed switch passes the RF, so its beam is on. An open switch blocks it. A switch closes, and a
+DDS gets an amplitude, only if that beam's DDS has answered correctly and its attenuator is set.
 
-ARTIQ gives each attribute of a class one type, and an empty list none. So each driver class
-has its own bank class, and `_Absent` stands in where a crate has no such device.
+A program is a flat list of integers, `words`, with `ROW` of them for each timed row. A row is one
+switch edge or one step of a DDS write. A set of beams is an integer with a bit for each beam. The
+`survey` holds the devices behind each beam, by the beam's role, such as "doppler".
+
+ARTIQ gives each attribute of a class one type, and an empty list none. So the devices of each
+driver class are held in a bank with a class of its own, and `_Absent` stands in where a crate has
+no such device.
 """
 
 from typing import Any
@@ -87,7 +93,10 @@ class _Absent:
 
 
 def _behind(survey: Survey, switch: str) -> int:
-    """Return the beams that a switch lets through. The 729 nm AOMs make one path."""
+    """Return the set of the beams that a switch lets through.
+
+    The 729 nm AOMs lie on one path, so a switch of any of them counts for them all.
+    """
     roles = {
         role
         for role, channel in survey.channels.items()
@@ -116,6 +125,7 @@ class _Switches:
 
     @portable
     def apply(self, words: list[int32], row: int32, unknown: int32) -> None:
+        """Play the row that begins at `words[row]`, unless it would turn an `unknown` beam on."""
         index, step, level = words[row + DEVICE_INDEX], words[row + STEP], words[row + LOW]
         if step == OPEN or self.beams[index] & unknown == 0:
             self.devices[index].set_o(level != 0)
@@ -135,6 +145,7 @@ def _all_off(survey: Survey) -> PulseProgram:
         channel = survey.channels[role]
         if channel.switch:
             encoder.switch(channel.switch, time_mu, on=False)
+        # A beam with an external switch also has the card's own, which is usually held closed.
         if channel.held:
             encoder.switch(channel.held, time_mu + COARSE_MU, on=False)
         time_mu += _SWITCH_PITCH_MU
@@ -144,7 +155,8 @@ def _all_off(survey: Survey) -> PulseProgram:
 class Outputs:
     """Every DDS channel and switch of a wiring.
 
-    `unknown` is the set of beams that must stay off. It always includes those in `barred`.
+    `unknown` is the set of beams that must stay off. It always includes `barred`, the beams that a
+    caller keeps off whether or not they answer.
     """
 
     kernel_invariants = {
@@ -171,7 +183,7 @@ class Outputs:
 
     @kernel
     def darken(self) -> None:
-        """Open every beam's switch."""
+        """Turn every beam off, by opening its switch."""
         self.core.break_realtime()
         self.play(self.off, self.off_mu)
         self.ttl_inouts.configure()
@@ -193,8 +205,9 @@ class Outputs:
     def configure(self, unknown: int32) -> None:
         """After `claim`, set the attenuators and the cards' switches.
 
-        No answer may be unread on an SPI bus. The driver would take it for the card's four
-        attenuations, and write it to the neighbours' channels.
+        `unknown` is the set that `claim` has returned. No answer may be left unread on an SPI bus,
+        because the driver would take that answer for the card's four attenuations, and write it to
+        the neighbours' channels.
         """
         unreadable = self.ad9910s.on_mute_cards() | self.ad9912s.on_mute_cards()
         unknown |= unreadable

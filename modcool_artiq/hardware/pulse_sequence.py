@@ -1,4 +1,13 @@
-"""Cooling followed by a lab's own calibrated pulses, whose lengths and phases a kernel can scan."""
+"""Cooling followed by a lab's own calibrated pulses, whose lengths and phases a kernel can scan.
+
+A level is a beam's optical field over that at its normal setting. A sideband's `order` is −1 for
+the first red, 0 for the carrier and 1 for the first blue. |+Z⟩ is the bright S1/2 state.
+
+The host collects the pulses in a `Recording`, and builds them to follow the lead, which is the
+state preparation and cooling of the selected schedule. Each `gap` begins a new part, and each part
+is one DMA trace. The `stage` is what all the sequences of a run share. It counts its set-ups, and
+notes whether all that began to play has ended (`intact`) and which sequence played last (`cooled`).
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +21,7 @@ from modcool_artiq.model.modes import AXIAL
 from modcool_artiq.model.schedule import Schedule
 from modcool_artiq.sinara.recording import MAX_GAPS, Recording, UserPulses
 
-# The number of no set-up, which marks traces that must be recorded again.
+# No set-up has this number, so as `made_in_setup` it marks traces that must be recorded again.
 STALE = -1
 
 
@@ -32,7 +41,7 @@ class PulseSequence(CoolingSequence):
         self._is_open = False
         # The set-up and the schedule for which the traces were made.
         self.made_in_setup, self.made_for_schedule = STALE, 0
-        # Gaps cut a recording into parts, of which so many have been played in this shot.
+        # Gaps cut a recording into parts, of which `played` have been played in this shot.
         self.parts = 1
         self.played = 0
         # When this shot began. Each part has its trace, its start within a shot, and its handle.
@@ -57,7 +66,8 @@ class PulseSequence(CoolingSequence):
     ) -> None:
         """Rotate by `angle` about the axis `phase`, on the carrier or the sideband `order`.
 
-        On a sideband, the angle is that between n = 0 and |order|. `level` is the most to use.
+        On a sideband, the angle is that between n = 0 and |order|. The pulse is at `level`, or
+        weaker if the RF limits demand that.
         """
         self._add(UserPulses.rotate, angle, phase, order, mode, detuning, level)
 
@@ -109,14 +119,17 @@ class PulseSequence(CoolingSequence):
         self._add(UserPulses.gap, duration)
 
     def _add(self, method: Callable[..., None], *arguments: object) -> None:
+        """Append a pulse to the open recording, as a method of `UserPulses` and its arguments."""
         if not (self._recording and self._is_open):
             raise InputError("give pulses inside 'with sequence.record():', in a kernel")
         self._recording.add(method, *arguments)
 
     def _blank(self, selected: int) -> Recording:
+        """Return an empty recording that follows the schedule with the index `selected`."""
         return Recording(self._leads[selected])
 
     def _open(self, selected: int32) -> None:
+        """Begin a new recording on the host, in place of the last."""
         self._recording, self._is_open = self._blank(selected), True
         self.made_in_setup = STALE  # On the host too: a kernel that fails writes no attribute back.
 
@@ -126,7 +139,10 @@ class PulseSequence(CoolingSequence):
         return bool(self._recording and self._recording.whole)
 
     def _get_part(self, selected: int32, part: int32) -> tuple[int32, int64, list[int32], int32]:
-        """Return the number of parts, and this one's start, words and length."""
+        """Return the number of parts, and the start, words and length of the one at index `part`.
+
+        The start counts from the start of the shot. Both times are in machine units.
+        """
         if self._is_open:
             raise InputError("cool() cannot be called inside 'with sequence.record():'")
         parts = (self._recording or self._blank(selected)).after(self._leads[selected])
@@ -166,6 +182,7 @@ class PulseSequence(CoolingSequence):
 
     @kernel
     def _make_pulses(self) -> None:
+        """Fetch each part from the host, with the number of parts, and record it for DMA."""
         self.made_in_setup = STALE
         part = 0
         while part == 0 or part < self.parts:
@@ -196,7 +213,9 @@ class PulseSequence(CoolingSequence):
         if stage.cooled != self.number or part == self.parts:
             raise RuntimeError("play() must follow its sequence's cool(): once, and after each gap")
         origin_mu = self.origins_mu[part]
-        if part == 0:  # After a delay, the tones' beat must still be where the host took it to be.
+        if part == 0:  # The experiment may have delayed since `cool`.
+            # Round the shot's start up to a multiple of `grid_mu`. The beat between the two 729 nm
+            # tones then has the phase that the host has assumed.
             late_mu = now_mu() - origin_mu
             self.shot_mu = late_mu + -late_mu % int64(self.rig.grid_mu)
         elif now_mu() > self.shot_mu + origin_mu:

@@ -1,4 +1,13 @@
-"""The kernels that every shot shares: set-up, DMA recording, Doppler cooling, the safe state."""
+"""The kernels that every shot shares: set-up, DMA recording, Doppler cooling, the safe state.
+
+A program is a fixed list of switch edges and DDS words, and a trace is a program that has been
+recorded for DMA. An open switch blocks its beam's RF, and a closed one passes it. The wiring says
+which channel drives which beam, and its `survey` holds those devices. Shots start at multiples of
+`grid_mu` machine units, so that the beat between the two 729 nm tones has the same phase in each.
+
+`outputs.claim` turns all beams off, reads each DDS back, and returns a bit for each beam whose DDS
+does not answer properly. `outputs.configure` then sets the attenuators, and keeps those beams off.
+"""
 
 from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.outputs import Outputs
@@ -20,6 +29,8 @@ from modcool_artiq.wiring.channels import Survey
 Handle = tuple[int32, int64, int32, bool]
 
 IDLE_TRACE = "modcool_idle"
+# A shot's lead is its state preparation and cooling. Its probe is the pulses and detection that
+# follow.
 LEAD_TRACE = "modcool_lead"
 PROBE_TRACE = "modcool_probe"
 # On top of break_realtime's slack, for a program that the CPU itself plays.
@@ -53,7 +64,10 @@ class Rig:
 
     @kernel
     def take_over(self, idle: list[int32], idle_mu: int32) -> None:
-        """Bring our channels from any state into the idle one."""
+        """Bring our channels from any state into the idle one.
+
+        Raise DdsNotReady if a beam has had to stay off.
+        """
         self.rest(idle, idle_mu)
         self.outputs.check()
         # An EEPROM is slow, and its values matter only to phases, so the ion is cooled meanwhile.
@@ -100,7 +114,7 @@ class Rig:
 
     @kernel
     def _rest_without_reset(self, idle: list[int32], idle_mu: int32) -> bool:
-        """Come to rest, unless an SPI bus may hold an unread answer; tell whether we did.
+        """Do as `rest`, unless an SPI bus may hold an unread answer; tell whether we did.
 
         Such an answer makes every later one wrong, so there is none if all the chips read back.
         """
@@ -112,6 +126,7 @@ class Rig:
 
     @kernel
     def _rest_after_reset(self, idle: list[int32], idle_mu: int32) -> None:
+        """Do as `rest` after an RTIO reset, leaving off any beam whose DDS does not answer."""
         self.rtio.wait_and_reset()  # This drops any unread answer.
         beams_to_keep_off = self.outputs.claim()
         self.outputs.configure(beams_to_keep_off)
@@ -119,7 +134,7 @@ class Rig:
 
     @kernel
     def darken(self) -> None:
-        """From any state, open every beam's switch, and wait until it is open."""
+        """From any state, turn every beam off by opening its switch, and wait for that."""
         self.rtio.reset()
         self.outputs.darken()
         self.core.wait_until_mu(now_mu())

@@ -1,4 +1,9 @@
-"""Kernels that free the core device's RTIO from whatever another kernel has left in it."""
+"""Kernels that free the core device's RTIO from whatever another kernel has left in it.
+
+The cursor is the kernel's `now_mu()`, the time of its next event. The counter is the present time.
+The bus connects either the CPU or the DMA engine to RTIO. A kernel that is stopped during a DMA
+playback leaves it with the engine, and the CPU is then cut off from RTIO, or deaf.
+"""
 
 import logging
 from typing import Any
@@ -16,13 +21,13 @@ from modcool_artiq.language import (
 
 logger = logging.getLogger(__name__)
 _EMPTY_TRACE = "modcool_empty"
-# An experiment may queue events for a long time, as for an oven. A cursor that is more than these
-# seconds ahead has run away, as in an idle kernel that only delays.
+# An experiment may queue events for a long time, as for an oven. A cursor that is more than this
+# many seconds ahead has run away, as in an idle kernel that only delays.
 _LONGEST_BACKLOG = 86_400.0
-# A wait of more than these seconds is announced, since it would look like a hang.
+# A wait of more than this many seconds is announced, since it would look like a hang.
 _QUIET_BACKLOG = 3.0
-# A cursor that is more than these seconds behind is taken to be another kernel's. A slow RPC leaves
-# this kernel's own cursor as far behind, and we cannot tell the two apart.
+# A cursor that is more than this many seconds behind is taken to be another kernel's. A slow RPC
+# leaves this kernel's own cursor as far behind, and we cannot tell the two apart.
 _LONGEST_LAG = 0.1
 
 
@@ -47,11 +52,11 @@ class Rtio:
 
     @kernel
     def _is_deaf(self) -> bool:
-        """Tell whether the CPU is seen to be cut off from RTIO. This takes up to two PMT inputs.
+        """Tell whether the CPU is seen to be cut off from RTIO. This uses up to two PMT inputs.
 
-        Every read then repeats the outcome of the last one, whereas two true inputs never have
-        the same timestamp. A repeated time-out looks like a quiet input, and so is missed. A reset
-        clears that outcome, except in a master's link to a DRTIO satellite.
+        When the CPU is cut off, every read repeats the outcome of the last one, whereas two true
+        inputs never have the same timestamp. A repeated time-out looks like a quiet input, and so
+        is missed. A reset clears that outcome, except in a master's link to a DRTIO satellite.
         """
         try:
             first_mu = self.pmt.poll()
@@ -63,8 +68,8 @@ class Rtio:
     def reclaim(self) -> None:
         """Take the bus back from DMA, for a kernel that may have events and inputs of its own.
 
-        A reset would drop those, so there is one only if the cursor seems to be another kernel's,
-        or if the CPU is cut off, in which case this kernel has not been able to queue anything.
+        A reset would drop those, so we reset only if the cursor seems to be another kernel's, or if
+        the CPU is cut off, in which case this kernel has not been able to queue anything.
         """
         backlog = self._backlog()
         if backlog < -_LONGEST_LAG or backlog > _LONGEST_BACKLOG or self._is_deaf():
@@ -112,7 +117,7 @@ class Rtio:
 
     @kernel
     def _take_bus_back(self) -> None:
-        """Play an empty trace.
+        """Return the RTIO bus from the DMA engine to the CPU, by playing an empty trace.
 
         The firmware lends the RTIO bus to the DMA engine for a playback. If the kernel is stopped
         then, the engine keeps it, even through `core.reset`. A Kasli gives it back to the CPU at

@@ -1,4 +1,11 @@
-"""The one kernel behind all our scans. The host hands it blocks of shots, so it compiles once."""
+"""The one kernel behind all our scans. The host hands it blocks of shots, so it compiles once.
+
+A block is a number of repeats of one shot. A shot is Doppler cooling, the lead (state preparation
+and further cooling), the probe (the pulses that measure), and two PMT counts. The first count
+detects the state. The second is the reference. It follows a repump from D5/2, and so shows whether
+the ion is still there. A program is a fixed list of switch edges and DDS words, and the `rig` holds
+the devices that play it.
+"""
 
 import contextlib
 import signal
@@ -110,12 +117,16 @@ class Sampler:
                     raise self._failures[0]
 
     def _get_routine(self) -> tuple[Packed, Packed, int32, int32]:
+        """Return the `Routine` to the kernel: idle, clear, and the Doppler and detection times."""
         routine = self._routine
         idle, clear = _packed(routine.idle), _packed(routine.clear)
         return idle, clear, routine.doppler_mu, routine.detection_mu
 
     def _get_block(self) -> tuple[int32, Packed, Packed]:
-        """Return the next block's shots, its lead if that is new, and its probe. 0 shots end it."""
+        """Return the next block's number of shots, its lead and its probe.
+
+        The lead is empty if the core device has it already. 0 shots end the kernel.
+        """
         try:
             block = None if self._failures or self._signals else self._feed.next_block()
         except BaseException as failure:  # SystemExit, too: that is how a master deletes a run.
@@ -130,6 +141,7 @@ class Sampler:
 
     @rpc(flags={"async"})
     def _put_block(self, counts: list[int32], references: list[int32]) -> None:
+        """Hand a block's counts to the feed. Any exception is kept until the kernel has ended."""
         try:
             self._feed.deliver(counts, references)
         except BaseException as failure:
@@ -153,7 +165,8 @@ class Sampler:
     @kernel
     def _play_block(self, clear: Packed, doppler_mu: int32, detection_mu: int64) -> bool:
         """Play the host's next block, and tell whether there was one."""
-        # What an RPC returns stays on the stack until its caller returns, so one call a block.
+        # What an RPC returns stays on the stack until its caller returns. Each block therefore has
+        # a call of this method to itself.
         repeats, new_lead, probe = self._get_block()
         if repeats == 0:
             return False

@@ -1,4 +1,10 @@
-"""What all the cooling sequences of one run share: the channels, their state and the DMA memory."""
+"""What all the cooling sequences of one run share: the channels, their state and the DMA memory.
+
+A program is a fixed list of switch edges and DDS words, and a trace is a program that has been
+recorded for DMA. `idle` is the words of the program that turns 729 nm off and Doppler cooling on,
+and `idle_mu` is its length in machine units. An `owner` is a `CoolingSequence`, and the `rig` holds
+the devices.
+"""
 
 from modcool_artiq.hardware import inputs
 from modcool_artiq.hardware.rig import Rig
@@ -7,6 +13,7 @@ from modcool_artiq.language import HasEnvironment, int32, kernel, portable
 from modcool_artiq.sinara.program import PulseProgram
 from modcool_artiq.wiring.channels import Survey
 
+# The value of `Stage.cooled` when no sequence's cooling or pulses were the last thing played.
 NOBODY = -1
 
 
@@ -31,7 +38,7 @@ class Stage:
         self.setups, self.cooled = 0, NOBODY
 
     def enrol(self, owner: object, mains_trigger: bool) -> int:
-        """Return a sequence's number, which is the same each time."""
+        """Register a sequence, and return its number, which is the same at each call."""
         if mains_trigger:
             self.rig.trigger = inputs.trigger(self._environment, self.survey, True)
         self._programs.setdefault(owner, [])
@@ -43,8 +50,9 @@ class Stage:
         return TraceBudget(program for held in others for program in held)
 
     def hold(self, owner: object, programs: list[PulseProgram]) -> None:
-        """Take the programs that `setup` is to record for a sequence, in place of its last."""
+        """Take the programs that `setup` is to record for a sequence, in place of earlier ones."""
         self._programs[owner] = programs
+        # All sequences' programs go into one list. This is the index of each sequence's first.
         self.first_traces: list[int] = []
         every: list[PulseProgram] = []
         for held in self._programs.values():
@@ -81,7 +89,12 @@ class Stage:
 
     @kernel
     def begin(self, idle: list[int32], idle_mu: int32) -> None:
-        """Mend what a fault that the experiment caught has left, before any switch closes."""
+        """Make the channels ready before a sequence plays anything that could turn a beam on.
+
+        This sets up if the traces are not recorded, and restores the channels if an exception has
+        broken off the last playing. It leaves `intact` false, for the caller to set once it has
+        played.
+        """
         self.cooled = NOBODY
         if not self.recorded:
             self.setup(idle, idle_mu)

@@ -1,4 +1,8 @@
-"""The DMA traces of a run's schedules: their names, their size, and erasing an earlier run's."""
+"""The DMA traces of a run's schedules: their names, their size, and erasing an earlier run's.
+
+A trace is a program of switch edges and DDS words that the core device has recorded, so that it can
+play them quickly. Each cooling schedule has one.
+"""
 
 from collections.abc import Iterable
 
@@ -9,7 +13,8 @@ from modcool_artiq.sinara.program import PulseProgram
 # The firmware stores an event as 13 bytes of header and 4 of data.
 _BYTES_PER_EVENT = 17
 # A Kasli's firmware has 64 MB for everything, and crashes when that is full. It reserves up to
-# twice a trace's size, so this leaves a third for kernels, the network and others' traces.
+# twice a trace's size, so this limit on all our traces together leaves a third for kernels, the
+# network and others' traces.
 MAX_TRACE_BYTES = 20_000_000
 # A trace's name ends in four digits.
 MAX_TRACES = 10_000
@@ -66,7 +71,7 @@ class Eraser:
 
     @kernel
     def _find(self, number: int32, erase: bool) -> bool:
-        """Tell whether a trace is there, and erase it if asked to."""
+        """Tell whether the trace `trace_name(number)` exists, and erase it if asked to."""
         digits = self.digits  # A kernel can neither format a number nor return a new text.
         hundreds = digits[number // 1000] + digits[number // 100 % 10]
         name = _PREFIX + hundreds + digits[number // 10 % 10] + digits[number % 10]

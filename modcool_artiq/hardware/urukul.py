@@ -1,7 +1,12 @@
 """Kernels that bring our Urukul cards and channels from any state into a known one.
 
 A set of beams is an integer with one bit for each, as `beam_bits` gives them. `unknown` is the set
-whose DDS words and attenuation have not been established.
+whose DDS words and attenuation have not been established, and which must therefore stay off.
+
+A closed RF switch passes the RF, and an open one blocks it. A cut transfer is an SPI write that a
+stopped kernel has left half sent. The `survey` holds the devices behind each beam, by the beam's
+role, such as "doppler". A program is a flat list of integers, `words`, made of rows that are each
+one step of a DDS write.
 """
 
 import copy
@@ -78,7 +83,10 @@ class DdsNotReady(ApparatusError):
 
 
 def beam_bits(survey: Survey, roles: Iterable[str]) -> int:
-    """Return the set of those of these beams that have a DDS."""
+    """Return the set of the beams with these roles, leaving out any that has no DDS.
+
+    Bit n stands for the n-th beam in `survey.channels`.
+    """
     chosen = set(roles)
     bits = 0
     for place, (role, channel) in enumerate(survey.channels.items()):
@@ -100,7 +108,9 @@ def beams_on(survey: Survey, name: str) -> int:
 def switch_bits(survey: Survey, card: str, exclusive: bool) -> tuple[int, list[int]]:
     """Return the switches that a card's configuration should close, and each channel's beam.
 
-    On an `exclusive` card, that includes the switch of each channel that has no TTL for it.
+    The first value has a bit for each of the card's four channels. It is the entry's `rf_sw`, and
+    on an `exclusive` card also each of our channels that has no TTL for its switch. The second
+    lists each channel's beam as its bit in a set of beams, or 0 if the channel is not ours.
     """
     closed = 0
     beams = [0] * _CHANNELS_PER_CARD
@@ -125,6 +135,7 @@ class ExclusiveCards:
         bits = [switch_bits(survey, name, exclusive=True) for name in cards]
         self.devices = [environment.get_device(name) for name in cards]
         self.switches = [closed for closed, _ in bits]
+        # One flat list: channel n of card i is at index 4·i + n.
         self.beams = [beam for _, beams in bits for beam in beams]
         self.revisions = [card_revision(card.arguments) for card in cards.values()]
         # The index of a card that reports another revision than its entry's, or else −1.
@@ -147,7 +158,7 @@ class ExclusiveCards:
 
     @kernel
     def set_switches(self, unknown: int32) -> None:
-        """Close the switches that should be closed, but for those of the `unknown` beams."""
+        """Close the switches that `switch_bits` names, except those of the `unknown` beams."""
         for i in range(len(self.devices)):
             closed = self.switches[i]
             for n in range(_CHANNELS_PER_CARD):
@@ -158,7 +169,7 @@ class ExclusiveCards:
 
     @kernel
     def check(self, unknown: int32) -> None:
-        """Raise DdsNotReady for the first of these devices that has kept a beam off."""
+        """Raise DdsNotReady if `claim` has found a card of the wrong protocol revision."""
         if self.mismatched >= 0:
             raise DdsNotReady(
                 "the Urukul on SPI channel {0} does not report proto_rev {1}: check its cable, and "
@@ -185,6 +196,7 @@ class _Synthesisers:
         self.attenuations = [float(beams[name].attenuation) for name in names]
         self.beams = [beams_on(survey, name) for name in names]
         cards = {c.dds.name: c.card.name for c in survey.channels.values() if c.dds and c.card}
+        # For each chip, all our beams that are on the same card.
         self.card_beams = [beams_on(survey, cards[name]) for name in names]
         self.answers = [False] * len(names)
 
@@ -226,7 +238,11 @@ class _Synthesisers:
 
     @kernel
     def attenuate(self, unknown: int32, unreadable: int32) -> None:
-        """Set our attenuators. The `unreadable` beams' are left, since we would spoil the rest."""
+        """Set each beam's attenuation as wired, or to 31.5 dB if the beam is `unknown`.
+
+        A write sets all four of a card's attenuators, so they must be read first. The `unreadable`
+        beams are on cards that do not answer, and their attenuators are left alone.
+        """
         for i in range(len(self.devices)):
             if self.beams[i] & unreadable == 0:
                 self._read_attenuators(i)
@@ -260,7 +276,11 @@ class _Synthesisers:
 
     @portable
     def _send(self, index: int32, step: int32, word: int32) -> None:
-        """Make one SPI transfer of a program, as ARTIQ's drivers do within a write."""
+        """Make one SPI transfer of a program, as ARTIQ's drivers do within a write.
+
+        `index` chooses the chip. `step` says whether the top 8, 16 or 32 bits of `word` are sent,
+        and whether the chip is deselected after them.
+        """
         dds, flags, length = self.devices[index], _SPI_FLAGS, 32
         if step == SEND_8:
             length = 8
@@ -277,6 +297,8 @@ def _of_one_type(devices: list[Any], in_eeprom: list[bool]) -> list[Any]:
 
     The compiler refuses a mix of EEPROM and plain `sync_data`, and warns if only some have `sw`.
     Private copies, in a class of their own, are made alike; the lab's drivers stay as they are.
+
+    `in_eeprom` tells for each driver whether its synchronisation values are in an EEPROM.
     """
     invariants = {frozenset(getattr(dds, "kernel_invariants", ())) for dds in devices}
     if len(invariants) == len({type(dds.sync_data) for dds in devices}) == 1:
@@ -320,6 +342,7 @@ class AD9910s(_Synthesisers):
     def __init__(self, core: Any, devices: list[Any], survey: Survey, names: list[str]) -> None:
         entries = {c.dds.name: c.dds.arguments for c in survey.channels.values() if c.dds}
         self.in_eeprom = [isinstance(entries[name].get("sync_delay_seed"), str) for name in names]
+        # A chip's clock is right if its register CFR3, masked by `pll_masks`, equals `plls`.
         self.plls = [pll_bits(entries[name]) for name in names]
         self.pll_masks = [pll_mask(bits) for bits in self.plls]
         self.unswitched = [not entries[name].get("sw_device") for name in names]
@@ -345,6 +368,10 @@ class AD9910s(_Synthesisers):
 
     @kernel
     def _end_cut_transfers(self) -> None:
+        """Finish any half-sent transfer, and set the control registers.
+
+        A chip that has no TTL for its RF switch is also silenced, in all eight profiles.
+        """
         # IO_RESET would also end a cut transfer, but it takes rewriting a shared card's switches.
         # What completes the transfer must be replaced, on every chip, before the next IO_UPDATE.
         words = self.realigning
@@ -362,6 +389,7 @@ class AD9910s(_Synthesisers):
 
     @kernel
     def _has_its_clock(self, index: int32) -> bool:
+        """Tell whether a chip's PLL is set as its entry in the device database says."""
         self.core.break_realtime()
         return self.devices[index].read32(_CFR3) & self.pll_masks[index] == self.plls[index]
 
@@ -374,6 +402,7 @@ class AD9910s(_Synthesisers):
         for step in range(_PROFILES):
             profile = (_DEFAULT_PROFILE + step) % _PROFILES
             self.core.break_realtime()
+            # Mark the profile with the frequency word `profile + 1`, at zero amplitude.
             dds.set_mu(profile + 1, 0, 0, _PHASE_CONTINUOUS, int64(-1), profile)
             delay_mu(_SETTLING_MU)
             if dds.get_ftw() == profile + 1:
@@ -412,6 +441,7 @@ class AD9912s(_Synthesisers):
 
     @kernel
     def _reads_back(self, index: int32) -> bool:
+        """Tell whether a chip answers with the AD9912's part number."""
         dds = self.devices[index]
         self.core.break_realtime()
         self._send(index, SEND_16, _READ_PART << 16)

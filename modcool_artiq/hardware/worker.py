@@ -27,7 +27,10 @@ def log_in_utf8() -> None:
 
 
 def other_pipelines(scheduler: Any) -> dict[int, str]:
-    """Describe, by run id, the runs that the scheduler may let run at the same time as this one."""
+    """Describe, by run id, the runs that the scheduler may let run at the same time as this one.
+
+    Those are the unfinished runs in other pipelines, since only runs in one pipeline take turns.
+    """
 
     def describe(run: Mapping[str, Any]) -> str:
         name = run["expid"].get("class_name") or run["expid"].get("file", "unnamed")

@@ -1,4 +1,10 @@
-"""Programs: a pulse list as timed switch edges and DDS words, ready for a kernel to play."""
+"""Programs: a pulse list as timed switch edges and DDS words, ready for a kernel to play.
+
+A program is made of rows, each one switch edge or one step of a DDS write. A closed switch passes
+the RF, and an open one blocks it. A beam's `Setting` is its optical offset in Hz and its level,
+which is its field over the normal one. A `Slot` is the time in which a setting is sent. The
+`survey` holds each beam's devices, and `timing.tick` is the machine unit in seconds.
+"""
 
 import itertools
 import math
@@ -14,6 +20,7 @@ from modcool_artiq.wiring.channels import Survey
 from modcool_artiq.wiring.devices import Device
 from modcool_artiq.wiring.entry import BEAMS
 
+# In seconds.
 MAX_PROGRAM_TIME = 1.0
 # A kernel holds a program's times as signed integers of 32 bits.
 _LONGEST_MU = 2**31 - 1
@@ -26,7 +33,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class PulseProgram:
-    """Rows in time order as one flat list, the time that they take, and their RTIO events."""
+    """Rows in time order as one flat list, their duration, and their number of RTIO events."""
 
     words: tuple[int, ...]
     duration_mu: int
@@ -48,13 +55,14 @@ class Encoder:
     """Turns pulses into the rows of one program, and refuses any beyond the wiring's limits.
 
     The program begins `origin_mu` after the start of the shot. The pulses' times are those of the
-    light, so each beam's rows are held back by what its delay lacks of the longest.
+    light, so each beam's rows come later by the longest delay of any beam minus its own.
     """
 
     def __init__(self, survey: Survey, timing: PulseTiming, origin_mu: int = 0) -> None:
         self._survey, self._timing, self._origin_mu = survey, timing, origin_mu
         self._rows: list[Row] = []
-        # These two have an entry for each beam whose phase this program has restarted.
+        # The accumulators and the phase words have an entry for each beam whose phase this program
+        # has restarted.
         self._accumulators: dict[str, _Accumulator] = {}
         self._phase_words: dict[str, int] = {}
         self._indices: dict[str, int] = {}
@@ -77,7 +85,7 @@ class Encoder:
             self._add_laser_pulse(pulse)
 
     def switch(self, device: Device, time_mu: int, on: bool) -> None:
-        """Close a switch, so that its beam is `on`, or open it."""
+        """Append the row that turns a switch's beam on or off, at `time_mu` into the shot."""
         level = on
         if beam := self._beam_of_switch.get(device.name):
             level = on != self._survey.channels[beam].beam.invert
@@ -100,6 +108,7 @@ class Encoder:
         return PulseProgram(words, duration_mu, sum(row.events for row in self._rows))
 
     def _add_laser_pulse(self, pulse: LaserPulse) -> None:
+        """Append a 729 nm pulse: tune both tones, and then switch the light on and off."""
         for tone in pulse.tones:
             self._tune(tone.slot, tone.setting, phase_at=(pulse.start_mu, tone.phase))
         for switch in self.laser_gates:
@@ -131,7 +140,13 @@ class Encoder:
         self._rows += write.rows(slot.start_mu - self._origin_mu, self._index(channel.dds))
 
     def _follow_phase(self, slot: Slot, rate: float, phase_at: tuple[int, float] | None) -> None:
-        """Follow an accumulator through a change of `rate`, and choose the phase word to add."""
+        """Follow an accumulator through a change of `rate`, and choose the phase word to add.
+
+        `rate` is the new RF frequency in turns per machine unit. The RF's phase is the accumulator
+        plus the phase word. For `phase_at` = (t, φ), that sum must be f₀·t + φ/m turns, where f₀ is
+        the beam's normal RF and m its multiplier from RF to light. Nothing is done for a beam whose
+        phase this program has not restarted, since its accumulator is unknown.
+        """
         if slot.restarts:
             turns = 0.0
         elif slot.beam in self._accumulators:
@@ -147,6 +162,11 @@ class Encoder:
             self._phase_words[slot.beam] = round(lacking * _PHASE_STEPS) % _PHASE_STEPS
 
     def _amplitude_word(self, name: str, level: float) -> int:
+        """Return the AD9910's amplitude word for a level, or refuse one above the beam's limit.
+
+        Saturation aside, each pass through the AOM scales the field by the RF amplitude, so level ∝
+        amplitude^passes.
+        """
         beam = self._survey.channels[name].beam
         amplitude = beam.amplitude * level ** (1 / beam.passes)
         if not amplitude <= beam.max_amplitude * (1 + _ROUNDING):
@@ -170,6 +190,7 @@ class Encoder:
         return frequency
 
     def _index(self, device: Device) -> int:
+        """Return a device's index among ours of its class, by which a kernel finds it."""
         if device.name not in self._indices:
             self._indices[device.name] = self._survey.outputs(device.kind).index(device.name)
         return self._indices[device.name]

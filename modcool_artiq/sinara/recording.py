@@ -1,4 +1,10 @@
-"""A lab's own pulses, in the terms of its physics, kept so that they can follow any cooling."""
+"""A lab's own pulses, in the terms of its physics, kept so that they can follow any cooling.
+
+The `lead` is the start of the shot, which prepares the ion and cools it. A `Sequence` builds one
+program of switch edges and DDS words, and its `branch` begins the next in phase with it. A level is
+the 729 nm field over that at the normal setting. A sideband's `order` is negative for red and 0 for
+the carrier. Durations are in seconds, detunings in Hz, and phases in radians.
+"""
 
 import cmath
 import math
@@ -40,6 +46,7 @@ def _checked_exact_level(
 ) -> float:
     """Return a level that will be played as given: a lower one would change the pulse's area."""
     level = check_number("level", level, 0, _MOST_LEVEL)
+    # `drive` lowers the level to the most that the RF limits allow.
     most = sequence.drive(tones, level, order).level
     if most < level * (1 - _ROUNDING):
         rounded_down = math.floor(most * 1000) / 1000
@@ -51,6 +58,7 @@ def _checked_exact_level(
 
 
 def _checked_highest_level(level: float) -> float:
+    """Return a level that is only an upper limit, as a weaker pulse is made longer."""
     return check_number("level", level, _LEAST_LEVEL, _MOST_LEVEL)
 
 
@@ -71,7 +79,7 @@ class UserPulses:
         self._parts = [lead.branch()]
 
     def programs(self) -> list[tuple[int, PulseProgram]]:
-        """Return each program, after its start in machine units from the start of the shot."""
+        """Return (start, program) pairs. A start is in machine units from the start of the shot."""
         return [(part.origin_mu, part.program()) for part in self._parts]
 
     def _on(self, mode: str) -> Sequence:
@@ -80,11 +88,14 @@ class UserPulses:
         return sequence.on(sequence.calibration.mode(mode))
 
     def _phase_gained(self, detuning: float, origin_mu: int) -> float:
-        """Return the radians that a detuning gains from our start until `origin_mu`."""
+        """Return 2π × detuning × t, where t runs from the end of the lead until `origin_mu`."""
         return math.tau * detuning * (origin_mu - self._parts[0].origin_mu) * self.lead.timing.tick
 
     def _optical_phase(self, phase: float, order: int, detuning: float) -> float:
-        """Return the phase of the light that rotates about the axis `phase`."""
+        """Return the phase of the light that rotates about the axis `phase`.
+
+        It is |order|·π/2 − phase, plus what the detuning has gained before the present program.
+        """
         # The ion's kick exp(iη(a + a†)) brings a factor i with each quantum.
         turned = abs(order) * math.pi / 2 - _checked_radians("phase", phase)
         return turned + self._phase_gained(detuning, self._parts[-1].origin_mu)
@@ -173,8 +184,8 @@ class UserPulses:
 class Recording:
     """A user's calls in time order, kept so that they can be built again after another cooling.
 
-    Each is tried at once after `lead`, so that it fails where it is given. A recording with a
-    failed call is not `whole`, and cannot be played.
+    Each call is built at once, to follow `lead`, so that a bad one raises where the user makes it.
+    A recording with a failed call is not `whole`, and cannot be played.
     """
 
     def __init__(self, lead: Sequence) -> None:

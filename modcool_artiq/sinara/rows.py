@@ -1,9 +1,13 @@
 """The rows of a program, and the SPI transfers into which a DDS write is taken apart.
 
-RTIO drops an event that is written after too many later ones, and with event spreading a few are
-too many. ARTIQ's `set_mu` writes up to 16 events over 2.7 µs in one call, so a switch's edge in
-that time could only be written out of order. A program therefore holds the single steps of each
-write, which make the same events as `set_mu`, and edges take their place between them.
+A program is a list of rows, each of which is one switch edge or one step of a DDS write. RTIO deals
+events out to a few queues, called lanes, each of which takes only rising times. So it drops an
+event that is written after too many later ones, and with ARTIQ's event spreading on, a few are too
+many. ARTIQ's `set_mu` writes up to 16 events over 2.7 µs in one call, so a switch's edge in that
+time could only be written out of order. A program therefore holds the single steps of each write,
+which make the same events as `set_mu`, and edges take their place between them.
+
+Times are in machine units, of which 8 make a coarse cycle.
 """
 
 from collections import Counter
@@ -13,18 +17,19 @@ from modcool_artiq.model.timing import COARSE_MU
 
 # The class of a row's device.
 TTL_OUT, TTL_INOUT, AD9910, AD9912 = range(4)
-# What a row does to a switch. Closing it lets its beam through.
+# What a row does to a switch. Closing it lets its beam through, and opening it blocks the beam.
 OPEN, CLOSE = range(2)
-# What a row does to a DDS: it sends 8, 16 or 32 bits, or it pulses IO_UPDATE. Only the kernel
-# knows which profile an AD9910 is playing, so it makes the instruction that selects that one.
+# What a row does to a DDS: it sends 8, 16 or 32 bits, or it pulses IO_UPDATE. SEND_LAST_32 also
+# ends the transfer. Only the kernel knows which profile an AD9910 is playing, so it makes the
+# instruction that selects that one.
 SEND_8, SEND_16, SEND_32, SEND_LAST_32, SELECT_PROFILE, IO_UPDATE = range(2, 8)
 
 
 class Row(NamedTuple):
     """One step of a program, for the `device` with that index among those of its class.
 
-    A switch's level is `low`. An SPI word is sent from its top bit down, and is kept in halves
-    of 16 bits, since a kernel's integers are signed.
+    For a switch, `low` is the TTL's level, 0 or 1. For a DDS, the SPI word is `high << 16 | low`,
+    and is sent from its top bit down. It is kept in halves, since a kernel's integers are signed.
     """
 
     time_mu: int
@@ -57,7 +62,8 @@ class Row(NamedTuple):
         return self.cycle, not self.is_switch, self.time_mu
 
 
-# A kernel gets all rows as one flat list. These are the integers in a row, and the place of each.
+# A kernel gets all rows as one flat list. ROW is the number of integers in a row, and the rest are
+# their offsets: row n has its step at `words[n * ROW + STEP]`.
 ROW = len(Row._fields)
 TIME, DEVICE_CLASS, DEVICE_INDEX, STEP, HIGH, LOW = range(ROW)
 
@@ -66,7 +72,10 @@ FEWEST_LANES = 4
 
 
 def in_order(rows: list[Row]) -> list[Row]:
-    """Sort rows as they must be written, moving a switch's edge on from a cycle that is full."""
+    """Sort rows as they must be written, delaying any switch edge whose cycle is full.
+
+    A coarse cycle is full when it has FEWEST_LANES events.
+    """
     events: Counter[int] = Counter()
     for row in rows:
         if not row.is_switch:
@@ -123,6 +132,7 @@ class Write(NamedTuple):
 
 
 def _set_cfr1(bits: int) -> tuple[tuple[int, int, int], ...]:
+    """Return the steps that set an AD9910's CFR1 to a three-wire port and these further `bits`."""
     return (SEND_8, _CFR1, 0), (SEND_LAST_32, 0, _THREE_WIRE | bits)
 
 

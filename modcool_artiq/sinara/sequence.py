@@ -1,4 +1,10 @@
-"""A pulse list that is encoded for one crate as it is built."""
+"""A pulse list that is encoded for one crate as it is built.
+
+`PulseBuilder` has the methods that append pulses, and calls `_on_pulse` with each. The encoder
+turns them into a program, which is the timed switch edges and DDS words that a kernel plays. The
+`survey` holds the devices behind each beam. The tones are the two 729 nm beams, and COMMON is an
+AOM that both pass. A level is a beam's optical field over that at its normal setting.
+"""
 
 from typing import Self
 
@@ -34,6 +40,7 @@ class Sequence(PulseBuilder):
         return self._program
 
     def branch(self) -> Self:
+        """Finish this program, and return a new sequence that follows it in phase with the ion."""
         self.program()
         after = super().branch()
         after._encoder = Encoder(self._survey, self.timing, after.origin_mu)
@@ -55,6 +62,8 @@ class Sequence(PulseBuilder):
                 timeline.tune(beam, OFF)
             elif channel.dds and channel.switch:
                 timeline.tune(beam, self.normal_setting(beam))
+            # `held` is a card's own RF switch on a beam that an external switch gates. It is closed
+            # here, to pass the RF, and stays closed.
             if channel.held:
                 timeline.now_mu += COARSE_MU
                 self._encoder.switch(channel.held, timeline.now_mu, on=True)

@@ -1,4 +1,8 @@
-"""The `PulseTiming` of a wiring whose beams are on Urukul cards and TTLs."""
+"""The `PulseTiming` of a wiring whose beams are on Urukul cards and TTLs.
+
+The wiring says which devices drive each beam, and its `survey` holds those devices. A `PulseTiming`
+says how quickly and how strongly each beam can be driven, without naming a device.
+"""
 
 from modcool_artiq.model.timing import BEAM_GAP, COARSE_MU, BeamControl, PulseTiming, TuningTime
 from modcool_artiq.sinara import rows
@@ -25,6 +29,12 @@ def timing_of(survey: Survey) -> PulseTiming:
 
 
 def _control(name: str, channel: Channel, tick: float) -> BeamControl:
+    """Return one beam's delay, tuning times and highest level. `tick` is the machine unit in s.
+
+    Tuning is a DDS write, and a restart is a write that also clears the phase. The level is the
+    optical field over the normal one, and goes as the RF amplitude to the power of the AOM's
+    passes.
+    """
     beam, has_switch = channel.beam, channel.switch is not None
     delay_mu = COARSE_MU * round(beam.delay / tick / COARSE_MU)
     if channel.dds is None:

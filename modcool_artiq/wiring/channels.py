@@ -1,4 +1,10 @@
-"""The devices behind each beam and input, as the survey of a device database finds them."""
+"""The devices behind each beam and input, as the survey of a device database finds them.
+
+The wiring is the `modcool` entry, which names each beam's devices. A beam's role is its key there,
+such as "doppler". Its level is its optical field over that at its normal setting. The tones are the
+two 729 nm frequencies, "red" and "blue". A closed switch passes the RF, and a coarse cycle is 8
+machine units.
+"""
 
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -18,7 +24,10 @@ _LONGEST_RECURRENCE = 12_500
 class Channel:
     """The devices behind one beam. `switch` gates it; `held` is a second switch, kept closed.
 
-    `sysclk` is the DDS's clock in Hz. A `synchronised` DDS has the same phase at every restart.
+    `held` is the card's own RF switch, when an external one does the gating. `card`, `bus` and
+    `io_update` are the Urukul's CPLD, SPI bus and IO_UPDATE line. A beam on a plain TTL has only a
+    `switch`. `sysclk` is the DDS's clock in Hz. A `synchronised` DDS has the same phase at every
+    restart.
     """
 
     beam: Beam
@@ -33,7 +42,10 @@ class Channel:
 
     @property
     def io_update_delay(self) -> int:
-        """The delay in machine units; one kept in EEPROM is unknown to the host, and counts 0."""
+        """The DDS entry's `io_update_delay`, in machine units.
+
+        The host cannot see a value that is kept in an EEPROM, so that counts as 0.
+        """
         delay = self.dds.arguments.get("io_update_delay", 0) if self.dds else 0
         return 0 if isinstance(delay, str) else delay
 
@@ -60,14 +72,21 @@ class Survey:
 
     @property
     def recurrence_mu(self) -> int:
-        """The least whole coarse cycles, in machine units, after which the tones' beat recurs."""
+        """The shortest time, in machine units, after which the tones' beat has its phase again.
+
+        Only whole coarse cycles count. If the beat advances by p/q turns in a cycle, in lowest
+        terms, it recurs after q cycles. Tones that share an AOM have p = 0 and q = 1.
+        """
         period = Fraction(self.ref_period).limit_denominator(10**13)
         turns_per_cycle = COARSE_MU * period * Fraction(self.wiring.tone_gap)
         return COARSE_MU * turns_per_cycle.denominator
 
     @property
     def grid_mu(self) -> int:
-        """A shot's pulses begin at a multiple of this, so that all shots have one beat phase."""
+        """A shot's pulses begin at a multiple of this, so that all shots have one beat phase.
+
+        If the beat recurs too seldom to wait for, this is one coarse cycle, and the phase varies.
+        """
         if self.recurrence_mu > COARSE_MU * _LONGEST_RECURRENCE:
             return COARSE_MU
         return self.recurrence_mu

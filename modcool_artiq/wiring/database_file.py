@@ -8,7 +8,10 @@ from modcool_artiq.files.python import import_file
 
 
 def load_database_file(path: Path) -> tuple[dict[str, Any], Any]:
-    """Return the `device_db` that a Python file defines, and its `EMULATED_ION` or else None."""
+    """Return the `device_db` that a Python file defines, and its `EMULATED_ION` or else None.
+
+    The file is executed. `EMULATED_ION` is the lab's choice of ion for emulated runs.
+    """
     module = import_file(path)
     device_db = getattr(module, "device_db", None)
     if not isinstance(device_db, dict):

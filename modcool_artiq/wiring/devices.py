@@ -55,7 +55,7 @@ PLL_DETECTOR_RESET = 1 << 10
 
 @dataclass(frozen=True)
 class Device:
-    """A local entry of the device database, under its final name."""
+    """A local entry of the device database. `name` is not an alias, and `kind` is its class."""
 
     name: str
     kind: str
@@ -71,7 +71,11 @@ def artiq_release() -> int | None:
 
 
 def driver_class(entry: object) -> str | None:
-    """Return the class of an entry, emulated or not, if it is one of DRIVERS."""
+    """Return the class of an entry, emulated or not, if it is one of DRIVERS.
+
+    An emulated entry keeps the real one under its key "emulates". An alias, or an entry of any
+    other driver, gives None.
+    """
     if not isinstance(entry, dict):
         return None
     entry = entry.get("emulates", entry)
@@ -127,7 +131,10 @@ def card_revision(card: Mapping[str, Any]) -> int:
 
 
 def dds_clock(kind: str, dds: Mapping[str, Any], card: Mapping[str, Any]) -> float:
-    """Return a DDS chip's system clock in Hz, from its and its card's arguments."""
+    """Return a DDS chip's system clock in Hz, from its and its card's arguments.
+
+    With the PLL on, that is refclk / divider × pll_n. `dds` and `card` are the entries' arguments.
+    """
     reference = float(card.get("refclk", _DEFAULT_REFCLK))
     divided = reference / _DIVIDERS[kind][card.get("clk_div", 0)]
     if not dds.get("pll_en", 1):
@@ -139,14 +146,18 @@ def dds_clock(kind: str, dds: Mapping[str, Any], card: Mapping[str, Any]) -> flo
 
 
 def pll_bits(ad9910: Mapping[str, Any]) -> int:
-    """Return the low 9 bits that initialisation leaves in an AD9910's register CFR3."""
+    """Return the low 9 bits that initialisation leaves in an AD9910's register CFR3.
+
+    Bit 8 turns the PLL on, and bits 1 to 7 are its multiplier `pll_n`.
+    """
     return ad9910.get("pll_en", 1) << 8 | ad9910.get("pll_n", _DEFAULT_PLL_N["AD9910"]) << 1
 
 
 def pll_mask(bits: int) -> int:
     """Return the bits of CFR3 that must equal `pll_bits` for the chip's clock to be right.
 
-    Initialisation holds the PLL's phase detector in reset for a moment, and one that is cut off
-    can leave it so. That does no harm only if the PLL is not in use.
+    `bits` is the result of `pll_bits`. Initialisation holds the PLL's phase detector in reset for a
+    moment, and leaves it so if it is cut off. If the PLL is in use, the mask therefore includes
+    that reset bit, which must then be 0.
     """
     return _PLL_SETTING | PLL_DETECTOR_RESET if bits & _PLL_ENABLED else _PLL_SETTING

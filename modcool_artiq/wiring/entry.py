@@ -1,4 +1,9 @@
-"""The `modcool` entry of a device database: which channel drives which beam, and its limits."""
+"""The `modcool` entry of a device database: which channel drives which beam, and its limits.
+
+We call this the wiring. A beam's role is its key in `BEAMS`. The tones are the two 729 nm
+frequencies, "red" and "blue", and "common" is an AOM that both of them pass. A beam's level is its
+optical field over that at its normal setting.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -33,7 +38,8 @@ _ATTENUATION_STEP = 0.5
 _MOST_PASSES = 4
 # Unless a frequency_range is given, an AOM may be tuned by this share of its frequency.
 _USUAL_TUNING = 0.2
-# Tones that are closer than this many axial frequencies were probably given as their sidebands.
+# Both tones' entries must give the RF that hits the carrier. If they differ by less than this many
+# axial frequencies, the user has probably given the RF of each sideband instead.
 _SUSPICIOUS_GAP = 3
 _ONE_CHANNEL = (
     "the force needs the red and the blue sideband at once, and one DDS channel makes one tone. "
@@ -52,8 +58,12 @@ class Beam:
     """One beam's channel. A beam on a plain TTL needs only `device`.
 
     `frequency` (Hz), `amplitude` (of DDS full scale) and `attenuation` (dB) are the RF of the
-    beam's normal setting, which is level 1. For a 729 nm AOM, `frequency` hits the carrier.
-    With `invert`, the TTL that gates it is active low. Light follows the RF by `delay` seconds.
+    beam's normal setting, which is level 1. For a 729 nm AOM, `frequency` hits the carrier. With
+    `invert`, the TTL that gates it is active low. Light follows the RF by `delay` seconds.
+
+    `switch` names the TTL of an external RF switch. `order` is the AOM's diffraction order, ±1, and
+    `passes` is how often the light goes through it. No pulse may exceed `max_amplitude`, or leave
+    `frequency_range`, which is in Hz of RF.
     """
 
     device: str
@@ -70,13 +80,18 @@ class Beam:
 
     @property
     def multiplier(self) -> int:
-        """Optical frequency and phase per RF frequency and phase."""
+        """The light's shift over the RF's, in frequency or in phase. It is ±2 for a double pass."""
         return self.order * self.passes
 
 
 @dataclass(frozen=True)
 class Wiring:
-    """The arguments of the `modcool` device. With `tone_aoms` = 2, each tone has its own AOM."""
+    """The arguments of the `modcool` device. With `tone_aoms` = 2, each tone has its own AOM.
+
+    `pmt` and `trigger` name the inputs of the photomultiplier and the mains trigger.
+    `exclusive_cards` lets us write the whole configuration of our Urukuls. `calibration` holds
+    starting values.
+    """
 
     beams: Mapping[str, Beam]
     pmt: str
@@ -87,7 +102,10 @@ class Wiring:
 
     @property
     def tone_gap(self) -> float:
-        """By how many Hz the tones' own AOMs shift the light apart, when both hit the carrier."""
+        """The blue AOM's shift of the light minus the red's, in Hz, with both set to the carrier.
+
+        It is 0 if the tones share an AOM.
+        """
         red, blue = (self.beams[tone] for tone in TONES)
         return blue.multiplier * blue.frequency - red.multiplier * red.frequency
 
@@ -173,7 +191,10 @@ def parse_wiring(arguments: object) -> Wiring:
 
 
 def _tone_aoms(red: Beam, blue: Beam, stated: object, axial_frequency: float) -> int:
-    """Return the number of AOMs that the tones drive; tones that differ cannot share one."""
+    """Return the number of AOMs that the tones drive; tones that differ cannot share one.
+
+    `stated` is the entry's `tone_aoms`, or None if it has none. `axial_frequency` is in Hz.
+    """
     if stated is not None and check_integer("tone_aoms", stated, 1, 2) == 2:
         return 2
     if len({(beam.order, beam.passes, beam.frequency) for beam in (red, blue)}) == 1:

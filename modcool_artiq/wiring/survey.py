@@ -1,4 +1,9 @@
-"""Match a wiring with the devices that a database holds, and say what is unsuitable."""
+"""Match a wiring with the devices that a database holds, and say what is unsuitable.
+
+The wiring is the `modcool` entry, which names the devices of each beam under its role, such as
+"doppler". The result of matching it is a `Survey`. The tones are the two 729 nm beams, "red" and
+"blue". A closed RF switch passes the RF, and to gate a beam is to switch it on and off.
+"""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -27,7 +32,7 @@ _FASTEST_CLOCK = 1e9
 # A DDS's clock must be over twice its output, with room for the filter after it.
 _CLOCK_OVER_OUTPUT = 2.2
 # The AD9910 samples IO_UPDATE every 4 cycles, and its driver's pulse lasts 8 machine units. So its
-# clock must tick more than half a time in each machine unit.
+# clock must make more than 4/8 of a cycle in each machine unit, or it could miss the pulse.
 _LEAST_CYCLES_PER_MU = 0.55
 # The chip selects of a card's four channels, and the IO_UPDATE delays that ARTIQ allows.
 _CHIP_SELECTS = (4, 5, 6, 7)
@@ -37,7 +42,7 @@ _NO_SEED = -1
 
 
 def _clock(dds: Device, card: Device, beam: Beam, ref_period: float) -> float:
-    """Return a DDS's system clock, if it suits the beam and ARTIQ's driver."""
+    """Return a DDS's system clock in Hz. It must suit both the beam and ARTIQ's driver."""
     sysclk = dds_clock(dds.kind, dds.arguments, card.arguments)
     lowest = _CLOCK_OVER_OUTPUT * beam.frequency
     if dds.kind == "AD9910":
@@ -71,7 +76,12 @@ def _is_seeded(device_db: Mapping[str, Any], dds: Device) -> bool:
 def _own_switch(
     device_db: Mapping[str, Any], dds: Device, card: Device, exclusive: bool, gates: bool
 ) -> Device | None:
-    """Return the TTL on the card's RF switch, which a bit of the card's rf_sw can also close."""
+    """Return the TTL on the card's RF switch, which a bit of the card's rf_sw can also close.
+
+    Return None if there is no such TTL. `exclusive` means that we may write the card's whole
+    configuration, and `gates` that this switch must turn the beam on and off. Raise InputError if
+    nothing can close the switch, or if it must gate and can never open.
+    """
     name = dds.arguments.get("sw_device")
     bit = 1 << _CHIP_SELECTS.index(dds.arguments["chip_select"])
     held_closed = card.arguments.get("rf_sw", 0) & bit
@@ -127,6 +137,7 @@ def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
         and bool(card.arguments.get("sync_device"))
         and (sysclk * found.ref_period).is_integer()
     )
+    # An external switch does the gating if there is one, and the card's own is then held closed.
     switch, held = (external, own) if external else (own, None)
     if beam.invert and not switch:
         raise InputError(f"{dds.name!r} has no TTL to invert: name the active-low one as 'switch'")
@@ -136,7 +147,8 @@ def _channel(device_db: Mapping[str, Any], found: Survey, role: str) -> Channel:
 def _double_uses(found: Survey) -> Iterator[str]:
     """Yield an error for each TTL or DDS that serves two purposes."""
     channels = found.channels
-    # Two entries can describe one piece of hardware, so places are compared, and not names.
+    # Two entries can describe one piece of hardware, so we compare places and not names. A place is
+    # an RTIO channel, or for a DDS its (SPI channel, chip select).
     uses = [(role, d, d.arguments["channel"]) for role, d in found.inputs.items()]
     for role, channel in channels.items():
         gate = "the 729 nm tones" if role in TONES else role
@@ -202,6 +214,8 @@ def survey(device_db: Mapping[str, Any], wiring: Wiring | None = None) -> Survey
     found.errors += _double_uses(found)
     found.errors += _conflicts(found)
     found.warnings += beam_warnings(found)
+    # Shots start on a grid of times at which the tones' beat has the same phase. The grid differs
+    # from the beat's recurrence time only if that is too long to wait for.
     if not found.errors and found.grid_mu != found.recurrence_mu:
         found.warnings.append(
             "red, blue: their AOMs' frequencies bring the beat phase back too seldom for shots to "

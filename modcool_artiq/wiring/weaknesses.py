@@ -1,4 +1,9 @@
-"""What is worth a warning in a crate that can be used."""
+"""What is worth a warning in a crate that can be used.
+
+`found` is the survey of a device database: for each beam's role, such as "doppler", the `Channel`
+with its devices. The tones are the two 729 nm beams. `_miswirings` and `_weaknesses` yield the ends
+of sentences, and `beam_warnings` puts the beams and devices in front.
+"""
 
 from collections.abc import Iterator
 
@@ -10,6 +15,7 @@ from modcool_artiq.wiring.devices import (
 )
 from modcool_artiq.wiring.entry import Wiring
 
+# destination = channel >> 16, and every destination but 0 is a DRTIO satellite.
 _FIRST_SATELLITE_CHANNEL = 1 << 16
 
 

@@ -1,4 +1,8 @@
-"""ARTIQ's experiment base classes and argument types, for machines without ARTIQ."""
+"""ARTIQ's experiment base classes and argument types, for machines without ARTIQ.
+
+An argument type has two methods. `default` returns the value for an argument that is not given, and
+`process` turns a given value into the one that the experiment sees.
+"""
 
 import ast
 from collections.abc import Sequence
@@ -66,7 +70,11 @@ class EnumerationValue(StringValue):
 
 
 class NumberValue(StringValue):
-    """A numeric argument. As in ARTIQ, `min` and `max` bind the dashboard alone."""
+    """A numeric argument. As in ARTIQ, only the dashboard enforces `min` and `max`.
+
+    The value is an int if `precision` is 0, `scale` is 1 and `step` is whole, unless `type` is
+    "float".
+    """
 
     def __init__(
         self,
@@ -96,7 +104,8 @@ class NumberValue(StringValue):
 class HasEnvironment:
     """An object with access to devices, datasets and arguments. Its methods are ARTIQ's own.
 
-    It is given the managers of those three and its scheduling defaults, or a parent that has them.
+    `managers_or_parent` is the tuple (device manager, dataset manager, argument manager, dict of
+    scheduling defaults), or another HasEnvironment whose managers it shares.
     """
 
     def __init__(self, managers_or_parent: Any, *args: Any, **kwargs: Any) -> None:
@@ -118,6 +127,7 @@ class HasEnvironment:
     build: Any = _build_nothing
 
     def __set_invariant(self, key: str, value: Any) -> None:
+        """Set an attribute, and list it among those that no kernel changes."""
         setattr(self, key, value)
         self.kernel_invariants: set[str] = {key, *getattr(self, "kernel_invariants", ())}
 

@@ -41,6 +41,7 @@ class _Embedding:
 
 
 def _marked(function: F, embedding: _Embedding) -> F:
+    """Note on a function where it runs, in the attribute that ARTIQ's decorators use."""
     function.artiq_embedded = embedding  # type: ignore[attr-defined]
     return function
 
@@ -81,7 +82,10 @@ def host_only(function: F) -> F:
 def kernel_from_string(
     parameters: Sequence[str | tuple[str, str]], body_code: str, decorator: Any = kernel
 ) -> Any:
-    """Make a kernel of some source, which sees no globals. A parameter may be (name, type)."""
+    """Make a kernel whose body is the text `body_code`, and which sees no globals.
+
+    Each parameter is a name, or a (name, type) pair of strings.
+    """
     names = ", ".join(item if isinstance(item, str) else ": ".join(item) for item in parameters)
     scope: dict[str, Any] = {}
     exec(f"def from_string({names}):\n{textwrap.indent(body_code, '    ')}", scope)

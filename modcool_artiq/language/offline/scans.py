@@ -30,6 +30,7 @@ class ScanObject:
         return {"ty": kind.__name__, **{name: getattr(self, name) for name in self._settings}}
 
     def _lay_out(self, points: list[float], randomize: bool, seed: int | None) -> None:
+        """Keep `points` as the scan's sequence, shuffled once if `randomize` is set."""
         self.sequence, self.randomize, self.seed = points, randomize, seed
         if randomize:
             random.Random(seed).shuffle(points)
@@ -46,7 +47,7 @@ class NoScan(ScanObject):
 
 
 class RangeScan(ScanObject):
-    """`npoints` even steps from `start` to `stop`."""
+    """`npoints` evenly spaced points, from `start` to `stop` inclusive."""
 
     _settings = "start", "stop", "npoints", "randomize", "seed"
 
@@ -63,7 +64,10 @@ class RangeScan(ScanObject):
 
 
 class CenterScan(ScanObject):
-    """`center`, and then steps outward to either side in turn, the lower first, within `span`."""
+    """`center`, and then steps outward to either side in turn, the lower first, within `span`.
+
+    For example, `CenterScan(10, 4, 1)` gives 10, 9, 11, 8, 12.
+    """
 
     _settings = "center", "span", "step", "randomize", "seed"
 
@@ -121,6 +125,7 @@ class Scannable:
         return self._default
 
     def process(self, x: Mapping[str, Any]) -> ScanObject:
+        """Return the scan that a dict describes, in the form that `ScanObject.describe` gives."""
         kind = {kind.__name__: kind for kind in _KINDS}[x["ty"]]
         return kind(**{name: x[name] for name in kind._settings if name in x})
 
