@@ -47,11 +47,13 @@ def _declare(
     tooltip: str,
     group: str | None,
 ) -> _Value:
+    """Return an `Argument`, typed for mypy as the value that will later replace it."""
     return cast(_Value, Argument(widget, check, tooltip, group))
 
 
 def declared(cls: type) -> dict[str, Argument]:
     """Return a class's arguments: the main ones first, and its own before those it inherits."""
+    # The nearest class wins, so a subclass can redeclare an argument, or hide it by a plain value.
     found: dict[str, object] = {}
     for base in cls.__mro__:
         for name, value in vars(base).items():
@@ -140,7 +142,7 @@ def assignments(tooltip: str, group: str | None) -> str:
 
 
 def parse_assignments(text: object) -> dict[str, float]:
-    """Return the calibration values that such a text gives."""
+    """Return the calibration values in a text such as "axial_frequency=1.7e6, eta=0.05"."""
     if not isinstance(text, str):
         raise InputError(f"calibration values are given as text, 'name=value, ...', not {text!r}")
     values: dict[str, float] = {}
@@ -156,5 +158,5 @@ def parse_assignments(text: object) -> dict[str, float]:
                 f"{part!r} is not name=value: write the value in SI units, with a decimal point "
                 "and no unit, as in 'axial_frequency=1.7e6, eta=0.05'"
             ) from None
-    Calibration().replace(**values)
+    Calibration().replace(**values)  # This checks the names and the bounds.
     return values

@@ -1,4 +1,10 @@
-"""What every experiment does around its measurement."""
+"""What every experiment does around its measurement.
+
+A `Session` is one run's access to the apparatus. Its `store` keeps the calibration values between
+runs, its `record` writes the run's datasets, and its `checks` collect what could make the result
+untrustworthy. The wiring is the `modcool` entry of the device database, which says which channel
+drives which beam. A survey matches that entry to the database's devices.
+"""
 
 import dataclasses
 import json
@@ -21,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 
 def _apply_checks(session: Session) -> None:
-    """Make the result not ok if a check has failed. That cause goes before the fit's own."""
+    """Make the result not ok if a check has failed. The checks' reasons go before the fit's."""
     causes = session.checks.failures
     if session.checks.are_pending:
         causes.append("the run ended before its last checks")
@@ -114,13 +120,15 @@ class IonExperiment(EnvExperiment):
             _apply_checks(session)
             record.set({"status": status})
             record.tidy_at_exit()
-            # A master that deletes the run raises SystemExit, and answers no more.
+            # A run that calibrates records the values that it has changed. That is left out after a
+            # SystemExit, since a master that has deleted the run answers no more.
             if not self.relies_on_calibration and not isinstance(sys.exception(), SystemExit):
                 after = session.store.in_force()
                 changed = {name: new for name, new in after.items() if new != before.get(name)}
                 record.set(changed, "calibration_after")
 
     def _warn_of_doubts(self, session: Session) -> None:
+        """Warn of the values that this run relies on and that are not known to be good."""
         text = self.apparatus.doubts(session.store, self.relied_on(session))
         if text:
             logger.warning("Some calibration values are in doubt (%s). Run Autocalibrate", text)

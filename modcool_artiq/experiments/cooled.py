@@ -1,4 +1,14 @@
-"""What the experiments that cool before they probe share: their arguments, and their plan."""
+"""What the experiments that cool before they probe share: their arguments, and their plan.
+
+A round is one unit of a cooling schedule: modular pulses with their repumps, one sideband pulse
+with its repump, or one stretch of continuous cooling. The probe is the pulses that then measure the
+ion. The `session` is the run's access to the apparatus, the calibration and the datasets.
+
+A `Follower` measures the drifting calibration values again before, during and after the scans, and
+the run's pulses use what it finds. Each such measurement is a look. The force is ηΩ, the strength
+of the two-tone pulses. Thermometry measures (ηΩ)²(n̄ + ½), so an error of the force is one of n̄
+too.
+"""
 
 import logging
 import math
@@ -118,7 +128,8 @@ class CooledExperiment(IonExperiment):
         )
         check_integer("rounds + sideband_pulses", self.rounds + self.sideband_pulses, 0, MAX_ROUNDS)
         cools = bool(self.rounds or self.sideband_pulses)
-        # What the hardware cannot play is refused here, before any kernel starts.
+        # What the hardware cannot play is refused here, before any kernel starts. A draft has
+        # rounds of about the length and strength that the plan will have.
         likely = draft(nbar, self.rounds, self.strategy, self.sideband_pulses) if cools else ()
         session.prepared().cool(item.on(self.mode) for item in likely).program()
 
@@ -130,6 +141,8 @@ class CooledExperiment(IonExperiment):
         if self.initial_nbar == MEASURE and cools:
             scan = self._measure_initial_nbar(session, points)
             nbar = min(scan.fit.values["nbar"], MAX_PLAN_NBAR)
+            # The error of the energy, n̄ + ½, adds in quadrature to the user's own doubt. If it is
+            # NaN, `fmin` gives the largest uncertainty.
             relative_error = scan.fit.errors["nbar"] / (nbar + 0.5)
             uncertainty = float(np.fmin(math.hypot(uncertainty, relative_error), MAX_UNCERTAINTY))
         schedule, expectation = self._plan_from(session, nbar, uncertainty)
@@ -141,6 +154,7 @@ class CooledExperiment(IonExperiment):
     ) -> tuple[Schedule, Expectation]:
         """Plan for the measured mode at `nbar`, and record the schedule with its warnings."""
         calibration = session.calibration
+        # The n̄ at which each mode begins.
         starts = {name: mode.doppler_nbar for name, mode in calibration.modes.items()}
         starts[self.mode] = nbar
         schedule = plan(
@@ -175,6 +189,7 @@ class CooledExperiment(IonExperiment):
         session.checks.are_pending = True
 
     def _measure_initial_nbar(self, session: Session, points: int) -> Scan:
+        """Return the scan of the Doppler n̄ to plan from. Raise ApparatusError if its fit fails."""
         scan = self.measure_doppler_nbar(session, "round_0", points)
         if not scan.fit.ok:
             problem = f"the initial n̄ could not be measured ({scan.fit.reason})"
@@ -196,7 +211,10 @@ class CooledExperiment(IonExperiment):
         return scan
 
     def check_doppler_nbar(self, session: Session, scan: Scan) -> None:
-        """If the Doppler-cooled ion seems to have changed, make sure that the force has not."""
+        """If the Doppler-cooled ion seems to have changed, make sure that the force has not.
+
+        If the force holds and n̄ is beyond its tolerance, warn that the stored n̄ is out of date.
+        """
         if not scan.fit.ok or session.checks.failures:
             return
         name = names_of(self.mode).doppler_nbar
@@ -232,6 +250,7 @@ class CooledExperiment(IonExperiment):
         """
         if self.overrides():
             return []
+        # The follower has an error for each value that one of its looks has found.
         confirmed = self._follower.errors if self._follower else ()
         return [name for name in self.relied_on(session) if name not in confirmed]
 

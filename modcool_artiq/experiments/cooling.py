@@ -1,4 +1,14 @@
-"""Thermometry, and cooling with thermometry after each round."""
+"""Thermometry, and cooling with thermometry after each round.
+
+A round is one unit of a cooling schedule: modular pulses with their repumps, one sideband pulse
+with its repump, or one stretch of continuous cooling. Thermometry reads the motion's characteristic
+function out through the spin, and fits a thermal state to it. It hardly sees the hot tail, which is
+the population left at n ≥ 4, so red-sideband scans set bounds on that. P(0) is the ground state's
+population.
+
+The `session` is the run's access to the apparatus, the calibration and the datasets.
+`cooling.lead(n)` is the start of a shot, which prepares the ion and plays the first n rounds.
+"""
 
 import logging
 import math
@@ -22,7 +32,8 @@ from modcool_artiq.model.modes import AXIAL
 logger = logging.getLogger(__name__)
 
 MAX_MEASURED_ROUNDS = 100
-# A strategy that chooses its own number of rounds is measured at most this often.
+# A `TIMED` strategy chooses its own number of rounds. Its schedule, like one that cools several
+# modes, gets at most this many thermometry scans after that of the Doppler-cooled ion.
 _MOST_TIMED_SCANS = 12
 # The tail gets the shots of one scan of at most this many points.
 _TAIL_POINTS = 21
@@ -125,7 +136,10 @@ class ModularCooling(CooledExperiment):
             session.record.set(_verdict(scans, self._bounds), "results")
 
     def _rounds_to_measure(self, last: int) -> list[int]:
-        """Return after how many rounds each thermometry scan comes, from 0 to the `last`."""
+        """Return after how many rounds each thermometry scan comes, from 0 to the `last`.
+
+        For example, 10 rounds measured every 4 give [0, 4, 8, 10].
+        """
         every = self.measure_every
         if self.strategy in TIMED or len(self.cooled_modes) > 1:
             every = max(every, math.ceil(last / _MOST_TIMED_SCANS))
@@ -137,6 +151,7 @@ class ModularCooling(CooledExperiment):
             forecast.compare_ground(self._bounds.intervals["p0"][1])
 
     def _check_size(self, rounds: int, every: int) -> None:
+        """Refuse a run with too many scans or shots. Its scans are `every` rounds apart."""
         scans = math.ceil(rounds / every)
         check_integer("rounds / measure_every", scans, 0, MAX_MEASURED_ROUNDS)
         total = (scans + 1) * self.points * self.shots
@@ -144,7 +159,12 @@ class ModularCooling(CooledExperiment):
 
 
 def _theory(cooling: PlannedCooling, rounds: list[int]) -> dict[str, np.ndarray]:
-    """Return the predicted means after these numbers of `rounds`, with NaN where there is none."""
+    """Return the predicted means after these numbers of `rounds`, with NaN where there is none.
+
+    "nbar_thermal" takes the state to be thermal before each round, and "nbar_ideal" is the true
+    mean of an ideal ion. Both are for the axial mode only. "nbar_expected" is the forecast for the
+    calibrated ion. Each array has one entry for each of `rounds`, where 0 is before cooling.
+    """
     count = len(cooling.schedule.rounds)
     thermal: list[float | None] = [None] * count
     ideal: list[float | None] = [None] * count

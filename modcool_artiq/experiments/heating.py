@@ -1,4 +1,9 @@
-"""The trap's heating rate, from the sidebands' ratio after waits in the dark."""
+"""The trap's heating rate, from the sidebands' ratio after waits in the dark.
+
+The `session` is the run's access to the apparatus, the calibration and the datasets. A `lead`
+builds the part of a shot that prepares and cools the ion. Waits are in seconds, and heating rates
+in quanta a second. `_line` is the straight line fitted to n̄ against the wait.
+"""
 
 import math
 from dataclasses import replace
@@ -23,10 +28,11 @@ _QUANTA = 1.2
 _SHORTEST_WAIT = 50e-6
 _LONGEST_WAIT = 0.3
 _LONGEST_GIVEN_WAIT = 0.9
-# The search takes at most so many rough measurements, of so many shots each.
+# The search takes at most this many rough measurements, with this many shots at each point.
 _SEARCHES = 5
 _SEARCH_SHOTS = 100
-# Each changes the wait by at most this factor. A change by less than the second ends the search.
+# Each measurement changes the wait by at most the factor `_STRIDE`. A change by less than the
+# factor `_CLOSE_ENOUGH` ends the search.
 _STRIDE = 6.0
 _CLOSE_ENOUGH = 2.5
 
@@ -71,7 +77,8 @@ class HeatingRate(CooledExperiment):
             reason = f"a wait has no n̄: {failed[0].reason}"
             self._line = replace(self._line, ok=False, reason=reason)
         results: dict[str, object] = dict(self._line.summary())
-        # The line's n̄ at no wait gives way to that of each point.
+        # The results' "nbar" is the array of each wait's n̄, and not the line's intercept. So the
+        # intercept's interval is dropped.
         for name in ("nbar_low", "nbar_high"):
             results.pop(name, None)
         nbars, errors = nbars_and_errors(fits)
@@ -107,6 +114,7 @@ class HeatingRate(CooledExperiment):
         return wait
 
     def _store(self, session: Session, line: Fit) -> None:
+        """Store the fitted rate as the mode's calibrated one, clipped to that value's bounds."""
         name = names_of(self.mode).heating_rate
         now = session.apparatus.now()
         value = float(np.clip(line.values["heating_rate"], 0, QUANTITIES[name].high))

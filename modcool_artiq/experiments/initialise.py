@@ -1,4 +1,10 @@
-"""Bring the Urukul cards up after power-on, for a lab whose start-up kernel does not."""
+"""Bring the Urukul cards up after power-on, for a lab whose start-up kernel does not.
+
+The wiring is the `modcool` entry of the device database, which says which channel drives which
+beam. The `survey` holds the devices that it names, and the `Rig` drives them. A card is an Urukul's
+CPLD, and a chip is one of its DDSs. A closed RF switch passes RF, so its beam is on. A set of beams
+is an integer with one bit for each beam.
+"""
 
 import logging
 from typing import Any
@@ -51,7 +57,10 @@ class CardStarter(Starter):
 
 
 def _closed_switches(survey: Survey, card: str, beams_off: int) -> int:
-    """Return the switch bits that a card should have while a set of beams must stay off."""
+    """Return the switch bits that a card should have while a set of beams must stay off.
+
+    Bit k of the result closes the switch of the card's channel k.
+    """
     closed, beam_of_channel = switch_bits(survey, card, survey.wiring.exclusive_cards)
     for channel, beam in enumerate(beam_of_channel):
         if beam & beams_off:
@@ -81,6 +90,7 @@ class InitialiseCrate(EnvExperiment):
     def run(self) -> None:
         survey = self.apparatus.survey()
         store = self.apparatus.store(self)
+        # The idle state has 729 nm off and Doppler cooling on.
         idle = Sequence(survey, store.current()).idle().program()
         rig = Rig(self, survey, mains_trigger=False)
         rig.darken()  # A PLL that is locking sweeps the RF far outside its limits.
@@ -91,6 +101,8 @@ class InitialiseCrate(EnvExperiment):
         ):
             store.doubt("beat_phase", HealthState.UNCHECKED, "the crate has been initialised since")
         started_cards, failure = self._start_all(survey, rig)
+        # This plays the idle state. Beams whose channels do not answer stay off, and are left in
+        # `outputs.unknown`.
         rig.rest(list(idle.words), idle.duration_mu)
         beams_off = int(rig.outputs.unknown)
         for name in started_cards:
@@ -113,6 +125,7 @@ class InitialiseCrate(EnvExperiment):
         for device in cards_and_chips(survey):
             failure = self._start(survey, device)
             if failure:
+                # The beams of the failed device must not be turned on.
                 rig.outputs.barred = beams_on(survey, device.name)
                 return cards, failure
             if device.kind == "CPLD":
@@ -142,6 +155,7 @@ class InitialiseCrate(EnvExperiment):
         return f"{device.name!r} did not start ({cause}): {_ADVICE[device.kind]}"
 
     def _warn_of_blank_eeproms(self, survey: Survey) -> None:
+        """Warn of each 729 nm DDS that should be synchronised, but has no stored delay for it."""
         for tone in TONES:
             channel = survey.channels[tone]
             name = channel.beam.device

@@ -1,4 +1,11 @@
-"""A Rabi flop on a motional sideband after cooling: Fock populations, and the hot tail."""
+"""A Rabi flop on a motional sideband after cooling: Fock populations, and the hot tail.
+
+A level here is a Fock state n, and the tail is the population above the fitted levels. The
+`session` is the run's access to the apparatus, the calibration and the datasets. `cooling.lead()`
+is the part of a shot that prepares and cools the ion, and the probe is the sideband pulse after it.
+`tone(order, seconds)` plays that pulse, with order −1 for red and +1 for blue. `sideband_frequency`
+is the Rabi frequency of n = 0 ↔ 1, in Hz.
+"""
 
 import dataclasses
 import math
@@ -26,7 +33,8 @@ from modcool_artiq.model.timing import OWN_SIDEBANDS
 from modcool_artiq.sinara.sequence import Sequence
 
 _FEWEST_PER_PERIOD = 3  # With fewer points, the flop could pass for a slower one.
-# Level 1 flops √2 times as fast as level 0. A flop half way there cannot be put down to level 0.
+# Level 1 flops √2 times as fast as level 0. A flop that is off by the square root of that factor is
+# half way there, and cannot be put down to level 0.
 _WORST_FREQUENCY_RATIO = 2**0.25
 
 
@@ -45,7 +53,10 @@ def _judged_by_frequency(fit: Fit, calibrated: float) -> Fit:
 
 
 def _under_other_decay(fit: Fit, decay: str) -> dict[str, float | bool | str | None]:
-    """Return the main results of a fit that assumes another `decay`, with that in their names."""
+    """Return the main results of a fit that assumes another `decay`, with that in their names.
+
+    The decay is the flop's damping: "exponential" or "gaussian". So "p0" may become "p0_gaussian".
+    """
     summary = fit.summary()
     results = {f"goodness_{decay}": summary["goodness"]}
     for name in ("p0", "tail"):

@@ -1,4 +1,13 @@
-"""Equal pulses on the red and the blue sideband, whose ratio gives the n̄ of a cold ion."""
+"""Equal pulses on the red and the blue sideband, whose ratio gives the n̄ of a cold ion.
+
+For a thermal state, red excitation / blue excitation = n̄/(n̄ + 1), whatever the pulse's length.
+
+A shot's lead is its first part, which prepares the ion and may cool it. Its probe is the pulses
+that follow, up to detection. The `session` is the run's access to the apparatus, the calibration
+and the datasets. `tone` plays a pulse of a given length and `rotate` one of a given area, on the
+sideband of order −1 (red) or +1 (blue). A level is a beam's amplitude (not its intensity), where 1
+is its normal setting. `sideband_frequency` is the Rabi frequency of n = 0 ↔ 1, in Hz.
+"""
 
 import math
 from collections.abc import Iterable
@@ -65,6 +74,7 @@ class PulseLengths:
         red, blue = self.scans
         fit = _fit_pairs(red, blue, slice(None))
         heated = self._drive.mode.heating_rate * self._exposure(fit.values["nbar"])
+        # This lowers n̄ by `heated`, and adds the doubt about the heating to its error.
         return corrected(fit, "nbar", -heated, _HEATING_DOUBT * heated)
 
     def _exposure(self, nbar: float) -> float:
@@ -77,6 +87,7 @@ class PulseLengths:
         """
         areas = math.tau * self._drive.sideband_frequency * math.sqrt(nbar + 1) * self._times
         areas = np.minimum(areas, math.pi)
+        # np.sinc(θ/π) is sin θ / θ.
         red = self._times * (1 - np.sinc(areas / math.pi)) / 2
         return float(red.sum() / np.sum(np.sin(areas / 2) ** 2))
 

@@ -1,4 +1,8 @@
-"""Thermometry of a cold ion by the ratio of its red and blue sidebands."""
+"""Thermometry of a cold ion by the ratio of its red and blue sidebands.
+
+For a thermal state that ratio is n̄/(n̄ + 1). `plan(session).lead` builds the part of a shot that
+prepares and cools the ion, and `PulseLengths` adds a scan of each sideband after it.
+"""
 
 from modcool_artiq.analysis.fits.likelihood import Fit
 from modcool_artiq.calibration.planning.strategies import STRATEGIES

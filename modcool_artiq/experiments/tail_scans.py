@@ -1,4 +1,12 @@
-"""The red-sideband scans that bound the population left hot, and their verdict on a thermal fit."""
+"""The red-sideband scans that bound the population left hot, and their verdict on a thermal fit.
+
+The tail is the population at n ≥ `TAIL_LEVEL`, and P(0) that of the ground state. A level is a Fock
+state n, but a drive's `level` is its amplitude, where 1 is the normal setting. A shot's lead is its
+first part, which prepares the ion and may cool it. Its probe is the pulses that follow, up to
+detection. The `session` is the run's access to the apparatus, the calibration and the datasets.
+`tone(-k, seconds)` drives the k-th red sideband. Rabi frequencies are in Hz, and
+`sideband_frequency` is that of n = 1 ↔ 0.
+"""
 
 import math
 
@@ -26,8 +34,8 @@ _LONGEST_SHORT_CYCLE = 0.3
 _LONG_CYCLES = (0.5, 0.8, 1, 1.4, 2)
 # The first sideband's coupling vanishes where nη² is this.
 _FIRST_ZERO = 3.67
-# Near that zero, the second sideband has this share of the carrier's coupling. Its pulses last so
-# many of its cycles, unevenly spaced so that no level is bright after all of them.
+# Near that zero, the second sideband has this share of the carrier's coupling. Its pulses last
+# `_SECOND_CYCLES` of its cycles, unevenly spaced so that no level is bright after all of them.
 _SECOND_COUPLING = 0.4
 _SECOND_CYCLES = (0.5, 0.8, 1.3, 2.1)
 # The most quanta that the trap may add during a pulse.
@@ -63,6 +71,7 @@ class TailScans:
             )
 
         self.scans = [scan_of(order) for order in times]
+        # For the fit, all scans' pulses are listed in a row: each one's order, and its seconds.
         self._probe = Probe(
             tuple(order for order, scan in zip(times, self.scans, strict=True) for _ in scan.x),
             tuple(np.concatenate([scan.x for scan in self.scans])),
@@ -87,11 +96,13 @@ def _pulse_times(drive: Drive, highest_level: int) -> dict[int, Floats]:
     longest = MAX_PULSE_TIME
     if mode.heating_rate:
         longest = min(_MOST_HEATING / mode.heating_rate, longest)
+    # The seconds of one cycle of n = 1 ↔ 0, or less if the longest pulse would be too long.
     cycle = min(1 / drive.sideband_frequency, longest / _LONG_CYCLES[-1])
     # Level n flops √n times as fast as level 1, up to about n = 1/η².
     fastest = math.sqrt(min(highest_level, 1 / mode.eta**2))
     short_cycles = np.geomspace(1 / fastest, _LONGEST_SHORT_CYCLE, _SHORT_PULSES)
     times = {1: cycle * np.append(short_cycles, _LONG_CYCLES)}
+    # Ions near the first sideband's zero stay bright on it, so the second must look for them.
     if drive.calibration.lamb_dicke_orders and highest_level * mode.eta**2 > _FIRST_ZERO / 2:
         times[2] = np.array(_SECOND_CYCLES) / (_SECOND_COUPLING * drive.rabi_frequency)
     return times
@@ -104,7 +115,10 @@ def has_bounds(fit: Fit) -> bool:
 
 
 def contradiction(thermal: Fit, bounds: Fit) -> str:
-    """Say how the bounds rule out the state that a thermal fit has found, if they do."""
+    """Say how the bounds rule out the state that a thermal fit has found, if they do.
+
+    Otherwise return "". `bounds` is the tail's fit, and each interval is (lower, upper).
+    """
     if not (thermal.ok and has_bounds(bounds)):
         return ""
     # A tail also blurs the thermal fit, whose wide interval could then excuse it. But a thermal
@@ -114,6 +128,7 @@ def contradiction(thermal: Fit, bounds: Fit) -> str:
     if least_ground > 0:
         warmest = min(warmest, 1 / least_ground - 1)
     tail, mean = bounds.intervals["tail"][0], bounds.intervals["mean"][0]
+    # A thermal state has P(n ≥ k) = (n̄/(n̄ + 1))^k.
     thermal_tail = (warmest / (warmest + 1)) ** TAIL_LEVEL
     tail_is_too_large = tail > thermal_tail + _MARGIN
     tail_is_too_hot = tail > _MARGIN and mean > warmest

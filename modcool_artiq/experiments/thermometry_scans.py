@@ -1,4 +1,13 @@
-"""Thermometry scans: the characteristic function of the motion, read out through the spin."""
+"""Thermometry scans: the characteristic function of the motion, read out through the spin.
+
+A spin-dependent displacement by β/2 leaves a thermal ion with P(bright) = ½(1 + exp(−β²(n̄ + ½))),
+to first order in η. A scan of β thus shows a peak at 0, whose width gives the energy n̄ + ½. The
+displacement is ηΩt/2 after a time t, with Ω in rad/s, and ηΩ is called the force.
+
+A shot's lead is its first part, which prepares the ion and may cool it. Its probe is the pulses
+that follow, up to detection. The `session` is the run's access to the apparatus, the calibration
+and the datasets. A `level` is the 729 nm amplitude, where 1 is its normal setting.
+"""
 
 import cmath
 import math
@@ -14,19 +23,21 @@ from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Lead, Session
 from modcool_artiq.sinara.sequence import Sequence
 
-# A round leaves position and momentum unequally wide. Halfway between them is their average.
+# A round of cooling leaves position and momentum unequally wide. A displacement at 45° in phase
+# space measures their average.
 _DIRECTION = cmath.exp(1j * math.pi / 4)
 # A scan is repeated on a new range if the energy found is this many times off the guess.
 _MISMATCH = 3.0
 _ATTEMPTS = 3
-# A scan with no signal has a peak wider than its range. The next assumes this much less energy.
+# A scan with no signal has a peak wider than its range. The next divides the energy by this.
 _COLDER = 30
-# To first order in η²n̄, the peak's exponent falls short of its first-order value by this factor.
+# Beyond first order, a relative error of the force moves n̄ further, by the factor
+# 1 + _SATURATION × η²(n̄ + ½).
 _SATURATION = 2.5
 
 
 def fit_gaussian(scan: Scan) -> Fit:
-    """Fit the first-order model."""
+    """Fit a Gaussian peak, which is the model to first order in η."""
     return fit_thermometry(scan.x, scan.bright, scan.shots, detection=scan.detection)
 
 

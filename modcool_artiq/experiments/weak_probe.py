@@ -1,4 +1,9 @@
-"""The drive of a sideband pulse that measures the ion, and so must leave the carrier alone."""
+"""The drive of a sideband pulse that measures the ion, and so must leave the carrier alone.
+
+A drive is a 729 nm tone ("red" or "blue") at some level. A level is a beam's amplitude (not its
+intensity), where 1 is its normal setting. The `lead` is the shot so far, which prepares and cools
+the ion.
+"""
 
 from collections.abc import Iterable
 
@@ -13,7 +18,8 @@ _STRONGEST = 0.07
 def weak_drive(lead: Sequence, tones: Iterable[str], order: int = 0) -> Drive:
     """Return the strongest drive after `lead` that hardly excites the carrier.
 
-    Each of `tones` can reach its level alone, also on the sideband of this `order`.
+    Its level is one that each of `tones` can reach when played alone, on the carrier, on both first
+    sidebands and on the sideband of this `order`. So one level serves all of them.
     """
     calibration, mode = lead.calibration, lead.mode
     level = 1.0

@@ -196,7 +196,10 @@ def _check_parameters(fit: str, model: Callable[..., ArrayLike], parameters: obj
 
 
 def _as_setting(parameter: FixedParameter) -> FitSetting:
-    """Return a fixed parameter's setting. It may share another fit's option for one number."""
+    """Return the command-line option for a fixed parameter.
+
+    Another fit may have an option of the same name, provided that it too takes one number.
+    """
     for kind in KINDS.values():
         for setting in kind.settings:
             takes_one_number = setting.value_type is float and setting.count is None
@@ -219,7 +222,10 @@ def _fit_model(
     dark_error: float,
     **fixed: float,
 ) -> Fit:
-    """Fit the `free` parameters of a lab's model, at the given values of the `fixed` ones."""
+    """Fit the `free` parameters of a lab's model, at the given values of the `fixed` ones.
+
+    `bright_error` is the chance that a bright ion reads dark, and `dark_error` the reverse.
+    """
     fitters.require_probabilities(points)
     for name, value in fixed.items():
         if not _is_finite(value):
@@ -279,4 +285,5 @@ def _starting_values(free: Sequence[FreeParameter]) -> np.ndarray:
             columns.append(np.exp(rng.uniform(math.log(low), math.log(high), _STARTS)))
         else:
             columns.append(rng.uniform(low, high, _STARTS))
+    # If every parameter has a `start`, all rows are equal and only one is left.
     return np.unique(np.column_stack(columns), axis=0)

@@ -2,6 +2,9 @@
 
 Import this module, and not the names in it. ARTIQ lists every experiment class that it finds in a
 repository file, and would list `StepExperiment` too.
+
+A step is one calibration measurement, such as that of the carrier's frequency. Autocalibrate runs
+every step that is registered.
 """
 
 from modcool_artiq.experiments.steps.findings import Estimate, Refusal, fitted

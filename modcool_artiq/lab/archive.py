@@ -1,4 +1,8 @@
-"""Write an offline run's HDF5 file, in the layout that ARTIQ gives its own."""
+"""Write an offline run's HDF5 file, in the layout that ARTIQ gives its own.
+
+An offline run is one without an ARTIQ master. The group "datasets" holds what the run has set, and
+"archive" the datasets of other runs that it has read.
+"""
 
 import io
 import json

@@ -1,4 +1,8 @@
-"""Compile our kernels for a device database with ARTIQ's compiler, touching no hardware."""
+"""Compile our kernels for a device database with ARTIQ's compiler, touching no hardware.
+
+The kernels here are never run. They only call every method that is to be compiled. `DEVICE` is the
+database's `modcool` entry, and its survey lists the channels and inputs that we use.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -76,6 +80,7 @@ def unconnected_environment(
     from artiq.master.worker_db import DeviceManager
 
     entries = {}
+    # `hardware_of` gives a copy of the database without any emulation, so it may be changed.
     for name, entry in hardware_of(device_db).items():
         is_alias = not isinstance(entry, dict)
         if is_alias or entry.get("type") == "local":

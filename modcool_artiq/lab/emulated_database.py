@@ -1,4 +1,10 @@
-"""Find a lab folder's device database, and emulate it with the right ion for offline runs."""
+"""Find a lab folder's device database, and emulate it with the right ion for offline runs.
+
+An offline run is one without an ARTIQ master. `emulate` turns a database into one of emulated
+devices, and notes the ion and the seed in it. `emulation_of` returns those notes, which are empty
+for hardware, and `hardware_of` undoes `emulate`. The wiring is the `modcool` entry of the device
+database, which says which channel drives which beam. It may describe the trap too.
+"""
 
 import dataclasses
 import os
@@ -78,6 +84,7 @@ def emulate_database(
     A built-in ion takes the trap that `real_values` describe, which the real apparatus measured.
     """
     given_emulation = emulation_of(database.entries)
+    # An option that is not given comes from the database, or else has its default.
     ion_name = None
     if ion is None and database.file is not None:
         if given_emulation:
@@ -106,6 +113,7 @@ def emulate_database(
     ion_name = ion_name or as_entry_describes["name"]
     ion_warning = as_entry_describes["ion_warning"]
     if real_values and ion_name in IONS and DEVICE in device_db:
+        # Emulate again, with the built-in ion moved into the trap that was measured.
         wiring = dataclasses.replace(read_wiring(hardware_of(device_db)), calibration=real_values)
         parameters = IonParameters().replace(**as_entry_describes["ion"])
         device_db = emulated_with(in_trap(parameters, wiring, seed))
@@ -126,7 +134,11 @@ class _NoDevices:
 
 
 def read_only_store(datasets: Mapping[str, object], namespace: str, device_db: DeviceDb) -> Store:
-    """Return a store with the defaults and the timing that a run with `device_db` would have."""
+    """Return a store with the defaults and the timing that a run with `device_db` would have.
+
+    A store gives the calibration values among `datasets`. The `namespace` begins their keys, and
+    tells the real apparatus's from the emulator's.
+    """
     read_wiring(device_db)  # This explains a missing or wrong entry.
     _, entry = resolve(device_db, DEVICE)
     apparatus = Apparatus(_NoDevices(device_db), **entry["arguments"])

@@ -1,6 +1,9 @@
 """What offline runs keep in a lab folder: persistent datasets, run ids and the emulated clock.
 
 They are in one SQLite file, which stays whole through kills, a full disk and runs side by side.
+
+An offline run is one on the emulator without an ARTIQ master. The emulated clock reads birth + age:
+the Unix time at which the apparatus was made, plus the seconds that it has played since.
 """
 
 import contextlib
@@ -144,6 +147,7 @@ class Folder:
     def new_rid(self) -> int:
         """Return a run id that no run in this folder has had, offline or under a master."""
         newest_in_results = -1
+        # A results file is results/DATE/HOUR/RID-CLASS.h5.
         for file in self.path.glob("results/*/*/*-*"):
             rid = file.name.split("-")[0]
             if rid.isdecimal() and len(rid) <= _MOST_RID_DIGITS:
@@ -175,7 +179,7 @@ class Folder:
                 database.execute("DELETE FROM datasets WHERE key = ?", (key,))
 
     def store_age(self, age: float) -> None:
-        """Keep the seconds of timeline that the emulated apparatus has played."""
+        """Keep the seconds that the emulated apparatus has played, unless the file has more."""
         with self._transaction() as database:
             database.execute("UPDATE state SET age = MAX(age, ?)", (age,))
 

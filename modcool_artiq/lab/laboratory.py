@@ -1,4 +1,8 @@
-"""An emulated laboratory: a crate, an ion, stored datasets and a scheduler, with no master."""
+"""An emulated laboratory: a crate, an ion, stored datasets and a scheduler, with no master.
+
+A `Schedule` is a list of cooling rounds. `Lab.schedule` is something else: the queue of runs, as
+ARTIQ calls it. The values in force are the calibration values that the next run would use.
+"""
 
 import logging
 import os

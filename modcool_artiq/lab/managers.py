@@ -2,6 +2,8 @@
 
 An experiment's `get_device`, `set_dataset` and `get_argument` call these. Their methods therefore
 have the names and the parameters that ARTIQ gives them.
+
+Offline means without an ARTIQ master. PYON is the text notation in which ARTIQ sends values.
 """
 
 import importlib
@@ -131,6 +133,7 @@ class DatasetManager:
 
     def mutate(self, key: str, index: object, value: object) -> None:
         """Change an element or a slice of a dataset that this run has set."""
+        # (2, 5) means [2:5], and ((0, 2), (1, 3)) means [0:2, 1:3].
         if isinstance(index, tuple):  # A kernel passes a slice as a tuple of its bounds.
             if isinstance(index[0], tuple):
                 index = tuple(slice(*bounds) for bounds in index)

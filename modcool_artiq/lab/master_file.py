@@ -18,6 +18,7 @@ from modcool_artiq.errors import InputError
 # ARTIQ's default name for the file.
 MASTER_FILE_NAME = "dataset_db.mdb"
 
+# How a record of ARTIQ 8 begins if its value is None, True or False, or a numpy number.
 _PYON_1_WORDS = {"(null,": None, "(true,": True, "(false,": False}
 _PYON_1_NUMPY_NUMBER = re.compile(r'\(npscalar\("(?P<dtype>.*?)", b"(?P<encoded>.*?)"\)')
 
@@ -69,6 +70,7 @@ def _value_in_pyon_1(record: str) -> object:
 
 def _value_in_pyon_2(record: str) -> object:
     """Read a record of ARTIQ 9. It is JSON, with other types as a class name and its arguments."""
+    # A record is {"__jsonclass__": ["tuple", [[value, metadata]]]}.
     _tuple, [(value, _metadata)] = json.loads(record)["__jsonclass__"]
     if isinstance(value, dict):
         _npscalar, (dtype, encoded) = value["__jsonclass__"]
@@ -77,4 +79,5 @@ def _value_in_pyon_2(record: str) -> object:
 
 
 def _numpy_number(dtype: str, encoded: str) -> object:
+    """Return a Python number from a numpy number's type and its bytes in base 64."""
     return np.frombuffer(base64.b64decode(encoded), dtype).item()

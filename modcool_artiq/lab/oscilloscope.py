@@ -1,6 +1,11 @@
 """One shot on the emulated crate, as an oscilloscope on every line would show it.
 
 Names that end in `_mu` are times in ARTIQ's machine units.
+
+The tones are the red and the blue frequency of the 729 nm light. A level is a beam's amplitude (not
+its intensity), where 1 is its normal setting. A segment is a stretch of constant light at the ion.
+The crate's `bench` plays RTIO events into the cards and AOMs, and its `topology` says which device
+has which RTIO channel.
 """
 
 import math
@@ -102,6 +107,7 @@ def time_shot(environment: HasEnvironment, crate: Crate, schedule: Schedule) -> 
     topology = crate.topology
     shot = _CoolAndDetect(environment)
     shot.load(schedule)
+    # The crate keeps the least slack that it has seen, so that is reset before each part.
 
     crate.min_slack_mu = math.inf
     shot.setup()
@@ -183,7 +189,11 @@ def _line_changes(events: Iterable[Event], topology: Topology) -> Iterator[_Sign
 def _traces(
     changes: Iterable[_SignalChange], start_mu: int, initial_values: Mapping[str, int]
 ) -> dict[str, Trace]:
-    """Sort changes into a trace for each signal. Of several at one time, the last counts."""
+    """Sort changes into a trace for each signal. Of several at one time, the last counts.
+
+    Times count from `start_mu`, and earlier changes are moved to 0. A signal begins at its entry in
+    `initial_values`, or else at 0.
+    """
     values_by_time: dict[str, dict[int, float]] = {}
     for signal, time_mu, value in changes:
         if signal not in values_by_time:
@@ -193,6 +203,7 @@ def _traces(
 
 
 def _without_repeats(values_by_time: Mapping[int, float]) -> Trace:
+    """Return the values in time order, without those that equal the one before."""
     trace: Trace = []
     for time_mu, value in sorted(values_by_time.items()):
         if not trace or value != trace[-1][1]:

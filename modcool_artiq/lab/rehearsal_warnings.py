@@ -1,4 +1,11 @@
-"""Say where a master's calibration could mislead a rehearsal, which is a run on the emulator."""
+"""Say where a master's calibration could mislead a rehearsal, which is a run on the emulator.
+
+An offline run is a rehearsal without an ARTIQ master. It also uses the values that the master has
+stored for the real apparatus, which need not suit the emulated ion. A value is in force if the next
+run would use it. The ion's data sheet is the calibration values that its parameters imply, without
+any hidden offsets that it has for a calibration to find. `UPKEEP` has the tolerance of each
+measured value.
+"""
 
 import math
 
@@ -91,7 +98,10 @@ def _agree(name: str, first: float, second: float) -> bool:
 
 
 def _numbers(calibration: Calibration) -> dict[str, float]:
-    """Return every value by its name, with a true n̄ for modes at the axial temperature too."""
+    """Return every value by its name.
+
+    A mode may be set to share the axial mode's temperature. It is given the n̄ that results.
+    """
     values = calibration.flat_values()
     for mode in calibration.modes.values():
         values[names_of(mode.name).doppler_nbar] = mode.doppler_nbar

@@ -45,7 +45,10 @@ def _find_in_file(file: Path, class_name: str) -> type:
 
 
 def _experiments_near(class_name: str, folder: Path) -> dict[str, type]:
-    """Return the experiments of the repository's files that define this class. No other is run."""
+    """Return the experiments in those of the repository's files that define this class.
+
+    Importing a file runs it, so the files are first searched as text, and no other is imported.
+    """
     definition = re.compile(rf"^class {re.escape(class_name)}\b".encode(), re.MULTILINE)
     found = {}
     for file in sorted(folder.glob("repository/**/*.py")):

@@ -3,6 +3,9 @@
 The ion knows nothing of rounds. It sees a list of operations: 729 nm pulses, repumps, and quenches.
 A quench is 729 nm light together with weak 854 nm light, as in continuous cooling. Most rounds end
 with a repump. But steps of continuous cooling follow each other within one long quench.
+
+A round is one unit of a cooling schedule: modular pulses with their repumps, one sideband pulse
+with its repump, or one stretch of continuous cooling. Times are in seconds.
 """
 
 import bisect
@@ -14,7 +17,10 @@ from modcool_artiq.model.rounds import ContinuousStep, Round
 
 
 def ends_within_quench(rounds: Sequence[Round]) -> list[bool]:
-    """Tell for each round whether the next one follows it with no repump between them."""
+    """Tell for each round whether the next one follows it with no repump between them.
+
+    That is so only between two steps of continuous cooling on the same mode.
+    """
     return [
         isinstance(item, ContinuousStep)
         and isinstance(following, ContinuousStep)
@@ -30,6 +36,9 @@ def find_round_ends(
 
     `planned_ends` has the seconds from the start of the optical pumping to the end of each round.
     That pumping lasts `pump_time` seconds, and is the first repump that the ion sees.
+
+    For example, counts of [3, 6] say that the first round is over after `operations[:3]`, and the
+    second after `operations[:6]`.
     """
     # The ion's clock has another origin than the planned times. The first repump relates the two
     # for times within a quench. The last one does so for the rest, since each round that ends with
@@ -61,7 +70,11 @@ def find_round_ends(
 
 
 def _cut_quench(quench: Quench, times: list[float]) -> list[Quench]:
-    """Cut a quench into pieces at those of the times that fall within it."""
+    """Cut a quench into pieces at those of the times that fall within it.
+
+    A quench is a row of stages, each a pair of duration and constant light. A cut within a stage
+    splits it, and the later part gets the phases that the tones have by then.
+    """
     pieces = []
     piece_start = now = quench.start
     stages: list[tuple[float, Light]] = []
@@ -80,7 +93,7 @@ def _cut_quench(quench: Quench, times: list[float]) -> list[Quench]:
 
 
 def _light_later(light: Light, seconds: float) -> Light:
-    """Return the same light, with the phases that its tones have so many seconds later."""
+    """Return the same light as it is `seconds` later. Phases are in turns, frequencies in Hz."""
     tones = (tone._replace(phase=tone.phase + tone.frequency * seconds) for tone in light.tones)
     return light._replace(tones=tuple(tones))
 
@@ -96,6 +109,7 @@ def _endings(operations: Operations, kind: type[Repump | Quench]) -> list[tuple[
 
 def _count_at_nearest(endings: list[tuple[float, int]], time: float) -> int:
     """Return how many operations are over at that one of the `endings` which is nearest `time`."""
+    # The endings are in time order, so the nearest is one of the two around `time`.
     first_later = bisect.bisect(endings, (time,))
     neighbours = endings[max(first_later - 1, 0) : first_later + 1]
     _, count = min((abs(end - time), count) for end, count in neighbours)

@@ -1,4 +1,8 @@
-"""Our offline version of ARTIQ's scheduler. It has one pipeline, and runs on the lab's clock."""
+"""Our offline version of ARTIQ's scheduler. It has one pipeline, and runs on the lab's clock.
+
+Offline means without a master. A RID is a run id. All runs share one process, so a run that pauses
+carries out the more urgent ones itself, within its call of `pause`.
+"""
 
 import enum
 import logging

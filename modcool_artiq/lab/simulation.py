@@ -1,4 +1,11 @@
-"""Play a schedule through the cooling kernel, and look at what it does to the emulated ion."""
+"""Play a schedule through the cooling kernel, and look at what it does to the emulated ion.
+
+A round is one unit of a cooling schedule: modular pulses with their repumps, one sideband pulse
+with its repump, or one stretch of continuous cooling. The ion records the light that it sees as
+operations: 729 nm pulses, repumps, and quenches. A quench is 729 nm light with weak 854 nm light,
+as in continuous cooling. A trajectory is one Monte Carlo history of the ion under that light. Names
+that end in `_mu` are in machine units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -75,6 +82,8 @@ def simulate(
         "trajectories", trajectories, _FEWEST_TRAJECTORIES, MAX_TRAJECTORIES
     )
     shot = _OneShot(environment)
+    # `lead_mu` is the length of the state preparation and the cooling. Its value for an empty
+    # schedule is subtracted, which leaves the cooling alone.
     shot.load(Schedule(()))
     preparation_mu = shot.lead_mu
     shot.load(schedule)
@@ -87,11 +96,14 @@ def simulate(
     prepared_mu = sequence.now_mu
     round_ends = sequence.cool(schedule.rounds).round_ends
     last_end = shot.core.mu_to_seconds(sequence.now_mu - prepared_mu)
+    # `round_ends` count from the start of the optical pumping. Shift them so that they count from
+    # the end of the state preparation, which puts the last at `last_end`.
     times = [last_end - (round_ends[-1] - end) for end in round_ends]
     if times:
-        times[-1] = duration  # Only after the last round are the 729 nm AOMs parked.
+        times[-1] = duration  # This includes returning the 729 nm AOMs to their idle state.
 
-    # A look reads one mode's state, after a given count of operations.
+    # A look asks for one mode's state after a given count of operations. There is one before the
+    # cooling, one after each round, and one at the end for each of the other modes.
     count_when_prepared = _counts_at_repumps(operations)[0]
     operations, counts = find_round_ends(
         operations, schedule.rounds, round_ends, calibration.pump_time
@@ -124,7 +136,7 @@ def _repumps_in(schedule: Schedule) -> int:
     repumps = 0
     for item, runs_on in zip(schedule.rounds, ends_within_quench(schedule.rounds), strict=True):
         if isinstance(item, ModularRound):
-            repumps += len(item.pulse_groups())  # One follows each contraction.
+            repumps += len(item.pulse_groups())  # A repump follows each group of pulses.
         elif not runs_on:
             repumps += 1
     return repumps

@@ -8,6 +8,11 @@ This is the whole rule:
   emulated run under the master, or by an offline run.
 
 Offline runs write only to `modcool.sqlite`, so they never change what the master will use.
+
+A value is in force if the next run would use it. A rehearsal is a run on the emulator, and an
+offline run is one without an ARTIQ master. The master keeps the real apparatus's values and the
+emulator's apart by a namespace, which begins their keys. Each value has three datasets: its number,
+its history, and the verdict of its last check.
 """
 
 import enum
@@ -87,6 +92,7 @@ class StoredValues(Mapping[str, object]):
                 self.master = read_master_file(self.master_file)
             except InputError as error:
                 self.master_unread = error
+        # The seconds by which the emulated clock is ahead of the real one.
         self._clock_lead = folder.birth + folder.age - time.time()
         # For each value that the master has, the one of its namespaces that had it last.
         self._master_sources: dict[str, ValueSource] = {}
@@ -122,6 +128,7 @@ class StoredValues(Mapping[str, object]):
         """Tell whether the master has changed a value since an offline run last did."""
         noted = self.folder.datasets.get(_FINGERPRINT_PREFIX + name)
         if noted is not None:
+            # It has if it holds the value now, and in another state than the one that was noted.
             return self._fingerprint(name) not in (noted, _NO_FINGERPRINT)
         # That run did not read the master's file, so only the two clocks can tell.
         master_time = _time_of_last_entry(self.master, _NAMESPACES[in_master], name)
@@ -149,7 +156,7 @@ class StoredValues(Mapping[str, object]):
         return any(value_name(NAMESPACE, key) for key in self.master)
 
     def real_values_for_emulator(self) -> dict[str, float]:
-        """Return the real apparatus's values, but for those that a master has since rehearsed."""
+        """Return the real apparatus's values, except any that a master's rehearsal stored later."""
         store = Store(ReadOnlyDatasets(self.master), NAMESPACE, {})
         return {
             name: value
@@ -201,7 +208,11 @@ class StoredValues(Mapping[str, object]):
         )
 
     def _copy_from_master(self, name: str) -> dict[str, object]:
-        """Return the master's datasets of one value, as datasets of the offline emulator."""
+        """Return the master's datasets of one value, as datasets of the offline emulator.
+
+        Nothing is written to disk. A value of the real apparatus is marked as unchecked, since it
+        may not be true of the emulated ion.
+        """
         keys = dataset_keys(EMULATED_NAMESPACE, name)
         datasets = _DatasetsInMemory({key: self.folder.datasets.get(key) for key in keys})
         source = self._master_sources[name]

@@ -1,4 +1,9 @@
-"""Draw the timing diagram of a shot. Names that end in `_mu` are in ARTIQ's machine units."""
+"""Draw the timing diagram of a shot. Names that end in `_mu` are in ARTIQ's machine units.
+
+A trace is a list of (time_mu, value) changes. A beam's value is its amplitude, which is 0 while it
+is off. The tones are the red and the blue frequency of the 729 nm light. The `topology` says which
+device has which RTIO channel. The dead time is the dark gap between two 729 nm pulses.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -66,6 +71,7 @@ def draw_timing(signals: ShotSignals, topology: Topology, title: str) -> "Figure
 
 
 def _draw_whole_shot(axes: "Axes", signals: ShotSignals, topology: Topology) -> None:
+    """Draw every beam and the PMT's gate, from just before Doppler cooling ends."""
     rows = [_beam_row(signals, beam) for beam in _BEAMS]
     pmt = topology.names[topology.inputs["pmt"]]
     rows.append(_Row("PMT gate", _LINE_COLOUR, signals.lines[pmt]))
@@ -124,6 +130,7 @@ def _draw_rows(
     microseconds_per_mu = signals.ref_period * _MICROSECONDS_PER_SECOND
     from_the_bottom = rows[::-1]
     for baseline, (_, colour, trace) in enumerate(from_the_bottom):
+        # The last value is repeated at the shot's end, so that its step is drawn to there.
         _, last_value = trace[-1]
         times_mu, values = np.array([*trace, (signals.duration_mu, last_value)]).T
         times = times_mu * microseconds_per_mu

@@ -2,6 +2,11 @@
 
 `stored_values` has the rule for which stored value counts. A value that is not stored comes from
 the emulated ion's data sheet, else from the device database, else from this package's defaults.
+
+A value is in force if the next run would use it. A rehearsal is a run on the emulator, and an
+offline run is one without an ARTIQ master. The data sheet is the calibration values that the
+emulated ion's parameters imply. A namespace begins the keys of stored values: `NAMESPACE` for the
+real apparatus, and `EMULATED_NAMESPACE` for the emulator.
 """
 
 import collections
@@ -177,6 +182,8 @@ def _sources(
     store: Store, stored_sources: Mapping[str, ValueSource], database: LabDatabase
 ) -> dict[str, ValueSource]:
     """Return the source of every value. `stored_sources` has it for those that are stored."""
+    # A store's `defaults` come from the device database and, on the emulator, from the data sheet.
+    # A store for the hardware has only the former, which tells the two apart.
     in_database = read_only_store({}, NAMESPACE, hardware_of(database.entries)).defaults
     sources = {}
     for name in QUANTITIES:

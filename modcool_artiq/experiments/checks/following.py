@@ -1,4 +1,14 @@
-"""Keeping a run on the ion's frequencies, with the same steps that calibrate them."""
+"""Keeping a run on the ion's frequencies, with the same steps that calibrate them.
+
+To follow a calibration value is to measure it again at intervals during a run, and to play the
+run's pulses with the result. Each such measurement is a look. A step is the calibration measurement
+of a value. The `session` is the run's access to the apparatus, the calibration and the datasets. To
+rule out a run is to mark its result as not ok; the run still goes on.
+
+A value's tolerance is how far it may be off, and its lifetime is how long a measurement of it stays
+good. Upkeep units are a value's own SI unit, or the change of its logarithm if its tolerance is
+relative (0.02 is then about 2 %).
+"""
 
 import math
 from collections.abc import Collection, Iterable
@@ -38,7 +48,8 @@ _SCAN_TIME_PER_LOOK_TIME = 3
 
 # A full measurement gets less time for more data than usual, since the user's own run is waiting.
 _EFFORT = StepEffort(extra_time=10.0)
-# The share by which the Doppler n̄ may be off. A run may be taken just because it has changed.
+# The share by which the stored Doppler n̄ may be off. It is large, since the user may have started
+# this very run because n̄ has changed.
 _NBAR_DOUBT = 0.5
 # A carrier flop with less contrast than this shows an ion that optical pumping has not prepared.
 _LEAST_CONTRAST = 0.96
@@ -73,7 +84,7 @@ def _with_unit(name: str, value: float) -> str:
 def _has_moved(
     step: CalibrationStep, old: Calibration, new: Estimate, tolerances: float = 1
 ) -> bool:
-    """Tell whether a step's value has certainly moved, and by more than so many `tolerances`."""
+    """Tell whether a step's value has certainly moved, by more than `tolerances` tolerances."""
     (name,) = step.values
     before = old.value(name)
     is_far = UPKEEP[name].distance(before, new.value) > tolerances * step.tolerance(name)
@@ -83,7 +94,8 @@ def _has_moved(
 def _interval(step: CalibrationStep) -> float:
     """Return the seconds between two looks at a step's value."""
     (name,) = step.values
-    # A drifting value leaves a tighter tolerance sooner.
+    # If this trap's tolerance is tighter than the default, a drifting value exceeds it sooner, so
+    # its lifetime shrinks in proportion.
     lifetime = UPKEEP[name].lifetime * min(step.tolerance_factor(name), 1.0)
     return max(_SHARE_OF_LIFETIME * lifetime, _SHORTEST_INTERVAL)
 
@@ -109,6 +121,7 @@ class Follower:
     def __init__(self, session: Session, values: Iterable[str], fixed: Collection[str]) -> None:
         self._session = session
         self._fixed = fixed
+        # The steps get a copy of the session, whose scans are recorded under `checks`.
         self._graph = StepGraph(session.aside())
         for step in self._graph:
             step.nbar_doubt = _NBAR_DOUBT
@@ -117,7 +130,7 @@ class Follower:
         self._latest = session.calibration
         self._looked_at: dict[CalibrationStep, float] = {}
         self._next_look = math.inf
-        # The standard error of the last look at each value, in upkeep units (see `model.upkeep`).
+        # The standard error of the last look at each value, in upkeep units.
         self.errors: dict[str, float] = {}
 
     def begin(self) -> dict[str, float]:
@@ -157,7 +170,11 @@ class Follower:
         self._latest = self._latest.replace(**{name: nbar})
 
     def check_force(self, mode: str) -> bool:
-        """Look once at the force on a mode, which sets the scale of n̄. Tell whether it holds."""
+        """Look once at the force on a mode, which sets the scale of n̄. Tell whether it holds.
+
+        Thermometry measures (ηΩ)²(n̄ + ½), so a change of the force ηΩ would pass for one of n̄.
+        Only a certain change gives False, and rules out the run. A look that fails gives True.
+        """
         name = names_of(mode).eta
         step = self._graph.step_that_measures(name)
         look = self._look(step)
@@ -243,7 +260,11 @@ class Follower:
         return look.finding
 
     def _check_for_jump(self, step: CalibrationStep, found: Estimate, intervals: float) -> None:
-        """Rule out the run if a value has moved more than it can drift in so many `intervals`."""
+        """Rule out the run if a value has moved further than drift can explain.
+
+        `intervals` is the time since the last look, over the usual time between looks. The limit is
+        `LARGE_MOVE` tolerances for each interval.
+        """
         (name,) = step.values
         if _has_moved(step, self._latest, found, tolerances=LARGE_MOVE * max(intervals, 1)):
             before = _with_unit(name, self._latest.value(name))

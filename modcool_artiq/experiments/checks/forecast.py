@@ -1,4 +1,11 @@
-"""Comparing the cooled ion with the planner's forecast, and finding the cause if it is warmer."""
+"""Comparing the cooled ion with the planner's forecast, and finding the cause if it is warmer.
+
+P(0) is the population of the motional ground state. A hot tail is a small share of shots that end
+at high n. A `lead` is the part of a shot that prepares and cools the ion, and the probe is the
+sideband pulse that then measures it. `session.aside()` gives access to the apparatus for a check's
+own scans. A fit's `intervals` are (lower, upper) limits. A `misfit` is a fit whose only fault is
+that its curve misses the data.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,8 +18,8 @@ from modcool_artiq.experiments.checks.following import advice
 from modcool_artiq.experiments.planned import PlannedCooling
 from modcool_artiq.experiments.sideband_pairs import PulseLengths, Waits, probe_pi_time
 
-# The forecast is a model, and the calibration has its errors. So the ion may be this many times
-# warmer than forecast, and these many quanta beyond that.
+# The forecast is a model, and the calibration has its errors. So n̄ may be as high as
+# _ALLOWED_FACTOR × forecast + _ALLOWED_QUANTA.
 _ALLOWED_FACTOR = 1.5
 _ALLOWED_QUANTA = 0.03
 # A hot tail makes a thermal fit at most this many times warmer than P(0) alone would suggest.
@@ -33,7 +40,10 @@ _MORE_HEATING = 1.3
 
 
 def nbar_of(ground: float) -> float:
-    """Return the n̄ of the thermal state with this P(0). Unlike the mean, a hot tail leaves it."""
+    """Return the n̄ of the thermal state whose P(0) is `ground`, from P(0) = 1/(n̄ + 1).
+
+    Unlike the true mean, this n̄ is hardly raised by a hot tail.
+    """
     return 1 / max(ground, _LEAST_GROUND) - 1
 
 
@@ -61,15 +71,17 @@ class ForecastCheck:
         self._explain(self._cooling, nbar_of(highest), nbar_of(self._cooling.expected().ground))
 
     def compare_fit(self, fit: Fit) -> None:
-        """Judge the measured mode by a thermal fit. One that has failed speaks for itself."""
+        """Judge the measured mode by a thermal fit, unless that failed by more than a misfit."""
         if fit.ok or fit.misfit:
             forecast = thermal_forecast(self._cooling.expected())
             self._explain(self._cooling, fit.intervals["nbar"][0], forecast)
 
     def compare_start_of(self, line: Fit) -> None:
-        """Judge the measured mode by where a line of n̄ against waiting time starts.
+        """Judge the measured mode by the intercept of a fitted line of n̄ against waiting time.
 
-        The forecast rests on the stored heating rate, and its floor goes as the true one.
+        The forecast assumes the stored heating rate, and more heating would leave a warmer ion. So
+        nothing is judged if the fitted rate is well above the stored one. Otherwise the forecast is
+        raised by the heating during half a π pulse of the probe.
         """
         stored = self._cooling.session.mode.heating_rate
         rate = line.values["heating_rate"]
@@ -95,7 +107,10 @@ class ForecastCheck:
         return fit
 
     def _explain(self, cooling: PlannedCooling, lowest: float, forecast: float) -> None:
-        """Blame the heating for a warm ion if a measurement bears that out, or else judge it."""
+        """Blame the heating for a warm ion if a measurement bears that out, or else judge it.
+
+        `lowest` is the lower limit of the measured n̄, and `forecast` is the n̄ that was expected.
+        """
         cause = ""
         if self._may_measure and forecast < lowest < _WARMEST:
             cause = _more_heating(cooling)
@@ -119,7 +134,7 @@ class ForecastCheck:
 
 
 def _more_heating(cooling: PlannedCooling) -> str:
-    """Measure the heating roughly, and describe it if there is more than we thought.
+    """Measure the heating roughly, and describe it if it exceeds the stored rate. Else return "".
 
     Heating warms the ion during the probe too, which no fit can then allow for.
     """

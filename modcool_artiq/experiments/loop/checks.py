@@ -1,4 +1,8 @@
-"""What a run's checks have found amiss, and how the user and the next Autocalibrate learn of it."""
+"""What a run's checks have found amiss, and how the user and the next Autocalibrate learn of it.
+
+A check is a test of something that the run's result rests on, such as the carrier's frequency. The
+`record` writes the run's datasets, and the `store` keeps the calibration values between runs.
+"""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -53,13 +57,14 @@ class Checks:
         self._record.set({"duration": self._duration}, "checks")
 
     def resolve(self, measured: Iterable[str]) -> None:
-        """Forget the failures that are put down to values which the run has since measured."""
+        """Forget each failure whose doubted values are all among those since `measured`."""
         mended = set(measured)
         for subject, (_, doubted) in list(self._failures.items()):
             if doubted and doubted <= mended:
                 del self._failures[subject]
 
     def _doubt(self, names: Iterable[str], note: str) -> None:
+        """Mark stored values as unchecked, unless they are failed or unchecked already."""
         for health in self._store.health(self._now(), names):
             if health.state not in (HealthState.FAILED, HealthState.UNCHECKED):
                 self._store.doubt(health.name, HealthState.UNCHECKED, f"a run found that {note}")

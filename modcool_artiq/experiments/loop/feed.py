@@ -1,4 +1,10 @@
-"""Which shots the kernel takes next, and which of them count."""
+"""Which shots the kernel takes next, and which of them count.
+
+The kernel asks a feed for a block, which is one point's shot repeated, and hands back the photon
+counts. Each shot gives two. The first is its outcome. The second, its reference count, is taken
+after 854 nm light has brought the ion back from D5/2, so it is bright if the ion is still there. A
+scan's `counts` have the shape (points, shots).
+"""
 
 import math
 from collections import deque
@@ -41,6 +47,7 @@ def interleave(scans: Sequence[Scan], rng: np.random.Generator) -> Iterator[Bloc
         for index in rng.permutation(len(scans)):
             scan = scans[index]
             points, shots = scan.counts.shape
+            # Each pass takes an equal slice: 100 shots in 2 passes are 0 to 49, and 50 to 99.
             first, stop = shots * number // passes, shots * (number + 1) // passes
             if stop > first:
                 for point in rng.permutation(points):
@@ -113,7 +120,7 @@ class ScanFeed:
             if int(reference) < threshold:
                 self.dark_references_in_a_row += 1
             elif self.dark_references_in_a_row:
-                self.dark_references_in_a_row = 0
+                self.dark_references_in_a_row = 0  # The ion is back, but this shot began dark.
             else:
                 kept.append(int(count))
         return kept

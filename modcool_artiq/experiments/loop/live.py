@@ -20,7 +20,7 @@ APPLETS = {
     "health": "Calibration health",
     "history": "Calibration history",
 }
-# The seconds between two updates of the progress bar, and at least between two live fits.
+# The least seconds between two updates of the progress bar, and between two live fits.
 _PROGRESS_INTERVAL = 0.25
 _FIT_INTERVAL = 1.5
 # The crate waits while the host fits, so live fits get at most this share of the time.
@@ -89,7 +89,7 @@ class Monitor:
         self._fit_due = self._progress_due + _FIT_INTERVAL
 
     def count(self, scan: Scan, kept: int) -> None:
-        """Note that `scan` has `kept` more shots."""
+        """Note that `scan` has gained `kept` shots, and update the progress and the fit if due."""
         self._done += kept
         now = time.monotonic()
         if now >= self._progress_due or self._done == self._total:

@@ -1,4 +1,10 @@
-"""Playing shots to their end: trying again after a real-time fault, and recapturing a lost ion."""
+"""Playing shots to their end: trying again after a real-time fault, and recapturing a lost ion.
+
+The `Sampler` is the kernel that plays shots. A feed tells it which, and takes their counts. Each
+shot ends with a reference count, taken after the ion is brought back from D5/2, which is bright if
+the ion is still there. A shot is kept if it was taken with the ion present. The `survey` says which
+device drives which beam. Names that end in `_mu` are in machine units.
+"""
 
 import logging
 from collections import Counter
@@ -16,13 +22,15 @@ from modcool_artiq.wiring.channels import Survey
 
 logger = logging.getLogger(__name__)
 
-# A run gives up after this many more faults with no kept shot between them.
+# After a fault, a run tries again at most this many times in a row without keeping a shot.
 MAX_RETRIES = 3
-# A run gives up after this many more losses of the ion with fewer than STEADY_SHOTS between them.
+# A run recaptures the ion at most this many times in a row. More than STEADY_SHOTS kept shots
+# between two losses start the count afresh.
 MAX_LOSSES = 5
 STEADY_SHOTS = 5000
-# To recapture a hot ion, the cooling light is this many Hz further to the red, for so many seconds
-# before each of a few shots. The ion is back if the last two of those shots show it.
+# To recapture a hot ion, the cooling light is moved by RECOVERY_DETUNING Hz, and shines for
+# RECOVERY_TIME seconds before each of RECOVERY_SHOTS shots. The ion is back if the last two of
+# those shots show it.
 RECOVERY_DETUNING = -30e6
 RECOVERY_TIME = 0.1
 RECOVERY_SHOTS = 5
@@ -40,7 +48,7 @@ class _Streak:
         self._kept_at_last = 0
 
     def add(self, kept: int) -> int:
-        """Note a mishap when so many shots have been kept, and return the length of the row."""
+        """Note a mishap, and return the row's length. `kept` is the total of shots kept so far."""
         if kept - self._kept_at_last > self._forgiven_after:
             self._length = 0
         self._length += 1
@@ -76,7 +84,7 @@ class Player:
             if fault:
                 in_a_row = faults.add(feed.kept)
                 if in_a_row > MAX_RETRIES:
-                    self._play(routine, FixedFeed())
+                    self._play(routine, FixedFeed())  # No shots: this restores Doppler cooling.
                     raise ApparatusError(
                         f"{feed.place} failed {in_a_row} times: {fault}. The data so far are kept"
                     )
@@ -139,11 +147,14 @@ class Player:
     def _recapture(self, calibration: Calibration) -> bool:
         """Cool with far-detuned light, and tell whether the ion glows again."""
         beam = self._survey.channels["doppler"].beam
+        # The most negative detuning, in Hz, that the AOM's range of RF allows. The light moves by
+        # `multiplier` Hz for each Hz of RF.
         reddest = min(beam.multiplier * (limit - beam.frequency) for limit in beam.frequency_range)
         detuning = max(calibration.doppler_detuning + RECOVERY_DETUNING, _INSIDE_RANGE * reddest)
         far_detuned = self._routine(
             calibration.replace(doppler_detuning=detuning, doppler_time=RECOVERY_TIME)
         )
+        # The simplest shot: optical pumping, and then detection.
         lead = Sequence(self._survey, calibration).prepare()
         shot = Shot(lead.program(), lead.branch().detect().program())
         for _ in range(RECOVERY_ATTEMPTS):

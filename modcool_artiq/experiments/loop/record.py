@@ -20,7 +20,7 @@ from modcool_artiq.files.formats import CHECKPOINT_SUFFIX
 from modcool_artiq.language import HasEnvironment
 
 logger = logging.getLogger(__name__)
-# A fitted curve is stored at this many points, or at so many for each of a longer scan's.
+# A fitted curve is stored at this many points, or at this many per scan point if that is more.
 _CURVE_POINTS = 200
 _CURVE_POINTS_PER_POINT = 8
 
@@ -96,7 +96,11 @@ class Record:
         self._append({"set": plain(named)})
 
     def begin_scan(self, scan: ScanData) -> None:
-        """Store an empty scan, renamed if its name is taken. The dataset shares its counts."""
+        """Store an empty scan, renamed if its name is taken.
+
+        The dataset is the scan's own array of counts, of shape (points, shots), and not a copy. So
+        it fills as `add_counts` writes to that array.
+        """
         taken = self._scans.setdefault(self._group, set())
         wanted, number = scan.name, 1
         while scan.name in taken:
@@ -115,6 +119,7 @@ class Record:
         self._append({"key": key, "point": point, "first": first, "counts": counts})
 
     def _append(self, entry: Mapping[str, object]) -> None:
+        """Add one line of JSON to the checkpoint. If that fails, warn and write no more."""
         if self._path is None:
             return
         try:
@@ -141,5 +146,6 @@ def drop_checkpoint(checkpoint: Path, results_file: Path) -> None:
     import h5py
 
     with contextlib.suppress(OSError), h5py.File(results_file, "r") as file:
+        # "expid" is the last thing to be written to a results file.
         if "expid" in file:
             checkpoint.unlink()

@@ -2,6 +2,10 @@
 
 Each shot ends with a reference count, taken after 854 nm light has brought the ion back from D5/2.
 These counts are a sample of the bright ion, taken in the same light as the data.
+
+A count at or above the threshold reads bright. `bright_error` is the chance that a bright ion reads
+dark, and `dark_error` the chance that a dark one reads bright. A shelved ion is one in D5/2. A
+histogram maps a photon count to the number of shots that gave it.
 """
 
 import math
@@ -55,7 +59,12 @@ def _read_dark(counts: Counter[int], threshold: float) -> _Share:
 
 
 def _background(mean_below: float, threshold: int) -> float:
-    """Return the mean of the Poisson law whose counts below the threshold have `mean_below`."""
+    """Return the mean of the Poisson law whose counts below the threshold have `mean_below`.
+
+    The counts below the threshold T follow a truncated Poisson law. Its mean is
+    μ F(T − 2) / F(T − 1), where F is the cumulative distribution (`pdtr`) for the mean μ. This is
+    solved for μ.
+    """
 
     def excess(mean: float) -> float:
         kept = scipy.special.pdtr(threshold - 1, mean)
@@ -87,6 +96,8 @@ class ReferenceCounts:
         leaves out the spells in which the ion was away, and does not depend on the shot itself.
         """
         threshold = self.calibration.threshold
+        # Shot k goes with the reference counts of the shots k − 1, k and k + 1. So the first and
+        # the last shot of a block are left out.
         shots = zip(references, counts[1:], references[1:], references[2:], strict=False)
         for before, count, reference, after in shots:
             if before >= threshold and after >= threshold:
@@ -103,6 +114,7 @@ class ReferenceCounts:
         )
 
     def _bright_error(self) -> float:
+        """Return the calibrated chance of reading dark, unless the reference counts rule it out."""
         calibrated = self.calibration.bright_error
         if self._after_bright.total() < _FEWEST_SHOTS:
             return calibrated
@@ -110,7 +122,10 @@ class ReferenceCounts:
         return calibrated if measured.low <= calibrated <= measured.high else measured.value
 
     def _dark_error(self) -> float:
-        """A dark ion reads bright if the background reaches the threshold, or if D5/2 decays."""
+        """Return the calibrated chance of reading bright, unless the dark counts rule it out.
+
+        A dark ion reads bright if the background reaches the threshold, or if D5/2 decays.
+        """
         calibration = self.calibration
         background = self._background_misreads()
         if background is None:
@@ -125,8 +140,9 @@ class ReferenceCounts:
     def _dark_counts(self, threshold: int) -> dict[int, float]:
         """Return how often the dark ion gave each count below the threshold.
 
-        The bright ion gave some of them. The reference counts tell how many for each shot that
-        read bright, so those are taken away.
+        Some of the low counts came from a bright ion, and are subtracted. The reference counts give
+        the shape of the bright ion's histogram. That is scaled so that its part at or above the
+        threshold matches the number of shots that read bright.
         """
         references = self._after_bright
         read_bright = sum(n for count, n in references.items() if count >= threshold)
@@ -138,14 +154,18 @@ class ReferenceCounts:
         }
 
     def _background_misreads(self) -> _Share | None:
-        """Return how often the background reaches the threshold, if the dark counts can tell."""
+        """Return how often the background reaches the threshold, if the dark counts can tell.
+
+        A Poisson law is matched to the mean of the dark counts below the threshold, and to that
+        mean's two limits. The result is each law's tail from the threshold up (`pdtrc`).
+        """
         threshold = math.ceil(self.calibration.threshold)
         dark = self._dark_counts(threshold)
         shots = sum(dark.values())
         if threshold < 2 or shots < max(_FEWEST_SHOTS, self._after_dark.total() / 2):
             return None
         mean = sum(count * n for count, n in dark.items()) / shots
-        # Each number is a difference, whose variance is the sum of what was seen and taken away.
+        # Each n is seen − subtracted, so its variance is taken as seen + subtracted = 2 × seen − n.
         variances = {count: 2 * self._outcomes[count] - n for count, n in dark.items()}
         spread = sum((count - mean) ** 2 * variance for count, variance in variances.items())
         margin = _SIGMAS * math.sqrt(spread + 1) / shots
@@ -172,6 +192,8 @@ class ReferenceCounts:
             else:
                 size = f"{measured:.1%} of its shots, and not {calibrated:.1%}"
                 checks.warn(name, f"{change} {size}, which the fits allow for", _DETECTION_VALUES)
+        # If 854 nm light empties D5/2, a reference count is dark no more often after a dark shot
+        # than after a bright one.
         after_dark = _read_dark(self._after_dark, calibration.threshold)
         after_bright = _read_dark(self._after_bright, calibration.threshold)
         if after_dark.low - after_bright.high > _MOST_LEFT_DARK:

@@ -1,4 +1,8 @@
-"""A scan that is ready to take: its programs, its fit, and room for its counts."""
+"""A scan that is ready to take: its programs, its fit, and room for its counts.
+
+A point's program is the encoded pulses of its shot, which the kernel plays. `ScanData` holds the
+scanned values `x` and the photon `counts`, of shape (points, shots).
+"""
 
 import logging
 from collections.abc import Callable
@@ -16,7 +20,7 @@ logger = logging.getLogger(__name__)
 class Scan(ScanData):
     """A scan with one of `programs` for each point.
 
-    `build` makes those again, which is needed when the calibration is no longer `built_with`.
+    `built_with` is the calibration behind them. If the run's has changed, `build` makes them anew.
     `fit` is the latest result of `fitter`, and `discarded` counts the shots taken without an ion.
     """
 

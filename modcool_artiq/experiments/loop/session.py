@@ -1,4 +1,14 @@
-"""One run's use of the apparatus: building its scans, taking them, and yielding to other runs."""
+"""One run's use of the apparatus: building its scans, taking them, and yielding to other runs.
+
+A shot's lead is its first part, which prepares the ion and may cool it. Its probe is the pulses
+that follow, up to detection. A `Sequence` collects such pulses, and `program()` encodes them for
+the kernel. |+Z⟩ is the bright S1/2 state.
+
+A session's `survey` says which device drives which beam. Its `store` keeps the calibration between
+runs, its `record` writes the run's datasets, and `live` broadcasts to the applets. Its `checks`
+collect what could make the result untrustworthy. A follower measures drifting values again while
+the scans go on; each such measurement is a look.
+"""
 
 import copy
 from collections.abc import Callable, Iterable
@@ -70,7 +80,11 @@ class Session:
         self._run_record = record
 
     def aside(self, mode: str | None = None) -> "Session":
-        """Return a session for the scans of a check, which are stored under `checks`."""
+        """Return a session for the scans of a check, which are stored under `checks`.
+
+        It is a copy whose calibration and `mode` can differ from ours. It has no follower, and
+        leaves the scan applet alone.
+        """
         other = copy.copy(self)
         other.record, other.live = self._run_record.within("checks"), self.live.without_scans()
         other.follower, other.mode_name = None, mode or self.mode_name
@@ -87,7 +101,10 @@ class Session:
         return self.calibration.mode(self.mode_name)
 
     def prepared(self, **changes: float) -> Sequence:
-        """Begin a shot with the ion Doppler cooled and in |+Z⟩. Its pulses act on `mode`."""
+        """Begin a shot with the ion Doppler cooled and in |+Z⟩. Its pulses act on `mode`.
+
+        `changes` replace calibration values for this sequence alone.
+        """
         return Sequence(self.survey, self.calibration, **changes).prepare().on(self.mode)
 
     def scan(
@@ -113,6 +130,8 @@ class Session:
 
         def shot(value: float) -> Shot:
             first = lead if isinstance(lead, Sequence) else lead(value)
+            # `branch` starts a second program that stays in phase with the first, so that points
+            # can share one lead.
             return Shot(first.program(), probe(first.branch(), value).detect().program())
 
         def build() -> list[Shot]:
@@ -151,7 +170,7 @@ class Session:
             self.record.begin_scan(scan)
         monitor = Monitor(scans, self.live, on_fit, show)
         blocks = interleave(scans, self._rng)
-        # The light may change at any time, so these scans go by their own counts alone.
+        # The light may change at any time, so these scans' own counts give their detection errors.
         self._references = ReferenceCounts(self.calibration)
         references = self._references if check_ion else None
         feed = ScanFeed(blocks, self.record, references, self._should_stop, monitor.count)
@@ -159,6 +178,7 @@ class Session:
         try:
             self._player.play_all(feed, lambda: self._get_ready(scans))
         finally:
+            # Only a session from `aside` has another record, and its time counts as that of checks.
             if self.record is not self._run_record:
                 self.checks.spend(self.apparatus.now() - began)
             for scan in scans:

@@ -1,4 +1,9 @@
-"""Autocalibrate, which keeps every value true and puts its own next run on the scheduler."""
+"""Autocalibrate, which keeps every value true and puts its own next run on the scheduler.
+
+A step is one calibration measurement, such as that of the carrier's frequency. `Maintenance` goes
+through the steps. The `session` is the run's access to the apparatus, the calibration and the
+datasets. A RID is ARTIQ's run id, so a higher one was submitted later.
+"""
 
 import logging
 import math
@@ -65,7 +70,7 @@ class Autocalibrate(MeasuringCalibration):
 
     def calibrate(self, session: Session) -> None:
         for mode_name in self._modes:
-            session.calibration.mode(mode_name)  # This refuses a mode that the beam cannot reach.
+            session.calibration.mode(mode_name)  # This refuses a mode whose η is too small.
         maintenance = Maintenance(session, self.effort, self._skipped, self._modes)
         try:
             # A value that would go stale before the next run is checked now.
@@ -106,6 +111,7 @@ class Autocalibrate(MeasuringCalibration):
         ]
 
     def _is_recurring_copy(self, submission: _Submission) -> bool:
+        """Tell whether a submitted run is this same experiment, with an `interval` other than 0."""
         if not submission.get("arguments", {}).get("interval"):
             return False
         if submission.get("class_name"):

@@ -1,4 +1,17 @@
-"""The calibration steps for what ends a state of the spin: repumping, quenching and dephasing."""
+"""The calibration steps for what ends a state of the spin: repumping, quenching and dephasing.
+
+A step is one calibration measurement (see `CalibrationStep`). Its `acquire` takes scans, and its
+`estimate` reads values from their fits. The `widening` chooses the scan: 0 is the finest, and
+higher numbers search further. A probe appends one scan point's pulses to a shot. A tolerance is how
+far a value may be off, and `tolerance_factor` scales it to this trap.
+
+|+Z⟩ is the bright S1/2 state in which shots begin. To shelve the ion is to put it in D5/2, where it
+is dark; `carrier_pulse` does so with a π pulse. To quench is to shorten D5/2's lifetime with weak
+854 nm light. A level is a beam's amplitude (not its intensity), where 1 is its normal setting. So a
+quench's rate and light shift go as the level squared, and both are stored for level 1.
+`coupling_spread` is η²(n̄ + ½), the relative spread of the Rabi frequency over a warm ion's Fock
+states.
+"""
 
 import dataclasses
 import functools
@@ -27,7 +40,10 @@ def _decay_fitter(step: CalibrationStep) -> Fitter:
 
 
 def _decay_rate(scan: Scan, name: str, factor: float = 1.0) -> Estimate:
-    """Return `factor` times a scan's decay rate, but no more than the value `name` may be."""
+    """Return `factor` over a scan's fitted time constant, in 1/s, with its error.
+
+    The rate is capped at the upper bound of the calibration value `name`.
+    """
     time_constant, error = fitted(scan, "time_constant")
     rate = min(factor / time_constant, QUANTITIES[name].high)
     return Estimate(rate, rate * error / time_constant)
@@ -39,7 +55,7 @@ def _shots_for_shelving(step: CalibrationStep, shots: float) -> float:
 
 
 def _weak_854_intensity(calibration: Calibration) -> float:
-    """Return the square of the 854 nm level at which it quenches as in continuous cooling."""
+    """Return the 854 nm intensity (level squared) that quenches as in continuous cooling."""
     return min(_COOLING_QUENCH_RATE / calibration.quench_rate, 1.0)
 
 
@@ -64,8 +80,8 @@ class RepumpStep(CalibrationStep):
     # The finest scan ends at this share of the repump time. Each wider one is longer by a factor.
     _SHARE_OF_REPUMP_TIME = 0.6
     _WIDENING_FACTOR = 6
-    # After a point at 0, the times rise geometrically over this range, from no less than the
-    # shortest in seconds.
+    # After a point at 0 come `_POINTS` times that rise geometrically. The last is `_TIME_RANGE`
+    # times the first, unless the first would then be below `_SHORTEST_TIME` seconds.
     _POINTS = 8
     _TIME_RANGE = 40
     _SHORTEST_TIME = 30e-9
@@ -73,6 +89,7 @@ class RepumpStep(CalibrationStep):
     def tolerance_factor(self, name: str) -> float:
         factor = 1 + self.coupling_spread
         if name == "pump_rate":
+            # Pumping that is over while the AOM opens can hardly be timed, so its tolerance widens.
             constants_while_opening = self.calibration.pump_rate * self._OPENING_TIME
             factor *= 1 + (constants_while_opening / self._INSTANT_CONSTANTS) ** 2
         return factor
@@ -98,6 +115,7 @@ class RepumpStep(CalibrationStep):
         """Build the scan that pumps for each of the `times`, and shelves what has reached |+Z⟩."""
 
         def lead(time: float) -> Sequence:
+            # The usual preparation, but with `time` seconds of pumping in place of `pump_time`.
             sequence = Sequence(self.session.survey, self.calibration)
             return sequence.darken("repump_854").prepare(time)
 
@@ -164,7 +182,8 @@ class QuenchRateStep(CalibrationStep):
         self._scanned_intensity = intensity
 
         def probe(sequence: Sequence, time: float) -> Sequence:
-            # 729 nm is at level 0, so that only the weak 854 nm light acts on the shelved ion.
+            # `quenched` plays a 729 nm tone (0 is the carrier) with 854 nm at the given level. The
+            # tone's own level is 0, so only the weak 854 nm light acts on the shelved ion.
             return carrier_pulse(sequence).quenched(0, time, math.sqrt(intensity), level=0.0)
 
         shots = math.ceil(_shots_for_shelving(self, shots))
@@ -214,11 +233,14 @@ class QuenchShiftStep(CalibrationStep):
         calibration = self.calibration
         intensity = _weak_854_intensity(calibration)
         rate = intensity * calibration.quench_rate
+        # The quenched line's full width, in Hz.
         width = rate / math.tau
         # A Rabi frequency of half the width hardly broadens the line.
         level = min(width / 2 / calibration.rabi_frequency, 1.0)
 
         def probe(sequence: Sequence, shift: float) -> Sequence:
+            # `shift` is a trial value in Hz at level 1. `quenched` already allows for the stored
+            # shift, and its order 0 is the carrier.
             detuning = (shift - calibration.quench_shift) * intensity
             sequence.quenched(0, self._LIFETIMES / rate, math.sqrt(intensity), detuning, level)
             return carrier_pulse(sequence.shine(("repump_854",), calibration.repump_time))
@@ -264,7 +286,7 @@ class DephasingStep(CalibrationStep):
     check_shots = 15
     last_widening = 2
 
-    # The longest wait is this many expected coherence times, but no more than these seconds.
+    # The longest wait is this many expected coherence times, but at most `_LONGEST_WAIT` seconds.
     _COHERENCE_TIMES = 1.8
     _LONGEST_WAIT = 20e-3
     # Each wider scan seeks a faster decay, with waits that are shorter by this factor.
@@ -307,7 +329,11 @@ def _spin_echo(sequence: Sequence, wait: float, phase: float) -> Sequence:
 
 
 def _fit_echoes(scans: list[Scan]) -> list[Fit]:
-    """Fit the echoes at 0°, 90°, 180° and 270° as one curve, and return each scan's fit."""
+    """Fit the echoes at 0°, 90°, 180° and 270° as one curve, and return each scan's fit.
+
+    The curve is the share of all four scans' shots that end as a perfect echo would. The scans at
+    90° and 270° get 1 minus that curve, so that it matches their own counts in a plot.
+    """
     at_0, at_90, at_180, at_270 = scans
     # The echo leaves the ion bright at 0° and 180°, and dark at the other two.
     echoed = at_0.bright + at_180.bright

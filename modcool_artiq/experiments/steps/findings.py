@@ -1,4 +1,9 @@
-"""What a calibration step finds, and how sure it is."""
+"""What a calibration step finds, and how sure it is.
+
+A step is one calibration measurement, such as that of the carrier's frequency. The `session` is the
+run's access to the apparatus, the calibration and the datasets. The store keeps the calibration
+values between runs.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,7 +18,7 @@ from modcool_artiq.model.upkeep import UPKEEP
 
 # Two results that lie this many standard errors apart are not measurements of the same value.
 _MOST_DISAGREEMENT = 4
-# A flat curve is given this height, since misses are divided by the height.
+# A flat curve is given this height, since the residuals are divided by the height.
 _LEAST_HEIGHT = 1e-9
 
 
@@ -66,7 +71,10 @@ def require_depth(scan: Scan, least: float) -> None:
 
 
 def merged(earlier: Finding, later: Finding) -> Finding:
-    """Return the weighted means of two findings. Where they disagree, the later one stands."""
+    """Return the weighted means of two findings. Where they disagree, the later one stands.
+
+    The weights are the inverse variances, 1/error².
+    """
     estimates = {}
     for name, new in later.estimates.items():
         old = earlier.estimates[name]
@@ -87,6 +95,7 @@ def lasting_misfit(earlier: Scan, later: Scan) -> str:
     """
     residuals, heights = [], []
     for scan in (earlier, later):
+        # `goodness` is the fit's p-value. Both fits must be poor, and NaN does not count as poor.
         if scan.fit.curve is None or not scan.fit.goodness < SIGNIFICANT:
             return ""
         curve = scan.fit.curve(scan.x)
@@ -101,10 +110,13 @@ def lasting_misfit(earlier: Scan, later: Scan) -> str:
 
 
 def error_of(session: Session, name: str) -> float:
-    """Return a stored value's standard error, in upkeep units (see `model.upkeep`).
+    """Return a stored value's standard error, in upkeep units.
 
     A value that was set by hand counts as exact. One that was never stored has the error of a
     rough guess, unless the apparatus is an emulated one whose data sheet is exact.
+
+    Upkeep units are a value's own SI unit, or the change of its logarithm if its tolerance is
+    relative (0.02 is then about 2 %).
     """
     upkeep = UPKEEP[name]
     health = session.store.health_of(name, session.apparatus.now())

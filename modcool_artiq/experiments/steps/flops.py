@@ -1,4 +1,20 @@
-"""The calibration steps that measure a tone's field at the ion, by pulses on the carrier."""
+"""The calibration steps that measure a tone's field at the ion, by pulses on the carrier.
+
+A step is one calibration measurement (see `CalibrationStep`). Its `acquire` takes scans, and its
+`estimate` reads values from their fits. The `widening` chooses the scan: 0 is the finest, and
+higher numbers search further. A probe appends one scan point's pulses to a shot. A tolerance is how
+far a value may be off, and `tolerance_factor` scales it to this trap.
+
+The red and the blue tone are the two frequencies of the 729 nm light, each from its own RF channel.
+`tone(0, seconds)` drives the carrier with one of them. A level is a beam's amplitude (not its
+intensity), where 1 is its normal setting. `coupling_spread` is η²(n̄ + ½), the relative spread of
+the Rabi frequency over a warm ion's Fock states. Frequencies, Rabi frequencies too, are in Hz and
+not in rad/s. A turn is one Rabi cycle, so a π pulse is half a turn.
+
+An echo is a pulse followed by a second one that undoes it. An AOM's slope is the relative change of
+its output field for each Hz of RF. The wiring says which RF channel drives which AOM. It may have a
+common AOM, which shifts both tones together.
+"""
 
 import functools
 import math
@@ -21,12 +37,12 @@ from modcool_artiq.sinara.sequence import Sequence
 
 SLOPES = ("red_slope", "blue_slope")
 
-# A flop lasts until the ion's motion has damped it, but for this many cycles at least and at most.
+# A flop lasts until the ion's motion has damped it, but its cycles stay between these limits.
 _FEWEST_CYCLES = 3
 _MOST_CYCLES = 8
 # The longest flop gets 3.6 points a cycle.
 _FLOP_POINTS = 29
-# The times go as this power of the point's number. Being uneven, they cannot alias a fast flop.
+# Point k has a time in proportion to k to this power. Uneven times cannot alias a fast flop.
 _UNEVENNESS = 1.1
 # The factor on a flop's length at each widening. The wide scans seek a fast flop, then a slow one.
 _FLOP_STRETCH = {0: 1.0, 1: 0.2, 2: 4.0}
@@ -55,8 +71,9 @@ def take_flops(
     scans, rabi_frequencies = [], []
     for tone in tones:
         rabi_frequency = step.drive((tone,)).rabi_frequency
-        # A common AOM is moved by one trap frequency. The tone then meets the carrier at the very
-        # RF with which it drives its sideband in cooling.
+        # The session's carrier_frequency sets the common AOM, if there is one, while `step.scan`
+        # still aims the pulse at the true carrier. With that AOM moved by one trap frequency, the
+        # tone meets the carrier at the very RF with which it drives its sideband in cooling.
         shift = calibration.axial.frequency if tone == "red" else -calibration.axial.frequency
         shifted_carrier = calibration.carrier_frequency + shift
         step.session.calibration = calibration.replace(carrier_frequency=shifted_carrier)
@@ -81,11 +98,12 @@ def _flop_probe(sequence: Sequence, time: float, tone: str) -> Sequence:
 def _take_echoes(
     step: CalibrationStep, first: Drive, second: Drive, turns: float, shots: int
 ) -> list[Scan]:
-    """Scan the area of a carrier pulse that undoes a `first` one of about so many `turns`.
+    """Scan the area of a carrier pulse that undoes a `first` one of about `turns` cycles.
 
     The two cancel for every n at once when their areas are equal, so this compares two fields even
     on a hot ion. The fit's "ratio" is the second field over the first, true over expected.
     """
+    # A warm ion flops more slowly. This factor makes up for its root-mean-square coupling.
     lengthening = 1 / math.sqrt(mean_square_coupling(step.coupling_spread))
 
     def probe(sequence: Sequence, area_ratio: float, phase: float) -> Sequence:
@@ -113,7 +131,11 @@ def _take_echoes(
 
 
 def slope_sensitivities(step: CalibrationStep, distance: float) -> dict[str, float]:
-    """Return how each slope moves the balance of tones `distance` Hz inside their sidebands."""
+    """Return d(balance)/d(slope) for each AOM, for tones `distance` Hz inside their sidebands.
+
+    The balance is the blue field over the red one, and its change is relative. A field changes by
+    slope × the change of RF. A beam's `multiplier` is the light's shift for each Hz of RF.
+    """
     wiring = step.session.survey.wiring
     red_rf = distance / abs(wiring.beams["red"].multiplier)
     blue_rf = distance / abs(wiring.beams["blue"].multiplier)
@@ -151,7 +173,8 @@ class RabiStep(CalibrationStep):
 
     def sensitivities(self) -> dict[str, float]:
         calibration = self.calibration
-        # A lone tone makes half the Stark shift, and a detuning adds to Ω in quadrature.
+        # A lone tone makes half the Stark shift s, and a detuning adds to Ω in quadrature:
+        # √(Ω² + s²/4) ≈ Ω(1 + s²/8Ω²). That is a relative change of s/8Ω² for each Hz of s.
         shift = max(abs(calibration.stark_shift), self.error_of("stark_shift"))
         sensitivities = {"stark_shift": shift / (8 * calibration.rabi_frequency**2)}
         if not calibration.timing.tones_share_aom and not calibration.timing.common_tunes:
@@ -168,6 +191,7 @@ class RabiStep(CalibrationStep):
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         for scan in scans:
             require_depth(scan, self._LEAST_DEPTH)
+        # Both flops share one fit, whose "excess" is the geometric mean for the two tones.
         true_over_expected = fitted(scans[0], "excess")
         return {"rabi_frequency": true_over_expected.times(self.calibration.rabi_frequency)}
 
@@ -225,7 +249,7 @@ class CompressionStep(CalibrationStep):
 
     # About the level of the shortest cooling pulses.
     _WEAK_LEVEL = 0.3
-    # This puts the power of both tones into the AOM, if the wiring's limits allow it.
+    # One tone at this level has the RF power of both at level 1. The wiring's limits may lower it.
     _STRONG_LEVEL = math.sqrt(2)
     # The turns of each pulse. More make the echo sharper, and narrow the range of its scan.
     _ECHO_TURNS = 2
@@ -246,7 +270,9 @@ class CompressionStep(CalibrationStep):
         (scan,) = scans
         require_depth(scan, self._LEAST_DEPTH)
         low_power, high_power = (drive.tone_level("red") ** 2 for drive in self._drives())
-        # The AOM's gain goes as 1 − c × power, so the ratio of two gains gives c.
+        # The AOM's gain goes as 1 − c × power, where the power is the square of the RF level. So
+        # the ratio of the two gains is r = (1 − c × high)/(1 − c × low), which is solved for c. The
+        # error is that of r times |dc/dr|.
         assumed = self.calibration.aom_compression
         expected_ratio = (1 - assumed * high_power) / (1 - assumed * low_power)
         ratio, ratio_error = fitted(scan, "ratio").times(expected_ratio)

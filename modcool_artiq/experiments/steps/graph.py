@@ -1,4 +1,9 @@
-"""Which calibration steps there are, ours and a lab's own, and which of them rest on which."""
+"""Which calibration steps there are, ours and a lab's own, and which of them rest on which.
+
+A step is one calibration measurement, such as that of the carrier's frequency. A step `needs` those
+that must succeed before it can run, and `uses` those that only improve it. A `ModeStep` is taken
+once for each motional mode. A session is one run's access to the apparatus.
+"""
 
 from collections.abc import Iterator
 from typing import TypeVar
@@ -36,7 +41,11 @@ LAB_STEPS: dict[str, type[CalibrationStep]] = {}
 
 
 def _classes_and_modes() -> list[tuple[type[CalibrationStep], str]]:
-    """Return the class and the mode of every step, in the order in which they run."""
+    """Return the class and the mode of every step, in the order in which they run.
+
+    First come all our steps on the axial mode, then the `ModeStep`s on each other mode, and then
+    the lab's own.
+    """
     pairs = [(step_class, AXIAL) for step_class in _OUR_STEPS]
     mode_steps = [step_class for step_class in _OUR_STEPS if issubclass(step_class, ModeStep)]
     for mode_name in MODE_NAMES:

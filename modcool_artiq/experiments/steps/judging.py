@@ -1,4 +1,13 @@
-"""Checking stored values, judging new ones, and storing those that pass."""
+"""Checking stored values, judging new ones, and storing those that pass.
+
+A step is one calibration measurement, such as that of the carrier's frequency. A `Finding` is what
+it has measured. The store keeps the calibration values between runs. It marks each as good
+(`confirm`) or as failed or unchecked (`doubt`), and a good one goes stale after its lifetime.
+
+A value's tolerance is how far it may be off. Tolerances, moves and errors are in upkeep units.
+Upkeep units are a value's own SI unit, or the change of its logarithm if its tolerance is relative
+(0.02 is then about 2 %).
+"""
 
 import enum
 import logging
@@ -130,7 +139,11 @@ def _move(name: str, old: Calibration, new: Finding) -> float:
 def _should_repeat(
     step: CalibrationStep, name: str, change: float, calibration: Calibration
 ) -> bool:
-    """Tell whether a `change` of the value `name`, in upkeep units, matters to a step's result."""
+    """Tell whether a `change` of the value `name`, in upkeep units, matters to a step's result.
+
+    The effect on the result is `change` × d(result)/d(value). The step is given `calibration`, from
+    which it works out that derivative and its tolerance.
+    """
     if name not in step.repeat_after:
         return False
     step.calibration = calibration

@@ -3,6 +3,12 @@
 This is the "Optimus" method of arXiv:1803.03226. A fresh value is left alone. A stale one gets a
 quick check, and is measured in full only if it fails that. If the check's data make no sense, the
 steps that it rests on are checked first.
+
+A step is one calibration measurement, such as that of the carrier's frequency. A value goes stale
+once its lifetime has passed since it was last confirmed. It is doubted if it has been marked as
+needing a check, however fresh it is. A step `needs` those that must succeed before it can run, and
+its `inputs` also include those that only improve it. To attend to a step is to check it, and to
+measure it in full if need be.
 """
 
 import enum
@@ -21,7 +27,8 @@ from modcool_artiq.language import TerminationRequested
 
 logger = logging.getLogger(__name__)
 
-# A run ends by measuring again what drifts, if it has used up this share of its lifetime by then.
+# At the end of a run, a drifting value that the run has calibrated is measured again if its age is
+# already this share of its lifetime.
 _AGED_SHARE = 0.25
 
 
@@ -102,6 +109,7 @@ class Maintenance:
         self._repeat_what_has_aged()
 
     def _attend_to_what_is_due(self, horizon: float) -> None:
+        """Go through the steps once, and attend to each unless it stays good for `horizon` s."""
         for step in self._steps:
             self._session.yield_if_asked()
             if self._is_settled(step) or self._block_if_a_need_failed(step):
@@ -144,7 +152,8 @@ class Maintenance:
         step.calibration = self._session.store.current()
         share_of_lifetime = 1.0
         if step.drifts:
-            # A drifting value leaves a tighter tolerance sooner.
+            # If this trap's tolerance is tighter than the default, a drifting value exceeds it
+            # sooner, so its lifetime shrinks in proportion.
             share_of_lifetime = min(step.tolerance_factor(step.values[0]), 1.0)
         return [
             _ValueAge(
@@ -206,7 +215,11 @@ class Maintenance:
         return any(self._outcome(step) is StepOutcome.CALIBRATED for step in unsettled)
 
     def _calibrate(self, step: CalibrationStep, rough: bool) -> None:
-        """Measure a step's values in full, and store them if they are plausible."""
+        """Measure a step's values in full, and store them if they are plausible.
+
+        If the stored values are only `rough`, the search begins with a wide scan, where the step
+        has one.
+        """
         measurement = StepMeasurement(step, self._session.store.current(), self._effort)
         self._store(step, judging.refuse_jumps(step, measurement.measure(rough)))
 
@@ -214,6 +227,7 @@ class Maintenance:
         """Record and store a finding, and report the step as calibrated or failed."""
         judging.record_finding(step, finding)
         if finding.ok:
+            # Failed checks that blamed these values no longer count against the run.
             self._session.checks.resolve(step.values)
         self._to_repeat.discard(step)
         self._to_repeat.update(judging.store_finding(step, finding, self._graph))
@@ -223,7 +237,7 @@ class Maintenance:
             self._conclude(step, StepOutcome.FAILED, finding.problem)
 
     def _block_if_a_need_failed(self, step: CalibrationStep) -> bool:
-        """Report a step as blocked if one that it needs has failed or is blocked, and say so."""
+        """Mark a step as blocked and return True, if one that it needs is failed or blocked."""
         for need in self._graph.needs(step):
             if self._outcome(need) is StepOutcome.FAILED:
                 self._conclude(step, StepOutcome.BLOCKED, need.name)
@@ -234,7 +248,7 @@ class Maintenance:
         return False
 
     def _is_settled(self, step: CalibrationStep) -> bool:
-        """Tell whether this run has no reason to check a step. A fresh one may yet need it."""
+        """Tell whether this run has dealt with a step. A fresh one may still become a suspect."""
         return self._outcome(step) not in (StepOutcome.NOT_REACHED, StepOutcome.FRESH)
 
     def _outcome(self, step: CalibrationStep) -> StepOutcome:

@@ -1,4 +1,12 @@
-"""Running one calibration step: search for the signal, then add data until the error is small."""
+"""Running one calibration step: search for the signal, then add data until the error is small.
+
+A step is one calibration measurement. It builds its scans around the values in its own
+`calibration`. The `widening` chooses the scan: 0 is the finest, and higher numbers search further.
+A `Finding` holds the estimates, or the problem that rules them out.
+
+A value's tolerance is how far it may be off. "Shots" are the shots at each point of a scan, and
+"seconds of timeline" are the time that they take on the apparatus.
+"""
 
 import logging
 import math
@@ -74,7 +82,12 @@ class StepMeasurement:
         return Finding(self._with_inherited_error(finding), self._uncertainty_problem(finding))
 
     def _search(self, widening: int) -> Finding:
-        """Widen the scan until there is a signal, and then narrow it down on that signal."""
+        """Widen the scan until there is a signal, and then narrow it down on that signal.
+
+        For example, the widenings may go 0 (no signal), 1 (none), 2 (found), 1, 0. Each find
+        centres the next scan. Where the signal should be but is not, one more try has more shots. A
+        search that fails reports the first problem since its last find.
+        """
         shots = self._usual_shots
         widest_tried = widening
         first_problem = ""
@@ -116,7 +129,7 @@ class StepMeasurement:
             excess = worst / _ERROR_GOAL
             if not excess > 1:
                 return finding
-            # An error falls as the square root of the shots.
+            # An error goes as 1/√shots, so the total shots must grow by the square of the excess.
             growth = _SHOT_MARGIN * min(excess, _MOST_IMPROVEMENT) ** 2
             wanted = max(shots_so_far * (growth - 1), self._usual_shots)
             shots = min(wanted, time_left / self._time_per_shot)
@@ -167,7 +180,8 @@ class StepMeasurement:
         """Return the step's estimates, or raise if a fit is bad or a value is out of bounds."""
         step = self._step
         for scan in scans:
-            # A wide scan need only point the way, so its model may be rough.
+            # A wide scan need only point the way, so its fit may be a `misfit`: one whose only
+            # fault is that the curve misses the data.
             points_the_way = widening > 0 and scan.fit.misfit
             if not (scan.fit.ok or points_the_way):
                 raise Refusal(f"{scan.fit.reason} (scan {scan.name})")

@@ -1,4 +1,17 @@
-"""The calibration steps for the bichromatic force on a mode, and for the mode's temperature."""
+"""The calibration steps for the bichromatic force on a mode, and for the mode's temperature.
+
+A step is one calibration measurement (see `CalibrationStep`). Its `acquire` takes scans, and its
+`estimate` reads values from their fits. The `widening` chooses the scan: 0 is the finest, and
+higher numbers search further. A probe appends one scan point's pulses to a shot. A tolerance is how
+far a value may be off, and `tolerance_factor` scales it to this trap.
+
+The force is the red and the blue 729 nm tone together. It displaces the motion by ±α, according to
+the spin, and `displace(α)` plays such a push. After a time t, |α| = ηΩt/2 with Ω in rad/s. That is
+π × `sideband_frequency` × t, since the code's frequencies are in Hz. ω is the mode's angular
+frequency. A level is a beam's amplitude (not its intensity), where 1 is its normal setting.
+`coupling_spread` is η²(n̄ + ½), the relative spread of the Rabi frequency over a warm ion's Fock
+states.
+"""
 
 import math
 from typing import NamedTuple
@@ -32,7 +45,11 @@ _MOST_BLUR = 0.4
 
 
 def _surroundings(step: CalibrationStep) -> Surroundings:
-    """Return what blurs a push by α = 1 on the step's mode, as the fits need it."""
+    """Return what blurs a push by α = 1 on the step's mode, as the fits need it.
+
+    The other modes blur the force because each spreads it by its own η²(n̄ + ½). Those spreads add
+    in quadrature.
+    """
     calibration, mode = step.calibration, step.mode
     push_time = 1 / (math.pi * step.drive(TONES).sideband_frequency)
     spreads = [
@@ -51,9 +68,9 @@ def _surroundings(step: CalibrationStep) -> Surroundings:
 class BeatStep(CalibrationStep):
     """Finds the phase of the two tones' beat at the ion.
 
-    The tones swing the spin to and fro on the carrier. A pulse of an odd number of half trap
-    periods leaves no swing only if it starts at the beat's crest. The step plays pairs of such
-    pulses in opposite directions, so that their pushes cancel and their swings add up.
+    The tones rock the spin by driving the carrier off resonance. A pulse of an odd number of half
+    trap periods leaves no such swing only if it starts at the beat's crest. The step plays pairs of
+    these pulses in opposite directions, so that their pushes cancel and their swings add up.
     """
 
     name = "beat"
@@ -68,7 +85,7 @@ class BeatStep(CalibrationStep):
     _TOTAL_SWING = 1.4
     _MOST_PAIRS = 20
     # The swing that a wrong phase leaves goes as Ω/ω. Below this Ω/ω the tolerance therefore
-    # widens, by up to a factor.
+    # widens, by at most `_MOST_TOLERANCE_FACTOR`.
     _USUAL_RABI_OVER_TRAP = 0.15
     _MOST_TOLERANCE_FACTOR = 3.0
     # The signal repeats after this many turns, since half a turn only swaps crests and troughs.
@@ -95,6 +112,7 @@ class BeatStep(CalibrationStep):
         pairs = min(max(pairs, 1), self._MOST_PAIRS)
 
         def probe(sequence: Sequence, edge_phase: float) -> Sequence:
+            # `edge_phase` is how many turns of the trap after the expected crest a pulse starts.
             for _ in range(pairs):
                 sequence.force(time, level, direction=0, edge_phase=edge_phase)
                 sequence.force(time, level, direction=math.pi, edge_phase=edge_phase)
@@ -108,12 +126,13 @@ class BeatStep(CalibrationStep):
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         crest, error = fitted(scans[0], "crest")
+        # The fitted crest is relative to the stored phase. `remainder(x, p)` wraps x to ±p/2.
         nearest_crest = self.calibration.beat_phase + math.remainder(crest, self._PERIOD)
         return {"beat_phase": Estimate(math.remainder(nearest_crest, 1.0), error)}
 
 
 class _ForceScanPlan(NamedTuple):
-    """The sizes in a scan of the force."""
+    """The displacements in a scan of the force: the readout's ε, and each point's push α."""
 
     epsilon: float
     alphas: np.ndarray
@@ -137,8 +156,8 @@ class ForceStep(ModeStep):
 
     # This is ε²(n̄ + ½). A larger ε makes the fringe faster but fainter.
     _READOUT_SIZE = 0.24
-    # The scan ends at a phase of the fringe, in radians. It goes on to the long one if that push
-    # takes under a share of the spin's coherence time.
+    # The scan ends where the fringe's phase 4εα is one of these, in radians. The long one is used
+    # if its push takes under `_EASY_SHARE_OF_COHERENCE` of the spin's coherence time.
     _SHORT_PHASE = 3.2
     _LONG_PHASE = 5.2
     _EASY_SHARE_OF_COHERENCE = 0.25
@@ -146,8 +165,8 @@ class ForceStep(ModeStep):
     _MOST_SHARE_OF_COHERENCE = 0.7
     # Beyond this ηα the force fades, which ends the fringe.
     _FADING = 0.8
-    # An ion with more than this coupling spread shows little fringe. It is pushed on to the ηα
-    # below, and then gathers where the force vanishes.
+    # An ion with more than this coupling spread shows little fringe. It is pushed on to
+    # ηα = `_VANISHING`, and then gathers at the amplitude where the force vanishes.
     _HOT_SPREAD = 0.27
     _VANISHING = 2.1
     # The points, as shares of the largest α. The first two give the fringe's height, and the others
@@ -156,13 +175,14 @@ class ForceStep(ModeStep):
     _SHORT_POINTS = (0.42, 0.52, 0.62, 0.75, 1)
     _LONG_POINTS = (0.3, 0.6, 0.8, 0.9, 1)
     _HOT_POINTS = (0.22, 0.35, 0.75, 0.9, 1)
-    # A force too slow for this scan is too slow to cool far, and its size then matters less. Below
-    # this share of the wanted push the tolerance widens, as a power of the shortfall, to a limit.
+    # A force too slow for this scan is too slow to cool far, and its size then matters less. If the
+    # scan reaches less than `_ENOUGH_PUSH` of the wanted α, the tolerance widens by the factor
+    # (_ENOUGH_PUSH / share reached)^_SHORTFALL_POWER, up to `_MOST_TOLERANCE_FACTOR`.
     _ENOUGH_PUSH = 0.9
     _SHORTFALL_POWER = 1.3
     _MOST_TOLERANCE_FACTOR = 5.0
-    # The fringe measures ηΩ, and the way to the force's zero η²Ω. A hot ion's η therefore goes as
-    # only about this power of Ω.
+    # The fringe measures ηΩ, while the time to reach the force's zero measures η²Ω. A hot ion's
+    # scan has both, so a relative error of Ω gives η only about this share of that error.
     _HOT_RABI_POWER = 0.6
 
     # The fit of the latest scan.
@@ -200,7 +220,8 @@ class ForceStep(ModeStep):
             points = np.array(self._SHORT_POINTS)
 
         share = min(self._MOST_SHARE_OF_COHERENCE * coherent_alpha / wanted_alpha, 1.0)
-        # The power moves the points of a shortened scan toward its end, where the signal is.
+        # With share < 1, `points**share` moves the points of a shortened scan toward its end, where
+        # the signal is.
         alphas = share * wanted_alpha * np.append(self._FIRST_POINTS, points**share)
         return _ForceScanPlan(epsilon, alphas, share)
 
@@ -267,7 +288,8 @@ class DopplerStep(ModeStep):
     _COLDER_ENERGY = 0.05
     _HOTTER_WIDENING = 2
     _HOTTER_ENERGY = 10
-    # The points, as β²(n̄ + ½). Most lie on the flank of the peak, which tells most.
+    # A push by β/2 leaves P(bright) = ½(1 + exp(−β²(n̄ + ½))). These are the scan's points, as
+    # values of β²(n̄ + ½). Most lie on the flank of the peak, which tells most.
     _EXPONENTS = (0, 0.3, 0.55, 0.8, 1.1, 1.7)
 
     # Whether the latest scan was a flop.
@@ -281,7 +303,8 @@ class DopplerStep(ModeStep):
         if self._took_flop:
             return 2 * eta_error  # The flop measures η²n̄.
         # Thermometry measures (ηΩ)²n̄. The force step found ηΩ itself, so the part of η's error
-        # that came from Ω drops out, though we keep at least half.
+        # that came from Ω is taken out in quadrature. At least half of η's error is kept. All these
+        # errors are relative.
         rabi_error = self.error_of("rabi_frequency")
         force_error = math.sqrt(max(eta_error**2 - rabi_error**2, eta_error**2 / 4))
         # A hot ion's signal grows more slowly with n̄, which magnifies the error.
@@ -314,6 +337,7 @@ class DopplerStep(ModeStep):
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         (scan,) = scans
         if self._took_flop:
+            # The fitted "spread" is η²(n̄ + ½).
             energy, error = fitted(scan, "spread").times(1 / self.mode.eta**2)
             nbar = Estimate(max(energy - 0.5, 0.0), error)
         else:

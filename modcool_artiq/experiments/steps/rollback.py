@@ -1,4 +1,8 @@
-"""RollBack, which puts earlier calibration values back in force."""
+"""RollBack, which puts earlier calibration values back in force.
+
+The values in force are those that the next experiment will use. The session's `store` keeps them
+between runs, each with its history, and refuses any that is out of bounds. A RID is ARTIQ's run id.
+"""
 
 import logging
 from collections.abc import Collection, Iterator
@@ -81,6 +85,7 @@ class RollBack(IonExperiment):
         """Restore the value that the run `to_rid` stored, or else the one before the present."""
         name = _USUAL_VALUE if self.value == _AUTO else self.value
         entry = session.store.roll_back(name, self.apparatus.now(), self._to_rid)
+        # WITHDRAWN in place of a run id marks a return to the default value.
         is_default = entry.rid == WITHDRAWN
         session.record.set({"to_rid": None if is_default else entry.rid}, "results")
         return {name: entry}
@@ -116,6 +121,7 @@ class RollBack(IonExperiment):
         run = read_results(file)
         if run.datasets["emulated"] and not self.apparatus.emulated:
             raise InputError(f"{file} is from an emulated run, and this apparatus is real")
+        # A file has the values from the start of its run, and then those that the run changed.
         held = run.group("calibration") | run.group("calibration_after")
         values = {name: held[name] for name in names if name in held}
         if not values:

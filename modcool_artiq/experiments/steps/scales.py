@@ -1,4 +1,10 @@
-"""A check, on the ion, that the planned α and ε are the best."""
+"""A check, on the ion, that the planned α and ε are the best.
+
+In a round of modular cooling, a small spin-dependent displacement ε measures the ion's position or
+momentum, and a larger one, α, corrects it. A shot's lead is its first part, which prepares the ion
+and may cool it. Its probe is the pulses that follow, up to detection. The `session` is the run's
+access to the apparatus, the calibration and the datasets.
+"""
 
 import numpy as np
 
@@ -22,7 +28,11 @@ _PROBE_CYCLES = 0.41
 
 
 def _probe_red_sideband(sequence: Sequence, scale: float) -> Sequence:
-    """Append a red sideband pulse, after which only an ion in n = 0 is sure to be bright."""
+    """Append a red sideband pulse, after which only an ion in n = 0 is sure to be bright.
+
+    Order −1 is the red sideband, and `sideband_frequency` is the Rabi frequency of n = 1 ↔ 0 in Hz.
+    The pulse is the same at every `scale`.
+    """
     return sequence.tone(-1, _PROBE_CYCLES / sequence.drive(("red",)).sideband_frequency)
 
 
@@ -35,7 +45,8 @@ class ScheduleScales(CooledExperiment):
     )
     points: int = integer(9, 4, MAX_POINTS, "Points in each scan", MAIN)
     shots: int = integer(300, 1, MAX_SHOTS, "Shots at each point", MAIN)
-    # This experiment is meant to show a wrong force, so it does not follow the Rabi frequency.
+    # A run measures the `followed` values again as it goes, and corrects its pulses. This one is
+    # meant to show a wrong force, so it leaves out the Rabi frequency.
     followed = ("carrier_frequency",)
 
     def measure(self, session: Session) -> None:

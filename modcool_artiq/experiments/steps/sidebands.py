@@ -1,4 +1,21 @@
-"""The calibration steps on the sidebands: a mode's frequency, and the AOM's slope between them."""
+"""The calibration steps on the sidebands: a mode's frequency, and the AOM's slope between them.
+
+A step is one calibration measurement (see `CalibrationStep`). Its `acquire` takes scans, and its
+`estimate` reads values from their fits. The `widening` chooses the scan: 0 is the finest, and
+higher numbers search further. A probe appends one scan point's pulses to a shot. A tolerance is how
+far a value may be off, and `tolerance_factor` scales it to this trap.
+
+The red and the blue tone are the two frequencies of the 729 nm light, each from its own RF channel.
+`tone(order, seconds)` plays one 729 nm tone: order 0 is the carrier, −1 the red sideband and +1 the
+blue one. `displace(γ)` plays both tones, whose force displaces the motion by ±γ according to the
+spin. That takes the time t for which |γ| = ηΩt/2 = π × `sideband_frequency` × t. Here Ω is in
+rad/s, as is the mode's ω, but the code's frequencies are in Hz unless they are called angular.
+
+A level is a beam's amplitude (not its intensity), where 1 is its normal setting. `coupling_spread`
+is η²(n̄ + ½), the relative spread of the Rabi frequency over a warm ion's Fock states. A scan's
+reach is half its range. An AOM's slope is the relative change of its output field for each Hz of
+RF.
+"""
 
 import math
 from typing import NamedTuple
@@ -26,7 +43,10 @@ from modcool_artiq.sinara.sequence import Sequence
 
 
 def _thermal_speedup(step: CalibrationStep) -> float:
-    """Return about how many times faster a warm ion's sideband flops than a cold one's."""
+    """Return about how many times faster a warm ion's sideband flops than a cold one's.
+
+    The sideband's coupling grows as √(n + 1), less what it loses beyond the Lamb-Dicke regime.
+    """
     return math.sqrt(step.mode.doppler_nbar + 1) / (1 + step.coupling_spread)
 
 
@@ -54,14 +74,15 @@ class ModeFrequencyStep(ModeStep):
     drifts = True
     first_widening = 1
 
-    # A mode's tolerance is at least this share of the paper's.
+    # A weak force tightens a mode's tolerance, but to no less than this share of the default.
     _LEAST_TOLERANCE_FACTOR = 0.2
 
     # The sidebands' Rabi frequencies in ever wider scans, in Hz.
     _SEARCH_WIDTHS = (8e3, 32e3)
-    # A narrower one is added if the fine scan needs less than this share of the first.
+    # A narrower sideband scan is added if the fine scan needs a width below this share of the first
+    # of those.
     _WORTH_ADDING = 0.6
-    # A sideband pulse has this many turns at the mean n. It is short of a π pulse, since the
+    # A sideband pulse has this many Rabi cycles at the mean n. It is short of a π pulse, since the
     # hotter part of the distribution flops faster.
     _SIDEBAND_TURNS = 0.4
     # A sideband's scan reaches this many wanted widths to each side, and a margin in Hz.
@@ -69,25 +90,30 @@ class ModeFrequencyStep(ModeStep):
     _REACH_MARGIN = 2e3
     # However near another line is, it reaches this many Rabi frequencies.
     _LEAST_REACH = 3
-    # With the usual number of points, each gets this share of the fine scan's shots. A scan with
-    # more points shares them out, but no further than by a factor.
+    # In a sideband scan of `_USUAL_POINTS` points, each gets the fine scan's shots over the
+    # divisor. With more points each gets fewer in proportion, but at least `_MOST_DILUTION` of
+    # that.
     _USUAL_POINTS = 17
     _SIDEBAND_SHOT_DIVISOR = 3
     _MOST_DILUTION = 0.5
 
-    # From push to pull, an error of one tolerance should turn the motion's phase by so many turns.
+    # Between push and pull, a frequency error of one tolerance should add this phase, in turns.
     _TURNS_PER_TOLERANCE = 0.012
     # That delay is no longer than this share of the spin's coherence time.
     _SHARE_OF_COHERENCE = 0.2
-    # The beat's phase is not known yet, so the carrier's swing 2Ω/ω is kept under this.
+    # The tones drive the carrier off resonance, which rocks the spin by up to 2Ω/ω radians. The
+    # phase of their beat, by which that could be cancelled, is not known yet, so 2Ω/ω is kept under
+    # this.
     _MOST_SWING = 0.4
-    # |γ| times the width √(n̄ + ½) of the thermal state. A slow force makes do with a share of it.
+    # The wanted |γ| times the width √(n̄ + ½) of the thermal state. A slow force makes do with
+    # less, down to `_LEAST_SHARE_OF_SIZE` of it.
     _PUSH_SIZE = 2
     _LEAST_SHARE_OF_SIZE = 0.6
-    # The push's level over the pull's. Equal pulses would also cancel at other frequencies.
+    # The range of the push's level over the pull's. Equal pulses would also cancel at other
+    # frequencies.
     _WEAKEST_PUSH = 0.25
     _STRONGEST_PUSH = 0.7
-    # The fine scan's points lie this many peak widths apart, with so many to each side.
+    # The fine scan's points lie this many peak widths apart, with this many to each side.
     _POINT_SPACING = 0.45
     _POINTS_EACH_SIDE = 6
     # Further points cover this many standard errors of the coarse result, up to a limit.
@@ -145,6 +171,7 @@ class ModeFrequencyStep(ModeStep):
 
     def _sideband_widths(self) -> tuple[float, ...]:
         """Return the sidebands' Rabi frequency, in Hz, that is wanted at each widening from 1."""
+        # The fine scan's range goes as 1/delay, and the last sideband scan must centre it.
         needed_by_fine_scan = 0.5 / self._wanted_delay()
         if needed_by_fine_scan < self._WORTH_ADDING * self._SEARCH_WIDTHS[0]:
             return (needed_by_fine_scan, *self._SEARCH_WIDTHS)
@@ -159,6 +186,7 @@ class ModeFrequencyStep(ModeStep):
 
         def probe(sequence: Sequence, frequency: float) -> Sequence:
             tuned = sequence.branch().on(mode.at_frequency(frequency))
+            # `tuned` plays its pulses as if the mode were at the trial `frequency`.
             return tuned.tone(order, self._SIDEBAND_TURNS / rabi_frequency, level=drive.level)
 
         reach = min(self._REACH_IN_WIDTHS * width + self._REACH_MARGIN, self._clear_range())
@@ -172,7 +200,7 @@ class ModeFrequencyStep(ModeStep):
         return self.scan(name, self._axis, frequencies, shots, probe, self.line_fitter())
 
     def _clear_range(self) -> float:
-        """Return half the Hz to the nearest strong line that could pass for this mode's."""
+        """Return half the distance, in Hz, to the nearest strong line that could pass for ours."""
         carrier, second_axial_sideband = 0.0, 2 * self.calibration.axial.frequency
         lines = [other.frequency for other in self.calibration.modes.other_than(self.mode)]
         lines += [carrier, second_axial_sideband]
@@ -203,9 +231,11 @@ class ModeFrequencyStep(ModeStep):
         wanted_size = self._PUSH_SIZE / thermal_width
 
         def half_time(size: float, drive: Drive) -> float:
+            """Return half the seconds that `drive` needs for a displacement of |γ| = `size`."""
             return size / (math.tau * drive.sideband_frequency)
 
-        # The push is as weak as it can be, and still fit into the time that the pull leaves.
+        # The push is as weak as it can be, and still fit into the time that the pull leaves. With
+        # no wait, delay = half_pull + half_pull / push_share.
         half_pull = half_time(wanted_size, pull)
         push_share = self._STRONGEST_PUSH
         if delay > half_pull:
@@ -218,6 +248,8 @@ class ModeFrequencyStep(ModeStep):
         size = wanted_size * min(max(share_that_fits, self._LEAST_SHARE_OF_SIZE), 1.0)
         pulsing = half_time(size, push) + half_time(size, pull)
         delay = max(delay, pulsing)
+        # An error of δ Hz leaves a displacement of r = size × 2πδ × delay. The signal goes as
+        # exp(−(2r × thermal_width)²), which is 1/e at this δ.
         peak_width = 1 / (2 * math.tau * delay * size * thermal_width)
         return _PushAndPull(size, push.level, pull.level, delay - pulsing, peak_width)
 
@@ -287,7 +319,8 @@ class SlopeStep(CalibrationStep):
     first_widening = 1
     last_widening = 1
 
-    # The blue pulse's area in radians at the ion's mean n. The wide scan's is less by a factor.
+    # The blue pulse's area in radians at the ion's mean n. The wide scan's is less by the factor
+    # below.
     _AREA = 18.0
     _WIDENING_FACTOR = 2.5
     # That pulse lasts no more than this share of the spin's coherence time.
@@ -298,8 +331,9 @@ class SlopeStep(CalibrationStep):
     _MOST_RABI_OVER_TRAP = 0.06
     # The error that may remain in the ratio of the fields on the two sidebands.
     _IMBALANCE = 0.014
-    # The scan reaches this many radians of area to each side, but no more than a share of the area.
+    # The scan reaches this many radians of area to each side.
     _REACH = 3
+    # The reach is also at most this share of the blue pulse's area.
     _MOST_RELATIVE_REACH = 0.6
     _POINTS = 13
     # The echo must span this much probability.
@@ -323,6 +357,7 @@ class SlopeStep(CalibrationStep):
         shortfall = self._AREA / (pulse.angular_rabi_frequency * pulse.time)
         imbalance = self._IMBALANCE * (1 + 2 * self.coupling_spread) * shortfall
         tone = TONES[SLOPES.index(name)]
+        # A slope that is off by s puts the ratio of the two fields off by 2 × s × rf.
         return imbalance / (2 * abs(self._rf_to_sideband(tone))) / UPKEEP[name].tolerance
 
     def acquire(self, widening: int, shots: int) -> list[Scan]:
@@ -343,6 +378,7 @@ class SlopeStep(CalibrationStep):
         reach = min(self._REACH / (angular * blue_time), self._MOST_RELATIVE_REACH)
         red_periods = np.round(periods * (1 + reach * np.linspace(-1, 1, self._POINTS)))
         time_ratios = np.unique(red_periods) / periods
+        # A warm ion flops more slowly, so its carrier π pulse is longer by this factor.
         lengthening = 1 + min(self.coupling_spread, MOST_LENGTHENING)
         pi_time = 0.5 * lengthening / self.drive((tone,)).rabi_frequency
 
@@ -374,6 +410,7 @@ class SlopeStep(CalibrationStep):
         # The fields on the blue and the red sideband are as 1 + slope × rf to 1 − slope × rf.
         rf = self._rf_to_sideband(tone)
         expected_blue_over_red = (1 + assumed_slope * rf) / (1 - assumed_slope * rf)
+        # The fit's "ratio" is the red sideband's field over the blue one's, true over expected.
         red_excess, error = fitted(scan, "ratio")
         blue_over_red = expected_blue_over_red / red_excess
         slope = (blue_over_red - 1) / (blue_over_red + 1) / rf

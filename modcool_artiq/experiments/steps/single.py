@@ -1,4 +1,11 @@
-"""Each calibration step as an experiment of its own."""
+"""Each calibration step as an experiment of its own.
+
+A step is one calibration measurement, such as that of the carrier's frequency. The `session` is the
+run's access to the apparatus, the calibration and the datasets. The store keeps the calibration
+values between runs. A `Follower` takes looks at the values that a step rests on. A look is a quick
+check, followed by a full measurement if the value has changed, and stores nothing. A jump is a
+result that is implausibly far from the last one.
+"""
 
 from typing import ClassVar
 
@@ -63,7 +70,7 @@ class StepExperiment(MeasuringCalibration):
             name_of_step(reference)  # This refuses a step that is not registered.
 
     def calibrate(self, session: Session) -> None:
-        session.calibration.mode(self._mode_name)  # This refuses a mode that the beam cannot reach.
+        session.calibration.mode(self._mode_name)  # This refuses a mode whose η is too small.
         graph = StepGraph(session)
         steps = [graph.find(reference, self._mode_name) for reference in self.steps]
         for step in steps:
@@ -94,6 +101,7 @@ class StepExperiment(MeasuringCalibration):
         except ApparatusError:
             return {}  # The step itself will meet this fault, and note it with its values.
         # A look can fail because our own step's value is far off, so that must not stop the step.
+        # `resolve` forgets the failed checks that blame only these values.
         session.checks.resolve(names)
         return drifted
 
@@ -114,7 +122,11 @@ class StepExperiment(MeasuringCalibration):
 def _check_force_if_nbar_changed(
     step: motion.DopplerStep, start: Calibration, finding: Finding
 ) -> None:
-    """Before a changed n̄ is stored, make sure that it is not the force that has changed."""
+    """Before a changed n̄ is stored, make sure that it is not the force that has changed.
+
+    Thermometry measures (ηΩ)²(n̄ + ½), so a changed force ηΩ looks like a changed n̄. If the force
+    has changed, a failure is added to the session's checks.
+    """
     name = step.value_names.doppler_nbar
     nbar, error = finding.estimates[name]
     if abs(nbar - start.value(name)) > NOTICEABLE_ERRORS * error:

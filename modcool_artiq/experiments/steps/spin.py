@@ -1,4 +1,16 @@
-"""The first calibration steps, which need only the spin: detection, and the carrier's frequency."""
+"""The first calibration steps, which need only the spin: detection, and the carrier's frequency.
+
+A step is one calibration measurement (see `CalibrationStep`). Its `acquire` takes scans, and its
+`estimate` reads values from their fits. The `widening` chooses the scan: 0 is the finest, and
+higher numbers search further. A probe appends one scan point's pulses to a shot. A tolerance is how
+far a value may be off, and `tolerance_factor` scales it to this trap.
+
+To shelve the ion is to put it in D5/2, where it is dark. `tone(0, seconds)` drives the carrier with
+one 729 nm tone. A level is a beam's amplitude (not its intensity), where 1 is its normal setting.
+`coupling_spread` is η²(n̄ + ½), the relative spread of the Rabi frequency over a warm ion's Fock
+states. Frequencies, Rabi frequencies too, are in Hz and not in rad/s. "The paper" is de Neeve et
+al.'s, on modular-variable cooling.
+"""
 
 import dataclasses
 import math
@@ -22,23 +34,26 @@ PULSE_TIME = ("pulse time", "s")
 # share. Beyond that, no single length suits most of its Fock states.
 MOST_LENGTHENING = 0.4
 
-# ηΩ in the paper's trap, in Hz.
+# The sideband's Rabi frequency ηΩ/2π in the paper's trap, in Hz. It measures the force.
 _PAPER_FORCE = 15e3
 # A frequency's tolerance is between these multiples of the paper's. Below the least, an ordinary
 # lab's noise from shot to shot would exceed it.
 _LEAST_TOLERANCE_FACTOR = 0.1
 _MOST_TOLERANCE_FACTOR = 2.0
-# A search for a line has about this many points in each Rabi frequency, so that it cannot miss it.
+# A line is about as wide as its Rabi frequency. A search has about this many points in each such
+# width, so that it cannot miss the line.
 _POINTS_PER_WIDTH = 1.9
 _MOST_LINE_POINTS = 121
 
 
 def carrier_pulse(sequence: Sequence, turns: float = 0.5, phase: float = 0.0) -> Sequence:
-    """Append a carrier pulse that rotates a Doppler-cooled ion's spin by so many `turns`.
+    """Append a carrier pulse that rotates a Doppler-cooled ion's spin by this many `turns`.
 
     The default is a π pulse, which shelves the ion in D5/2. `phase` is in radians. The pulse is at
     full strength, and is lengthened to make up for the ion's motion.
     """
+    # The motion lowers the mean Rabi frequency by exp(−η²n̄), so the pulse lasts 1 + η²n̄ times as
+    # long.
     lengthening = min(sequence.calibration.debye_waller_exponent(sequence.mode), MOST_LENGTHENING)
     duration = (1 + lengthening) * turns / sequence.drive(("red",)).rabi_frequency
     return sequence.tone(0, duration, phase=phase)
@@ -85,6 +100,7 @@ class DetectionStep(CalibrationStep):
         if widening > 0:
             # No wider scan exists. But an ordinary scan watches the ion, and recaptures a hot one.
             lead = session.prepared()
+            # The counts of this scan are not used.
             watched = session.scan("ion", self._AXIS, [1], self._RECAPTURE_SHOTS, lead, self._probe)
             session.acquire(watched)
         scan = self.scan(
@@ -104,6 +120,7 @@ class DetectionStep(CalibrationStep):
 
     def _fit(self, scan: Scan) -> Fit:
         """Fit the histogram of all counts, and record the fitted histogram."""
+        # The chance that a shelved ion decays during the PMT's gate.
         decayed = self.calibration.detection_time / self.calibration.shelf_lifetime
         fit = fit_histogram(scan.counts[scan.counts != MISSING], decayed_fraction=decayed)
         counts = np.arange(scan.counts.max() + 2)
@@ -117,6 +134,7 @@ class DetectionStep(CalibrationStep):
         (scan,) = scans
         threshold = fitted(scan, "threshold").value
         bright_error = fitted(scan, "bright_error")
+        # `counts` has the shape (points, shots), and point 1 is the bright ion.
         bright_counts = scan.counts[1]
         misread = np.mean(bright_counts < threshold)
         if misread > bright_error.value + self._UNEXPLAINED_MISREADS:
@@ -138,18 +156,19 @@ class CarrierStep(CalibrationStep):
     check_shots = 33
     drifts = True
 
-    # The Rabi frequencies of ever wider scans, in Hz. A search for a rough value has the first.
+    # The Rabi frequencies of ever wider scans, in Hz, which set the line's width. If the carrier is
+    # only roughly known, the search begins with the first of them.
     _SEARCH_WIDTHS = (10e3, 40e3, 160e3, 640e3)
-    # A still finer scan has a line of this many tolerances, or this share of the full Rabi
-    # frequency if that is less.
+    # A still finer scan has a Rabi frequency of this many tolerances, or this share of the full
+    # Rabi frequency if that is less.
     _FINE_WIDTH_IN_TOLERANCES = 10
     _FINE_SHARE_OF_RABI = 1 / 8
     # That scan is worth adding only if its line is narrower than this share of the first search's.
     _WORTH_ADDING = 0.7
-    # A scan reaches this many Rabi frequencies to each side, which takes the usual points.
+    # A scan extends this many Rabi frequencies to each side, which takes `_USUAL_POINTS` points.
     _REACH = 3
     _USUAL_POINTS = 13
-    # A scan with more points shares the shots out, but leaves each point at least this share.
+    # A scan with more points takes fewer shots at each, but at least this share of the usual ones.
     _LEAST_SHARE_OF_SHOTS = 0.3
     # A cold ion's line is at least this deep. Anything shallower is a side lobe or a sideband.
     _LEAST_DEPTH = 0.3

@@ -1,4 +1,17 @@
-"""The calibration step for the light shift that the two 729 nm tones cause."""
+"""The calibration step for the light shift that the two 729 nm tones cause.
+
+A step is one calibration measurement (see `CalibrationStep`). Its `acquire` takes scans, and its
+`estimate` reads values from their fits. The `widening` chooses the scan: 0 is the finest, and
+higher numbers search further. A probe appends one scan point's pulses to a shot. A tolerance is how
+far a value may be off, and `tolerance_factor` scales it to this trap.
+
+The red and the blue tone are the two frequencies of the 729 nm light, each from its own RF channel.
+`tone(order, seconds, detuning, level)` plays one near the red sideband (order −1) or the blue one
+(+1). "Inside" a sideband means toward the carrier. A level is a beam's amplitude (not its
+intensity), where 1 is its normal setting. The balance is the blue field over the red one.
+`coupling_spread` is η²(n̄ + ½), the relative spread of the Rabi frequency over a warm ion's Fock
+states. Frequencies, Rabi frequencies too, are in Hz and not in rad/s. Phases are in turns.
+"""
 
 import functools
 import math
@@ -39,14 +52,15 @@ class StarkStep(CalibrationStep):
     # A phase tells the shift only to within whole turns, so the exposure must grow in stages.
     always_starts_wide = True
 
-    # The first stage is no longer than this many seconds at level 1.
+    # A stage is the scan at one widening, and its exposure is time × field², with the field
+    # relative to that at level 1. The first stage's exposure is at most this many seconds.
     _FIRST_EXPOSURE = 18e-6
     # Each later stage is longer by this factor.
     _STAGE_FACTOR = 4.5
     # Ω/ω is kept under this, so that a tone hardly excites the carrier.
     _MOST_RABI_OVER_TRAP = 0.2
-    # A tone stays this many of its sideband's Rabi frequencies inside that sideband, but between
-    # these shares of the trap frequency.
+    # A tone is detuned from its sideband by this many of that sideband's Rabi frequencies. The
+    # detuning is kept between the two shares of the trap frequency below.
     _DETUNING_IN_RABI_FREQUENCIES = 6
     _LEAST_DETUNING = 0.1
     _MOST_DETUNING = 0.25
@@ -66,6 +80,7 @@ class StarkStep(CalibrationStep):
 
     @property
     def first_widening(self) -> int:
+        """The number of stages before the last. The last stage is widening 0."""
         last_exposure = self._longest_time() * self._one_tone().field ** 2
         stages = math.log(last_exposure / self._FIRST_EXPOSURE, self._STAGE_FACTOR)
         return max(math.ceil(stages), 1)
@@ -91,8 +106,10 @@ class StarkStep(CalibrationStep):
         """Return the seconds for which each tone shines in the last stage."""
         mode, tone = self.mode, self._one_tone()
         wanted = self._TURNS_PER_TOLERANCE / self.tolerance("stark_shift") / tone.field**2
-        # The two tones' shifts depend on n, and cancel only while heating has not changed that.
-        # As n diffuses, the variance of the phase grows as the cube of the time.
+        # The two tones' shifts depend on n, and cancel only while heating has not changed n. As n
+        # diffuses, the variance of the phase grows as the cube of the time t. In units of
+        # `_MOST_BLUR` squared it is about blur_rate × t³, so t may reach blur_rate^(−1/3).
+        # `shift_per_quantum` is in Hz, and `diffusion` in quanta² a second.
         shift_per_quantum = tone.sideband_frequency**2 * (
             1 / mode.frequency + 0.5 / self._detuning()
         )
@@ -103,7 +120,8 @@ class StarkStep(CalibrationStep):
 
     def sensitivities(self) -> dict[str, float]:
         calibration, detuning = self.calibration, self._detuning()
-        # Unequal tones pull the carrier by this many Hz for each unit of their imbalance.
+        # Unequal tones shift the carrier by `pull` Hz for each unit of their relative imbalance.
+        # That is ⟨Ω²⟩/Δ, where Δ is a tone's distance from the carrier.
         pull = 0.0
         if calibration.off_resonant_carrier:
             mean_square = calibration.rabi_frequency**2 * mean_square_coupling(self.coupling_spread)
@@ -112,7 +130,8 @@ class StarkStep(CalibrationStep):
 
     def acquire(self, widening: int, shots: int) -> list[Scan]:
         drive, detuning = self._one_tone(), self._detuning()
-        # Whole periods of the off-resonant flop leave no excitation of the carrier.
+        # Whole periods of the off-resonant flop, at √(Δ² + Ω²), leave no excitation of the carrier.
+        # `drive.offset(1)` is the distance in Hz from the carrier to the blue sideband.
         period = 1 / math.hypot(drive.offset(1) - detuning, drive.rabi_frequency)
         time = math.ceil(self._longest_time() / self._STAGE_FACTOR**widening / period) * period
         self._exposure = time * drive.field**2
@@ -139,7 +158,8 @@ class StarkStep(CalibrationStep):
 
     def estimate(self, scans: list[Scan]) -> dict[str, Estimate]:
         lit, dark = (fitted(scan, "crest") for scan in scans)
-        # The pulses allow for the shift that is known so far, so the fringes show what is left.
+        # The pulses allow for the shift that is known so far, so the fringes show what is left:
+        # shift (Hz) = phase difference (turns, wrapped to ±½) / exposure (s).
         left = math.remainder(lit.value - dark.value, 1.0) / self._exposure
         error = math.hypot(lit.error, dark.error) / self._exposure
         return {"stark_shift": Estimate(self.calibration.stark_shift + left, error)}

@@ -2,6 +2,12 @@
 
 A step only says which scans to take and how to read its values from their fits. `measuring` runs
 it, and `judging` stores what it finds.
+
+The `session` is the run's access to the apparatus, the calibration and the datasets. The store
+keeps the values between runs. A tolerance is how far a value may be off. The defaults suit the trap
+of the paper on modular-variable cooling (de Neeve et al.), and each step scales them. Upkeep units
+are a value's own SI unit, or the change of its logarithm if its tolerance is relative (0.02 is then
+about 2 %).
 """
 
 import math
@@ -48,7 +54,7 @@ class CalibrationStep:
     so on. A wide scan only centres the next narrower one, so a stored value always comes from
     widening 0.
 
-    Tolerances and errors are in "upkeep units", which `model.upkeep` defines.
+    Tolerances and inherited errors are in upkeep units. An `Estimate` is in the value's SI unit.
     """
 
     # The name in Autocalibrate's `skip` and `results.step`.
@@ -122,14 +128,18 @@ class CalibrationStep:
         return 1.0
 
     def sensitivities(self) -> dict[str, float]:
-        """Return, for each value that the result rests on, the result's change over that value's.
+        """Return d(result)/d(value) for each calibration value that the result rests on, by name.
 
-        Both changes are in upkeep units.
+        Both changes are in upkeep units. So {"rabi_frequency": 1.0} says that a Rabi frequency
+        which is 1 % off puts a relative result 1 % off too.
         """
         return {}
 
     def inherited_error(self) -> float:
-        """Return the result's error from the values that it rests on, in upkeep units."""
+        """Return the result's error from the values that it rests on, in upkeep units.
+
+        Each value's error is multiplied by its sensitivity, and the products add in quadrature.
+        """
         parts = [slope * self.error_of(name) for name, slope in self.sensitivities().items()]
         return math.hypot(*parts)
 
@@ -159,6 +169,7 @@ class CalibrationStep:
         if not self.calibration.lamb_dicke_orders:
             return 0.0, _NO_ERROR
         names = names_of(self.mode_name)
+        # The spread goes as η², so η's relative error counts twice.
         relative_error = math.hypot(
             2 * self.error_of(names.eta), self.error_of(names.doppler_nbar), self.nbar_doubt
         )
@@ -170,7 +181,13 @@ class CalibrationStep:
         return 1 / max(self.calibration.dephasing_rate, 1 / _LONGEST_COHERENCE)
 
     def drive(self, tones: tuple[str, ...], level: float = 1.0) -> Drive:
-        """Return the drive of these tones at `level`, or the strongest that the wiring allows."""
+        """Return the drive of these tones at `level`, or the strongest that the wiring allows.
+
+        `tones` holds "red", "blue" or both, the two frequencies of the 729 nm light. A level is a
+        beam's amplitude (not its intensity), where 1 is its normal setting. The wiring is the lab's
+        description of its RF channels, with their limits. The `Drive` gives the Rabi frequencies,
+        in Hz, that result.
+        """
         return Sequence(self.session.survey, self.calibration).on(self.mode).drive(tones, level)
 
     def tolerance(self, name: str) -> float:
@@ -182,7 +199,7 @@ class CalibrationStep:
         return error_of(self.session, name)
 
     def health(self) -> list[Health]:
-        """Return the present health of each of `values`."""
+        """Return the store's report on each of `values`: its number, error, age and state."""
         return self.session.store.health(self.session.apparatus.now(), self.values)
 
     # Building, taking and fitting scans.
@@ -274,5 +291,5 @@ class ModeStep(CalibrationStep):
         return f"{cls.name}_{mode_name}"
 
     def measured_value(self, names: ModeNames) -> str:
-        """Return which of a mode's values this step measures."""
+        """Return the name of the value that this step measures, out of a mode's `names`."""
         raise NotImplementedError
