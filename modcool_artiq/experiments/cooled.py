@@ -225,9 +225,10 @@ class CooledExperiment(IonExperiment):
             self._follower.note_temperature(name, nbar)
         if abs(nbar - stored) < NOTICEABLE_ERRORS * fit.errors["nbar"]:
             return
-        if self._follower and not self._follower.check_force(self.mode):
+        has_moved_far = UPKEEP[name].distance(stored, nbar) > UPKEEP[name].tolerance
+        if self._follower and not self._follower.check_force(self.mode, has_moved_far):
             return
-        if UPKEEP[name].distance(stored, nbar) > UPKEEP[name].tolerance:
+        if has_moved_far:
             warning = f"{name} is {nbar:.3g}, and not the stored {stored:.3g}"
             session.checks.warn(name, warning, doubted={name} - self.overrides().keys())
 

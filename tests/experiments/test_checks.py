@@ -223,6 +223,18 @@ def test_a_stronger_force_never_passes_for_a_hotter_ion(calibrated, experiment, 
     assert "eta" in doubted(lab) and lab.calibration.doppler_nbar == 14.7
 
 
+@pytest.mark.parametrize(
+    ("experiment", "eta"),
+    [("DopplerTemperature", 0.11), pytest.param("Thermometry", 0.012, marks=long)],
+)
+def test_nor_does_a_force_so_changed_that_its_own_scan_fails(emulated_lab, experiment, eta):
+    lab = emulated_lab("paper", nbar=10)
+    lab.ion.change(eta=eta)
+    results = lab.run(experiment).results
+    assert not results["ok"] and "the force" in results["reason"]
+    assert lab.calibration.doppler_nbar == 10
+
+
 def test_autocalibrate_checks_a_fresh_force_before_it_stores_a_new_temperature(calibrated):
     lab = calibrated(PAPER)
     lab.ion.change(eta=0.062)

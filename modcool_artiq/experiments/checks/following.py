@@ -169,15 +169,23 @@ class Follower:
         """Take the Doppler n̄ that the run has measured, by which the steps size their pulses."""
         self._latest = self._latest.replace(**{name: nbar})
 
-    def check_force(self, mode: str) -> bool:
+    def check_force(self, mode: str, must_be_confirmed: bool) -> bool:
         """Look once at the force on a mode, which sets the scale of n̄. Tell whether it holds.
 
         Thermometry measures (ηΩ)²(n̄ + ½), so a change of the force ηΩ would pass for one of n̄.
-        Only a certain change gives False, and rules out the run. A look that fails gives True.
+        A certain change rules out the run. The largest changes make the look itself fail, so that
+        rules it out too if the force `must_be_confirmed`, as it must once n̄ has moved far.
         """
         name = names_of(mode).eta
         step = self._graph.step_that_measures(name)
         look = self._look(step)
+        if must_be_confirmed and not look.finding.ok:
+            cause = (
+                "n̄ seems to have changed, but the force that sets its scale could not be "
+                f"confirmed: {look.finding.problem}. {advice(mode)}"
+            )
+            self._session.checks.fail(cause, {name} - set(self._fixed))
+            return False
         if not (look.finding.ok and look.was_remeasured):
             return True
         eta = look.finding.estimates[name]

@@ -22,6 +22,7 @@ from modcool_artiq.experiments.steps.step import CalibrationStep, StepReference
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.flat_names import names_of
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES
+from modcool_artiq.model.upkeep import UPKEEP
 
 
 class MeasuringCalibration(IonExperiment):
@@ -132,7 +133,8 @@ def _check_force_if_nbar_changed(
     if abs(nbar - start.value(name)) > NOTICEABLE_ERRORS * error:
         follower = Follower(step.session, values=(), fixed=())
         follower.note_temperature(name, nbar)
-        follower.check_force(step.mode_name)
+        has_moved_far = UPKEEP[name].distance(start.value(name), nbar) > UPKEEP[name].tolerance
+        follower.check_force(step.mode_name, must_be_confirmed=has_moved_far)
 
 
 class _ModeStepExperiment(StepExperiment):
@@ -176,7 +178,7 @@ class ToneBalance(StepExperiment):
 
 
 class StarkShift(StepExperiment):
-    """Measure the carrier's shift by both stark."""
+    """Measure the carrier's shift by both tones."""
 
     steps = (stark.StarkStep,)
 
