@@ -5,7 +5,9 @@ declares each new value here first. That enters the value in two tables: `QUANTI
 default, unit and bounds, and `UPKEEP` says when it must be measured again.
 """
 
+import keyword
 import math
+import numbers
 import re
 
 from modcool_artiq.errors import InputError
@@ -16,8 +18,9 @@ from modcool_artiq.model.upkeep import UPKEEP, Upkeep
 
 _OUR_VALUES = frozenset(QUANTITIES)
 # No value may have these names. They would clash with other entries of a run's results, or with
-# "auto" among the choices of RollBack, the experiment that restores earlier values.
-_RESERVED_NAMES = ("ok", "reason", "step", "to_rid", "auto")
+# "auto" among the choices of RollBack, the experiment that restores earlier values, or with the
+# first argument of a method.
+_RESERVED_NAMES = ("ok", "reason", "step", "to_rid", "auto", "self")
 # This stands in for infinity where a number must be finite.
 _HUGE = 1e300
 
@@ -58,7 +61,8 @@ def declare_value(
     high = check_number(f"the high bound of {name}", high, low, _HUGE)
     default = check_number(f"the default of {name}", default, low, high)
     for label, number in (("lifetime", lifetime), ("tolerance", tolerance), ("jump", jump)):
-        if not (isinstance(number, int | float) and number > 0):
+        is_number = isinstance(number, numbers.Real) and not isinstance(number, bool)
+        if not (is_number and number > 0):
             raise InputError(f"the {label} of {name} must be a number above 0, not {number!r}")
 
     quantity = Quantity(default, unit, low, high, meaning)
@@ -97,4 +101,5 @@ def _is_taken(name: str) -> bool:
     The results hold the standard error of each value as NAME_err.
     """
     names_an_error = name.endswith("_err")
-    return hasattr(Calibration(), name) or name in _RESERVED_NAMES or names_an_error
+    is_reserved = name in _RESERVED_NAMES or keyword.iskeyword(name)
+    return hasattr(Calibration(), name) or is_reserved or names_an_error

@@ -18,6 +18,7 @@ import numpy as np
 
 from modcool_artiq.analysis.fits.likelihood import Detection, Fit
 from modcool_artiq.analysis.scan import MISSING, Purpose
+from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.loop.checks import Checks
 from modcool_artiq.experiments.loop.feed import ScanFeed, interleave
 from modcool_artiq.experiments.loop.live import Live, Monitor
@@ -132,7 +133,10 @@ class Session:
             first = lead if isinstance(lead, Sequence) else lead(value)
             # `branch` starts a second program that stays in phase with the first, so that points
             # can share one lead.
-            return Shot(first.program(), probe(first.branch(), value).detect().program())
+            probed = probe(first.branch(), value)
+            if not isinstance(probed, Sequence):
+                raise InputError(f"the probe of scan {name} must return the sequence that it gets")
+            return Shot(first.program(), probed.detect().program())
 
         def build() -> list[Shot]:
             return [shot(value) for value in values.tolist()]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modcool_artiq.analysis.fits.scatter import SIGNIFICANT, repeated_misfit
+from modcool_artiq.errors import unknown
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
 from modcool_artiq.model.upkeep import UPKEEP
@@ -59,6 +60,8 @@ class Refusal(Exception):
 
 def fitted(scan: Scan, name: str) -> Estimate:
     """Return the parameter `name` of a scan's fit, with its standard error."""
+    if name not in scan.fit.values:
+        raise unknown(f"parameter of the fit of scan {scan.name}", name, scan.fit.values)
     return Estimate(scan.fit.values[name], scan.fit.errors[name])
 
 

@@ -5,6 +5,8 @@ that must succeed before it can run, and `uses` those that only improve it. A `M
 once for each motional mode. A session is one run's access to the apparatus.
 """
 
+import inspect
+import os
 from collections.abc import Iterator
 from typing import TypeVar
 
@@ -149,14 +151,20 @@ def _check_methods(step_class: type[CalibrationStep]) -> None:
             )
 
 
+def _file_of(step_class: type[CalibrationStep]) -> str:
+    """Return the file in which a step's scans are written, with every link in its path followed."""
+    return os.path.realpath(inspect.unwrap(step_class.acquire).__code__.co_filename)
+
+
 def _check_step_name(step_class: type[CalibrationStep]) -> None:
     """Refuse a name that belongs to another step."""
     name = step_class.name
     check_name("step", name)
     earlier = LAB_STEPS.get(name)
-    # Loading a file twice makes two classes, so they are compared by what they say.
+    # Loading a file twice makes two classes, so they are compared by their file and their name.
     is_reloaded = (
         earlier is not None
+        and _file_of(earlier) == _file_of(step_class)
         and earlier.__qualname__ == step_class.__qualname__
         and earlier.values == step_class.values
     )

@@ -158,6 +158,8 @@ class StepMeasurement:
         step.session.calibration = step.calibration
         step.session.mode_name = step.mode_name
         scans = step.acquire(widening, max(round(shots), 1))
+        if not (isinstance(scans, list | tuple) and scans):
+            raise InputError(f"{type(step).__name__}.acquire must return a list of its scans")
         self._time_per_shot = sum(self._duration(scan) for scan in scans) / shots
 
         earlier_scans = self.finest_scans
@@ -185,7 +187,15 @@ class StepMeasurement:
             points_the_way = widening > 0 and scan.fit.misfit
             if not (scan.fit.ok or points_the_way):
                 raise Refusal(f"{scan.fit.reason} (scan {scan.name})")
-        finding = Finding(step.estimate(scans))
+        estimates = step.estimate(scans)
+        if not isinstance(estimates, dict) or not all(
+            isinstance(estimate, Estimate) for estimate in estimates.values()
+        ):
+            raise Refusal(
+                f"{type(step).__name__}.estimate must return a dict with an "
+                "Estimate(value, error) for each name"
+            )
+        finding = Finding(estimates)
         for name in step.values:
             if name not in finding.estimates:
                 raise Refusal(f"{type(step).__name__}.estimate returned no estimate of {name}")

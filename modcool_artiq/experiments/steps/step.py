@@ -21,6 +21,7 @@ from modcool_artiq.analysis.fits.likelihood import Fit, Parameter, fit_binomial
 from modcool_artiq.analysis.fits.spin.resonance import fit_resonance
 from modcool_artiq.analysis.scan import Purpose
 from modcool_artiq.calibration.store import Health
+from modcool_artiq.errors import InputError
 from modcool_artiq.experiments.loop.record import fit_curve
 from modcool_artiq.experiments.loop.scan import Scan
 from modcool_artiq.experiments.loop.session import Session
@@ -236,6 +237,11 @@ class CalibrationStep:
         Give each parameter as (lowest, first guess, highest). The fit is binomial, and allows for
         the detection errors.
         """
+        for name, (low, guess, high) in parameters.items():
+            if not low <= guess <= high:
+                raise InputError(
+                    f"give {name} as (lowest, first guess, highest), not {(low, guess, high)}"
+                )
         bounds = {name: Parameter(low, high) for name, (low, _, high) in parameters.items()}
         guesses = [guess for _, guess, _ in parameters.values()]
 

@@ -105,7 +105,7 @@ def test_a_process_without_the_file_opens_the_store_and_the_results(
     lab.run("RollBack", from_file=str(run.file))
     modcool_json("show", run.file)
     status, text, _ = modcool("status", "--dir", folder)
-    assert status == 0 and NAME not in text
+    assert status == 0 and re.search(rf"{NAME} .* give its --extension", text)
 
     assert NAME in modcool("status", "--dir", folder, "--extension", file)[1]
     assert lab.calibration.ramsey_contrast == run.results[NAME]
@@ -201,6 +201,32 @@ def test_a_step_that_leaves_out_an_estimate_stores_nothing(emulated_lab, file):
     LAB_STEPS["ramsey"].estimate = lambda self, scans: {}
     results = emulated_lab(NOISY).run(example.RamseyContrast, checks=False, extra_time=0).results
     assert results["reason"] == f"RamseyContrastStep.estimate returned no estimate of {NAME}"
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('steps.fitted(scans[0], "contrast")', "0.5", "must return a dict with an Estimate"),
+        ('scans[0], "contrast"', 'scans[0], "ramsey_contrast"', "allowed: contrast, offset"),
+        ("return self.take(scan)", "self.take(scan)", "acquire must return a list"),
+        ("return steps.carrier_pulse", "steps.carrier_pulse", "must return the sequence"),
+        ("contrast=(0, 0.8, 1)", "contrast=(0, 1, 0.8)", "(lowest, first guess, highest)"),
+    ],
+)
+def test_a_common_slip_is_named_and_stores_nothing(emulated_lab, file, right, wrong, message):
+    file.write_text(EXAMPLE.replace(right, wrong), "utf-8")
+    lab = emulated_lab(NOISY)
+    results = lab.run(import_file(file).RamseyContrast, checks=False).results
+    assert not results["ok"] and message in results["reason"]
+    assert not lab.store.history(NAME)
+
+
+def test_a_copy_in_another_file_cannot_take_its_place(file):
+    import_file(file)
+    copy = file.with_name("old_copy.py")
+    copy.write_text(EXAMPLE, "utf-8")
+    with pytest.raises(InputError, match="the step name 'ramsey' is taken"):
+        import_file(copy)
 
 
 def test_a_step_may_need_a_mode_that_the_run_leaves_out(emulated_lab, file):
