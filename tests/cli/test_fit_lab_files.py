@@ -199,3 +199,9 @@ def test_show_and_plots_print_a_lopsided_interval_and_show_a_runs_warning(modcoo
     assert "p0: 0.98 (95 %: 0.61 to 1.00)" in out and "tail: 0.300 ± 0.050" in out
     assert "0.10 (95 %: 0.00 to 0.70)" in out and "2.00 ± 0.20" in out
     assert "\nwarning: the ion is dim\n" in out
+
+
+def test_a_range_of_columns_that_runs_backwards_is_refused(modcool, tmp_path):
+    (tmp_path / "shots.csv").write_text("".join(f"{n},0,9,1\n" for n in range(20)))
+    status, _, error = modcool("fit", "histogram", "shots.csv", "--counts", "4-2")
+    assert status == 2 and "runs backwards" in error

@@ -239,8 +239,7 @@ def _infer_occurrences(data: LabFile, series: Series, counts: np.ndarray) -> Ser
 def _find_counts(data: LabFile) -> Series | None:
     """Return the photon counts. In a table they may be a range of columns, such as "2-51".
 
-    A range gives one dataset of the shape (rows, columns), and "2-" runs to the last column. A
-    range that runs backwards gives only the column that it names first.
+    A range gives one dataset of the shape (rows, columns), and "2-" runs to the last column.
     """
     source = data.source
     chosen = data.options.counts
@@ -249,7 +248,9 @@ def _find_counts(data: LabFile) -> Series | None:
         return data.pick(chosen, names.COUNTS)
     first = source.column(span["first"])
     last = source.column(span["last"] or len(source.columns))
-    columns = source.columns[first.number - 1 : last.number] or (first,)
+    if last.number < first.number:
+        raise InputError(f"--counts {chosen} runs backwards: give the first column first")
+    columns = source.columns[first.number - 1 : last.number]
     for column in columns:
         data.mark_used(column)
     values = np.column_stack([column.numbers(gaps=True, whole=True) for column in columns])
