@@ -81,9 +81,8 @@ class _TtlInput(_Input):
     @kernel
     def discard(self) -> None:
         self.core.break_realtime()
-        end_mu = self.device.gate_rising_mu(
-            int64(_SHORTEST_GATE_MU)
-        )  # Closes any gate that was left open.
+        # This closes any gate that was left open.
+        end_mu = self.device.gate_rising_mu(int64(_SHORTEST_GATE_MU))
         while True:
             try:
                 self.device.count(end_mu)

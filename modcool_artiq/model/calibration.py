@@ -7,6 +7,7 @@ which can drive both first sidebands at once.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,8 +38,12 @@ def _yes_or_no(default: bool, meaning: str) -> bool:
 
 
 class _Parts:
-    """What a calibration holds beside its plain values. These are not fields of the dataclass."""
+    """What a calibration holds beside its plain values. These are not fields of the dataclass.
 
+    They are in slots, so that `vars(calibration)` gives the flat values alone.
+    """
+
+    __slots__ = ("lab_values", "modes", "timing")
     modes: Modes
     timing: PulseTiming
     # The values that a lab has declared for its own calibration routines, as pairs of name and
@@ -134,18 +139,33 @@ class Calibration(_Parts):
         checked = {name: check_value(name, value) for name, value in values.items()}
         own = {name: checked.get(name, quantity.default) for name, quantity in _FIELDS.items()}
         of_the_lab = {name: value for name, value in checked.items() if name not in _BUILT_IN}
-        vars(self).update(  # A frozen dataclass refuses ordinary assignments.
-            own,
-            modes=Modes(flat_names.updated(mode, checked) for mode in modes.values()),
-            timing=timing,
-            lab_values=tuple(sorted((dict(lab_values) | of_the_lab).items())),
-        )
+        # A frozen dataclass refuses ordinary assignments.
+        new_modes = Modes(flat_names.updated(mode, checked) for mode in modes.values())
+        object.__setattr__(self, "modes", new_modes)
+        object.__setattr__(self, "timing", timing)
+        all_of_the_lab = dict(lab_values) | of_the_lab
+        object.__setattr__(self, "lab_values", tuple(sorted(all_of_the_lab.items())))
+        vars(self).update(own)
+        for mode in new_modes.values():
+            vars(self).update(flat_names.flatten(mode))
+
+    def _own_values(self) -> dict[str, float]:
+        """Return the values that belong to no mode, and that the package itself declares."""
+        return {name: value for name, value in vars(self).items() if name in _FIELDS}
+
+    def _contents(self) -> tuple[object, ...]:
+        return self.modes, self.timing, self.lab_values, *vars(self).values()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Calibration) and vars(self) == vars(other)
+        return isinstance(other, Calibration) and self._contents() == other._contents()
 
     def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
+        return hash(self._contents())
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Tell `copy` and `pickle` how to make the same calibration again."""
+        parts = self.modes, self.timing, self.lab_values
+        return functools.partial(Calibration, *parts, **self._own_values()), ()
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value!r}" for name, value in self.flat_values().items())
@@ -155,6 +175,8 @@ class Calibration(_Parts):
         """Return a copy with some values changed, each given by its flat name."""
         if not changes:
             return self
+        for name in changes.keys() - QUANTITIES.keys():
+            raise unknown("calibration value", name, QUANTITIES)
         return self._with_parts(self.modes, self.timing, changes)
 
     def with_timing(self, timing: PulseTiming) -> "Calibration":
@@ -167,27 +189,24 @@ class Calibration(_Parts):
         self, modes: Modes, timing: PulseTiming, changes: Mapping[str, float]
     ) -> "Calibration":
         """Return a copy with these modes and this timing, and `changes` applied by flat name."""
-        kept = {name: value for name, value in vars(self).items() if name in _FIELDS}
-        return Calibration(modes, timing, self.lab_values, **kept | dict(changes))
+        return Calibration(modes, timing, self.lab_values, **self._own_values() | dict(changes))
 
     def flat_values(self) -> dict[str, float]:
         """Return every value by its flat name, as it is stored. A yes or no is 1 or 0."""
-        values = {name: float(getattr(self, name)) for name in _FIELDS}
-        for mode in self.modes.values():
-            values |= flat_names.flatten(mode)
+        values = {name: float(value) for name, value in vars(self).items()}
         defaults = {name: float(quantity.default) for name, quantity in QUANTITIES.items()}
         return defaults | values | dict(self.lab_values)
 
     def value(self, name: str) -> float:
         """Return the value with this flat name."""
-        if name in _FIELDS:
+        if name in _BUILT_IN:
             return float(getattr(self, name))
         if name not in QUANTITIES:
             raise unknown("calibration value", name, QUANTITIES)
         return self.flat_values()[name]
 
     if not TYPE_CHECKING:
-        # Users read `calibration.radial_eta_1`. Hiding this from mypy makes our code take a Mode.
+        # A lab reads a value of its own as `calibration.NAME`, as it does ours.
         def __getattr__(self, name: str) -> float:
             if name not in QUANTITIES:
                 raise AttributeError(f"a calibration has no value {name!r}")
@@ -265,7 +284,7 @@ for _mode in DEFAULT_MODES.values():
     _BUILT_IN |= quantities_of(_mode)
 # Every calibration value by its flat name. `declare_value` adds a lab's own.
 QUANTITIES = dict(_BUILT_IN)
-flat_names.add_fields(Calibration, DEFAULT_MODES)
+flat_names.add_fields(Calibration, DEFAULT_MODES.values())
 
 
 def check_value(name: str, value: object) -> float:

@@ -65,11 +65,12 @@ def updated(mode: Mode, values: Mapping[str, float]) -> Mode:
     )
 
 
-def add_fields(cls: type, modes: Iterable[str]) -> None:
-    """List the modes' flat names among a dataclass's fields.
+def add_fields(cls: type, modes: Iterable[Mode]) -> None:
+    """List the flat names of `modes` among a dataclass's fields, with their values as defaults.
 
     Users apply `dataclasses.asdict` and `dataclasses.replace` to a lab's calibration, and these
     must go on giving and taking flat names.
     """
-    flat = dataclasses.make_dataclass("Flat", [name for mode in modes for name in names_of(mode)])
+    fields = [(name, float, value) for mode in modes for name, value in flatten(mode).items()]
+    flat = dataclasses.make_dataclass("Flat", fields)
     vars(cls)["__dataclass_fields__"].update(vars(flat)["__dataclass_fields__"])

@@ -7,14 +7,15 @@ A round is one entry of a cooling schedule. A repump returns the ion from D5/2 t
 level |+Z⟩. A sideband's `order` counts the quanta that it takes, so 1 is the first red sideband.
 """
 
-import dataclasses
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self, cast
 
 from modcool_artiq.errors import InputError
 from modcool_artiq.limits import check_integer, check_number
+from modcool_artiq.model.flat_round import FlatRound
 from modcool_artiq.model.modes import AXIAL, MODE_NAMES, check_mode
 
 # These are far beyond any useful round: the hottest plan has α near 60, and none has ε above 2.
@@ -46,52 +47,63 @@ class Displacement:
     spin_phase: float
 
 
+if TYPE_CHECKING:
+    _FlatForm = object
+else:
+    _FlatForm = FlatRound
+
+
 class _ChoosesKind(type):
     """Lets `Round(...)` return the kind of round that its arguments describe.
 
-    A program that knows only `Round` may also hand any of those arguments to `dataclasses.replace`,
-    which then calls the class of one kind with another kind's arguments.
+    `dataclasses.replace` calls a round's own class with all the fields of the flat form. No kind
+    has an argument `quench`, so that marks such a call, which is then treated as `Round(...)`.
     """
 
     if not TYPE_CHECKING:
 
         def __call__(cls, *arguments, **named):
-            if cls is not Round and named.keys() <= cls.__dataclass_fields__.keys():
-                return super().__call__(*arguments, **named)
-            for field, argument in (("area", "sideband"), ("rate", "quench")):
-                if field in named:
-                    named.setdefault(argument, named.pop(field))
-            return _Description(*arguments, **named).as_round()
+            if cls is Round or (cls in _KINDS and "quench" in named):
+                return _kind_of(FlatRound(*arguments, **named))
+            return super().__call__(*arguments, **named)
 
 
-class Round(metaclass=_ChoosesKind):
+class Round(_FlatForm, metaclass=_ChoosesKind):
     """One round of a schedule: a `ModularRound`, a `SidebandPulse` or a `ContinuousStep`.
 
     `Round(alpha, epsilon)` gives the first, `Round(sideband=area)` the second, and
-    `Round(duration=seconds, quench=rate)` the third. Every kind can be asked for any of those
-    values, and answers 0 for one that it does not have.
+    `Round(duration=seconds, quench=rate)` the third. `FlatRound` lists all the arguments. Every
+    kind can be asked for any of them, and answers with the default for one that it does not have.
 
     Each round acts on the mode named `mode`. Its repumps last `repump` seconds, or the calibrated
-    time if that is 0.
+    time if that is 0. A round cannot be changed.
     """
 
     mode: str
     repump: float
 
-    if not TYPE_CHECKING:  # Hiding these from mypy makes our own code ask for the kind.
+    def __post_init__(self) -> None:
+        self.as_kind()  # This refuses values that describe no round.
 
-        def __getattr__(self, name):
-            if name not in _ABSENT:
-                raise AttributeError(f"a {type(self).__name__} has no {name!r}")
-            return _ABSENT[name]
+    def as_kind(self) -> "Round":
+        """Return this round as one of the three kinds, even if it is of a user's own subclass."""
+        return self if isinstance(self, _KINDS) else _kind_of(cast(FlatRound, self))
 
     def on(self, mode: str) -> Self:
         """Return the same round for another mode."""
-        return dataclasses.replace(self, mode=mode)  # type: ignore[type-var]
+        other = copy.copy(self)
+        other._accept(self.repump, mode)
+        return other
 
     def with_repump(self, repump: float) -> Self:
         """Return the same round with repumps of `repump` seconds; 0 is the calibrated time."""
-        return dataclasses.replace(self, repump=repump)  # type: ignore[type-var]
+        other = copy.copy(self)
+        other._accept(repump, self.mode)
+        return other
+
+    def pulse_groups(self) -> tuple[tuple[object, ...], ...]:
+        """Return the pulses in time order, in groups of which each is followed by a repump."""
+        return self.as_kind().pulse_groups()
 
     def row(self) -> dict[str, float]:
         """Return the round's values by their columns in a table.
@@ -112,7 +124,7 @@ class Round(metaclass=_ChoosesKind):
         pulses = [(row.get(size, 0), row.get(phase, 0)) for size, phase in MEASUREMENT_COLUMNS]
         (epsilon, phase), *further = pulses
         mode_number = check_integer("mode", row.get("mode", 0), 0, len(MODE_NAMES) - 1)
-        return _Description(
+        flat = FlatRound(
             alpha=row.get("alpha", 0),
             epsilon=epsilon,
             phase=phase,
@@ -124,22 +136,22 @@ class Round(metaclass=_ChoosesKind):
             order=check_integer("order", row.get("order") or 1, 1, MAX_ORDER),
             repump=row.get("repump", 0),
             mode=MODE_NAMES[mode_number],
-        ).as_round()
+        )
+        return _kind_of(flat)
 
     def _own_columns(self) -> dict[str, float]:
         """Return the entries of `row` that belong to this kind of round."""
-        raise NotImplementedError
+        return self.as_kind()._own_columns()
 
-    def _accept(self, **checked: object) -> None:
+    def _accept(self, repump: float, mode: str, **checked: object) -> None:
         """Keep the checked values of a new round, and check those that every kind has."""
         vars(self).update(  # A frozen dataclass refuses ordinary assignments.
             checked,
-            repump=check_number("repump (s)", self.repump, 0, MAX_DURATION),
-            mode=check_mode(self.mode),
+            repump=check_number("repump (s)", repump, 0, MAX_DURATION),
+            mode=check_mode(mode),
         )
 
 
-@dataclass(frozen=True)
 class ModularRound(Round):
     """A contraction of position and then one of momentum, each followed by a repump.
 
@@ -152,45 +164,55 @@ class ModularRound(Round):
     correction with a plain measurement pulse of size `epsilon_after`.
     """
 
-    alpha: float = 0.0
-    epsilon: float = 0.0
-    phase: float = 0.0
-    further: tuple[tuple[float, float], ...] = ()
-    epsilon_after: float = 0.0
-    repump: float = dataclasses.field(default=0.0, kw_only=True)
-    mode: str = dataclasses.field(default=AXIAL, kw_only=True)
+    alpha: float
+    epsilon: float
+    phase: float
+    further: tuple[tuple[float, float], ...]
+    epsilon_after: float
+    # These two are properties of the flat form.
+    composite: bool
+    measurements: tuple[tuple[float, float], ...]
 
-    def __post_init__(self) -> None:
-        (epsilon, phase), *further = _checked_measurements(self.epsilon, self.phase, self.further)
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        epsilon: float = 0.0,
+        phase: float = 0.0,
+        further: Iterable[tuple[float, float]] = (),
+        epsilon_after: float = 0.0,
+        *,
+        repump: float = 0.0,
+        mode: str = AXIAL,
+    ) -> None:
+        (epsilon, phase), *others = _checked_measurements(epsilon, phase, further)
         self._accept(
-            alpha=check_number("alpha", self.alpha, -MAX_ALPHA, MAX_ALPHA),
+            repump,
+            mode,
+            alpha=check_number("alpha", alpha, -MAX_ALPHA, MAX_ALPHA),
             epsilon=epsilon,
             phase=phase,
-            further=tuple((size, angle) for size, angle in further if size != 0),
-            epsilon_after=check_number(
-                "epsilon_after", self.epsilon_after, -MAX_EPSILON, MAX_EPSILON
-            ),
+            further=tuple((size, angle) for size, angle in others if size != 0),
+            epsilon_after=check_number("epsilon_after", epsilon_after, -MAX_EPSILON, MAX_EPSILON),
         )
-
-    @property
-    def composite(self) -> bool:
-        """Whether the round has more pulses than a plain one, or another spin axis."""
-        return bool(self.phase or self.further or self.epsilon_after)
-
-    @property
-    def measurements(self) -> tuple[tuple[float, float], ...]:
-        """The (epsilon, phase) of each pulse before the correction, in time order."""
-        return ((self.epsilon, self.phase), *self.further)
 
     def scaled(self, alpha: float = 1.0, epsilon: float = 1.0) -> "ModularRound":
         """Return a copy with its correction and its measurements multiplied by these factors."""
-        return dataclasses.replace(
-            self,
-            alpha=alpha * self.alpha,
-            epsilon=epsilon * self.epsilon,
-            further=tuple((epsilon * size, phase) for size, phase in self.further),
-            epsilon_after=epsilon * self.epsilon_after,
+        return ModularRound(
+            alpha * self.alpha,
+            epsilon * self.epsilon,
+            self.phase,
+            [(epsilon * size, phase) for size, phase in self.further],
+            epsilon * self.epsilon_after,
+            repump=self.repump,
+            mode=self.mode,
         )
+
+    def with_alpha(self, alpha: float) -> "ModularRound":
+        """Return the same round with a correction of this size."""
+        other = copy.copy(self)
+        checked = check_number("alpha", alpha, -MAX_ALPHA, MAX_ALPHA)
+        other._accept(self.repump, self.mode, alpha=checked)
+        return other
 
     def pulse_groups(self) -> tuple[tuple[Displacement, ...], ...]:
         """Return the pulses of each contraction in time order. One repump follows each group."""
@@ -215,28 +237,30 @@ class ModularRound(Round):
         return columns
 
 
-@dataclass(frozen=True)
 class SidebandPulse(Round):
     """One pulse on the red sideband of this `order`, followed by a repump.
 
     `area` is the angle in radians by which it turns n = order into n = 0, so π swaps them.
     """
 
-    area: float
-    order: int = 1
-    repump: float = dataclasses.field(default=0.0, kw_only=True)
-    mode: str = dataclasses.field(default=AXIAL, kw_only=True)
+    # The area, by its name in `Round(...)` and in tables.
+    sideband: float
+    order: int
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self, area: float, order: int = 1, *, repump: float = 0.0, mode: str = AXIAL
+    ) -> None:
         self._accept(
-            area=check_number("sideband (radians)", self.area, 0, MAX_AREA),
-            order=check_integer("order", self.order, 1, MAX_ORDER),
+            repump,
+            mode,
+            sideband=check_number("sideband (radians)", area, 0, MAX_AREA),
+            order=check_integer("order", order, 1, MAX_ORDER),
         )
 
     @property
-    def sideband(self) -> float:
-        """The `area`, by its name in `Round(...)` and in tables."""
-        return self.area
+    def area(self) -> float:
+        """The pulse's angle, in radians."""
+        return self.sideband
 
     def pulse_groups(self) -> tuple[tuple[Self]]:
         """Return the pulses before each repump, which here is the one pulse."""
@@ -246,7 +270,6 @@ class SidebandPulse(Round):
         return {"sideband": self.area} | _order_column(self.order)
 
 
-@dataclass(frozen=True)
 class ContinuousStep(Round):
     """A step of continuous cooling: the red sideband of this `order` for `duration` seconds.
 
@@ -255,24 +278,33 @@ class ContinuousStep(Round):
     """
 
     duration: float
-    rate: float
-    order: int = 1
-    repump: float = dataclasses.field(default=0.0, kw_only=True)
-    mode: str = dataclasses.field(default=AXIAL, kw_only=True)
+    # The rate, by its name in `Round(...)` and in tables.
+    quench: float
+    order: int
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        duration: float,
+        rate: float,
+        order: int = 1,
+        *,
+        repump: float = 0.0,
+        mode: str = AXIAL,
+    ) -> None:
         self._accept(
-            duration=check_number("duration (s)", self.duration, 0, MAX_DURATION),
-            rate=check_number("quench (1/s)", self.rate, 0, MAX_QUENCH_RATE),
-            order=check_integer("order", self.order, 1, MAX_ORDER),
+            repump,
+            mode,
+            duration=check_number("duration (s)", duration, 0, MAX_DURATION),
+            quench=check_number("quench (1/s)", rate, 0, MAX_QUENCH_RATE),
+            order=check_integer("order", order, 1, MAX_ORDER),
         )
         if not (self.duration and self.rate):
             raise InputError("a step of continuous cooling needs both a duration and a quench rate")
 
     @property
-    def quench(self) -> float:
-        """The `rate`, by its name in `Round(...)` and in tables."""
-        return self.rate
+    def rate(self) -> float:
+        """The rate at which D5/2 is emptied, in 1/s."""
+        return self.quench
 
     def pulse_groups(self) -> tuple[tuple[Self]]:
         """Return the pulses before each repump, which here is the one step."""
@@ -280,6 +312,9 @@ class ContinuousStep(Round):
 
     def _own_columns(self) -> dict[str, float]:
         return {"duration": self.duration, "quench": self.rate} | _order_column(self.order)
+
+
+_KINDS = (ModularRound, SidebandPulse, ContinuousStep)
 
 
 def runs_on(first: Round, second: Round) -> bool:
@@ -310,48 +345,28 @@ def _checked_measurements(
     ]
 
 
-class _Description(NamedTuple):
-    """The arguments of `Round(...)`, which describe a round of any kind."""
-
-    alpha: float = 0.0
-    epsilon: float = 0.0
-    phase: float = 0.0
-    further: tuple[tuple[float, float], ...] = ()
-    epsilon_after: float = 0.0
-    sideband: float = 0.0
-    duration: float = 0.0
-    quench: float = 0.0
-    order: int = 1
-    repump: float = 0.0
-    mode: str = AXIAL
-
-    def as_round(self) -> Round:
-        """Return the round that is described, or refuse a mixture of kinds."""
-        modular = ModularRound(
-            self.alpha, self.epsilon, self.phase, self.further, self.epsilon_after
-        )
-        has_displacements = modular != ModularRound()
-        pulse = SidebandPulse(self.sideband, self.order)
-        found: Round
-        if self.duration != 0 or self.quench != 0:
-            found = ContinuousStep(self.duration, self.quench, self.order)
-            if has_displacements or pulse.area:
-                raise InputError("a step of continuous cooling must have a round of its own")
-        elif pulse.area:
-            found = pulse
-            if has_displacements:
-                raise InputError(
-                    f"a round with sideband = {pulse.area:g} must have 0 for all else; "
-                    "give the sideband pulse a round of its own"
-                )
-        else:
-            found = modular
-            if pulse.order > 1:
-                raise InputError(
-                    f"order = {pulse.order} needs a sideband pulse or a continuous step"
-                )
-        return found.with_repump(self.repump).on(self.mode)
-
-
-# What a round answers when it is asked for a value of another kind.
-_ABSENT = _Description()._asdict() | {"composite": False, "measurements": ((0.0, 0.0),)}
+def _kind_of(flat: FlatRound) -> Round:
+    """Return the round that the flat form describes, or refuse a mixture of kinds."""
+    modular = ModularRound(flat.alpha, flat.epsilon, flat.phase, flat.further, flat.epsilon_after)
+    has_displacements = modular.alpha or modular.epsilon or modular.composite
+    pulse = SidebandPulse(flat.sideband, flat.order)
+    duration = check_number("duration (s)", flat.duration, 0, MAX_DURATION)
+    rate = check_number("quench (1/s)", flat.quench, 0, MAX_QUENCH_RATE)
+    found: Round
+    if duration or rate:
+        found = ContinuousStep(duration, rate, flat.order)
+        if has_displacements or pulse.area:
+            raise InputError("a step of continuous cooling must have a round of its own")
+    elif pulse.area:
+        found = pulse
+        if has_displacements:
+            raise InputError(
+                f"a round with sideband = {pulse.area:g} must have 0 for all else; "
+                "give the sideband pulse a round of its own"
+            )
+    else:
+        found = modular
+        if pulse.order > 1:
+            raise InputError(f"order = {pulse.order} needs a sideband pulse or a continuous step")
+    found._accept(flat.repump, flat.mode)
+    return found

@@ -45,6 +45,7 @@ class Schedule:
         for item in self.rounds:
             if not isinstance(item, Round):
                 raise InputError(f"each round must be a Round, not {item!r}")
+        object.__setattr__(self, "rounds", tuple(item.as_kind() for item in self.rounds))
         if not isinstance(self.strategy, str):
             raise InputError(f"strategy must be a name, not {self.strategy!r}")
         if self.nbar is not None:

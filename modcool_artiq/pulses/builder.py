@@ -123,7 +123,8 @@ class PulseBuilder(LaserBuilder):
                     self._play_modular_round(item)
                 elif isinstance(item, SidebandPulse):
                     self._play_sideband_pulse(item)
-                elif isinstance(item, ContinuousStep):
+                else:
+                    assert isinstance(item, ContinuousStep)
                     steps.append(item)
             if steps:
                 self._cool_continuously(steps)

@@ -36,7 +36,8 @@ def test_an_unmeasured_mode_follows_the_axial_temperature():
 
 def test_the_tools_of_dataclasses_still_go_by_flat_names():
     calibration = Calibration(radial_eta_2=0.01, quench_control=0)
-    assert dataclasses.asdict(calibration) == calibration.flat_values()
+    assert dataclasses.asdict(calibration) == vars(calibration) == calibration.flat_values()
+    assert {field.name: field.default for field in dataclasses.fields(calibration)}["eta"] == 0.05
     assert dataclasses.replace(calibration, eta=0.1) == calibration.replace(eta=0.1)
     assert pickle.loads(pickle.dumps(calibration)) == copy.deepcopy(calibration) == calibration
     assert len({calibration, calibration.replace(radial_eta_2=0.01), Calibration()}) == 2
@@ -54,6 +55,8 @@ def test_each_mode_has_its_own_bounds_and_its_own_name_in_an_error():
     assert Calibration(radial_frequency_1=12e6).mode("radial_1").frequency == 12e6
     with pytest.raises(InputError, match="axial_frequency"):
         Calibration(axial_frequency=12e6)
+    with pytest.raises(InputError, match="unknown calibration value 'modes'"):
+        Calibration().replace(modes=1)
     with pytest.raises(InputError, match="hardly couples to the mode radial_2: radial_eta_2 is 0,"):
         Calibration(radial_eta_2=0).mode("radial_2")
 

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 
-from modcool_artiq import InputError, Round
+from modcool_artiq import InputError, Round, Schedule
 from modcool_artiq.model.rounds import ContinuousStep, ModularRound, SidebandPulse
 
 DEFAULTS = {"alpha": 0, "epsilon": 0, "phase": 0, "further": (), "epsilon_after": 0, "sideband": 0}
@@ -23,6 +23,8 @@ def test_round_builds_each_kind_and_reads_back(arguments, expected):
     assert item == expected and isinstance(item, Round)
     assert {name: getattr(item, name) for name in DEFAULTS} == described
     assert Round(*described.values()) == Round.from_row(item.row()) == item
+    assert dataclasses.asdict(item) == described and Round(*dataclasses.astuple(item)) == item
+    assert eval(repr(item)) == item
     assert pickle.loads(pickle.dumps(item)) == item
 
 
@@ -35,3 +37,22 @@ def test_replace_takes_the_arguments_of_round_on_every_kind(arguments, item):
 def test_replace_cannot_mix_kinds():
     with pytest.raises(InputError, match="a round of its own"):
         dataclasses.replace(SidebandPulse(3), alpha=1)
+
+
+def test_a_users_own_subclass_is_checked_and_played_as_its_kind():
+    @dataclasses.dataclass(frozen=True)
+    class Labelled(Round):
+        label: str = ""
+
+    item = Labelled(0.5, 0.2, label="first")
+    assert (item.label, item.row()) == ("first", {"alpha": 0.5, "epsilon": 0.2})
+    assert Schedule([item]).rounds == (ModularRound(0.5, 0.2),)
+    with pytest.raises(InputError, match="alpha"):
+        Labelled(1e6)
+
+
+def test_a_round_cannot_be_changed():
+    with pytest.raises(AttributeError):
+        SidebandPulse(3).area = 1
+    with pytest.raises(AttributeError):
+        ModularRound(1, 0.1).alpha = 2

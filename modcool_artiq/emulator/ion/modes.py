@@ -30,3 +30,8 @@ class IonMode(Mode):
     def is_axial(self) -> bool:
         """Whether this is the mode for which the ion's Doppler n̄ and Rabi frequency are given."""
         return self.name == AXIAL
+
+    @property
+    def nbar(self) -> float:
+        """The `doppler_nbar`, by the name that users' programs know."""
+        return self.doppler_nbar

@@ -32,6 +32,21 @@ class Species(NamedTuple):
     p32_to_d32: float
 
     @property
+    def cooling(self) -> float:
+        """The `cooling_wavelength`, by the name that users' programs know."""
+        return self.cooling_wavelength
+
+    @property
+    def emission(self) -> float:
+        """The `emission_wavelength`, by the name that users' programs know."""
+        return self.emission_wavelength
+
+    @property
+    def repump(self) -> float:
+        """The `repump_wavelength`, by the name that users' programs know."""
+        return self.repump_wavelength
+
+    @property
     def linewidth(self) -> float:
         """The cooling line's width in Hz."""
         return 1 / (math.tau * self.p12_lifetime)

@@ -150,7 +150,7 @@ def handover_searches(
     for pulses in more_pulses:
         rounds = best.rounds()
         shaped = _wide_guess(nbar, len(rounds), pulses)
-        guess = [replace(new, alpha=old.alpha) for new, old in zip(shaped, rounds, strict=True)]
+        guess = [new.with_alpha(old.alpha) for new, old in zip(shaped, rounds, strict=True)]
         search = search_from(guess, _PULSE_TRIAL_STEPS)
         if search.score > best.score:
             break
