@@ -33,12 +33,22 @@ _LOCK_TIMEOUT = 30.0
 _LONGEST_TIME = 1e12
 # A number with more digits is not taken for a run id, since it could overflow SQLite's integers.
 _MOST_RID_DIGITS = 17
+# A master writes this file when it starts, and keeps there the last run id that it gave out.
+_MASTER_RID_FILE = "last_rid.pyon"
+# Beside a master, offline run ids start at a multiple of this. No master makes so many runs, and
+# the ids still fit the nine digits of a results file's name.
+_RID_RANGE = 100_000_000
 
 # The low byte of an SQLite error code tells the kind of error, and the rest gives details.
 _ERROR_KIND_MASK = 0xFF
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 # SQLite gives one of these if the file is read-only, or the folder in which it keeps its journal.
 _NO_ACCESS = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+
+
+def _is_rid(text: str) -> bool:
+    """Tell whether a text is a number that can be a run id."""
+    return text.isdecimal() and len(text) <= _MOST_RID_DIGITS
 
 
 def _to_json(value: object) -> object:
@@ -145,17 +155,42 @@ class Folder:
             return database.execute(f"SELECT {query}", values).fetchall()
 
     def new_rid(self) -> int:
-        """Return a run id that no run in this folder has had, offline or under a master."""
-        newest_in_results = -1
+        """Return a run id that no run in this folder has had, and that its master will not give."""
+        lowest = max(self._newest_rid_in_results() + 1, self._first_rid_beyond_master())
+        with self._transaction() as database:
+            database.execute("UPDATE state SET last_rid = MAX(last_rid + 1, ?)", (lowest,))
+            return database.execute("SELECT last_rid FROM state").fetchone()[0]
+
+    def _newest_rid_in_results(self) -> int:
+        """Return the highest run id that has a file in `results/`, or -1 if none has."""
+        newest = -1
         # A results file is results/DATE/HOUR/RID-CLASS.h5.
         for file in self.path.glob("results/*/*/*-*"):
             rid = file.name.split("-")[0]
-            if rid.isdecimal() and len(rid) <= _MOST_RID_DIGITS:
-                newest_in_results = max(newest_in_results, int(rid))
-        with self._transaction() as database:
-            update = "UPDATE state SET last_rid = MAX(last_rid, ?) + 1"
-            database.execute(update, (newest_in_results,))
-            return database.execute("SELECT last_rid FROM state").fetchone()[0]
+            if _is_rid(rid):
+                newest = max(newest, int(rid))
+        return newest
+
+    def _first_rid_beyond_master(self) -> int:
+        """Return the start of a range of run ids that the folder's master will not reach.
+
+        A master counts on from its `last_rid.pyon`, and overwrites any results file in its way.
+        Without that file, it starts after the highest id in `results/`, so no range is needed.
+
+        If the file is deleted, the master thus continues in the range of the offline runs. They
+        then move on to the next range.
+        """
+        file = self.path / _MASTER_RID_FILE
+        if not file.exists():
+            return 0
+        try:
+            text = file.read_text("ascii").strip()
+        except (OSError, UnicodeError):
+            text = ""
+        # The file holds -1 before the master's first run. One that cannot be read counts as new.
+        masters_last = int(text) if _is_rid(text) else 0
+        # Rounding to the nearest range leaves the master at least half a range to itself.
+        return (round(masters_last / _RID_RANGE) + 1) * _RID_RANGE
 
     def store(self, key: str, value: object) -> None:
         """Keep a persistent dataset. Tuples come back as lists."""
