@@ -236,6 +236,18 @@ class Store:
             raise unknown("calibration value", name, QUANTITIES)
         return self._load("history", name, _parse_history) or []
 
+    def time_of_last_entry(self, name: str) -> float | None:
+        """Return when a value's history last grew, if it has one. It need not be declared."""
+        history = self._load("history", name, _parse_history)
+        return history[-1].time if history else None
+
+    def is_edited(self, name: str) -> bool:
+        """Tell whether the dataset was changed or deleted in the dashboard, unseen by history."""
+        if self.is_stored(name):
+            return self._entry_in_force(name) is None
+        history = self.history(name)
+        return bool(history) and history[-1].rid != WITHDRAWN
+
     def chosen(self, name: str) -> float:
         """Return the value that the lab last gave by hand, or else the default."""
         entries = [*self.history(name), *self._unrecorded_edit(name, time=0.0)]
@@ -383,13 +395,6 @@ class Store:
             value, 0.0, QUANTITIES[name].unit, float(time), WITHDRAWN, restored=True
         )
 
-    def _is_edited(self, name: str) -> bool:
-        """Tell whether the dataset was changed or deleted in the dashboard, unseen by history."""
-        if self.is_stored(name):
-            return self._entry_in_force(name) is None
-        history = self.history(name)
-        return bool(history) and history[-1].rid != WITHDRAWN
-
     def _unrecorded_edit(self, name: str, time: float) -> list[HistoryEntry]:
         """Return an entry for a usable edit in the dashboard, if there has been one.
 
@@ -398,7 +403,7 @@ class Store:
         The result is a list of that one entry, or an empty list.
         """
         value = self._get("calibration", name)
-        if not self._is_edited(name) or self._problem(name, value):
+        if not self.is_edited(name) or self._problem(name, value):
             return []
         if value is None:
             return [self._default_entry(name, time)]
@@ -412,7 +417,7 @@ class Store:
         The result is None if there is nothing to go back to.
         """
         history = self.history(name)
-        if self._is_edited(name):
+        if self.is_edited(name):
             return history[-1] if history else self._default_entry(name)
         present = self._entry_in_force(name)
         if present is None:

@@ -20,6 +20,7 @@ from modcool_artiq.lab.emulated_database import read_only_store
 from modcool_artiq.lab.stored_values import StoredValues, ValueSource
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
 from modcool_artiq.model.flat_names import names_of
+from modcool_artiq.model.lab_values import is_lab_value
 from modcool_artiq.model.upkeep import UPKEEP
 from modcool_artiq.wiring.entry import DEVICE, read_wiring
 
@@ -42,6 +43,12 @@ def rehearsal_warnings(stored: StoredValues, device_db: DeviceDb) -> list[str]:
             f"The master has stored {', '.join(replaced)} since an offline run did, so the "
             "master's values are used."
         )
+    if edited := _real_edits_not_in_force(stored):
+        warnings.append(
+            f"The real apparatus has {', '.join(edited)} set by hand, but the emulator uses what "
+            "a rehearsal stored, which may be older. `modcool status --emulated` shows that, and "
+            "`Lab.calibrate` changes it."
+        )
     if differences := _differences_from_ion(stored, device_db):
         warnings.append(
             "Values of the real apparatus are in force, but the emulated "
@@ -62,12 +69,34 @@ def _replaced_by_master(stored: StoredValues) -> list[str]:
     ]
 
 
+def _real_edits_not_in_force(stored: StoredValues) -> list[str]:
+    """Return the names of the real values that were edited in the dashboard, but are not in force.
+
+    Such an edit has no time, so it can lose to a rehearsal that came before it.
+    """
+    names = []
+    for name in QUANTITIES:
+        if not stored.is_real_value_edited(name):
+            continue
+        source = stored.source_of(name)
+        if source is None or source is ValueSource.APPARATUS:
+            continue
+        if stored.number_in(source, name) != stored.number_in(ValueSource.APPARATUS, name):
+            names.append(name)
+    return names
+
+
 def _differences_from_ion(stored: StoredValues, device_db: DeviceDb) -> list[str]:
     """Describe each real value that is in force on the emulator, but is not true of its ion."""
     store = read_only_store(stored, EMULATED_NAMESPACE, device_db)
     in_force = store.in_force()
     real_values = stored.real_values_for_emulator()
-    names = [name for name, value in real_values.items() if in_force.get(name) == value]
+    # The ion's data sheet has no value of a lab's own, so there is nothing to compare that with.
+    names = [
+        name
+        for name, value in real_values.items()
+        if in_force.get(name) == value and not is_lab_value(name)
+    ]
     if not names:
         return []
 

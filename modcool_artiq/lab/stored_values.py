@@ -7,6 +7,9 @@ This is the whole rule:
 - The emulator has, for each value, whichever was stored last: by the real apparatus, by an
   emulated run under the master, or by an offline run.
 
+There is one exception. An edit in the dashboard has no time. So between the master's real value and
+its rehearsal's, the later history entry wins, unless an offline run's note shows the true order.
+
 Offline runs write only to `modcool.sqlite`, so they never change what the master will use.
 
 A value is in force if the next run would use it. A rehearsal is a run on the emulator, and an
@@ -19,6 +22,7 @@ import enum
 import hashlib
 import time
 from collections.abc import Iterator, Mapping
+from typing import TypedDict, cast
 
 from modcool_artiq.calibration.store import (
     EMULATED_NAMESPACE,
@@ -35,10 +39,9 @@ from modcool_artiq.lab.master_file import MASTER_FILE_NAME, read_master_file
 from modcool_artiq.model.calibration import QUANTITIES
 
 # The offline clock follows the emulated timeline, and an edit in the dashboard has no time at all.
-# So clocks cannot tell which store had a value last. Instead, an offline run notes a fingerprint of
-# the master's value beside its own. If the fingerprint no longer fits, the master has stored since.
-_FINGERPRINT_PREFIX = f"{EMULATED_NAMESPACE}.replaces."
-_NO_FINGERPRINT = ""
+# So clocks cannot tell which store had a value last. Instead, an offline run keeps a `_MasterNote`
+# beside its own value, under this prefix. If the note no longer fits, the master has stored since.
+_NOTE_PREFIX = f"{EMULATED_NAMESPACE}.replaces."
 
 
 class ValueSource(enum.StrEnum):
@@ -55,6 +58,17 @@ class ValueSource(enum.StrEnum):
 _NAMESPACES = {ValueSource.APPARATUS: NAMESPACE, ValueSource.MASTER_REHEARSAL: EMULATED_NAMESPACE}
 
 
+class _MasterNote(TypedDict):
+    """What the master had of one value when an offline run last stored that value.
+
+    `fingerprints` has one for each `ValueSource` of the master's that held the value. `newest` is
+    the source that had stored it last.
+    """
+
+    fingerprints: dict[str, str]
+    newest: str | None
+
+
 class _DatasetsInMemory(dict[str, object]):
     """Lets a store write into a dict."""
 
@@ -68,10 +82,14 @@ class _DatasetsInMemory(dict[str, object]):
 def _time_of_last_entry(datasets: Mapping[str, object], namespace: str, name: str) -> float:
     """Return the Unix time at which a value was last stored, or 0 if its history does not say."""
     try:
-        history = Store(ReadOnlyDatasets(datasets), namespace, {}).history(name)
+        return Store(ReadOnlyDatasets(datasets), namespace, {}).time_of_last_entry(name) or 0.0
     except InputError:  # The damage is reported if this value turns out to be in force.
         return 0.0
-    return history[-1].time if history else 0.0
+
+
+def _value_names(datasets: Mapping[str, object], namespace: str) -> set[str]:
+    """Return the names of the values that have a dataset in a namespace, declared or not."""
+    return {name for key in datasets if (name := value_name(namespace, key))}
 
 
 class StoredValues(Mapping[str, object]):
@@ -94,17 +112,19 @@ class StoredValues(Mapping[str, object]):
                 self.master_unread = error
         # The seconds by which the emulated clock is ahead of the real one.
         self._clock_lead = folder.birth + folder.age - time.time()
-        # For each value that the master has, the one of its namespaces that had it last.
+        # The names come from the master's keys, since a lab may declare its own values later.
+        names = _value_names(self.master, NAMESPACE) | _value_names(self.master, EMULATED_NAMESPACE)
+        # For each value that the master has, the one of its namespaces whose history is newer.
         self._master_sources: dict[str, ValueSource] = {}
-        for name in QUANTITIES:
-            if source := self._newest_in_master(name):
+        for name in sorted(names):
+            if source := self._newest_by_history(name):
                 self._master_sources[name] = source
 
     # The rule.
 
     def source_of(self, name: str) -> ValueSource | None:
         """Return which store has the emulator's value of this name, or None if neither has."""
-        in_master = self._master_sources.get(name)
+        in_master = self._newest_in_master(name)
         if not self.is_stored_offline(name):
             return in_master
         if in_master is not None and self._master_stored_last(name, in_master):
@@ -112,7 +132,23 @@ class StoredValues(Mapping[str, object]):
         return ValueSource.OFFLINE_REHEARSAL
 
     def _newest_in_master(self, name: str) -> ValueSource | None:
-        """Return which of the master's two namespaces stored a value last, if either has it."""
+        """Return which of the master's two namespaces stored a value last, if either has it.
+
+        An offline run's note is asked before the histories, since it also shows edits by hand.
+        """
+        if name not in self._master_sources:
+            return None
+        note = self._note(name)
+        if note is not None:
+            changed = self._changed_since(note, name)
+            if len(changed) == 1:
+                return changed[0]
+            if not changed and note["newest"] in self._fingerprints(name):
+                return ValueSource(note["newest"])
+        return self._master_sources[name]
+
+    def _newest_by_history(self, name: str) -> ValueSource | None:
+        """Return which of the master's two namespaces has the later history entry of a value."""
         times = {}
         for source, namespace in _NAMESPACES.items():
             value_key, history_key, _ = dataset_keys(namespace, name)
@@ -126,25 +162,63 @@ class StoredValues(Mapping[str, object]):
 
     def _master_stored_last(self, name: str, in_master: ValueSource) -> bool:
         """Tell whether the master has changed a value since an offline run last did."""
-        noted = self.folder.datasets.get(_FINGERPRINT_PREFIX + name)
-        if noted is not None:
-            # It has if it holds the value now, and in another state than the one that was noted.
-            return self._fingerprint(name) not in (noted, _NO_FINGERPRINT)
+        note = self._note(name)
+        if note is not None:
+            return bool(self._changed_since(note, name))
         # That run did not read the master's file, so only the two clocks can tell.
         master_time = _time_of_last_entry(self.master, _NAMESPACES[in_master], name)
         return master_time > _time_of_last_entry(self.folder.datasets, EMULATED_NAMESPACE, name)
 
-    def _fingerprint(self, name: str) -> str:
-        """Return a text that changes whenever the master stores this value, or a user edits it."""
-        if name not in self._master_sources:
-            return _NO_FINGERPRINT
-        value_key, history_key, _ = dataset_keys(_NAMESPACES[self._master_sources[name]], name)
-        value, history = self.master.get(value_key), self.master.get(history_key)
-        if value is None and history is None:
-            return _NO_FINGERPRINT
-        return hashlib.sha256(repr((value_key, value, history)).encode()).hexdigest()
+    def _note(self, name: str) -> _MasterNote | None:
+        """Return what an offline run has noted of the master's value, if one has."""
+        note = self.folder.datasets.get(_NOTE_PREFIX + name)
+        return cast(_MasterNote, note) if isinstance(note, dict) else None
+
+    def _changed_since(self, note: _MasterNote, name: str) -> list[ValueSource]:
+        """Return the master's sources that hold a value in another state than the noted one."""
+        return [
+            ValueSource(source)
+            for source, fingerprint in self._fingerprints(name).items()
+            if fingerprint != note["fingerprints"].get(source)
+        ]
+
+    def _fingerprints(self, name: str) -> dict[str, str]:
+        """Return a text for each of the master's sources that holds a value.
+
+        The text changes whenever the master stores the value there, or a user edits it.
+        """
+        fingerprints = {}
+        for source, namespace in _NAMESPACES.items():
+            value_key, history_key, _ = dataset_keys(namespace, name)
+            value, history = self.master.get(value_key), self.master.get(history_key)
+            if value is not None or history is not None:
+                state = repr((value, history))
+                fingerprints[source.value] = hashlib.sha256(state.encode()).hexdigest()
+        return fingerprints
 
     # What each store has.
+
+    def names(self) -> list[str]:
+        """Return the name of every value that either store has, declared or not."""
+        return sorted(
+            {*self._master_sources, *_value_names(self.folder.datasets, EMULATED_NAMESPACE)}
+        )
+
+    def number_in(self, source: ValueSource, name: str) -> object:
+        """Return what one source has stored as a value's number, or None."""
+        if source is ValueSource.OFFLINE_REHEARSAL:
+            value_key, _, _ = dataset_keys(EMULATED_NAMESPACE, name)
+            return self.folder.datasets.get(value_key)
+        value_key, _, _ = dataset_keys(_NAMESPACES[source], name)
+        return self.master.get(value_key)
+
+    def is_real_value_edited(self, name: str) -> bool:
+        """Tell whether the real apparatus has a number that is not the last of its history."""
+        store = Store(ReadOnlyDatasets(self.master), NAMESPACE, {})
+        try:
+            return store.is_stored(name) and store.is_edited(name)
+        except InputError:  # The damage is reported if this value turns out to be in force.
+            return False
 
     def is_stored_offline(self, name: str) -> bool:
         """Tell whether `modcool.sqlite` has anything on this value, be it in force or not."""
@@ -161,21 +235,21 @@ class StoredValues(Mapping[str, object]):
         return {
             name: value
             for name, value in store.in_force().items()
-            if self._master_sources.get(name) is ValueSource.APPARATUS and store.is_stored(name)
+            if store.is_stored(name) and self._newest_in_master(name) is ValueSource.APPARATUS
         }
 
     # The datasets.
 
     def __getitem__(self, key: str) -> object:
         name = value_name(EMULATED_NAMESPACE, key)
-        if name is None or not self._comes_from_master(name):
-            return self.folder.datasets[key]
-        return self._copy_from_master(name)[key]
+        if name is not None and (source := self._source_to_copy(name)):
+            return self._copy_from_master(name, source)[key]
+        return self.folder.datasets[key]
 
     def __iter__(self) -> Iterator[str]:
         keys = dict.fromkeys(self.folder.datasets)
         for name in self._master_sources:
-            if self._comes_from_master(name):
+            if self._source_to_copy(name):
                 keys.update(dict.fromkeys(dataset_keys(EMULATED_NAMESPACE, name)))
         return iter(keys)
 
@@ -190,10 +264,14 @@ class StoredValues(Mapping[str, object]):
         changes: dict[str, object] = {}
         name = value_name(EMULATED_NAMESPACE, key)
         if name is not None:
-            if self._comes_from_master(name):
-                changes.update(self._copy_from_master(name))
-            fingerprint = None if self.master_unread else self._fingerprint(name)
-            changes[_FINGERPRINT_PREFIX + name] = fingerprint
+            if source := self._source_to_copy(name):
+                changes.update(self._copy_from_master(name, source))
+            note = None
+            if not self.master_unread:
+                note = _MasterNote(
+                    fingerprints=self._fingerprints(name), newest=self._newest_in_master(name)
+                )
+            changes[_NOTE_PREFIX + name] = note
         changes[key] = value
         self.folder.store_together(changes)
 
@@ -201,13 +279,14 @@ class StoredValues(Mapping[str, object]):
         """Delete a persistent dataset from `modcool.sqlite`, if it is there."""
         self.folder.forget(key)
 
-    def _comes_from_master(self, name: str) -> bool:
-        return (
-            name in self._master_sources
-            and self.source_of(name) is not ValueSource.OFFLINE_REHEARSAL
-        )
+    def _source_to_copy(self, name: str) -> ValueSource | None:
+        """Return the master's source of a value, if that is in force and the value is declared."""
+        if name not in self._master_sources or name not in QUANTITIES:
+            return None
+        source = self.source_of(name)
+        return None if source is ValueSource.OFFLINE_REHEARSAL else source
 
-    def _copy_from_master(self, name: str) -> dict[str, object]:
+    def _copy_from_master(self, name: str, source: ValueSource) -> dict[str, object]:
         """Return the master's datasets of one value, as datasets of the offline emulator.
 
         Nothing is written to disk. A value of the real apparatus is marked as unchecked, since it
@@ -215,7 +294,6 @@ class StoredValues(Mapping[str, object]):
         """
         keys = dataset_keys(EMULATED_NAMESPACE, name)
         datasets = _DatasetsInMemory({key: self.folder.datasets.get(key) for key in keys})
-        source = self._master_sources[name]
         masters_store = Store(ReadOnlyDatasets(self.master), _NAMESPACES[source], {})
         store = Store(datasets, EMULATED_NAMESPACE, {})
         store.copy_from(masters_store, name, self._clock_lead)

@@ -133,11 +133,7 @@ def values_of_emulator(
         labels=_labels(stored.master_file, database, device_db),
         file=file,
         now=now,
-        undeclared=[
-            *_undeclared(stored.master, NAMESPACE, ValueSource.APPARATUS),
-            *_undeclared(stored.master, EMULATED_NAMESPACE, ValueSource.MASTER_REHEARSAL),
-            *_undeclared(stored.folder.datasets, EMULATED_NAMESPACE, ValueSource.OFFLINE_REHEARSAL),
-        ],
+        undeclared=_undeclared_on_emulator(stored),
         warnings=tuple(rehearsal_warnings(stored, device_db)),
     )
 
@@ -208,6 +204,21 @@ def _undeclared(
         name = key.removeprefix(prefix)
         if key.startswith(prefix) and name not in QUANTITIES and datasets[key] is not None:
             found.append(UndeclaredValue(name, datasets[key], source))
+    return found
+
+
+def _undeclared_on_emulator(stored: StoredValues) -> list[UndeclaredValue]:
+    """Return each undeclared value once, as the emulator would have it if it were declared."""
+    found = []
+    for name in stored.names():
+        if name in QUANTITIES:
+            continue
+        source = stored.source_of(name)
+        if source is None:
+            continue
+        value = stored.number_in(source, name)
+        if value is not None:
+            found.append(UndeclaredValue(name, value, source))
     return found
 
 

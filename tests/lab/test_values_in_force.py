@@ -16,6 +16,8 @@ from modcool_artiq.lab.folder import Folder
 from modcool_artiq.lab.repository import TEMPLATE
 from modcool_artiq.lab.values_in_force import values_in_force
 from modcool_artiq.model.calibration import QUANTITIES
+from modcool_artiq.model.lab_values import declare_value
+from modcool_artiq.model.upkeep import UPKEEP
 
 NAME = "axial_frequency"
 SIMULATE = "simulate", "--rounds", 1, "--strategy", "paper", "--nbar", 1, "--trajectories", 64
@@ -43,6 +45,34 @@ def master(modcool, monkeypatch):
     Path("dataset_db.mdb").touch()
     monkeypatch.setattr(stored_values, "read_master_file", lambda file: dict(datasets))
     return datasets
+
+
+OWN = "own_voltage"
+OWN_DECLARATION = {"unit": "V", "default": 1, "low": 0, "high": 9, "lifetime": 60, "tolerance": 0.1}
+OWN_EXPERIMENT = f"""
+from modcool_artiq.extensions import steps
+from modcool_artiq.language import EnvExperiment
+
+steps.declare_value({OWN!r}, **{OWN_DECLARATION})
+
+class Raise(EnvExperiment):
+    def run(self):
+        store = self.get_device("modcool").store(self)
+        store.put({OWN!r}, store.current().value({OWN!r}) + 1, 0.0, 0.0, 0)
+"""
+
+
+def forget_own_value():
+    QUANTITIES.pop(OWN, None)
+    UPKEEP.pop(OWN, None)
+
+
+@pytest.fixture
+def own_value():
+    """Declare a lab's own value, until the test ends or calls `forget_own_value`."""
+    declare_value(OWN, **OWN_DECLARATION)
+    yield
+    forget_own_value()
 
 
 def write_database(old="", new=""):
@@ -162,6 +192,77 @@ def test_real_values_on_an_ion_that_differs_are_warned_of(master, modcool):
     assert "hidden offsets" in Lab(ion="lab").values_in_force.warnings[0]
     Lab().calibrate(tone_balance=1.0)
     assert Lab().values_in_force.warnings == ()
+
+
+def test_a_lab_made_before_a_value_is_declared_uses_the_masters(master, own_value):
+    master.measure(NAMESPACE, own_voltage=3)
+    forget_own_value()
+    lab = Lab()
+    declare_value(OWN, **OWN_DECLARATION)
+    assert lab.calibration.value(OWN) == 3
+    lab.calibrate(own_voltage=4)
+    assert [entry.value for entry in Lab().store.history(OWN)] == [3, 4]
+    assert Lab().calibration.value(OWN) == 4
+
+
+def test_run_uses_and_names_the_masters_value_that_its_file_declares(master, own_value, modcool):
+    master.measure(EMULATED_NAMESPACE, own_voltage=3)
+    forget_own_value()
+    Path("own.py").write_text(OWN_EXPERIMENT)
+    status, out, err = modcool("run", "own.py")
+    assert status == 0 and "1 from dataset_db.mdb (rehearsal)" in out, err
+    assert Lab().calibration.value(OWN) == 4
+
+
+def test_status_lists_an_undeclared_value_once_by_the_rule(master, own_value, modcool_json):
+    def without_declaration():
+        forget_own_value()
+        status = modcool_json("status", "--emulated")
+        declare_value(OWN, **OWN_DECLARATION)
+        return listed(status, OWN)
+
+    master.measure(NAMESPACE, ago=100, own_voltage=2)
+    master.measure(EMULATED_NAMESPACE, ago=50, own_voltage=3)
+    assert without_declaration() == (3, "master_rehearsal")
+    Lab().calibrate(own_voltage=4)
+    assert without_declaration() == (4, "offline_rehearsal")
+    master.measure(NAMESPACE, own_voltage=5)
+    assert without_declaration() == (5, "apparatus")
+
+
+def test_a_labs_own_real_value_is_not_compared_with_the_ion(master, own_value):
+    master.measure(NAMESPACE, own_voltage=3)
+    assert Lab().values_in_force.warnings == ()
+
+
+@pytest.mark.parametrize("was_measured", [False, True])
+def test_a_real_edit_that_loses_to_a_rehearsal_is_warned_of(master, was_measured):
+    if was_measured:
+        master.measure(NAMESPACE, ago=100, doppler_time=1e-3)
+    master.measure(EMULATED_NAMESPACE, ago=50, doppler_time=2e-3)
+    assert Lab().values_in_force.warnings == ()
+    master["modcool.calibration.doppler_time"] = 3e-3
+    values = Lab().values_in_force
+    assert values.calibration.doppler_time == 2e-3
+    (warning,) = values.warnings
+    assert "The real apparatus has doppler_time set by hand" in warning
+    Lab().calibrate(doppler_time=3e-3)
+    assert Lab().values_in_force.warnings == ()
+
+
+def test_a_real_edit_replaces_an_earlier_offline_value(master):
+    master.measure(NAMESPACE, ago=100, axial_frequency=1.2e6)
+    master.measure(EMULATED_NAMESPACE, ago=50, axial_frequency=1.7e6)
+    Lab().calibrate(axial_frequency=1.701e6)
+    master[f"modcool.calibration.{NAME}"] = 1.3e6
+    lab = Lab()
+    assert lab.calibration.axial_frequency == lab.ion.nominal.axial_frequency == 1.3e6
+    assert "set by hand" not in " ".join(lab.values_in_force.warnings)
+
+    # The ion stays in the edited trap when a rehearsal then refines the value.
+    lab.calibrate(axial_frequency=1.301e6)
+    lab = Lab()
+    assert (lab.calibration.axial_frequency, lab.ion.nominal.axial_frequency) == (1.301e6, 1.3e6)
 
 
 def test_check_tries_the_real_values_and_not_a_rehearsals(master, modcool):
