@@ -3,11 +3,11 @@
 import argparse
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from modcool_artiq.errors import InputError
+from modcool_artiq.errors import InputError, unknown
 from modcool_artiq.limits import MAX_EMULATED_NBAR, check_number
 
 if TYPE_CHECKING:
@@ -45,6 +45,18 @@ def _add_default_to_help(action: argparse.Action) -> None:
     else:
         default = "default: %(default)s"
     action.help = f"{action.help}; {default}" if action.help else default
+
+
+def extension_hint(what: str) -> str:
+    """Return the advice for an unknown name that may be a lab's own `what`, such as "strategy"."""
+    return f"For a {what} of your own, give its file with --extension"
+
+
+def check_extensible_choice(what: str, name: str, choices: Collection[str]) -> str:
+    """Return an option's `name` if it is among `choices`, to which an extension may add."""
+    if name not in choices:
+        raise argparse.ArgumentTypeError(f"{unknown(what, name, choices)}. {extension_hint(what)}")
+    return name
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ from modcool_artiq.analysis.readers.results import is_our_run, read_results
 from modcool_artiq.analysis.scan import FitData, Heating, Noise, Pairs, PhotonHistogram
 from modcool_artiq.analysis.stored_scans import FitInput, read_stored
 from modcool_artiq.cli import fit_options
-from modcool_artiq.cli.common import Report, table
+from modcool_artiq.cli.common import Report, check_extensible_choice, table
 from modcool_artiq.cli.fit_options import COLUMN_OPTIONS, OUTCOME_OPTIONS, flag_of, setting_text
 from modcool_artiq.cli.show import add_plot_arguments, save_plot
 from modcool_artiq.errors import InputError
@@ -49,7 +49,12 @@ _LEAST_THRESHOLD = 1e-9
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments. Any extension must have been loaded before."""
-    parser.add_argument("kind", choices=KINDS, type=str.lower, help="what was measured")
+    parser.add_argument(
+        "kind",
+        choices=KINDS,
+        type=lambda name: check_extensible_choice("kind of fit", name.lower(), KINDS),
+        help="what was measured",
+    )
     parser.add_argument(
         "file", type=Path, help="a table, an HDF5, .npy, .npz, .mat or .xlsx file, or a checkpoint"
     )

@@ -19,7 +19,7 @@ from modcool_artiq.calibration.planning.strategies import (
     plan,
 )
 from modcool_artiq.calibration.schedule_file import check_schedule_name, write_schedule
-from modcool_artiq.cli.common import Report
+from modcool_artiq.cli.common import Report, check_extensible_choice
 from modcool_artiq.cli.plan_table import PlanTable
 from modcool_artiq.errors import InputError
 from modcool_artiq.model.calibration import QUANTITIES, Calibration
@@ -71,6 +71,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--strategy",
         choices=STRATEGIES,
+        type=lambda name: check_extensible_choice("strategy", name, STRATEGIES),
         help=f"default: {DEFAULT_STRATEGY}; auto with --duration, or --modes and no --rounds",
     )
     parser.add_argument(

@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from modcool_artiq import experiments
+from modcool_artiq.calibration.planning.strategies import STRATEGIES
 from modcool_artiq.cli.common import (
     FAILURE,
     Report,
     add_lab_arguments,
+    extension_hint,
     open_lab,
     progress_bar,
     source_line,
@@ -56,11 +58,21 @@ def execute(args: argparse.Namespace) -> Report:
     values came from. With --json, that line goes to stderr.
     """
     arguments = dict(map(_parse_assignment, args.arguments))
+    # The experiment's file may declare values of its own. It is loaded first, so that the lab's
+    # warnings and the source line cover those too.
+    experiment = find_experiment(args.experiment, Path(args.dir))
     lab = open_lab(args, compiled=True if args.compiled else None)
     # Read the calibration values before the run, since the run may store new ones. A device
     # database without a `modcool` entry describes only a crate, and has no calibration.
     values = lab.values_in_force if DEVICE in lab.device_db else None
-    run = _run_with_progress_bar(lab, args.experiment, arguments)
+    try:
+        run = _run_with_progress_bar(lab, experiment, arguments)
+    except InputError as error:
+        strategy = arguments.get("strategy")
+        # A run that was refused before it began is not listed.
+        if not lab.runs and isinstance(strategy, str) and strategy not in STRATEGIES:
+            raise InputError(f"{error}. {extension_hint('strategy')}") from None
+        raise
 
     summary = report(run, run.file, run.file.with_suffix(".png"))
     if values is not None and args.json:
@@ -89,7 +101,7 @@ def _parse_assignment(assignment: str) -> tuple[str, object]:
         return name, text
 
 
-def _run_with_progress_bar(lab: Lab, experiment: str, arguments: dict[str, object]) -> Run:
+def _run_with_progress_bar(lab: Lab, experiment: type, arguments: dict[str, object]) -> Run:
     """Run an experiment. If it fails or is interrupted, tell where its data are."""
     try:
         with progress_bar() as show:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from modcool_artiq import experiments
-from modcool_artiq.errors import unknown
+from modcool_artiq.errors import InputError, correction, unknown
 from modcool_artiq.files.python import import_file
 from modcool_artiq.language import EnvExperiment
 
@@ -17,6 +17,7 @@ if not TEMPLATE.is_dir():
     TEMPLATE = _PACKAGE.parent
 
 _FILE_AND_CLASS = re.compile(r"(?P<file>.*\.py)(:(?P<class_name>\w+))?")
+_PUBLIC_SUBCLASS = re.compile(rb"^class ([A-Za-z]\w*)\(", re.MULTILINE)
 
 
 def find_experiment(name: str, folder: Path) -> type:
@@ -30,8 +31,28 @@ def find_experiment(name: str, folder: Path) -> type:
     if name in in_repository:
         return in_repository[name]
     if name not in experiments.__all__:
-        raise unknown("experiment", name, experiments.__all__)
+        raise _unknown_experiment(name, folder)
     return getattr(experiments, name)
+
+
+def _unknown_experiment(name: str, folder: Path) -> InputError:
+    """Return the error for a class name that is no experiment, with the likeliest correction.
+
+    The repository's files are only searched as text, so any of their subclasses may be suggested.
+    """
+    candidates = set(experiments.__all__)
+    for file in _repository_files(folder):
+        candidates.update(found.decode() for found in _PUBLIC_SUBCLASS.findall(file.read_bytes()))
+    hint = correction(name, sorted(candidates - {name}))
+    return InputError(
+        f"unknown experiment {name!r}{hint}; allowed: {', '.join(experiments.__all__)}, and those "
+        "in the lab folder's repository/"
+    )
+
+
+def _repository_files(folder: Path) -> list[Path]:
+    """Return the Python files in a lab folder's `repository/`, at any depth."""
+    return sorted(folder.glob("repository/**/*.py"))
 
 
 def _find_in_file(file: Path, class_name: str) -> type:
@@ -51,7 +72,7 @@ def _experiments_near(class_name: str, folder: Path) -> dict[str, type]:
     """
     definition = re.compile(rf"^class {re.escape(class_name)}\b".encode(), re.MULTILINE)
     found = {}
-    for file in sorted(folder.glob("repository/**/*.py")):
+    for file in _repository_files(folder):
         if definition.search(file.read_bytes()):
             found.update(_experiments_in(file))
     return found
