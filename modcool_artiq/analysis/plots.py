@@ -2,9 +2,12 @@
 
 matplotlib is slow to import, so it is imported only when something is drawn.
 
-`points` are the bright fractions of a scan. Where they stand for a signal in other units, such as
-mean photon counts, what is drawn is `zero` + `full` × fraction. p0, p1, … are the populations of
-the Fock states, and the tail is the population of high ones.
+`points` are the bright fractions of a scan. They may stand for a signal in other units, such as
+mean photon counts, and what is drawn is `points.zero` + `points.full` × fraction. So `zero` is the
+signal at a fraction of 0, and `full` is the span from there to a fraction of 1. For plain
+probabilities they are 0 and 1.
+
+p0, p1, … are the populations of the Fock states, and the tail is the population of high ones.
 """
 
 import io
@@ -114,10 +117,13 @@ def save_figure(figure: "Figure", file: str | os.PathLike[str]) -> None:
 def values_label(
     summary: Summary, every: bool = False, units: Mapping[str, str] | None = None
 ) -> str:
-    """Return a line for each of the main values that have errors, or for `every` one that has.
+    """Return a line for each main value that has an error bar, or for `every` value with one.
 
     Without `units`, each value's unit follows from its name.
     """
+    # A value is listed if it is one number and no array, has a standard error that is neither
+    # missing nor 0, and is not NaN or infinite. So {"nbar": 0.3, "nbar_err": 0.1} lists "nbar", and
+    # {"goodness": 0.4} lists nothing. The `or 0` lets None, an unknown value, pass the last test.
     names = [
         name
         for name, value in summary.items()
@@ -248,7 +254,11 @@ def draw_histogram(
     threshold: float | None = None,
     curve_label: str = "",
 ) -> None:
-    """Draw how often each count occurred, and a `curve` of each count's fitted probability."""
+    """Draw how often each count occurred, and a `curve` of each count's fitted probability.
+
+    A shot with at least `threshold` photons is bright. Without a threshold there is no legend, so
+    `curve_label` is not shown.
+    """
     highest = int(histogram.counts.max(initial=1))
     bin_width = math.ceil(highest / _MOST_BINS)
     # The edges lie halfway between whole numbers of photons, and so does the threshold's line.
@@ -288,6 +298,15 @@ def draw_cooling(axes: "Axes", results: Summary) -> None:
     A round is one cycle of cooling. `results["round"]` has the numbers of rounds after which n̄ was
     measured, and the other arrays have an entry for each of those. The measured n̄ is that of a
     thermal fit, which misses a small fraction of very hot ions. A true mean includes them.
+
+    Up to three curves of theory are drawn:
+
+    - "nbar_thermal" takes the state to be thermal before each round, so it too misses the hot ions.
+    - "nbar_ideal" is the true mean of an ion with no noise, no recoil and first-order couplings.
+    - "nbar_expected" is the true mean that is forecast from this ion's calibration.
+
+    "mean_low" is one number: the lower bound on the true mean after the last round, from the scans
+    that look for very hot ions. Such ions all look alike, so no upper bound is drawn.
     """
     from matplotlib.ticker import FixedLocator
 
@@ -295,7 +314,8 @@ def draw_cooling(axes: "Axes", results: Summary) -> None:
     nbar = results["nbar_fit"]
     bars = np.abs([nbar - results["nbar_fit_low"], results["nbar_fit_high"] - nbar])
     axes.errorbar(rounds, nbar, bars, fmt="o", label="measured: thermal fit, 95 % interval")
-    # These two theories do not describe every strategy. They are then NaN after the start.
+    # These two theories do not cover every method of cooling, nor any mode but the axial one. Where
+    # one does not apply, only its first entry can be a number, and it is left out.
     if np.isfinite(results["nbar_thermal"][1:]).any():
         axes.plot(rounds, results["nbar_thermal"], "C1--", label="theory: thermal at every round")
     if np.isfinite(results["nbar_ideal"][1:]).any():

@@ -3,6 +3,9 @@
 Cells are separated by commas, semicolons, tabs, bars or spaces. Titles, comments, empty lines and
 a row of units may surround the header, which may itself be a comment or be absent. Cells are
 judged only when their column is asked for, so other columns may hold anything.
+
+`split_lines` splits a text into cells, and `layout_of` sorts its rows into headings, units, data
+and notes.
 """
 
 import dataclasses

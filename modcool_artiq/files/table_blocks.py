@@ -4,8 +4,10 @@ Each of those tables is called a block. A block ends at an empty line or at a ne
 with the same columns are joined into one table.
 
 A row's `line` is its line number in the file, its `width` counts its cells up to the last filled
-one, and its `number_columns` are the indices of the cells that hold numbers. `lines.text` lacks the
-empty lines. `layout_of` sorts the lines of one table into its headings, units and rows of data.
+one, and its `number_columns` are the indices of the cells that hold numbers. `TableLines` is a text
+that has been split into such `rows`. Its `text` has the rows and the comments by line number, and
+lacks the empty lines. Its `comments` are the comments' line numbers. `layout_of` sorts the lines of
+one table into its headings, units and rows of data.
 """
 
 import bisect
@@ -85,6 +87,8 @@ def _find_blocks(lines: TableLines) -> list[_TableBlock]:
             empty_line = next((line for line in between if line not in lines.text), None)
             if empty_line is not None:
                 blocks.append(_TableBlock(empty_line, has_header, []))
+            # With no empty line, only a header begins a block. It is a row of text such as "t,p",
+            # or a comment such as "# t,p" where no row of text stands.
             elif has_header or (text_above is None and _has_header_comment(lines, row)):
                 blocks.append(_TableBlock(between.start, has_header, []))
         blocks[-1].data.append(row)

@@ -5,6 +5,10 @@ An InputError from here does not name the file. The caller adds that.
 A row's `line` is its line number in the file, its `width` counts its cells up to the last filled
 one, and its `number_columns` are the indices of the cells that hold numbers. It `is_blank` if it
 has only gaps, such as empty cells or "nan".
+
+`TableLines` is a text that has been split at its `separator`. Its `rows` leave out comments, empty
+lines, and lines of only dashes or separators. Its `text` has the rows and the comments as they are
+written, by line number, but without any comment mark. `comments` are the comments' line numbers.
 """
 
 import itertools
@@ -86,6 +90,10 @@ def _extent_of_data(rows: list[TableRow]) -> tuple[int, int]:
 
     Titles and headings come before, and closing remarks after. If a row that looks like data comes
     before as well, text has cut the table in two, and it is refused.
+
+    A row looks like data if it has numbers in the same columns as the first or the last row of
+    data, and is at least as wide as the last. Above the rows "2,0.4" and "3,0.3", the row "1,0.5"
+    looks like data, and "Shots,200" does not.
     """
     stretch = _main_stretch_of_numbers(rows)
     last = stretch[-1]
@@ -98,8 +106,9 @@ def _extent_of_data(rows: list[TableRow]) -> tuple[int, int]:
                 f"line {rows[start - 1].line} is text between rows of numbers; keep one table in "
                 "a file, and start remarks with #"
             )
-    # Opening rows of "nan" are points that were never taken, and so are data. A row such as "-,-"
-    # is not, since it says that the columns have no units.
+    # Rows such as "nan,nan" just above the data are points that were never taken, so the data are
+    # extended up over them. That stops at a row of gaps whose first cell is empty or only dashes,
+    # such as "-,n/a", which may be a row of units that says that there are none.
     while start > 0 and rows[start - 1].is_blank and rows[start - 1].cells[0].strip("-"):
         start -= 1
     end = len(rows)
@@ -128,13 +137,20 @@ def _main_stretch_of_numbers(rows: list[TableRow]) -> list[TableRow]:
 
 
 def _is_title_with_number(row: TableRow, data_row: TableRow) -> bool:
-    """Whether a row such as "Run 12" is narrower than the data, and has text where they begin."""
+    """Whether `row` is a title that happens to hold a number, such as "Run 12" above "1 0.5 100".
+
+    It is if it is narrower than `data_row`, and lacks the number that `data_row` has in column 0.
+    """
     has_text_for_a_number = 0 in data_row.number_columns and 0 not in row.number_columns
     return has_text_for_a_number and row.width < data_row.width
 
 
 def _is_closing_remark(row: TableRow, data_row: TableRow) -> bool:
-    """Whether a row is all text, and not as wide as the data."""
+    """Whether a row is all text, and is either narrower or wider than `data_row`.
+
+    Below "2,0.4", the row "ion lost" is a remark. "lost,lost" has a cell for each column, so it
+    stays among the data.
+    """
     return not row.has_numbers and not row.is_blank and row.width != data_row.width
 
 
@@ -149,15 +165,20 @@ def _header_among(
     if lines.separator == " ":
         candidates = [_split_at_wide_gaps(row, width, lines) for row in candidates]
         # Between spaces any sentence has cells, so a header must have about as many as the data.
+        # It must reach the last number of at least one row, and be no wider than the widest row.
+        # Above "1 0.5", the row "time p" passes, and "Scan of the red sideband" does not.
         least_width = min(row.number_columns[-1] + 1 for row in data if row.has_numbers)
         if not least_width <= candidates[-1].width <= width:
             return None
     lower = candidates[-1]
-    # One cell above several columns is a title.
+    # A header holds no numbers. It has at least two cells, unless the data have only one column:
+    # the single cell "Rabi flop" above "1,0.5" is a title.
     if lower.has_numbers or lower.width < min(width, 2):
         return None
     if len(candidates) > 1:
         upper = candidates[0]
+        # Two rows such as "time,p" and "us,%" are headings and units. Otherwise the lower row alone
+        # is the header.
         if not upper.has_numbers and upper.width >= lower.width and _is_row_of_units(lower):
             return _TableHeader(upper, lower)
     return _TableHeader(lower)
@@ -225,8 +246,11 @@ def _has_surplus_number(row: TableRow, columns: int, named_columns: int) -> bool
         return False
     last_number = row.number_columns[-1]
     if row.width > columns:
-        # Something has spilt over, so the last named column should hold the start of a remark.
+        # A filled cell lies beyond the columns. That is harmless only if the numbers end before the
+        # last named column, which then begins a remark: "1,0.5,good, stable" under "t,p,remark".
         return last_number >= named_columns - 1
+    # The surplus cells are all empty, as after a closing separator. Only a number that has no
+    # heading is then suspect: under "t,p,", the row "1,0,5," is refused and "1,0.5,," is not.
     return last_number >= named_columns
 
 

@@ -38,9 +38,10 @@ def _yes_or_no(default: bool, meaning: str) -> bool:
 
 
 class _Parts:
-    """What a calibration holds beside its plain values. These are not fields of the dataclass.
+    """What a calibration holds beside its single numbers. These are not fields of the dataclass.
 
-    They are in slots, so that `vars(calibration)` gives the flat values alone.
+    They are in slots, so that `vars(calibration)` gives only the numbers that the package declares,
+    by their flat names. The modes' numbers are there too, as copies of those in `modes`.
     """
 
     __slots__ = ("lab_values", "modes", "timing")
@@ -57,6 +58,9 @@ class Calibration(_Parts):
 
     A level is a field amplitude, where 1 is the wiring's setting. Values are given by their flat
     names, as they are stored: `Calibration(rabi_frequency=200e3, radial_eta_1=0.03)`.
+
+    A value that is given by its flat name overrides the one in `modes` or in `lab_values`. Below,
+    each number is declared as its default, its unit, its two bounds and its meaning.
     """
 
     # The 729 nm light.
@@ -154,6 +158,7 @@ class Calibration(_Parts):
         return {name: value for name, value in vars(self).items() if name in _FIELDS}
 
     def _contents(self) -> tuple[object, ...]:
+        """Return all that decides whether two calibrations are equal."""
         return self.modes, self.timing, self.lab_values, *vars(self).values()
 
     def __eq__(self, other: object) -> bool:
@@ -284,6 +289,7 @@ for _mode in DEFAULT_MODES.values():
     _BUILT_IN |= quantities_of(_mode)
 # Every calibration value by its flat name. `declare_value` adds a lab's own.
 QUANTITIES = dict(_BUILT_IN)
+# This makes the modes' flat names fields too, for `dataclasses.asdict` and `dataclasses.replace`.
 flat_names.add_fields(Calibration, DEFAULT_MODES.values())
 
 

@@ -4,6 +4,9 @@ The light has two tones, "red" and "blue". A level is a tone's field amplitude, 
 setting in the device database. The AOM saturates, so the field at the ion is the level times the
 gain (1 − c Σ level²)/(1 − c), where c is `aom_compression`. A sideband's `order` is the change of n
 that it drives: 0 is the carrier, and −1 the first red sideband.
+
+The calibration's `tone_balance` is the blue tone's field at the ion over the red one's, when both
+are set to the same level and each is on its first axial sideband.
 """
 
 import math
@@ -12,7 +15,9 @@ from dataclasses import dataclass, replace
 from modcool_artiq.model.calibration import Calibration
 from modcool_artiq.model.modes import Mode
 
-# A few steps of iteration invert the AOM's gain. That gain is never taken to be below this.
+# `tone_level` inverts the AOM's saturation in this many steps. There alone, the factor 1 − cL² is
+# kept from falling below `_LEAST_GAIN`, so that the steps cannot run away if a field is out of
+# reach. The factor is one tone's gain at the level L, but for the 1/(1 − c), which cancels.
 _GAIN_ITERATIONS, _LEAST_GAIN = 4, 0.5
 # The search for a level ends at this relative error, or after this many steps.
 _LEVEL_TOLERANCE, _LEVEL_ITERATIONS = 1e-6, 100
@@ -36,8 +41,9 @@ class Drive:
         """Return the level that one tone's RF is set to.
 
         The red level is raised and the blue lowered by √`tone_balance`, to equalise their fields.
-        `efficiency` is the field that the AOM gives at the tone's frequency, over the field on the
-        tone's first axial sideband. The level makes up for it. An unused tone has level 0.
+        `efficiency` is the AOM's efficiency at this RF frequency, relative to that at the tone's
+        first axial sideband. It is a ratio of fields, not of powers, so at 0.9 the level is raised
+        by about 1/0.9. An unused tone has level 0.
         """
         if tone not in self.tones:
             return 0.0
@@ -57,6 +63,8 @@ class Drive:
         compression = self.calibration.aom_compression
         power_in_aom = sum(self.tone_level(tone) ** 2 for tone in self.tones)
         if not self.shared:
+            # Each tone has an AOM of its own, which carries only that tone. One gain serves for
+            # both, so it is taken at their mean power.
             power_in_aom /= len(self.tones)
         return self.level * (1 - compression * power_in_aom) / (1 - compression)
 
@@ -69,7 +77,10 @@ class Drive:
     def sideband_frequency(self) -> float:
         """Each tone's Rabi frequency f = ηΩ/2π between n = 0 and 1, in Hz.
 
-        Both tones together displace the ion by |γ| = πft in a time t.
+        This says how fast the first sideband flops. Where that line lies is given by `offset`.
+
+        In a time t, both tones together displace the motion by a coherent amplitude γ of size πft.
+        From the ground state, that gives n̄ = |γ|².
         """
         rabi_frequency = self.rabi_frequency
         if len(self.tones) == 1 or not self.calibration.off_resonant_carrier:
@@ -110,7 +121,11 @@ class Drive:
         return self.sideband_frequency * beyond_first
 
     def with_sideband_frequency(self, frequency: float, order: int = 1) -> "Drive":
-        """Return the drive, no stronger than this one, with this `flop_frequency(order)` in Hz."""
+        """Return the drive at the level at which `flop_frequency(order)` is `frequency`, in Hz.
+
+        `frequency` is a Rabi frequency, and not the position of a line. The level is never raised,
+        so a `frequency` that is out of reach leaves it as it is.
+        """
         drive = self
         for _ in range(_LEVEL_ITERATIONS):
             ratio = frequency / drive.flop_frequency(order)

@@ -5,6 +5,9 @@ With q = (a + a†)/2, the spin-dependent displacement U_CD(γ, P) = exp(P(γa�
 
 A round is one entry of a cooling schedule. A repump returns the ion from D5/2 to the ground-state
 level |+Z⟩. A sideband's `order` counts the quanta that it takes, so 1 is the first red sideband.
+
+The *flat form*, `FlatRound`, is a frozen dataclass with the fields of all three kinds together.
+Users build rounds from those fields, and tables store them.
 """
 
 import copy
@@ -47,6 +50,8 @@ class Displacement:
     spin_phase: float
 
 
+# At run time every round inherits the flat form. That is hidden from mypy, so that it rejects code
+# of ours which reads a field that the round's kind does not have.
 if TYPE_CHECKING:
     _FlatForm = object
 else:
@@ -56,8 +61,11 @@ else:
 class _ChoosesKind(type):
     """Lets `Round(...)` return the kind of round that its arguments describe.
 
-    `dataclasses.replace` calls a round's own class with all the fields of the flat form. No kind
-    has an argument `quench`, so that marks such a call, which is then treated as `Round(...)`.
+    As a metaclass, it sees each call of `Round` or of a subclass before any object is built.
+
+    `dataclasses.replace` calls a round's own class with all the fields of the flat form, by name.
+    One of them is `quench`, which no kind's constructor takes. So a call with `quench` is treated
+    as `Round(...)`, and may return another kind.
     """
 
     if not TYPE_CHECKING:
@@ -72,8 +80,9 @@ class Round(_FlatForm, metaclass=_ChoosesKind):
     """One round of a schedule: a `ModularRound`, a `SidebandPulse` or a `ContinuousStep`.
 
     `Round(alpha, epsilon)` gives the first, `Round(sideband=area)` the second, and
-    `Round(duration=seconds, quench=rate)` the third. `FlatRound` lists all the arguments. Every
-    kind can be asked for any of them, and answers with the default for one that it does not have.
+    `Round(duration=seconds, quench=rate)` the third. `FlatRound` lists all the arguments. Each of
+    those is an attribute of every kind, and has its default where the kind does not use it. For
+    example, `Round(sideband=3).alpha` is 0.
 
     Each round acts on the mode named `mode`. Its repumps last `repump` seconds, or the calibrated
     time if that is 0. A round cannot be changed.
@@ -83,6 +92,7 @@ class Round(_FlatForm, metaclass=_ChoosesKind):
     repump: float
 
     def __post_init__(self) -> None:
+        # Only a user's own subclass comes here, since the three kinds have their own constructors.
         self.as_kind()  # This refuses values that describe no round.
 
     def as_kind(self) -> "Round":
@@ -108,7 +118,7 @@ class Round(_FlatForm, metaclass=_ChoosesKind):
     def row(self) -> dict[str, float]:
         """Return the round's values by their columns in a table.
 
-        Those of `alpha` and `epsilon` are always there, and the others only if they are used.
+        The columns "alpha" and "epsilon" are always there, and the others only if they are used.
         The mode is given by its number: 0 is axial, and 1 and 2 are the radial ones.
         """
         row = {"alpha": 0.0, "epsilon": 0.0} | self._own_columns()
@@ -120,7 +130,10 @@ class Round(_FlatForm, metaclass=_ChoosesKind):
 
     @staticmethod
     def from_row(row: Mapping[str, float]) -> "Round":
-        """Rebuild a round from its values by column. A missing column counts as 0."""
+        """Rebuild a round from its values by column.
+
+        A missing column counts as 0, and an "order" of 0 counts as 1.
+        """
         pulses = [(row.get(size, 0), row.get(phase, 0)) for size, phase in MEASUREMENT_COLUMNS]
         (epsilon, phase), *further = pulses
         mode_number = check_integer("mode", row.get("mode", 0), 0, len(MODE_NAMES) - 1)
@@ -144,7 +157,10 @@ class Round(_FlatForm, metaclass=_ChoosesKind):
         return self.as_kind()._own_columns()
 
     def _accept(self, repump: float, mode: str, **checked: object) -> None:
-        """Keep the checked values of a new round, and check those that every kind has."""
+        """Set the fields of a round that is being built or has just been copied.
+
+        `repump` and `mode` are checked here. The caller has checked the fields in `checked`.
+        """
         vars(self).update(  # A frozen dataclass refuses ordinary assignments.
             checked,
             repump=check_number("repump (s)", repump, 0, MAX_DURATION),
@@ -169,7 +185,8 @@ class ModularRound(Round):
     phase: float
     further: tuple[tuple[float, float], ...]
     epsilon_after: float
-    # These two are properties of the flat form.
+    # These two are properties that the flat form provides, and are declared here for mypy.
+    # `measurements` is (epsilon, phase) followed by the pairs in `further`.
     composite: bool
     measurements: tuple[tuple[float, float], ...]
 
@@ -273,8 +290,8 @@ class SidebandPulse(Round):
 class ContinuousStep(Round):
     """A step of continuous cooling: the red sideband of this `order` for `duration` seconds.
 
-    The tone is at full strength, while weak 854 nm light empties D5/2 at `rate` (1/s). Steps on
-    one mode follow each other with no pause, and one repump follows the last of them.
+    The 729 nm tone is at full strength, while weak 854 nm light empties D5/2 at `rate` (1/s). Steps
+    on one mode follow each other with no pause, and one repump follows the last of them.
     """
 
     duration: float
@@ -347,6 +364,7 @@ def _checked_measurements(
 
 def _kind_of(flat: FlatRound) -> Round:
     """Return the round that the flat form describes, or refuse a mixture of kinds."""
+    # Every field is checked first, whichever kind the round turns out to be.
     modular = ModularRound(flat.alpha, flat.epsilon, flat.phase, flat.further, flat.epsilon_after)
     has_displacements = modular.alpha or modular.epsilon or modular.composite
     pulse = SidebandPulse(flat.sideband, flat.order)

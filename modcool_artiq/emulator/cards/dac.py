@@ -23,6 +23,8 @@ _READ_BACK = 5
 _READ_ADDRESS_SHIFT = 7
 _READ_KIND_SHIFT = 13
 # The command that writes each kind of register. Kinds 0 and 1 are the input registers X1A and X1B.
+# Kind 4 is the chip's own registers, which belong to no channel, such as the control register. The
+# special command writes them.
 _COMMAND_OF_KIND = {0: _INPUT, 1: _INPUT, 2: _OFFSET, 3: _GAIN, 4: _SPECIAL}
 # What a register holds until it is written.
 _AT_POWER_UP = {_SPECIAL: 0, _GAIN: 0xFFFF, _OFFSET: 0x8000, _INPUT: 0x5554}

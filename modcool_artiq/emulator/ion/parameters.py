@@ -4,8 +4,9 @@ Users give each number a flat name, such as `radial_eta_1`, in ion files and in 
 `IonParameters.modes` translates those names, and the rest of the emulator works on its result.
 
 A beam's *level* is its field amplitude, where 1 is the setting in the device database. A beam's
-rates and shifts are those at level 1. "The paper" is de Neeve et al., "Modular variable laser
-cooling for efficient entropy extraction".
+rates and shifts are those at level 1. The 729 nm light has two *tones*, red and blue, which can
+drive both first sidebands at once. A *shot* is one repetition of an experiment. "The paper" is
+de Neeve et al., "Modular variable laser cooling for efficient entropy extraction".
 """
 
 import dataclasses
@@ -96,94 +97,130 @@ class IonParameters:
     The defaults are the `ideal` ion. Each number is declared as its default, then its two bounds.
     """
 
-    # The axial mode and the 729 nm beam. `tone_balance` is the blue tone's field over the red
-    # one's, and `beat_phase` is half the lag of blue behind red, in turns. `nonlinear` keeps all
-    # orders in η. An AOM's field is sin(s·drive) / sin s, where s is `aom_saturation`.
+    # The axial mode's frequency in Hz, and its Lamb-Dicke parameter η for the 729 nm beam.
     axial_frequency: float = _number(1.7e6, 1e5, 1e7)
     eta: float = _number(0.05, 0.005, 0.3)
+    # One tone's carrier Rabi frequency at level 1, in Hz, with every mode in its ground state.
     rabi_frequency: float = _number(300e3, 0, 2e6)
+    # The carrier's resonance in weak light, in Hz. It is counted from the light that the RF
+    # frequencies in the device database give, so 0 means that those are on resonance.
     carrier_frequency: float = _number(0.0, -100e6, 100e6)
+    # The blue tone's field at the ion over the red one's, when both are set to the same level.
     tone_balance: float = _number(1.0, 0.5, 2)
+    # Half the phase by which the blue tone lags the red one at the ion, beyond what their RF phases
+    # ask for. It is in turns, where 1 is 2π.
     beat_phase: float = _number(0.0, -0.5, 0.5)
+    # Whether the couplings have every order in η, and not only the first.
     nonlinear: bool = False
+    # Whether tones on a sideband also drive the carrier, off resonance.
     off_resonant_carrier: bool = False
+    # How far other atomic levels raise the carrier with both tones at level 1, in Hz.
     stark_shift: float = _number(0.0, -1e5, 1e5)
+    # The s, in radians, of the tones' AOM, whose field is sin(s·d) / sin s at the RF level d. With
+    # two tones in the AOM, d² is the sum of their squared levels.
     aom_saturation: float = _number(0.0, 0, 0.9)
 
-    # The AOMs and switches. `aom_slope` is the relative change of field for each Hz of RF. A delay
-    # runs from the RF to the light at the ion. `leakage` is the share of the RF power that passes a
-    # switch that is off.
+    # The relative change of a tone's field for each Hz of RF above its frequency in the database.
     aom_slope: float = _number(0.0, -1e-7, 1e-7)
+    # The seconds from a change of the RF to that of the light at the ion. In order, they are for
+    # the tones' own AOM, the "common" 729 nm AOM that both tones pass, the 397 nm cooling and
+    # detection light, the 397 nm σ+ light, and the 854 and 866 nm light.
     tone_delay: float = _number(0.0, 0, 20e-6)
     common_delay: float = _number(0.0, 0, 20e-6)
     doppler_delay: float = _number(0.0, 0, 20e-6)
     pump_delay: float = _number(0.0, 0, 20e-6)
     repump_delay: float = _number(0.0, 0, 20e-6)
+    # The seconds in which a beam's field then rises or falls, along a straight ramp.
     rise_time: float = _number(0.0, 0, 1e-6)
+    # The share of the RF power that passes a switch that is off.
     leakage: float = _number(0.0, 0, 1e-2)
 
-    # The other modes. Read these through `modes`.
+    # The radial modes' frequencies in Hz, and their η at 729 nm. Read these through `modes`.
     radial_frequency_1: float = _number(2.4e6, *_MODE_FREQUENCY_BOUNDS)
     radial_frequency_2: float = _number(3.2e6, *_MODE_FREQUENCY_BOUNDS)
     radial_eta_1: float = _number(0.0, *_MODE_ETA_BOUNDS)
     radial_eta_2: float = _number(0.0, *_MODE_ETA_BOUNDS)
 
-    # Doppler cooling.
+    # The axial n̄ that Doppler cooling reaches with the 397 nm beam as the database sets it. The
+    # next three values are for that setting too.
     doppler_nbar: float = _number(14.7, 0, MAX_EMULATED_NBAR)
+    # That beam's detuning from the S1/2 to P1/2 line, in Hz. It is negative, so the beam is red.
     doppler_detuning: float = _number(-15e6, -2e8, -1e6)
+    # Its saturation parameter, I/I_sat.
     doppler_saturation: float = _number(0.5, 1e-3, 100)
+    # The cooling rate in 1/s: n̄ approaches its final value as exp(−rate × t).
     doppler_rate: float = _number(1e4, 10, 1e7)
 
-    # Noise within a shot, and from one shot to the next. `mains_amplitudes` are the swings of the
-    # trap's frequency by each harmonic. The jitter and the spreads are standard deviations from
-    # shot to shot, and `rabi_spread` is a fraction.
+    # White noise on the spin's frequency makes its coherence fall as exp(−rate × t), in 1/s.
     spin_dephasing_rate: float = _number(0.0, 0, 1e5)
+    # Slow noise on the spin's frequency, with a strength g and a bandwidth K. Both are in 1/s, with
+    # no factor of 2π, and 1/K is the noise's correlation time. It adds the dephasing rate 4g²(1 −
+    # exp(−Kt))/K, where t runs from the shot's first 729 nm pulse.
     slow_dephasing_strength: float = _number(0.0, 0, 1e4)
     slow_dephasing_bandwidth: float = _number(200.0, 1e-3, 1e5)
+    # 1 over the time in which the coherence between n = 0 and 1 falls to 1/e, in 1/s.
     motional_dephasing_rate: float = _number(0.0, 0, 1e4)
+    # The quanta a second that the axial mode gains.
     heating_rate: float = _number(0.0, *_HEATING_RATE_BOUNDS)
+    # The frequency of the mains, in Hz. Its harmonics swing the trap's frequency by ± these
+    # amplitudes in Hz, of which the first is the fundamental's.
     mains_frequency: float = _number(50.0, 10, 1000)
     mains_amplitudes: tuple[float, ...] = _numbers(-1e4, 1e4)
+    # The next four are standard deviations from shot to shot, of values that are constant within a
+    # shot. This one is of the trap's frequency, in Hz.
     axial_jitter: float = _number(0.0, 0, 1e4)
+    # That of the axial n̄ after Doppler cooling, in quanta, at n̄ = 15. It grows as n̄^(1/3).
     nbar_spread: float = _number(0.0, 0, 20)
+    # That of the Rabi frequency, as a fraction of it.
     rabi_spread: float = _number(0.0, 0, 0.2)
+    # That of the 729 nm laser's detuning from the carrier, in Hz.
     detuning_spread: float = _number(0.0, 0, 1e5)
 
-    # Repumping. 854 nm light empties D5/2 at `repump_rate`, and 397 nm σ+ light pumps at
-    # `pump_rate`. The angles are those of the 854 nm beam and of the magnetic field to the axis.
+    # The rates, in 1/s, at which 854 nm light empties D5/2 and at which 397 nm σ+ light pumps.
     repump_rate: float = _number(INSTANT_RATE, 0, INSTANT_RATE)
     pump_rate: float = _number(INSTANT_RATE, 0, INSTANT_RATE)
+    # Whether the photons that are scattered in a repump kick the ion.
     recoil: bool = False
+    # The angles to the trap's axis, in degrees, of the 854 nm beam and of the magnetic field. The
+    # σ+ beam runs along that field.
     repump_angle: float = _number(45.0, 0, 90)
     field_angle: float = _number(45.0, 0, 90)
 
-    # Detection. The first two are counts a second, and `decay_rate` is 1 over the lifetime of D5/2.
+    # The counts a second that a bright ion adds to the background, and those of the background.
     bright_rate: float = _number(100e3, 0, 1e8)
     background_rate: float = _number(0.0, 0, 1e8)
+    # 1 over the lifetime of D5/2, in 1/s.
     decay_rate: float = _number(0.0, 0, 1e4)
 
-    # Hidden offsets and drift, which a lab must find by calibrating. An offset is drawn once,
-    # within ± its range, and a drift is given as its root mean square. Those of the Rabi frequency,
-    # the balance and the counts are fractions.
+    # Hidden offsets, which a lab must find by calibrating. Each is drawn once, evenly within ± its
+    # range. These two are in Hz, and are added to `carrier_frequency` and `axial_frequency`.
     carrier_offset_range: float = _number(0.0, 0, 5e5)
     axial_offset_range: float = _number(0.0, 0, 5e4)
+    # These three are fractions: of `rabi_frequency`, of `tone_balance`, and of each count rate.
     rabi_offset_range: float = _number(0.0, 0, 0.5)
     balance_offset_range: float = _number(0.0, 0, 0.3)
     count_offset_range: float = _number(0.0, 0, 0.9)
+    # The root mean square of each slow drift: of the carrier and of the axial frequency in Hz, and
+    # of the Rabi frequency as a fraction.
     carrier_drift: float = _number(0.0, 0, 1e5)
     axial_drift: float = _number(0.0, 0, 1e4)
     rabi_drift: float = _number(0.0, 0, 0.1)
+    # The drifts' time scale in seconds. Each is a sum of sines with periods of ½ to 4 times this.
     drift_time: float = _number(4 * 3600.0, 60, 1e7)
 
-    # Further parameters go last, so that the others keep their places as positional arguments.
-    # `quench_shift` is the shift of the 729 nm line by 854 nm light, and `quench_offset_range`
-    # bounds the hidden offset of that light's intensity, as a fraction.
+    # Further parameters go last, so that the others keep their places as positional arguments. This
+    # one is how far 854 nm light raises the 729 nm resonance, in Hz.
     quench_shift: float = _number(0.0, -1e7, 1e7)
+    # The range of the hidden offset of that light's intensity, as a fraction. The offset scales
+    # both `repump_rate` and `quench_shift`.
     quench_offset_range: float = _number(0.0, 0, 0.9)
+    # The quanta a second that each radial mode gains.
     radial_heating_rate_1: float = _number(0.0, *_HEATING_RATE_BOUNDS)
     radial_heating_rate_2: float = _number(0.0, *_HEATING_RATE_BOUNDS)
+    # The range of each radial frequency's hidden offset, and its drift's root mean square, in Hz.
     radial_offset_range: float = _number(0.0, 0, 5e5)
     radial_drift: float = _number(0.0, 0, 1e5)
+    # The isotope, such as "40Ca+". It decides the wavelengths, lifetimes and branching ratios.
     species: str = DEFAULT_SPECIES
 
     def __post_init__(self) -> None:
@@ -235,6 +272,9 @@ class IonParameters:
             offset_range = self.axial_offset_range
             drift = self.axial_drift
         else:
+            # Doppler cooling leaves every mode at one temperature. `mode_nbar` gives this mode's
+            # thermal n̄ at the axial mode's temperature, and `at_axial_temperature` below records
+            # that it was derived so.
             doppler_nbar = mode_nbar(self.doppler_nbar, frequency / self.axial_frequency)
             cosine = _cosine_across_axis
             offset_range = self.radial_offset_range
@@ -302,6 +342,9 @@ def _etas_and_heating_rates_of_paper() -> dict[str, float]:
     return values
 
 
+# Each built-in ion adds to the one before. "ideal" has no noise and is of first order in η, and
+# "nonlinear" has every order. "paper" adds noise, heating, recoil and detection errors, and "lab"
+# adds imperfect optics, hidden offsets and drift.
 # docs/emulator.md says which of the values below are the paper's, and which are assumed.
 _IDEAL = IonParameters()
 _NONLINEAR = _IDEAL.replace(nonlinear=True)
@@ -342,7 +385,8 @@ _LAB = _PAPER.replace(
     carrier_drift=3e3,
     axial_drift=1e3,
     rabi_drift=0.03,
-    # The 854 nm laser is about 5 MHz from its line.
+    # The 854 nm laser is about Δ = 5 MHz from its line, which is about Γ = 22 MHz wide. Weak light
+    # shifts D5/2 by its scattering rate times Δ/Γ, and 1.5e6/s × (5/22) / 2π is about 55 kHz.
     quench_shift=55e3,
     quench_offset_range=0.3,
     radial_offset_range=30e3,

@@ -48,6 +48,8 @@ class DriveNoise(NamedTuple):
 
 def drive_noise(fit: Fit, counts: Counts, detection: Detection) -> DriveNoise | None:
     """Return the drive's noise, or None unless the scatter about `fit` plainly has that form."""
+    # Look no further if the fit found no curve, if its model has the wrong shape, or if shot noise
+    # explains the scatter. `goodness` is the p-value of the residuals, and may be NaN.
     if fit.curve is None or fit.misfit or not fit.goodness < SIGNIFICANT:
         return None
     curve = fit.curve

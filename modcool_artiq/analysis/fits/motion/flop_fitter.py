@@ -128,6 +128,8 @@ class FlopFitter:
             nyquist = 0.5 / min(spacing(self.counts.x), longest)
             frequencies = (_FEWEST_CYCLES / longest, nyquist)
         ranges = {
+            # An open end of a range is only where the search stops, and the truth may lie beyond
+            # it. A fit whose 95 % interval reaches an open end is marked as not `ok`.
             "rabi_frequency": Parameter(*frequencies, open_low=True, open_high=True),
             "start": Parameter(0, 1),
             "contrast": _CONTRAST,

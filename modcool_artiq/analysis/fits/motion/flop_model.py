@@ -23,7 +23,8 @@ from modcool_artiq.analysis.fits.counts import Array
 from modcool_artiq.coupling import sideband_elements
 from modcool_artiq.limits import check_number
 
-# The hottest thermal state that is fitted. The bands leave out 5e-5 of it.
+# The n̄ of the hottest thermal state that is fitted. A share of 5e-5 of that state lies above the
+# `_LEVELS` that are modelled, and is lumped into the last band.
 HOTTEST = 300.0
 _SINGLE_LEVELS = 16
 _LEVELS = 3000
@@ -54,7 +55,9 @@ class FlopModel:
     """The flop on the "blue" or "red" sideband or the "carrier" of a mode with this `eta`.
 
     Its methods take `values` by name: "rabi_frequency" f in Hz, "exponential_rate" γ in 1/s, and
-    "gaussian_rate". That last one holds g² in 1/s², because the flop has no slope against g at 0.
+    "gaussian_rate". Despite its name, that last one holds the square g², in 1/s². The flop depends
+    only on g², so its slope against g is 0 at g = 0, and a fit that follows slopes would stick
+    there. Its slope against g² is not 0.
     """
 
     def __init__(self, transition: str, eta: float) -> None:
@@ -70,7 +73,8 @@ class FlopModel:
     def probability(self, time: Array, populations: Array, values: Mapping[str, float]) -> Array:
         """Return P(bright) after each `time` in s, for these `populations` of the bands.
 
-        `values` also holds "start", and "contrast" unless that is full.
+        `values` also holds "start", and may hold "contrast". Without it the contrast equals
+        "start", so that a perfect π pulse would take P(bright) to 0.
         """
         start = values["start"]
         contrast = values.get("contrast", start)
@@ -100,8 +104,14 @@ class FlopModel:
 
 
 def _frequency_ratios(transition: str, eta: float) -> Array:
-    """Return fₙ/f for every level. On a sideband, `eta` = 0 is the Lamb-Dicke limit."""
+    """Return fₙ/f for every level. On a sideband, `eta` = 0 is the Lamb-Dicke limit.
+
+    `sideband_elements` gives each level's Rabi frequency over that of the ground state's carrier.
+    So its first element is 1 on the carrier and η on the blue sideband, hence the division by η.
+    """
     if transition == "carrier":
+        # The carrier has fₙ/f ≈ 1 − η²n. As η goes to 0 all levels flop alike, and the flop says
+        # nothing of n̄. So η has a lower bound here.
         return sideband_elements(check_number("eta", eta, 1e-3, 0.5), _LEVELS, 0)
     if check_number("eta", eta, 0, 0.5) == 0:
         blue = np.sqrt(np.arange(1.0, _LEVELS + 1))

@@ -50,7 +50,8 @@ _NUDGE = 0.2
 # The systematic error so found is rough, so it is capped at this share of the whole error.
 _MOST_SYSTEMATIC = 0.95
 
-# The ranges of the true force and of the true number of flips, each over the expected one.
+# The ranges of the true force and of the true number of flips, each over the expected one. An
+# open end is only where the search stops. A fit whose interval reaches one is marked as not `ok`.
 _SCALE = Parameter(0.3, 2, open_low=True, open_high=True)
 _NOISE = Parameter(0, 10)
 # The fitted n̄ may be as high as lowers the fringe by this many e-folds, or this many times the

@@ -82,7 +82,7 @@ class Probe:
         return np.array(rows)
 
     def _couplings(self, order: int) -> Array:
-        """Return each level's Rabi frequency on one red sideband, over the carrier's."""
+        """Return each level's Rabi frequency on a red sideband, over the carrier's at n = 0."""
         levels = self.highest + 1
         if self.nonlinear:
             return sideband_elements(self.eta, levels, -order)

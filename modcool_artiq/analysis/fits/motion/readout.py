@@ -223,6 +223,7 @@ def _spectators(coupling: Coupling, measured_nbar: float) -> tuple[_Spectator, .
         coupling.radial_etas, coupling.radial_ratios, own_nbars, strict=True
     ):
         if nbar is None:
+            # This is the n̄ at the same temperature, of a mode with `ratio` times the frequency.
             nbar = mode_nbar(doppler_nbar, ratio)
         spectators.append(_Spectator(eta, nbar))
     return tuple(spectators)
@@ -238,6 +239,7 @@ def _force_spectrum(eta: float) -> tuple[Array, Array]:
     """
     from scipy.linalg import eigh_tridiagonal
 
+    # `elements[n]` couples n to n + 1, and is √(n + 1) to first order in η.
     elements = sideband_elements(eta, _LEVELS - 1, 1) / eta
     # The force swaps even and odd levels, so its square is tridiagonal on the even ones alone.
     even_to_odd = elements[0::2]

@@ -82,8 +82,8 @@ def with_populations(fit: Fit, levels: int, tail: bool = True) -> Fit:
     """Return a thermal fit with the populations "p0", "p1", ... of the lowest `levels` added.
 
     With `tail`, the population of all higher levels is added as "tail". All follow from the fitted
-    n̄, by P(n ≥ k) = (n̄/(n̄ + 1))ᵏ. Each error is the largest change within one error of n̄, and
-    each interval is the range across the interval of n̄.
+    n̄, by P(n ≥ k) = (n̄/(n̄ + 1))ᵏ. Each standard error is the largest change within one
+    standard error of n̄, and each 95 % interval is the range across that of n̄.
     """
 
     def populations(low: float, high: float) -> dict[str, Array]:

@@ -1,7 +1,8 @@
 """Thermometry by the characteristic function: n̄ from a scan of the readout pulse's size.
 
-The readout U_CD(β/2, X) displaces the motion by ±β/2, according to the spin along X. To first order
-in η, a thermal ion is then bright with the probability ½(1 + exp(−(n̄ + ½)β²)).
+The readout is a conditional displacement (CD), U_CD(β/2, X). It displaces the motion by ±β/2,
+according to the spin along X. To first order in the Lamb-Dicke parameter η, a thermal ion is then
+bright with the probability ½(1 + exp(−(n̄ + ½)β²)).
 """
 
 import itertools
@@ -46,12 +47,14 @@ def fit_thermometry(
 ) -> Fit:
     """Fit "nbar" to the `bright` counts out of `shots` after readouts U_CD(β/2, X).
 
-    The "gaussian" model is of first order in η, and reads a hot ion too cold. The "full" one uses
-    `coupling`, so it holds beyond the Lamb-Dicke regime and allows for the ion's other modes.
+    The "gaussian" model is of first order in η, and reads a hot ion too cold. The "full" model has
+    every order in η, and allows for the ion's other modes. It takes their η from `coupling`.
 
     With `tail`, "tail" is fitted too. It is a fraction of the ions so hot that they give ½ at every
-    β but 0, and n̄ then describes the rest. A cooled state is not thermal, so a fit of poor
-    `goodness` may still be ok.
+    β but 0, and n̄ then describes the rest.
+
+    The fit's `goodness` is the p-value of its residuals, and its flag `ok` says whether its values
+    can be used. A cooled state is not thermal, so a low `goodness` alone need not clear that flag.
     """
     if model not in MODELS:
         raise unknown("thermometry model", model, MODELS)
@@ -62,6 +65,8 @@ def fit_thermometry(
         hottest = MAX_GAUSSIAN_NBAR
         modelled_coupling = None
 
+    # An open end of a range is only where the search stops, and the truth may lie beyond it. A fit
+    # whose 95 % interval reaches an open end is marked as not `ok`.
     parameters = {"nbar": Parameter(0, hottest, open_high=True)}
     starts = np.geomspace(0.5, hottest + 0.5, _GUESSED_NBARS) - 0.5
     if tail:

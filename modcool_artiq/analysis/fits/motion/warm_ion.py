@@ -152,6 +152,8 @@ def fit_flops(
     slowest = _FEWEST_CYCLES / expected_cycles.max()
     fastest = 0.5 / spacing(expected_cycles)  # A cycle needs two points.
     parameters = {
+        # An open end of a range is only where the search stops, and the truth may lie beyond it. A
+        # fit whose 95 % interval reaches an open end is marked as not `ok`.
         "excess": Parameter(slowest, fastest, open_low=True, open_high=True),
         "spread": _SPREAD,
         "blur": _BLUR,
@@ -263,6 +265,7 @@ def fit_sideband_echo(
     # Entry n is the sideband's coupling between n − 1 and n, over that between 0 and 1.
     sideband = np.append(0, sideband_elements(eta, highest + 2, 1) / eta)
     # Each angle from here on is half that on the Bloch sphere, so its sine is an amplitude.
+    # The elements of order 0 are the carrier's coupling in each level, over that in n = 0.
     carrier = swap / 2 * sideband_elements(eta, highest + 1, 0)
 
     def probability(scan_number: int, x: Array, values: Array) -> Array:

@@ -135,6 +135,8 @@ class _RabiFitter:
         # Whether the points could show a faster flop than any that is searched.
         self.may_miss_fast_flops = fastest < nyquist and counts.x.size > 2 * _MOST_CYCLES
         self.parameters = {
+            # `open_low` and `open_high` say that only the search stops at these ends. A fit whose
+            # 95 % interval reaches either is marked as not `ok`.
             "rabi_frequency": Parameter(
                 _FEWEST_CYCLES / self.longest, fastest, open_low=True, open_high=True
             ),

@@ -149,6 +149,8 @@ class _LineFitter:
 
     def fit_width(self, shape: Shape) -> Fit:
         """Fit a line whose size is its "width"."""
+        # An open end of a range is only where the search stops, and the truth may lie beyond it. A
+        # fit whose 95 % interval reaches an open end is marked as not `ok`.
         allowed = Parameter(_NARROWEST * self.step, _WIDEST * self.span, open_high=True)
         return self.fit(shape, "width", allowed)
 

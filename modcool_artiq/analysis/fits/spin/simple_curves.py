@@ -1,4 +1,9 @@
-"""The simple curves that calibrations fit: decays, a fringe and a summit."""
+"""The simple curves that calibrations fit: decays, a fringe and a summit.
+
+Each curve is the probability that the ion is bright. A `Detection` holds the chances that a shot is
+misread. `starts` are a fit's first guesses, and `profiled` names the values whose 95 % intervals
+are found from the profile likelihood.
+"""
 
 import math
 
@@ -53,6 +58,8 @@ def fit_decay(scan: ScanData, detection: Detection) -> Fit:
     shortest = scan.x[scan.x > 0].min()
     slowest = scan.x.max() / _FEWEST_E_FOLDS
     parameters = {
+        # An open end of a range is only where the search stops, and the truth may lie beyond it. A
+        # fit whose 95 % interval reaches an open end is marked as not `ok`.
         "time_constant": Parameter(shortest / _MOST_E_FOLDS, slowest, open_high=True),
         "start": _PROBABILITY,
         "end": _PROBABILITY,
