@@ -27,7 +27,7 @@ _COLOURS = {
     HealthState.NOMINAL: "tab:gray",
 }
 _SECONDS_IN = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
-# A value without an error gets this many digits, which shows a trap frequency to 1 Hz.
+# A value without an error bar gets this many digits, which shows a trap frequency to 1 Hz.
 _DIGITS = 7
 
 
@@ -93,6 +93,7 @@ def _draw_history(
     `times` are those of the entries minus the present time, in the unit of the time axis.
     """
     latest = entries[-1]
+    # `scale` is the size in SI of the `unit` that is shown, such as 1e6 for MHz.
     scale, unit = readable_unit(latest.unit, [entry.value for entry in entries])
     values = np.array([entry.value for entry in entries]) / scale
     errors = np.array([entry.error for entry in entries]) / scale

@@ -22,7 +22,7 @@ _UNIT_OF_LAST_WORD = {
 }
 # These endings, and a mode's number, may follow that word, as in "heating_rate_1_err".
 _ENDINGS = ("err", "low", "high")
-# The digits of a value that has no error, and of a bound.
+# The digits of a value that has no error bar, and of a bound.
 _DIGITS = 5
 _BOUND_DIGITS = 3
 # A float holds no more digits than this, and differences below this share are its rounding.

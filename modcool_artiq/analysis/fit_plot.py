@@ -27,7 +27,9 @@ def plot_fit(
     value_units: Mapping[str, str] | None,
     file: str | os.PathLike[str],
 ) -> None:
-    """Save a plot of the data and their fit. If the fit is not ok, its reason is shown in red.
+    """Save a plot of the data and their fit.
+
+    A fit is `ok` if its values can be used. If it is not, its reason is shown in red.
 
     `value_units` is None for a built-in fit, whose units follow from the names of its values. A fit
     that a lab has added gives the unit of each value by its name.

@@ -104,6 +104,8 @@ RABI_FREQUENCY = FitSetting(
     unit="Hz",
     when_unset="fitted",
 )
+# The contrast is the fall in P(bright) that a perfect π pulse would give. It is "full" if that
+# takes P(bright) to 0.
 CONTRAST = FitSetting(
     "contrast", float, None, "a full flop's depth", when_unset="fitted, or full on the red sideband"
 )

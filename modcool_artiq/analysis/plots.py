@@ -8,6 +8,7 @@ signal at a fraction of 0, and `full` is the span from there to a fraction of 1.
 probabilities they are 0 and 1.
 
 p0, p1, … are the populations of the Fock states, and the tail is the population of high ones.
+`readable_unit` picks a unit that suits some values, and gives its size and name, as (1e-6, "µs").
 """
 
 import io
@@ -169,7 +170,10 @@ def draw_scan(
 
 
 def draw_pairs(axes: "Axes", pairs: Pairs, legend_title: str) -> None:
-    """Draw the red and the blue sideband together."""
+    """Draw the red and the blue sideband together.
+
+    Each is scaled by its own x, and the blue one labels the axes, so both should have the same x.
+    """
     _draw_points(axes, pairs.red, RED, "red sideband")
     _draw_points(axes, pairs.blue, BLUE, "blue sideband")
     add_legend(axes, legend_title)

@@ -2,6 +2,7 @@
 
 A round is one cycle of cooling. The hot tail is a small fraction of very hot ions, for which a
 cooling run may end with scans of their own. A result "p1" shows that Fock populations were fitted.
+The result "ok" says whether the run's values can be used, and "reason" says why if they cannot.
 """
 
 import math

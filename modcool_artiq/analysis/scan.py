@@ -58,7 +58,7 @@ class Noise(enum.Enum):
     SHOTS = "shots"
     # The points are means with standard errors.
     STATED = "stated"
-    # The points are means without errors. Only their scatter shows the noise.
+    # The points are means without error bars. Only their scatter shows the noise.
     UNKNOWN = "unknown"
 
 

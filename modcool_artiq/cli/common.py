@@ -133,7 +133,18 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 
 def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options that choose the emulated lab."""
+    """Add the options that choose the emulated lab.
+
+    Each built-in ion adds to the one before:
+
+    - "ideal" has no noise, and couples to first order in the Lamb-Dicke parameter η.
+    - "nonlinear" has every order in η.
+    - "paper" has the noise, heating and recoil of the paper on modular cooling, and misread shots.
+    - "lab" has imperfect optics, and hidden offsets and drifts that must be found by calibrating.
+
+    The seed "fixes the apparatus" in that it decides the random values of those offsets and drifts.
+    It also decides the random outcome of each shot, so that a run can be repeated exactly.
+    """
     parser.add_argument(
         "--nbar", type=float, help="the emulated ion's Doppler n̄; default: the ion's own"
     )

@@ -26,7 +26,7 @@ _LEADING_COLUMNS = ("round", "step", "name", "wait")
 def results_lines(results: NamedValues, unit_of: Callable[[str], str], digits: int) -> list[str]:
     """Return a line for each single value, and then a table for the arrays of each length.
 
-    `unit_of` gives a name's SI unit. A number that has no error gets at most `digits` digits.
+    `unit_of` gives a name's SI unit. A number with no error bar gets at most `digits` digits.
     """
     lines = []
     columns_by_length: dict[int, dict[str, list[object]]] = {}

@@ -25,7 +25,8 @@ from modcool_artiq.limits import MAX_POINTS
 
 logger = logging.getLogger(__name__)
 
-# The digits of a number without an error. We cannot tell how many of a lab's own digits matter.
+# The significant digits that are shown of a number that has no error bar, in our runs and in a
+# lab's own datasets. The latter get more, since we cannot tell how many of them matter.
 _OUR_DIGITS = 5
 _LAB_DIGITS = 12
 # The datasets in which a run may store a warning, and the label under which each is shown.
@@ -81,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Report:
-    """Show the file. Only one of our own runs gets a plot."""
+    """Show the file. Only our own runs are plotted; for any other file, --plot has no effect."""
     if args.plot:
         check_plot_file(args.plot)
     if file_format(args.file) is FileFormat.HDF5:
@@ -158,7 +159,12 @@ def _list_datasets(
 
 
 def _unit_conversions(archive: Archive) -> dict[str, _UnitConversion]:
-    """Return how to put each dataset into s or Hz, or else into the unit that it states."""
+    """Return how to put each dataset into s or Hz, or else into the unit that it states.
+
+    A dataset may state a unit and a `scale`, and its stored numbers over that scale are in that
+    unit. `unit_size` is the unit's size in s or Hz. So ("us", 1e-6) means that seconds are stored,
+    and gives the factor 1. ("us", 1) means that microseconds are stored, and gives the factor 1e-6.
+    """
     conversions = {}
     datasets = DatasetFile(archive)
     for name in archive.names:

@@ -15,11 +15,12 @@ class Emulation(TypedDict, total=False):
     name: str  # The ion's name, for results.
     ion: Mapping[str, Any]  # The fields of its IonParameters.
     ion_warning: str  # How it differs from the trap in the `modcool` entry, or "".
-    seed: int
+    seed: int  # It decides the ion's hidden offsets and drift, and the outcome of each shot.
     optics: Mapping[str, Any] | None  # The `modcool` entry's arguments: the true wiring.
-    controller_port: int | None
-    compiled: bool
+    controller_port: int | None  # The port of the `aqctl_modcool_ion` that is used, if any.
+    compiled: bool  # Whether ARTIQ compiles the kernels, whose machine code is then executed.
     stand_ins: dict[str, dict[str, object]]  # By device, what each of its methods returns.
+    # These are ARTIQ's settings of the lanes, which are the queues that hold output events.
     sed_lanes: int
     sed_spread_enable: bool
 

@@ -24,7 +24,10 @@ NamedArrays = dict[str, np.ndarray | None]
 
 
 class ArrayFile:
-    """The arrays of a numpy or MATLAB file. It has the methods of an HDF5 `Archive`."""
+    """The arrays of a numpy or MATLAB file. It has the methods of an HDF5 `Archive`.
+
+    `is_artiq` says whether a file is one of ARTIQ's results files, which these never are.
+    """
 
     is_artiq = False
 

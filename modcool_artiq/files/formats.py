@@ -54,6 +54,8 @@ def file_format(path: Path) -> FileFormat:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if start.startswith(HDF5_SIGNATURE) or start[_MATLAB_HEADER_BYTES:] == HDF5_SIGNATURE:
         return FileFormat.HDF5
+    # An .npz file is a zip of .npy files, and its first name stands near the start. An .xlsx file
+    # is a zip too, and is known by its suffix.
     if start.startswith(ZIP_SIGNATURE) and b".npy" in start:
         return FileFormat.NPZ
     for signature, found in _BY_FIRST_BYTES.items():

@@ -25,6 +25,7 @@ class DeviceManager:
     """Builds the drivers of one run, each when it is first asked for.
 
     Emulated drivers find here the `crate`, which outlasts the run, and the lab's clock `now`.
+    `now()` is a Unix time, in seconds since 1970. It advances only as the emulated crate plays.
     `virtual_devices` are those that no database lists, such as the scheduler.
     """
 
@@ -76,8 +77,12 @@ class Broadcasts(dict[str, Any]):
 class DatasetManager:
     """The datasets of one run.
 
-    `local` holds those that the run has set for its results file, and `archive` those of other
-    runs that it has read. As in ARTIQ, broadcasting one without `persist` takes it off the disk.
+    As in ARTIQ, broadcasting a dataset without `persist` takes it off the disk. Also as in ARTIQ,
+    the word "archive" has three uses, which all concern the run's results file:
+
+    - `set(..., archive=True)` puts a dataset into `local`, which is the file's group "datasets".
+    - `get(..., archive=True)` puts a dataset that is not in `local` into the attribute `archive`.
+    - That attribute is the file's group "archive". It records what the run has read from outside.
     """
 
     def __init__(self, stored: StoredValues, broadcasts: Broadcasts) -> None:
@@ -199,7 +204,11 @@ class ArgumentManager:
 
 
 class Managers(NamedTuple):
-    """The four things from which ARTIQ builds an experiment."""
+    """The four things from which ARTIQ builds an experiment.
+
+    An experiment's `set_default_scheduling` writes its preferred priority, pipeline and flush into
+    `scheduler_defaults`. An offline run starts with it empty, and never reads it.
+    """
 
     devices: DeviceManager
     datasets: DatasetManager

@@ -64,7 +64,7 @@ class PulseTiming:
     """The controls of all the beams, and the least times between pulses, in seconds."""
 
     beams: tuple[BeamControl, ...]
-    # The length of one machine unit.
+    # The length of one machine unit, in seconds.
     tick: float = 1e-9
     # Whether both tones drive one AOM, and so saturate it together.
     tones_share_aom: bool = True

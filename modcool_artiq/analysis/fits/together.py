@@ -39,10 +39,11 @@ def fit_together(
 ) -> list[Fit]:
     """Fit `model(number of the scan, x, values)` to all `scans` at once.
 
-    The result has one fit for each scan. They differ only in their curves, and have errors but no
-    intervals. `priors` give the mean and the standard deviation of some parameters. The other
-    arguments are those of `fit_binomial`: the model gives P(bright), each row of `starts` is a
-    first guess in the order of `parameters`, and `undriven` is P(bright) if the pulses do nothing.
+    The result has one fit for each scan. They differ only in their curves, and have standard
+    errors but no 95 % intervals. `priors` give the mean and the standard deviation of some
+    parameters. The other arguments are those of `fit_binomial`: the model gives P(bright), each row
+    of `starts` is a first guess in the order of `parameters`, and `undriven` is P(bright) if the
+    pulses do nothing.
     """
     bright = np.concatenate([scan.bright for scan in scans])
     shots = np.concatenate([scan.shots for scan in scans])
@@ -56,6 +57,8 @@ def fit_together(
     # That adds ((value − mean)/deviation)² to −2 ln L, as a normal prior does.
     with_prior = [list(parameters).index(name) for name in priors]
     means, deviations = np.reshape(list(priors.values()), (-1, 2)).T
+    # `observed` turns a true probability into that of reading bright, and `contrast` is the slope
+    # of that.
     reading = float(detection.observed(0.5))
     shot_noise = math.sqrt(reading * (1 - reading) / _PRIOR_SHOTS) / detection.contrast
 

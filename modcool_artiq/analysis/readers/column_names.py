@@ -49,7 +49,7 @@ VALUE = (*MEAN_PHOTONS, "signal", "mean", "average", "value", "y")
 # The mean number of motional quanta, n̄.
 NBAR = ("nbar", "n bar", "mean n", "n mean", "phonons", "quanta", "occupation", "n", "y")
 
-# These words may also stand before or after the name of the value whose error they are.
+# The names of error bars. These words may also stand before or after the name of their value.
 _ERROR_WORDS = (
     *("err", "error", "errors", "standard error", "std err", "std error", "sem", "uncertainty"),
     "sigma",

@@ -15,27 +15,43 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class DataOptions:
-    """Each field is the option of `modcool fit` of that name, and None if it was not given."""
+    """Each field is the option of `modcool fit` of that name, and None if it was not given.
 
-    # The names or numbers of columns and datasets.
+    The fields from `x` to `shots_from` hold no data. Each is the name or the number of the column
+    or dataset in which those data are.
+    """
+
+    # What was scanned.
     x: str | None = None
+    # The bright shots at each point: as a fraction of 1, in percent, or as a number of shots.
     probability: str | None = None
     percent: str | None = None
     bright: str | None = None
+    # The photons of each single shot.
     counts: str | None = None
+    # A mean in any unit, or n̄ for a heating rate.
     value: str | None = None
+    # The standard error of the probability or of the value.
     error: str | None = None
+    # The bright fraction or the bright shots on each sideband.
     red: str | None = None
     blue: str | None = None
+    # How often each photon count occurred.
     occurrences: str | None = None
+    # The number of shots at each point.
     shots_from: str | None = None
-    # What their numbers mean.
+
+    # What their numbers mean. `shots` is the number of shots at every point, and `shots_axis` is
+    # the axis of `counts` along which they run. `threshold` is the fewest photons that mean bright.
+    # `dark` says that the data count dark shots, and not bright ones.
     x_unit: str | None = None
     shots: int | None = None
     shots_axis: int | None = None
     threshold: float | None = None
     dark: bool = False
-    # The part of the file to take.
+
+    # The part of the file to take. A `block` is one of several tables in a text, counted from 1.
+    # `range` holds the two ends of x, and each of `where` is a condition such as "ion=2".
     sheet: str | None = None
     block: int | None = None
     rows: str | None = None
@@ -51,6 +67,7 @@ def within(x: np.ndarray, ends: Sequence[str], unit: str, default_unit: str = ""
     limits = []
     for end in ends:
         number, own_unit = split_quantity(end)
+        # `readings` gives the value under each decimal mark that fits. An end must use the point.
         if "." not in readings(number):
             raise InputError(f"--range takes two numbers, with or without a unit, not {number!r}")
         limits.append(readings(number)["."] * unit_size(own_unit or default_unit, unit, "--range"))

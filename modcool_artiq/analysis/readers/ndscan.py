@@ -20,8 +20,9 @@ _POINTS = re.compile(r"(?P<root>.*)points\.(?:axis_(?P<axis>\d+)|channel_(?P<cha
 class NdscanRole(NamedTuple):
     """What one dataset of the scan under `root` is: an axis, or else a result channel.
 
-    Its stored numbers divided by `scale` are in `unit`. A channel of error bars names the dataset
-    that they are the `error_of`. ndscan does not plot a channel that `is_hidden`.
+    Its stored numbers divided by `scale` are in `unit`, so "us" with 1e-6 means that seconds are
+    stored. `scale` is None if the file gives none. For a channel of error bars, `error_of` names
+    the dataset to which they belong. ndscan does not plot a channel that `is_hidden`.
     """
 
     root: str

@@ -87,6 +87,7 @@ def read_scan(data: LabFile, unit: str) -> Points:
 def _transpose_if_wide(data: LabFile) -> None:
     """Take a few long lines, as `numpy.savetxt(file, [x, y])` writes them, for the columns."""
     table = data.source
+    # With --counts, a long line holds the single shots of one point, so it stays a row.
     if not isinstance(table, Table) or table.has_header or data.options.counts:
         return
     lines = len(table.columns[0].cells)
@@ -123,6 +124,7 @@ def _refuse_different_settings(
         source = data.source
         is_second_axis = isinstance(source, DatasetFile) and source.is_ndscan_axis(series.heading)
         if is_second_axis or _groups_disagree(rows, point_of_row, setting_of_row):
+            # A dataset's stored numbers over its `scale` are in the unit that it states.
             example = settings[0] if isinstance(series, Column) else settings[0] / series.scale
             raise InputError(
                 f"{data.file}: rows of equal x differ in {series}, and are no repeats; choose "

@@ -1,7 +1,9 @@
 """Find the scanned quantity, x, in a lab's own file, and read it in SI units.
 
 A series is a table's column or a file's dataset. `data` is the open file. Its `options` are those
-of `modcool fit`, and its `kept` is a mask of the rows to fit.
+of `modcool fit`, and its `kept` is a mask of the rows to fit. It `has_usual_order` if it has two
+or three columns and no names for them. A dataset's `unit` is the one that its stored numbers are
+taken to be in, once they are divided by its scale.
 """
 
 import numpy as np

@@ -140,7 +140,7 @@ class DetectionStep(CalibrationStep):
         if misread > bright_error.value + self._UNEXPLAINED_MISREADS:
             raise Refusal(f"poor fit: the bright ion reads dark in {misread:.0%} of its shots")
         return {
-            "threshold": Estimate(threshold, 0.0),  # It is chosen, and so has no error.
+            "threshold": Estimate(threshold, 0.0),  # It is chosen, so it has no error bar.
             "bright_error": bright_error,
             "dark_error": fitted(scan, "dark_error"),
         }
