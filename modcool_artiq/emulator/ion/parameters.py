@@ -100,7 +100,8 @@ class IonParameters:
     # The axial mode's frequency in Hz, and its Lamb-Dicke parameter η for the 729 nm beam.
     axial_frequency: float = _number(1.7e6, 1e5, 1e7)
     eta: float = _number(0.05, 0.005, 0.3)
-    # One tone's carrier Rabi frequency at level 1, in Hz, with every mode in its ground state.
+    # One tone's carrier Rabi frequency at level 1, in Hz, in the axial ground state. The radial
+    # modes then lower it by exp(−Σ η²(n̄ + ½)) on average.
     rabi_frequency: float = _number(300e3, 0, 2e6)
     # The carrier's resonance in weak light, in Hz. It is counted from the light that the RF
     # frequencies in the device database give, so 0 means that those are on resonance.
