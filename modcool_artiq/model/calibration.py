@@ -169,8 +169,10 @@ class Calibration(_Parts):
 
     def __reduce__(self) -> tuple[object, ...]:
         """Tell `copy` and `pickle` how to make the same calibration again."""
-        parts = self.modes, self.timing, self.lab_values
-        return functools.partial(Calibration, *parts, **self._own_values()), ()
+        make_again = functools.partial(
+            Calibration, self.modes, self.timing, self.lab_values, **self._own_values()
+        )
+        return make_again, ()
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value!r}" for name, value in self.flat_values().items())
