@@ -82,12 +82,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> Report:
-    """Show the file. Only our own runs are plotted; for any other file, --plot has no effect."""
+    """Show the file. Only our own runs are plotted, since we know what their datasets mean."""
     if args.plot:
         check_plot_file(args.plot)
     if file_format(args.file) is FileFormat.HDF5:
         with open_archive(args.file) as archive:
             if not is_our_run(archive):
+                if args.plot:
+                    logger.warning(
+                        "No plot: %s is not one of our runs; `modcool fit` can plot its scans",
+                        args.file,
+                    )
                 datasets = archive.preview(MAX_POINTS)
                 return _list_datasets(datasets, args.file, _unit_conversions(archive))
     run = read_results(args.file)

@@ -1,6 +1,7 @@
 """`modcool fit` and `show` on the layouts and the states that labs' own files hold."""
 
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -199,6 +200,15 @@ def test_show_and_plots_print_a_lopsided_interval_and_show_a_runs_warning(modcoo
     assert "p0: 0.98 (95 %: 0.61 to 1.00)" in out and "tail: 0.300 ± 0.050" in out
     assert "0.10 (95 %: 0.00 to 0.70)" in out and "2.00 ± 0.20" in out
     assert "\nwarning: the ion is dim\n" in out
+
+
+def test_show_says_why_it_does_not_plot_a_labs_own_file(modcool, caplog):
+    with h5py.File("own.h5", "w") as file:
+        file["datasets/counts"] = [3, 1, 4]
+    status, out, error = modcool("show", "own.h5", "--plot", "own.png")
+    assert status == 0 and "counts" in out
+    assert "not one of our runs" in error + caplog.text
+    assert not Path("own.png").exists()
 
 
 def test_a_range_of_columns_that_runs_backwards_is_refused(modcool, tmp_path):
