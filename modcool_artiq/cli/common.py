@@ -133,29 +133,21 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 
 def add_lab_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options that choose the emulated lab.
-
-    Each built-in ion adds to the one before:
-
-    - "ideal" has no noise, and couples to first order in the Lamb-Dicke parameter η.
-    - "nonlinear" has every order in η.
-    - "paper" has the noise, heating and recoil of the paper on modular cooling, and misread shots.
-    - "lab" has imperfect optics, and hidden offsets and drifts that must be found by calibrating.
-
-    The seed "fixes the apparatus" in that it decides the random values of those offsets and drifts.
-    It also decides the random outcome of each shot, so that a run can be repeated exactly.
-    """
+    """Add the options that choose the emulated lab."""
     parser.add_argument(
         "--nbar", type=float, help="the emulated ion's Doppler n̄; default: the ion's own"
     )
     parser.add_argument(
         "--ion",
-        help="ideal, nonlinear, paper, lab or FILE.toml; default: the lab folder's, else paper",
+        help="the emulated ion: ideal (no noise, first order in η), nonlinear (all orders in η), "
+        "paper (adds noise, heating and misread shots), lab (adds imperfect optics and drift, and "
+        "needs calibrating) or FILE.toml; default: the lab folder's, else paper",
     )
     parser.add_argument(
         "--seed",
         type=int,
-        help="fixes the apparatus and every shot; default: the lab folder's, else 0",
+        help="the random seed, which decides the ion's hidden offsets, its drift and the outcome "
+        "of each shot; default: the lab folder's, else 0",
     )
     parser.add_argument("--dir", default=".", help="the lab folder: stored values and results/")
 
