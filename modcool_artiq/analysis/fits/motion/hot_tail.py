@@ -117,7 +117,7 @@ def fit_hot_tail(probe: Probe, bright: Array, shots: Array, detection: Detection
     }
     estimates = {}
     for name, weights in weights_of.items():
-        low = max(-likelihood.largest(-weights), 0.0)
+        low = max(0.0, -likelihood.largest(-weights))
         high = likelihood.largest(weights)
         estimates[name] = FittedValue(float(weights @ likelihood.best), interval=(low, high))
     # The χ² test takes one degree of freedom for each pulse, and none off for the populations,
