@@ -58,8 +58,10 @@ def test_it_cools_the_emulated_ion_from_the_command_line(modcool_json, ladder_fi
 
 
 def test_an_experiment_plays_it(modcool_json, ladder_file):
-    arguments = "strategy=ladder", "rounds=3", "initial_nbar=1", "shots=20", "checks=False"
-    run = modcool_json("run", "ModularCooling", "--extension", ladder_file, "--nbar", 1, *arguments)
+    # From a warmer start, three pulses leave a hot tail, and the run is rightly not ok.
+    options = "--extension", ladder_file, "--nbar", 0.2
+    arguments = "strategy=ladder", "rounds=3", "initial_nbar=0.2", "shots=100", "checks=False"
+    run = modcool_json("run", "ModularCooling", *options, *arguments)
     with h5py.File(run["file"]) as stored:
         areas = stored["datasets/schedule.sideband"][()]
     assert areas == pytest.approx([math.pi / math.sqrt(n) for n in (3, 2, 1)])
