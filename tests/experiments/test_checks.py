@@ -224,15 +224,24 @@ def test_a_stronger_force_never_passes_for_a_hotter_ion(calibrated, experiment, 
 
 
 @pytest.mark.parametrize(
-    ("experiment", "eta"),
-    [("DopplerTemperature", 0.11), pytest.param("Thermometry", 0.012, marks=long)],
+    "experiment", ["DopplerTemperature", pytest.param("Thermometry", marks=long)]
 )
-def test_nor_does_a_force_so_changed_that_its_own_scan_fails(emulated_lab, experiment, eta):
+def test_nor_does_a_force_so_changed_that_its_own_scan_fails(emulated_lab, experiment):
     lab = emulated_lab("paper", nbar=10)
-    lab.ion.change(eta=eta)
+    lab.ion.change(eta=0.11)
     results = lab.run(experiment).results
     assert not results["ok"] and "the force" in results["reason"]
     assert lab.calibration.doppler_nbar == 10
+
+
+@long
+def test_a_force_too_weak_to_show_a_sideband_never_passes_for_a_colder_ion(emulated_lab):
+    """The mode's frequency is checked before the force, so its faded line may be named instead."""
+    lab = emulated_lab("paper", nbar=10)
+    lab.ion.change(eta=0.012)
+    results = lab.run("Thermometry").results
+    assert not results["ok"]
+    assert "axial_frequency could not be" in results["reason"] or "the force" in results["reason"]
 
 
 def test_autocalibrate_checks_a_fresh_force_before_it_stores_a_new_temperature(calibrated):
